@@ -1,0 +1,13 @@
+workspace(name = "psa")
+
+# Bazel would download these two. Local stand-ins let it build offline; every
+# real dependency is a Debian package, named in third_party/BUILD.
+local_repository(
+    name = "rules_cc",
+    path = "third_party/rules_cc",
+)
+
+local_repository(
+    name = "remote_coverage_tools",
+    path = "third_party/remote_coverage_tools",
+)

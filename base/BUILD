@@ -1,0 +1,52 @@
+package(default_visibility = ["//visibility:public"])
+
+cc_library(
+    name = "file_descriptor",
+    hdrs = ["file_descriptor.h"],
+)
+
+cc_library(
+    name = "float16",
+    hdrs = ["float16.h"],
+)
+
+cc_library(
+    name = "grpc_status",
+    hdrs = ["grpc_status.h"],
+    deps = [
+        "//third_party:absl",
+        "//third_party:grpc",
+    ],
+)
+
+cc_library(
+    name = "secret",
+    srcs = ["secret.cc"],
+    hdrs = ["secret.h"],
+    deps = [
+        "//third_party:absl",
+        "//third_party:crypto",
+    ],
+)
+
+cc_library(
+    name = "status_macros",
+    hdrs = ["status_macros.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "tensor",
+    hdrs = ["tensor.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "testing",
+    testonly = True,
+    hdrs = ["testing.h"],
+    deps = [
+        ":status_macros",
+        "//third_party:gtest",
+    ],
+)

@@ -1,0 +1,43 @@
+#ifndef PSA_CLI_LOCAL_SERVER_H_
+#define PSA_CLI_LOCAL_SERVER_H_
+
+#include <memory>
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "cli/command.h"
+
+namespace psa {
+
+// A scheduler, a worker and a kvstore, as children of this process. They stop
+// when this object is destroyed, and die with the thread that started them.
+class LocalServer {
+ public:
+  // Adds the engine's and the pool's flags, which Start hands to the children.
+  static void AddFlags(Command& command);
+
+  enum class Reach {
+    // Listens where the scheduler's flags say.
+    kPublic,
+    // Opens no port, logs only trouble, and wants a key made for this run.
+    kPrivate,
+  };
+
+  // Starts the children with the flags given to `command`, and returns once a
+  // request would be served.
+  static absl::StatusOr<std::unique_ptr<LocalServer>> Start(
+      const Command& command, Reach reach);
+
+  virtual ~LocalServer() = default;
+
+  // The gRPC target and the API key of a private server.
+  virtual const std::string& address() const = 0;
+  virtual const std::string& api_key() const = 0;
+
+  // Returns on SIGINT or SIGTERM, or with an error when a child ends.
+  virtual absl::Status Wait() = 0;
+};
+
+}  // namespace psa
+
+#endif  // PSA_CLI_LOCAL_SERVER_H_

@@ -1,0 +1,40 @@
+#ifndef PSA_KERNELS_ATTENTION_SETTINGS_H_
+#define PSA_KERNELS_ATTENTION_SETTINGS_H_
+
+#include <string>
+
+#include "absl/status/status.h"
+
+namespace psa {
+
+enum class AttentionMode {
+  kDense,
+  // The likeliest blocks first, until `threshold` is met.
+  kProgressive,
+  // The `top_k_blocks` likeliest blocks.
+  kTopK,
+  // For evaluation only: the first block and the newest, `top_k_blocks` in all.
+  kSinkWindow,
+  // For evaluation only, InfiniGen's rule: the tokens whose exact score lies
+  // within `score_gap` of the head's best.
+  kScoreGap,
+};
+
+// Which part of its KV cache a sequence reads in a decode step.
+struct AttentionSettings {
+  AttentionMode mode = AttentionMode::kProgressive;
+  // What ranks the blocks: a name from kernels/summary.h.
+  std::string summary = "sketch";
+  // The share of the attention weight to cover, in (0, 1].
+  double threshold = 0.95;
+  // Sealed blocks to read; at least 2, for the first and the newest.
+  int top_k_blocks = 64;
+  float score_gap = 5;
+};
+
+// Names the setting that is out of range.
+absl::Status Validate(const AttentionSettings& settings);
+
+}  // namespace psa
+
+#endif  // PSA_KERNELS_ATTENTION_SETTINGS_H_

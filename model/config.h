@@ -1,0 +1,53 @@
+// The shape of a decoder-only transformer. One forward pass reads this; what
+// sets a family apart is resolved when its files are opened.
+
+#ifndef PSA_MODEL_CONFIG_H_
+#define PSA_MODEL_CONFIG_H_
+
+#include <string>
+#include <vector>
+
+namespace psa {
+
+// Rotary position embedding: pair i of a head turns by position * frequency i.
+struct RopeConfig {
+  // One for each pair of a head's channels, with any scaling applied.
+  std::vector<float> frequencies;
+  // Multiplies the cosines and sines (YaRN).
+  float magnitude = 1;
+};
+
+struct LayerConfig {
+  // A token attends to this many tokens, itself included; 0 for all.
+  int sliding_window = 0;
+  // An index into ModelConfig::ropes.
+  int rope = 0;
+};
+
+struct ModelConfig {
+  // As the file names it, such as "llama".
+  std::string architecture;
+  int vocabulary_size = 0;
+  int max_context = 0;
+  int hidden_size = 0;
+  int feed_forward_size = 0;
+  int query_heads = 0;
+  // Divides `query_heads`.
+  int kv_heads = 0;
+  int head_size = 0;
+  float norm_epsilon = 0;
+  // Multiplies a token's embedding.
+  float embedding_scale = 1;
+  // Multiplies q·k before the softmax.
+  float attention_scale = 1;
+  // Whether the feed-forward gate is GELU (in its tanh form), and not SiLU.
+  bool gelu = false;
+  // Whether RoPE pairs channels (2i, 2i + 1), and not (i, i + head_size / 2).
+  bool rope_interleaved = false;
+  std::vector<RopeConfig> ropes;
+  std::vector<LayerConfig> layers;
+};
+
+}  // namespace psa
+
+#endif  // PSA_MODEL_CONFIG_H_

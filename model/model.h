@@ -1,0 +1,47 @@
+#ifndef PSA_MODEL_MODEL_H_
+#define PSA_MODEL_MODEL_H_
+
+#include <memory>
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "model/config.h"
+#include "model/tokenizer.h"
+#include "model/weights.h"
+
+namespace psa {
+
+// An open model. Its files are mapped, not read, so opening is quick and a
+// process that never touches the weights never pays for them. Thread-safe.
+class Model {
+ public:
+  // Opens a GGUF file or a Hugging Face folder. An error names the path and the
+  // cause, such as the architecture or tensor type that is not supported.
+  static absl::StatusOr<std::unique_ptr<Model>> Open(const std::string& path);
+
+  virtual ~Model() = default;
+
+  // The file's or folder's name, without extension.
+  virtual const std::string& name() const = 0;
+  virtual const ModelConfig& config() const = 0;
+  // Valid for as long as this object lives.
+  virtual const ModelWeights& weights() const = 0;
+
+  // Tells models apart, in hexadecimal: a hash of the metadata and of samples
+  // of every tensor.
+  virtual std::string Fingerprint() const = 0;
+
+  // Lets the system drop `tensor`'s pages from this process, once a back end
+  // has made its own copy. The view stays valid.
+  virtual void ReleasePages(const Tensor& tensor) const = 0;
+
+  // The result does not refer to this object.
+  virtual absl::StatusOr<std::unique_ptr<Tokenizer>> LoadTokenizer() const = 0;
+
+  // The Jinja source of the model's chat template; empty if it has none.
+  virtual const std::string& chat_template() const = 0;
+};
+
+}  // namespace psa
+
+#endif  // PSA_MODEL_MODEL_H_

@@ -1,0 +1,21 @@
+load("//third_party:system.bzl", "cc_proto")
+
+package(default_visibility = ["//:proto_users"])
+
+cc_proto(
+    name = "decoding",
+    src = "psa/v1/decoding.proto",
+)
+
+cc_proto(
+    name = "kvstore",
+    src = "psa/v1/kvstore.proto",
+    service = True,
+)
+
+cc_proto(
+    name = "worker",
+    src = "psa/v1/worker.proto",
+    service = True,
+    deps = [":decoding"],
+)

@@ -1,0 +1,29 @@
+#ifndef PSA_WORKER_ENGINE_OPTIONS_H_
+#define PSA_WORKER_ENGINE_OPTIONS_H_
+
+#include <string>
+
+#include "kernels/attention_settings.h"
+
+namespace psa {
+
+struct EngineOptions {
+  // "auto", "cpu", or "reference" for the slow and plain back end.
+  std::string device = "auto";
+  // 0 for one on each core that the process may use.
+  int threads = 0;
+  // How sealed blocks are stored: "f16" or "q8".
+  std::string kv_type = "f16";
+  // 0 for the model's own limit.
+  int max_context = 0;
+  // The most tokens in one step.
+  int max_step_tokens = 256;
+  // The most sequences in one step.
+  int max_sequences = 32;
+  // What a sequence uses unless its request says otherwise.
+  AttentionSettings attention;
+};
+
+}  // namespace psa
+
+#endif  // PSA_WORKER_ENGINE_OPTIONS_H_
