@@ -8,6 +8,13 @@ cc_proto(
 )
 
 cc_proto(
+    name = "generation",
+    src = "psa/v1/generation.proto",
+    service = True,
+    deps = [":decoding"],
+)
+
+cc_proto(
     name = "kvstore",
     src = "psa/v1/kvstore.proto",
     service = True,
