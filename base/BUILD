@@ -50,3 +50,24 @@ cc_library(
         "//third_party:gtest",
     ],
 )
+
+cc_library(
+    name = "text_file",
+    srcs = ["text_file.cc"],
+    hdrs = ["text_file.h"],
+    deps = [
+        ":file_descriptor",
+        ":status_macros",
+        ":utf8_codec",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "utf8_codec",
+    hdrs = ["utf8_codec.h"],
+    deps = [
+        "//third_party:absl",
+        "//third_party:utf8proc",
+    ],
+)
