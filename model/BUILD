@@ -1,10 +1,23 @@
-package(default_visibility = ["//:model_users"])
+package(default_visibility = ["//model:__subpackages__"])
 
 cc_library(
     name = "chat_template",
     hdrs = ["chat_template.h"],
+    visibility = ["//:model_users"],
     deps = [
         ":tokenizer",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "checkpoint",
+    hdrs = ["checkpoint.h"],
+    deps = [
+        ":family",
+        ":mapped_file",
+        ":stored_tensor",
+        "//model/tokenizers:spec",
         "//third_party:absl",
     ],
 )
@@ -12,15 +25,127 @@ cc_library(
 cc_library(
     name = "config",
     hdrs = ["config.h"],
+    visibility = ["//:model_users"],
+)
+
+cc_library(
+    name = "errors",
+    hdrs = ["errors.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "family",
+    srcs = ["family.cc"],
+    hdrs = ["family.h"],
+    deps = [
+        ":config",
+        ":errors",
+        ":rope",
+        "//base:status_macros",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "gguf_checkpoint",
+    srcs = ["gguf_checkpoint.cc"],
+    hdrs = ["gguf_checkpoint.h"],
+    deps = [
+        ":checkpoint",
+        ":errors",
+        ":gguf_file",
+        ":gguf_tokenizer",
+        ":weights_binder",
+        "//base:status_macros",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "gguf_file",
+    srcs = ["gguf_file.cc"],
+    hdrs = ["gguf_file.h"],
+    deps = [
+        ":errors",
+        ":stored_tensor",
+        "//base:status_macros",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "gguf_tokenizer",
+    srcs = ["gguf_tokenizer.cc"],
+    hdrs = ["gguf_tokenizer.h"],
+    deps = [
+        ":errors",
+        ":gguf_file",
+        "//base:status_macros",
+        "//model/tokenizers:spec",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "mapped_file",
+    srcs = ["mapped_file.cc"],
+    hdrs = ["mapped_file.h"],
+    deps = [
+        "//base:file_descriptor",
+        "//third_party:absl",
+    ],
 )
 
 cc_library(
     name = "model",
+    srcs = ["model.cc"],
     hdrs = ["model.h"],
+    visibility = ["//:model_users"],
     deps = [
+        ":checkpoint",
         ":config",
+        ":errors",
+        ":gguf_checkpoint",
         ":tokenizer",
         ":weights",
+        ":weights_binder",
+        "//base:status_macros",
+        "//model/tokenizers:bpe_tokenizer",
+        "//third_party:absl",
+        "//third_party:crypto",
+    ],
+)
+
+cc_test(
+    name = "model_test",
+    size = "small",
+    srcs = ["model_test.cc"],
+    deps = [
+        ":model",
+        "//base:testing",
+        "//third_party:gtest",
+    ],
+)
+
+cc_library(
+    name = "rope",
+    srcs = ["rope.cc"],
+    hdrs = ["rope.h"],
+    deps = [
+        ":config",
+        ":errors",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "stored_tensor",
+    srcs = ["stored_tensor.cc"],
+    hdrs = ["stored_tensor.h"],
+    deps = [
+        ":errors",
+        "//base:tensor",
         "//third_party:absl",
     ],
 )
@@ -28,11 +153,28 @@ cc_library(
 cc_library(
     name = "tokenizer",
     hdrs = ["tokenizer.h"],
+    visibility = ["//:model_users"],
     deps = ["//third_party:absl"],
 )
 
 cc_library(
     name = "weights",
     hdrs = ["weights.h"],
+    visibility = ["//:model_users"],
     deps = ["//base:tensor"],
+)
+
+cc_library(
+    name = "weights_binder",
+    srcs = ["weights_binder.cc"],
+    hdrs = ["weights_binder.h"],
+    deps = [
+        ":config",
+        ":errors",
+        ":family",
+        ":stored_tensor",
+        ":weights",
+        "//base:float16",
+        "//third_party:absl",
+    ],
 )

@@ -1,6 +1,7 @@
 #ifndef PSA_MODEL_TOKENIZER_H_
 #define PSA_MODEL_TOKENIZER_H_
 
+#include <cstddef>
 #include <cstdint>
 #include <optional>
 #include <span>
@@ -12,12 +13,20 @@
 
 namespace psa {
 
+// The bytes of a text from `begin` up to, but not including, `end`.
+struct ByteRange {
+  size_t begin = 0;
+  size_t end = 0;
+};
+
 struct EncodeOptions {
   // Puts the model's BOS first if the model wants one and the text does not
   // already begin with it.
   bool add_bos = true;
   // Whether the spelling of a control token, such as <|im_end|>, is that token.
   bool parse_control = true;
+  // Parts of the text, in order, that can be no part of a control token.
+  std::span<const ByteRange> plain_ranges;
 };
 
 // Turns text into token ids and back. Thread-safe.

@@ -1,0 +1,17 @@
+#ifndef PSA_MODEL_GGUF_CHECKPOINT_H_
+#define PSA_MODEL_GGUF_CHECKPOINT_H_
+
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "model/checkpoint.h"
+
+namespace psa {
+
+// Opens a GGUF file. If it is any part of a split model, named as in
+// NAME-00001-of-00003.gguf, this opens all the parts. An error names its file.
+absl::StatusOr<Checkpoint> OpenGguf(const std::string& path);
+
+}  // namespace psa
+
+#endif  // PSA_MODEL_GGUF_CHECKPOINT_H_

@@ -1,0 +1,137 @@
+#include "model/gguf_tokenizer.h"
+
+#include <string>
+#include <vector>
+
+#include "absl/strings/str_replace.h"
+#include "base/status_macros.h"
+#include "model/errors.h"
+
+namespace psa {
+namespace {
+
+constexpr absl::string_view kLlama3Pattern =
+    R"((?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}{1,3})"
+    R"(| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
+constexpr absl::string_view kQwenPattern =
+    R"((?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N})"
+    R"(| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
+constexpr absl::string_view kTekkenPattern =
+    R"([^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]*[\p{Ll}\p{Lm}\p{Lo}\p{M}]+)"
+    R"(|[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]+[\p{Ll}\p{Lm}\p{Lo}\p{M}]*)"
+    R"(|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
+
+// GGUF only names the steps before merging; this says what the names mean.
+absl::Status SetPreTokenizer(absl::string_view name, TokenizerSpec& spec) {
+  if (name == "llama-bpe" || name == "llama3" || name == "llama-v3" ||
+      name == "tekken") {
+    spec.split_patterns.emplace_back(name == "tekken" ? kTekkenPattern
+                                                      : kLlama3Pattern);
+    spec.prefer_whole_words = true;
+    spec.add_bos = true;
+  } else if (name == "qwen2" || name == "deepseek-r1-qwen") {
+    spec.split_patterns.emplace_back(kQwenPattern);
+    spec.normalize_to_nfc = true;
+  } else if (name == "smaug-bpe") {
+    spec.split_patterns.emplace_back(kLlama3Pattern);
+  } else if (name == "smollm") {
+    spec.split_patterns = {R"(\p{N})", std::string(kGpt2Pattern)};
+  } else if (name == "gpt-2") {
+    spec.split_patterns.emplace_back(kGpt2Pattern);
+  } else {
+    return Unsupported("pre-tokenizer ", Quoted(name),
+                       " in tokenizer.ggml.pre");
+  }
+  return absl::OkStatus();
+}
+
+absl::Status ReadByteLevel(const GgufFile& file, TokenizerSpec& spec) {
+  spec.alphabet = Alphabet::kByteLevel;
+  PSA_ASSIGN_OR_RETURN(const absl::string_view pre_tokenizer,
+                       file.String("tokenizer.ggml.pre"));
+  PSA_RETURN_IF_ERROR(SetPreTokenizer(pre_tokenizer, spec));
+  PSA_ASSIGN_OR_RETURN(const auto merges,
+                       file.Strings("tokenizer.ggml.merges"));
+  for (const absl::string_view merge : merges) {
+    PSA_RETURN_IF_ERROR(AddJoinedMerge(merge, spec));
+  }
+  return absl::OkStatus();
+}
+
+absl::Status ReadSentencePiece(const GgufFile& file, TokenizerSpec& spec) {
+  spec.alphabet = Alphabet::kSentencePiece;
+  spec.add_bos = true;
+  spec.bos = 1;
+  spec.eos = 2;
+  PSA_ASSIGN_OR_RETURN(spec.scores, file.Numbers("tokenizer.ggml.scores"));
+  PSA_ASSIGN_OR_RETURN(const int add_space,
+                       file.Count("tokenizer.ggml.add_space_prefix", 1));
+  if (add_space != 0) spec.space_prefix = SpacePrefix::kEveryRun;
+  return absl::OkStatus();
+}
+
+TokenKind KindOf(float token_type) {
+  // 1 is a normal token, and 2 the one for unknown text.
+  if (token_type == 2 || token_type == 3) return TokenKind::kControl;
+  if (token_type == 4) return TokenKind::kAdded;
+  if (token_type == 5) return TokenKind::kUnused;
+  if (token_type == 6) return TokenKind::kByte;
+  return TokenKind::kNormal;
+}
+
+absl::Status ReadTokens(const GgufFile& file, TokenizerSpec& spec) {
+  PSA_ASSIGN_OR_RETURN(const auto types,
+                       file.Numbers("tokenizer.ggml.token_type"));
+  PSA_ASSIGN_OR_RETURN(const auto spellings,
+                       file.Strings("tokenizer.ggml.tokens"));
+  if (types.size() != spellings.size()) {
+    return Malformed("there are ", types.size(), " token types for ",
+                     spellings.size(), " tokens");
+  }
+  for (size_t id = 0; id < spellings.size(); ++id) {
+    const TokenKind kind = spec.kinds.emplace_back(KindOf(types[id]));
+    // SentencePiece looks for its added tokens after it has rewritten spaces.
+    if (kind == TokenKind::kAdded &&
+        spec.alphabet == Alphabet::kSentencePiece) {
+      spec.spellings.Add(
+          absl::StrReplaceAll(spellings[id], {{kSentencePieceSpace, " "}}));
+    } else {
+      spec.spellings.Add(spellings[id]);
+    }
+  }
+  return absl::OkStatus();
+}
+
+void ReadSpecialTokens(const GgufFile& file, TokenizerSpec& spec) {
+  // Some converters write -1 for a token that the model lacks.
+  const auto find = [&](absl::string_view role) {
+    return file.Count(absl::StrCat("tokenizer.ggml.", role, "_token_id"));
+  };
+  if (const auto id = find("bos"); id.ok()) spec.bos = *id;
+  if (const auto id = find("eos"); id.ok()) spec.eos = *id;
+  for (const absl::string_view role : {"eot", "eom"}) {
+    if (const auto id = find(role); id.ok()) spec.end_tokens.push_back(*id);
+  }
+  spec.add_bos =
+      file.Count("tokenizer.ggml.add_bos_token").value_or(spec.add_bos) != 0;
+}
+
+}  // namespace
+
+absl::StatusOr<TokenizerSpec> ReadGgufTokenizer(const GgufFile& file) {
+  TokenizerSpec spec;
+  PSA_ASSIGN_OR_RETURN(const absl::string_view model,
+                       file.String("tokenizer.ggml.model"));
+  if (model == "gpt2") {
+    PSA_RETURN_IF_ERROR(ReadByteLevel(file, spec));
+  } else if (model == "llama") {
+    PSA_RETURN_IF_ERROR(ReadSentencePiece(file, spec));
+  } else {
+    return Unsupported("tokenizer ", Quoted(model), " in tokenizer.ggml.model");
+  }
+  PSA_RETURN_IF_ERROR(ReadTokens(file, spec));
+  ReadSpecialTokens(file, spec);
+  return spec;
+}
+
+}  // namespace psa

@@ -1,0 +1,14 @@
+#ifndef PSA_MODEL_GGUF_TOKENIZER_H_
+#define PSA_MODEL_GGUF_TOKENIZER_H_
+
+#include "absl/status/statusor.h"
+#include "model/gguf_file.h"
+#include "model/tokenizers/spec.h"
+
+namespace psa {
+
+absl::StatusOr<TokenizerSpec> ReadGgufTokenizer(const GgufFile& file);
+
+}  // namespace psa
+
+#endif  // PSA_MODEL_GGUF_TOKENIZER_H_

@@ -1,0 +1,113 @@
+#include "model/model.h"
+
+#include <openssl/sha.h>
+
+#include <array>
+#include <utility>
+
+#include "absl/strings/escaping.h"
+#include "absl/strings/str_cat.h"
+#include "base/status_macros.h"
+#include "model/checkpoint.h"
+#include "model/errors.h"
+#include "model/gguf_checkpoint.h"
+#include "model/tokenizers/bpe_tokenizer.h"
+#include "model/weights_binder.h"
+
+namespace psa {
+namespace {
+
+std::string Sha256(absl::string_view bytes) {
+  std::string digest(SHA256_DIGEST_LENGTH, '\0');
+  SHA256(reinterpret_cast<const unsigned char*>(bytes.data()), bytes.size(),
+         reinterpret_cast<unsigned char*>(digest.data()));
+  return digest;
+}
+
+class MappedModel final : public Model {
+ public:
+  MappedModel(std::string path, Checkpoint checkpoint)
+      : path_(std::move(path)), checkpoint_(std::move(checkpoint)) {}
+
+  absl::Status Bind() {
+    const ModelDescription& description = checkpoint_.description;
+    PSA_ASSIGN_OR_RETURN(config_, ResolveConfig(description));
+    PSA_ASSIGN_OR_RETURN(
+        weights_, BindWeights(description.format, description.family, config_,
+                              checkpoint_.tensors));
+    for (const auto& file : checkpoint_.files) {
+      file->ReleasePages(file->bytes());
+    }
+    return absl::OkStatus();
+  }
+
+  const std::string& name() const override { return checkpoint_.name; }
+  const ModelConfig& config() const override { return config_; }
+  const ModelWeights& weights() const override { return weights_; }
+  const std::string& chat_template() const override {
+    return checkpoint_.chat_template;
+  }
+
+  std::string Fingerprint() const override {
+    // Training changes nearly every weight of a tensor that it touches, so a
+    // sample tells fine-tunes apart. On a cold disk each one costs a seek.
+    constexpr size_t kSampleBytes = 1024;
+    std::string summary;
+    for (const absl::string_view metadata : checkpoint_.metadata) {
+      summary += Sha256(metadata);
+    }
+    for (const auto& [name, tensor] : checkpoint_.tensors) {
+      absl::StrAppend(
+          &summary, name, "/", InfoOf(tensor.type).name, "/",
+          tensor.bytes.size(), "/",
+          tensor.bytes.substr(tensor.bytes.size() / 2, kSampleBytes));
+    }
+    for (const auto& file : checkpoint_.files) {
+      file->ReleasePages(file->bytes());
+    }
+    return absl::BytesToHexString(Sha256(summary));
+  }
+
+  void ReleasePages(const Tensor& tensor) const override {
+    Release(absl::string_view(reinterpret_cast<const char*>(tensor.data),
+                              tensor.bytes()));
+  }
+
+  absl::StatusOr<std::unique_ptr<Tokenizer>> LoadTokenizer() const override {
+    absl::StatusOr<std::unique_ptr<Tokenizer>> tokenizer = ReadTokenizer();
+    for (const absl::string_view metadata : checkpoint_.metadata) {
+      Release(metadata);
+    }
+    if (!tokenizer.ok()) return Locate(path_, tokenizer.status());
+    return tokenizer;
+  }
+
+ private:
+  void Release(absl::string_view bytes) const {
+    for (const auto& file : checkpoint_.files) file->ReleasePages(bytes);
+  }
+
+  absl::StatusOr<std::unique_ptr<Tokenizer>> ReadTokenizer() const {
+    PSA_ASSIGN_OR_RETURN(const TokenizerSpec spec,
+                         checkpoint_.read_tokenizer());
+    return MakeBpeTokenizer(spec);
+  }
+
+  std::string path_;
+  Checkpoint checkpoint_;
+  ModelConfig config_;
+  ModelWeights weights_;
+};
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<Model>> Model::Open(const std::string& path) {
+  PSA_ASSIGN_OR_RETURN(Checkpoint checkpoint, OpenGguf(path));
+  auto model = std::make_unique<MappedModel>(path, std::move(checkpoint));
+  if (const absl::Status status = model->Bind(); !status.ok()) {
+    return Locate(path, status);
+  }
+  return model;
+}
+
+}  // namespace psa

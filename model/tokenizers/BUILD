@@ -1,0 +1,81 @@
+package(default_visibility = ["//model:__subpackages__"])
+
+cc_library(
+    name = "bpe_tokenizer",
+    srcs = ["bpe_tokenizer.cc"],
+    hdrs = ["bpe_tokenizer.h"],
+    deps = [
+        ":merger",
+        ":nfc",
+        ":spec",
+        ":splitter",
+        ":vocabulary",
+        "//base:status_macros",
+        "//base:utf8_codec",
+        "//model:errors",
+        "//model:tokenizer",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "merger",
+    srcs = ["merger.cc"],
+    hdrs = ["merger.h"],
+    deps = [
+        ":spec",
+        ":vocabulary",
+        "//base:utf8_codec",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "nfc",
+    srcs = ["nfc.cc"],
+    hdrs = ["nfc.h"],
+    deps = [
+        "//base:utf8_codec",
+        "//third_party:absl",
+        "//third_party:utf8proc",
+    ],
+)
+
+cc_library(
+    name = "spec",
+    hdrs = ["spec.h"],
+    deps = [
+        ":string_list",
+        "//model:errors",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "splitter",
+    srcs = ["splitter.cc"],
+    hdrs = ["splitter.h"],
+    deps = [
+        "//model:errors",
+        "//third_party:absl",
+        "//third_party:pcre2",
+    ],
+)
+
+cc_library(
+    name = "string_list",
+    hdrs = ["string_list.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "vocabulary",
+    srcs = ["vocabulary.cc"],
+    hdrs = ["vocabulary.h"],
+    deps = [
+        ":spec",
+        ":string_list",
+        "//base:utf8_codec",
+        "//third_party:absl",
+    ],
+)

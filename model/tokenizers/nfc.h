@@ -1,0 +1,15 @@
+#ifndef PSA_MODEL_TOKENIZERS_NFC_H_
+#define PSA_MODEL_TOKENIZERS_NFC_H_
+
+#include <string>
+
+#include "absl/strings/string_view.h"
+
+namespace psa {
+
+// Unicode's normalization form C of `text`, which must be valid UTF-8.
+std::string ToNfc(absl::string_view text);
+
+}  // namespace psa
+
+#endif  // PSA_MODEL_TOKENIZERS_NFC_H_

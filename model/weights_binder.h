@@ -1,0 +1,26 @@
+#ifndef PSA_MODEL_WEIGHTS_BINDER_H_
+#define PSA_MODEL_WEIGHTS_BINDER_H_
+
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "model/config.h"
+#include "model/family.h"
+#include "model/stored_tensor.h"
+#include "model/weights.h"
+
+namespace psa {
+
+// Gives each tensor its role, and checks its shape. A tensor that has no role
+// is an error, since leaving it out would change the results. Without an
+// output matrix, the embedding serves as one.
+absl::StatusOr<ModelWeights> BindWeights(FileFormat format, Family family,
+                                         const ModelConfig& config,
+                                         StoredTensors tensors);
+
+// Fails if `tensor` is quantised.
+absl::StatusOr<std::vector<float>> ReadFloats(const StoredTensor& tensor);
+
+}  // namespace psa
+
+#endif  // PSA_MODEL_WEIGHTS_BINDER_H_
