@@ -1,13 +1,330 @@
-package(default_visibility = ["//:scheduler_users"])
+# Targets are private unless they name who may use them.
+
+cc_library(
+    name = "api",
+    srcs = ["api.cc"],
+    hdrs = ["api.h"],
+    deps = [
+        ":chat_encoder",
+        ":field_error",
+        ":scheduler",
+        ":utf8",
+        ":validation",
+        "//base:secret",
+        "//base:status_macros",
+        "//model:tokenizer",
+        "//proto:generation",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "attention_mode",
+    hdrs = ["attention_mode.h"],
+    visibility = ["//:scheduler_users"],
+    deps = [
+        "//proto:decoding",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "batcher",
+    srcs = ["batcher.cc"],
+    hdrs = ["batcher.h"],
+    deps = [
+        "//proto:worker",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "chat_encoder",
+    srcs = ["chat_encoder.cc"],
+    hdrs = ["chat_encoder.h"],
+    deps = [
+        ":chat_parser",
+        ":field_error",
+        ":limits",
+        ":tool_calls",
+        ":utf8",
+        "//base:status_macros",
+        "//model:chat_template",
+        "//proto:generation",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "chat_parser",
+    srcs = ["chat_parser.cc"],
+    hdrs = ["chat_parser.h"],
+    deps = [
+        ":stop_matcher",
+        ":tool_calls",
+        "//proto:generation",
+        "//third_party:absl",
+    ],
+)
 
 cc_library(
     name = "client",
     srcs = ["client.cc"],
     hdrs = ["client.h"],
+    visibility = ["//:scheduler_users"],
     deps = [
         "//base:grpc_status",
         "//proto:generation",
         "//proto:generation_grpc",
         "//third_party:absl",
+        "//third_party:grpc",
+    ],
+)
+
+cc_library(
+    name = "field_error",
+    hdrs = ["field_error.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "grpc_api",
+    srcs = ["grpc_api.cc"],
+    hdrs = ["grpc_api.h"],
+    deps = [
+        ":api",
+        ":limits",
+        ":listener",
+        ":thread_pool",
+        "//base:grpc_status",
+        "//base:status_macros",
+        "//proto:generation_grpc",
+        "//third_party:absl",
+        "//third_party:grpc",
+        "//third_party:grpc_reflection",
+    ],
+)
+
+cc_library(
+    name = "http_api",
+    srcs = ["http_api.cc"],
+    hdrs = ["http_api.h"],
+    deps = [
+        ":api",
+        ":http_server",
+        ":openai_reply",
+        ":utf8",
+        "//base:status_macros",
+        "//third_party:absl",
+        "//third_party:json",
+    ],
+)
+
+cc_library(
+    name = "http_server",
+    srcs = ["http_server.cc"],
+    hdrs = ["http_server.h"],
+    deps = [
+        ":limits",
+        ":listener",
+        ":thread_pool",
+        "//base:status_macros",
+        "//third_party:absl",
+        "//third_party:boost",
+    ],
+)
+
+cc_library(
+    name = "json",
+    srcs = ["json.cc"],
+    hdrs = ["json.h"],
+    deps = [
+        ":limits",
+        ":utf8",
+        "//third_party:absl",
+        "//third_party:json",
+    ],
+)
+
+cc_library(
+    name = "json_fields",
+    srcs = ["json_fields.cc"],
+    hdrs = ["json_fields.h"],
+    deps = [
+        ":field_error",
+        ":json",
+        ":utf8",
+        "//third_party:absl",
+        "//third_party:json",
+    ],
+)
+
+cc_library(
+    name = "limits",
+    hdrs = ["limits.h"],
+)
+
+cc_library(
+    name = "listener",
+    hdrs = ["listener.h"],
+)
+
+cc_library(
+    name = "openai_reply",
+    srcs = ["openai_reply.cc"],
+    hdrs = ["openai_reply.h"],
+    visibility = ["//:scheduler_users"],
+    deps = [
+        ":field_error",
+        ":json",
+        ":openai_request",
+        ":reply_builder",
+        ":utf8",
+        "//base:secret",
+        "//proto:generation",
+        "//third_party:absl",
+        "//third_party:json",
+    ],
+)
+
+cc_library(
+    name = "openai_request",
+    srcs = ["openai_request.cc"],
+    hdrs = ["openai_request.h"],
+    deps = [
+        ":attention_mode",
+        ":json_fields",
+        ":limits",
+        ":utf8",
+        "//base:status_macros",
+        "//proto:generation",
+        "//third_party:absl",
+        "//third_party:json",
+    ],
+)
+
+cc_library(
+    name = "reply_builder",
+    srcs = ["reply_builder.cc"],
+    hdrs = ["reply_builder.h"],
+    visibility = ["//:scheduler_users"],
+    deps = [
+        ":chat_parser",
+        ":stop_matcher",
+        ":utf8",
+        "//model:tokenizer",
+        "//proto:generation",
+        "//proto:worker",
+    ],
+)
+
+cc_library(
+    name = "scheduler",
+    srcs = ["scheduler.cc"],
+    hdrs = ["scheduler.h"],
+    deps = [
+        ":batcher",
+        ":limits",
+        ":reply_builder",
+        "//base:status_macros",
+        "//model:tokenizer",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "server",
+    srcs = ["server.cc"],
+    hdrs = ["server.h"],
+    visibility = ["//:scheduler_users"],
+    deps = [
+        ":api",
+        ":batcher",
+        ":grpc_api",
+        ":http_api",
+        ":tcp_host",
+        ":utf8",
+        ":worker_service",
+        "//base:status_macros",
+        "//base:text_file",
+        "//model",
+        "//monitoring:log",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "stop_matcher",
+    srcs = ["stop_matcher.cc"],
+    hdrs = ["stop_matcher.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "tcp_host",
+    srcs = ["tcp_host.cc"],
+    hdrs = ["tcp_host.h"],
+    deps = [
+        "//base:file_descriptor",
+        "//base:status_macros",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "thread_pool",
+    srcs = ["thread_pool.cc"],
+    hdrs = ["thread_pool.h"],
+)
+
+cc_library(
+    name = "tool_calls",
+    srcs = ["tool_calls.cc"],
+    hdrs = ["tool_calls.h"],
+    deps = [
+        ":field_error",
+        ":json",
+        "//base:secret",
+        "//proto:generation",
+        "//third_party:absl",
+        "//third_party:json",
+    ],
+)
+
+cc_library(
+    name = "utf8",
+    srcs = ["utf8.cc"],
+    hdrs = ["utf8.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "validation",
+    srcs = ["validation.cc"],
+    hdrs = ["validation.h"],
+    deps = [
+        ":field_error",
+        ":limits",
+        "//base:status_macros",
+        "//proto:generation",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "worker_service",
+    srcs = ["worker_service.cc"],
+    hdrs = ["worker_service.h"],
+    deps = [
+        ":listener",
+        ":scheduler",
+        ":utf8",
+        "//base:grpc_status",
+        "//base:secret",
+        "//base:status_macros",
+        "//monitoring:log",
+        "//proto:worker_grpc",
+        "//third_party:absl",
+        "//third_party:grpc",
     ],
 )

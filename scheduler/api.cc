@@ -1,0 +1,130 @@
+#include "scheduler/api.h"
+
+#include <algorithm>
+#include <limits>
+#include <utility>
+
+#include "absl/strings/ascii.h"
+#include "absl/strings/match.h"
+#include "base/secret.h"
+#include "base/status_macros.h"
+#include "scheduler/field_error.h"
+#include "scheduler/utf8.h"
+#include "scheduler/validation.h"
+
+namespace psa {
+
+Api::Api(v1::GetModelResponse model, const Tokenizer& tokenizer,
+         absl::StatusOr<ChatEncoder> chat, Scheduler& scheduler,
+         std::string api_key)
+    : model_(std::move(model)),
+      tokenizer_(tokenizer),
+      chat_(std::move(chat)),
+      scheduler_(scheduler),
+      api_key_(std::move(api_key)) {}
+
+absl::Status Api::Authorize(absl::string_view authorization) const {
+  if (api_key_.empty()) return absl::OkStatus();
+  constexpr absl::string_view kScheme = "Bearer ";
+  if (!absl::StartsWithIgnoreCase(authorization, kScheme)) {
+    return absl::UnauthenticatedError(
+        "this server wants an API key, as `authorization: Bearer KEY`");
+  }
+  const absl::string_view offered =
+      absl::StripAsciiWhitespace(authorization.substr(kScheme.size()));
+  if (SecretsMatch(offered, api_key_)) return absl::OkStatus();
+  return absl::UnauthenticatedError("the API key is wrong");
+}
+
+absl::StatusOr<ChatEncoder::Prompt> Api::EncodeChat(
+    const v1::Chat& chat) const {
+  PSA_RETURN_IF_ERROR(chat_.status());
+  return chat_->Encode(chat);
+}
+
+absl::StatusOr<ChatEncoder::Prompt> Api::EncodePrompt(
+    const v1::GenerateRequest& request) const {
+  if (request.has_chat()) return EncodeChat(request.chat());
+  ChatEncoder::Prompt prompt;
+  if (request.has_tokens()) {
+    const auto& ids = request.tokens().ids();
+    prompt.tokens.assign(ids.begin(), ids.end());
+  } else if (!request.text().empty()) {
+    PSA_ASSIGN_OR_RETURN(prompt.tokens, tokenizer_.Encode(request.text(), {}));
+  }
+  return prompt;
+}
+
+absl::StatusOr<Request> Api::Prepare(const v1::GenerateRequest& request) const {
+  const int vocabulary_size = static_cast<int>(model_.vocabulary_size());
+  PSA_RETURN_IF_ERROR(ValidateOptions(request, vocabulary_size));
+  // Spares tokenizing what Submit would refuse, which would delay a shutdown.
+  PSA_RETURN_IF_ERROR(Health());
+  PSA_ASSIGN_OR_RETURN(ChatEncoder::Prompt prompt, EncodePrompt(request));
+  if (prompt.tokens.empty()) return FieldError("prompt", "is empty");
+  PSA_RETURN_IF_ERROR(ValidateTokens("prompt", prompt.tokens, vocabulary_size));
+
+  constexpr uint32_t kUnlimited = std::numeric_limits<int>::max();
+  const uint32_t max_tokens =
+      request.has_max_tokens() ? request.max_tokens() : kUnlimited;
+  Request prepared = {
+      .prompt = std::move(prompt.tokens),
+      .reply = {
+          .max_tokens = static_cast<int>(std::min(max_tokens, kUnlimited)),
+          .stop = {request.stop().begin(), request.stop().end()},
+          .ignore_eos = request.ignore_eos(),
+          .logprobs = request.has_logprobs(),
+          .format = std::move(prompt.format)}};
+  v1::SamplingOptions& sampling = *prepared.settings.mutable_sampling();
+  sampling = request.sampling();
+  sampling.set_top_k(std::min(sampling.top_k(), model_.vocabulary_size()));
+  *prepared.settings.mutable_attention() = request.attention();
+  if (request.has_logprobs()) {
+    prepared.settings.set_top_logprobs(request.logprobs());
+  }
+  // Fields of a newer client would otherwise reach the worker, at any size.
+  prepared.settings.DiscardUnknownFields();
+  return prepared;
+}
+
+absl::StatusOr<std::unique_ptr<Reply>> Api::Submit(
+    Request request, std::function<void()> wake) const {
+  return scheduler_.Submit(std::move(request), std::move(wake));
+}
+
+absl::StatusOr<v1::TokenizeResponse> Api::Tokenize(
+    const v1::TokenizeRequest& request) const {
+  ChatEncoder::Prompt prompt;
+  if (request.has_chat()) {
+    PSA_ASSIGN_OR_RETURN(prompt, EncodeChat(request.chat()));
+  } else {
+    const bool add_bos = !request.has_add_bos() || request.add_bos();
+    PSA_ASSIGN_OR_RETURN(
+        prompt.tokens, tokenizer_.Encode(request.text(), {.add_bos = add_bos}));
+  }
+  v1::TokenizeResponse response;
+  response.mutable_tokens()->Add(prompt.tokens.begin(), prompt.tokens.end());
+  return response;
+}
+
+absl::StatusOr<v1::DetokenizeResponse> Api::Detokenize(
+    const v1::DetokenizeRequest& request) const {
+  const std::span tokens(request.tokens().data(), request.tokens().size());
+  PSA_RETURN_IF_ERROR(ValidateTokens(
+      "tokens", tokens, static_cast<int>(model_.vocabulary_size())));
+  v1::DetokenizeResponse response;
+  response.set_text(RepairUtf8(tokenizer_.Decode(tokens)));
+  return response;
+}
+
+v1::GetModelResponse Api::GetModel() const {
+  v1::GetModelResponse model = model_;
+  model.set_has_chat_template(chat_.ok());
+  if (const auto capacity = scheduler_.capacity(); capacity.ok()) {
+    model.set_max_context(capacity->max_context);
+    model.set_device(capacity->device);
+  }
+  return model;
+}
+
+}  // namespace psa

@@ -1,0 +1,137 @@
+#ifndef PSA_SCHEDULER_BATCHER_H_
+#define PSA_SCHEDULER_BATCHER_H_
+
+#include <cstdint>
+#include <deque>
+#include <list>
+#include <optional>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "psa/v1/worker.pb.h"
+
+namespace psa {
+
+using RequestId = uint64_t;
+
+// What a worker needs to run a request, from its start or from any later token.
+struct Job {
+  // The token log: the prompt, then the reply so far.
+  std::vector<int32_t> tokens;
+  // The job is done when the log is this long.
+  int max_length = 0;
+  // All but the sequence's id.
+  v1::SequenceStart settings;
+};
+
+struct BatcherOptions {
+  // The most requests that wait for admission.
+  int max_queue = 256;
+  // The most prompt tokens in a step that also decodes. Each decoding stream
+  // waits for them between two of its tokens.
+  int prefill_chunk = 32;
+};
+
+// Decides what one worker runs in each step: continuous batching, first come
+// first served. A step decodes every sequence that is past its prompt, then
+// prefills the oldest prompts with the tokens left.
+//
+// A request is admitted when the pool has room for its prompt and the start of
+// its reply. If replies then outgrow the pool, the newest request gives way,
+// and later resumes from its token log. Not thread-safe.
+class Batcher {
+ public:
+  // Room for this much of a reply is reserved at admission.
+  static constexpr int kReplyReserve = 512;
+
+  // Fails on limits under which no request could run.
+  static absl::StatusOr<Batcher> Create(const v1::WorkerHello& worker,
+                                        const BatcherOptions& options);
+
+  // The longest token log that the worker and its pool can hold.
+  int max_context() const { return max_context_; }
+
+  // Needs `0 < job.tokens.size() < job.max_length <= max_context()`. A full
+  // queue is a ResourceExhausted error.
+  absl::Status Add(RequestId request, Job job);
+
+  // Forgets a request, finished or not. The next plan releases its memory.
+  void Remove(RequestId request);
+
+  struct Plan {
+    v1::StepPlan step;
+    // The requests that this step starts or resumes.
+    std::vector<RequestId> started;
+  };
+  // The plan to send now, if any. One may follow a decode step that is still
+  // running, so that the worker never waits. None follows a step that prefills:
+  // the wait is nothing beside such a step, and a cancellation would otherwise
+  // take effect a long step later.
+  std::optional<Plan> NextPlan();
+
+  struct Outcome {
+    RequestId request;
+    // Points into the result.
+    const v1::SequenceOutput* output;
+    // How much of the token log the worker has now read.
+    int done_tokens;
+  };
+  // Takes the result of the oldest plan in flight, and returns what concerns
+  // requests that still run. Fails if the result does not answer that plan.
+  absl::StatusOr<std::vector<Outcome>> Complete(const v1::StepResult& result);
+
+ private:
+  struct Entry {
+    RequestId request;
+    Job job;
+    // The worker's name for it; 0 until started. A resumed request gets a new
+    // one, so that late outputs of its earlier run are passed over.
+    uint64_t sequence = 0;
+    // Tokens that plans have fed, whether or not they have run.
+    int fed = 0;
+    // Tokens that the pool has room for.
+    int reserved = 0;
+    // Whether the last chunk to prefill has been planned.
+    bool prefilled = false;
+
+    int length() const { return static_cast<int>(job.tokens.size()); }
+    bool WantsDecode() const { return prefilled && fed + 1 < job.max_length; }
+  };
+
+  struct InFlight {
+    struct Input {
+      uint64_t sequence;
+      bool sample;
+      int fed;
+    };
+    uint64_t step;
+    bool prefills = false;
+    std::vector<Input> inputs;
+  };
+
+  Batcher(const v1::WorkerHello& worker, const BatcherOptions& options,
+          int max_context);
+
+  int64_t BytesFor(int tokens) const;
+  void Admit();
+  void Release(Entry& entry);
+  void GrowReservations();
+  void AddDecodes(Plan& plan, InFlight& flight);
+  void AddPrefills(Plan& plan, InFlight& flight);
+
+  v1::WorkerHello worker_;
+  BatcherOptions options_;
+  int max_context_;
+  int64_t free_bytes_;
+  // Both oldest first; every running request is older than every waiting one.
+  std::list<Entry> running_;
+  std::list<Entry> waiting_;
+  std::vector<uint64_t> releases_;
+  std::deque<InFlight> in_flight_;
+  uint64_t last_step_ = 0;
+  uint64_t last_sequence_ = 0;
+};
+
+}  // namespace psa
+
+#endif  // PSA_SCHEDULER_BATCHER_H_

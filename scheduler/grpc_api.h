@@ -1,0 +1,27 @@
+#ifndef PSA_SCHEDULER_GRPC_API_H_
+#define PSA_SCHEDULER_GRPC_API_H_
+
+#include <memory>
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "scheduler/api.h"
+#include "scheduler/listener.h"
+
+namespace psa {
+
+// Serves GenerationService, the standard health service and reflection.
+class GrpcApi : public Listener {
+ public:
+  // `target` is HOST:PORT or another gRPC listening address. `api` must outlive
+  // the result.
+  static absl::StatusOr<std::unique_ptr<GrpcApi>> Start(
+      const std::string& target, const Api& api);
+
+  // What the health service answers; at first, not serving.
+  virtual void SetServing(bool serving) = 0;
+};
+
+}  // namespace psa
+
+#endif  // PSA_SCHEDULER_GRPC_API_H_

@@ -1,0 +1,37 @@
+// The bounds on what clients send and hold. docs/api.md lists them.
+
+#ifndef PSA_SCHEDULER_LIMITS_H_
+#define PSA_SCHEDULER_LIMITS_H_
+
+#include <chrono>
+#include <cstddef>
+
+namespace psa {
+
+// An HTTP body or a gRPC message.
+inline constexpr size_t kMaxRequestBytes = size_t{16} << 20;
+inline constexpr size_t kMaxHeaderBytes = size_t{32} << 10;
+// HTTP connections, and gRPC calls that generate; each has this many.
+inline constexpr int kMaxConnections = 2048;
+// How long an HTTP client may take to send a request or to take a write.
+inline constexpr std::chrono::seconds kHttpTimeout{120};
+
+inline constexpr size_t kMaxJsonDepth = 64;
+inline constexpr int kMaxJsonMembers = 2048;
+inline constexpr int kMaxJsonKeys = 250'000;
+inline constexpr int kMaxJsonValues = 2'000'000;
+
+inline constexpr int kMaxMessages = 8192;
+inline constexpr int kMaxStopStrings = 64;
+inline constexpr size_t kMaxStopBytes = 1024;
+inline constexpr size_t kMaxLogitBiases = 1024;
+inline constexpr int kMaxLogprobs = 20;
+// `n` times the number of prompts.
+inline constexpr int kMaxChoices = 128;
+
+// How far a client may fall behind its stream, past what the transport buffers.
+inline constexpr size_t kMaxUnreadEvents = 4096;
+
+}  // namespace psa
+
+#endif  // PSA_SCHEDULER_LIMITS_H_

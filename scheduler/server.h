@@ -1,0 +1,51 @@
+#ifndef PSA_SCHEDULER_SERVER_H_
+#define PSA_SCHEDULER_SERVER_H_
+
+#include <functional>
+#include <memory>
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "scheduler/batcher.h"
+
+namespace psa {
+
+struct SchedulerServerOptions {
+  std::string model_path;
+  // A file of Jinja that replaces the model's chat template, or empty.
+  std::string chat_template_path;
+  // What clients call the model; empty for the name of its file.
+  std::string model_name;
+
+  std::string host = "127.0.0.1";
+  // 0 for any free port.
+  int http_port = 8000;
+  int grpc_port = 50051;
+  // If set, the gRPC API listens at this address, and no TCP port is opened.
+  std::string private_target;
+  // Empty for none.
+  std::string api_key;
+
+  std::string worker_target;
+  std::string worker_secret;
+
+  BatcherOptions batching;
+
+  // Called whenever a worker has joined, with where clients can connect, as
+  // `grpc=HOST:PORT http=HOST:PORT`.
+  std::function<void(const std::string& addresses)> on_ready;
+};
+
+// The scheduler process: the public APIs and the listener for workers.
+// Destroying it fails the requests that remain, as Unavailable.
+class SchedulerServer {
+ public:
+  static absl::StatusOr<std::unique_ptr<SchedulerServer>> Start(
+      const SchedulerServerOptions& options);
+
+  virtual ~SchedulerServer() = default;
+};
+
+}  // namespace psa
+
+#endif  // PSA_SCHEDULER_SERVER_H_
