@@ -2,10 +2,17 @@ package(default_visibility = ["//model:__subpackages__"])
 
 cc_library(
     name = "chat_template",
+    srcs = ["chat_template.cc"],
     hdrs = ["chat_template.h"],
     visibility = ["//:model_users"],
     deps = [
+        ":errors",
         ":tokenizer",
+        "//base:status_macros",
+        "//base:utf8_codec",
+        "//model/jinja:interpreter",
+        "//model/jinja:json_reader",
+        "//model/jinja:parser",
         "//third_party:absl",
     ],
 )

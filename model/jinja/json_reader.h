@@ -1,0 +1,17 @@
+#ifndef PSA_MODEL_JINJA_JSON_READER_H_
+#define PSA_MODEL_JINJA_JSON_READER_H_
+
+#include "absl/status/statusor.h"
+#include "absl/strings/string_view.h"
+#include "model/jinja/value.h"
+
+namespace psa::jinja {
+
+inline constexpr int kMaxJsonDepth = 64;
+
+// Reads JSON from a request. Keys keep their order.
+absl::StatusOr<Value> FromJson(absl::string_view json);
+
+}  // namespace psa::jinja
+
+#endif  // PSA_MODEL_JINJA_JSON_READER_H_
