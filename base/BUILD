@@ -71,3 +71,23 @@ cc_library(
         "//third_party:utf8proc",
     ],
 )
+
+cc_library(
+    name = "mapping",
+    srcs = ["mapping.cc"],
+    hdrs = ["mapping.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "local_channel",
+    hdrs = ["local_channel.h"],
+    deps = ["//third_party:grpc"],
+)
+
+cc_library(
+    name = "system",
+    srcs = ["system.cc"],
+    hdrs = ["system.h"],
+    deps = ["//third_party:absl"],
+)

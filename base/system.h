@@ -1,0 +1,24 @@
+// What the machine, and any container around this process, allows it.
+
+#ifndef PSA_BASE_SYSTEM_H_
+#define PSA_BASE_SYSTEM_H_
+
+#include <cstdint>
+#include <string>
+
+namespace psa {
+
+// Memory that can be taken without swapping or passing a cgroup's limit. `root`
+// goes before /proc and /sys, for tests.
+int64_t AvailableMemoryBytes(const std::string& root = "");
+
+// The physical cores that this process may run on, within its cgroup's quota.
+// Hardware threads of one core count once: they share its vector units.
+int UsableCores(const std::string& root = "");
+
+// Such as "1.5 GiB".
+std::string FormatBytes(int64_t bytes);
+
+}  // namespace psa
+
+#endif  // PSA_BASE_SYSTEM_H_
