@@ -1,7 +1,102 @@
 package(default_visibility = ["//:kernels_users"])
 
 cc_library(
+    name = "attention",
+    hdrs = ["attention.h"],
+    deps = [
+        ":kv_block",
+        ":read_plan",
+    ],
+)
+
+cc_library(
     name = "attention_settings",
+    srcs = ["attention_settings.cc"],
     hdrs = ["attention_settings.h"],
-    deps = ["//third_party:absl"],
+    deps = [
+        ":summary",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "backend",
+    hdrs = ["backend.h"],
+    deps = [
+        ":attention",
+        "//base:tensor",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "quick_math",
+    hdrs = ["quick_math.h"],
+)
+
+cc_library(
+    name = "host_backend",
+    srcs = ["host_backend.cc"],
+    hdrs = ["host_backend.h"],
+    deps = [
+        ":backend",
+        ":thread_pool",
+        "//third_party:highway",
+    ],
+)
+
+cc_library(
+    name = "kv_block",
+    srcs = ["kv_block.cc"],
+    hdrs = ["kv_block.h"],
+    deps = ["//base:float16"],
+)
+
+cc_library(
+    name = "read_plan",
+    srcs = ["read_plan.cc"],
+    hdrs = ["read_plan.h"],
+    deps = [
+        ":quick_math",
+        ":summary",
+        "//third_party:highway",
+    ],
+)
+
+cc_library(
+    name = "summary",
+    alwayslink = True,
+    srcs = [
+        "summaries/cuboid_mean.cc",
+        "summaries/mean.cc",
+        "summaries/min_max.cc",
+        "summaries/representative.cc",
+        "summaries/sketch.cc",
+        "summary.cc",
+    ],
+    hdrs = ["summary.h"],
+    deps = [
+        ":kv_block",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "thread_pool",
+    srcs = ["thread_pool.cc"],
+    hdrs = ["thread_pool.h"],
+    deps = [
+        "//third_party:absl",
+        "//third_party:highway",
+    ],
+)
+
+cc_library(
+    name = "weight_codes",
+    srcs = ["weight_codes.cc"],
+    hdrs = ["weight_codes.h"],
+    deps = [
+        "//base:float16",
+        "//base:tensor",
+    ],
 )

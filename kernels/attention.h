@@ -1,0 +1,116 @@
+// What the attention kernels are handed. Structs and spans are host memory; the
+// pointers inside them are device memory.
+
+#ifndef PSA_KERNELS_ATTENTION_H_
+#define PSA_KERNELS_ATTENTION_H_
+
+#include <cstddef>
+#include <cstdint>
+#include <span>
+
+#include "kernels/kv_block.h"
+#include "kernels/read_plan.h"
+
+namespace psa {
+
+struct AttentionShape {
+  // Of sealed blocks.
+  BlockLayout layout;
+  // How many query heads share a KV head. Their vectors lie side by side.
+  int group = 1;
+  // Multiplies q·k.
+  float scale = 1;
+};
+
+// New tokens for one KV head.
+struct KvAppend {
+  const float* keys = nullptr;
+  const float* values = nullptr;
+  // Floats from one token to the next.
+  int stride = 0;
+  int tokens = 0;
+  OpenBlock open;
+  // Rows that the open block holds already.
+  int open_rows = 0;
+  // Where each block that fills up is sealed.
+  std::span<std::byte* const> sealed;
+};
+
+struct SummaryBuild {
+  const Summary* kind = nullptr;
+  const std::byte* block = nullptr;
+  std::byte* summary = nullptr;
+};
+
+// Exact causal attention of the last `tokens` tokens of one KV head.
+struct PrefillHead {
+  const float* queries = nullptr;
+  float* outputs = nullptr;
+  // Floats from one token to the next, in both.
+  int stride = 0;
+  int tokens = 0;
+  // Consecutive blocks from row 0, of which only the last may be partly filled.
+  std::span<const BlockView> blocks;
+  // A token sees this many tokens, itself included; 0 for all.
+  int window = 0;
+};
+
+// One KV head of one sequence in a decode step.
+struct DecodeHead {
+  const float* queries = nullptr;
+  float* outputs = nullptr;
+  // May have no rows, if there are sealed blocks.
+  BlockView open;
+  // How many sealed blocks there are, and their summaries if the rule has one.
+  int blocks = 0;
+  std::span<const std::byte* const> summaries;
+  ReadRule rule;
+  // If not empty, each query head ignores tokens that score below its entry.
+  std::span<const float> score_floors;
+};
+
+// How far a head has come. The spans last until the next
+// DecodeAttention::Begin.
+struct HeadProgress {
+  // The blocks to pass next; empty once the head is done and its outputs
+  // written.
+  std::span<const int32_t> wanted;
+
+  // The rest is set once the head is done.
+
+  // Sealed blocks read, with any past the stop that went unused.
+  int blocks_read = 0;
+  // Tokens that some query head did not ignore.
+  int tokens_kept = 0;
+  double estimated_share = 1;
+  // For each query head, over the tokens read: log Σ exp(score), and the best.
+  std::span<const float> log_mass;
+  std::span<const float> best_score;
+};
+
+// Decode attention for a batch of heads, in rounds, so that the caller can
+// fetch blocks from wherever they are:
+//
+//   progress = Begin(heads);
+//   while (any head wants blocks) progress = Read(those blocks);
+//
+// Blocks merge in rank order, so the outputs do not depend by one bit on how
+// they are split into rounds.
+class DecodeAttention {
+ public:
+  virtual ~DecodeAttention() = default;
+
+  // Attends to the open blocks and ranks the sealed ones. `heads` must last
+  // until all are done. Returns an entry for each.
+  virtual std::span<const HeadProgress> Begin(
+      const AttentionShape& shape, std::span<const DecodeHead> heads) = 0;
+
+  // `blocks` has an entry for each head: all that it wants, or the first whole
+  // microbatches of that, or nothing.
+  virtual std::span<const HeadProgress> Read(
+      std::span<const std::span<const BlockView>> blocks) = 0;
+};
+
+}  // namespace psa
+
+#endif  // PSA_KERNELS_ATTENTION_H_

@@ -1,0 +1,80 @@
+load(":kernel.bzl", "vector_kernel")
+
+cc_library(
+    name = "cpu_backend",
+    visibility = ["//:kernels_users"],
+    srcs = ["cpu_backend.cc"],
+    hdrs = ["cpu_backend.h"],
+    deps = [
+        ":decode_attention",
+        ":elementwise",
+        ":matmul",
+        ":prefill_attention",
+        ":task_groups",
+        "//base:mapping",
+        "//base:status_macros",
+        "//kernels:host_backend",
+    ],
+)
+
+cc_library(
+    name = "decode_attention",
+    srcs = ["decode_attention.cc"],
+    hdrs = ["decode_attention.h"],
+    deps = [
+        ":microbatch_attention",
+        ":score_summaries",
+        ":task_groups",
+        "//kernels:thread_pool",
+    ],
+)
+
+cc_library(
+    name = "packed_matrix",
+    srcs = ["packed_matrix.cc"],
+    hdrs = ["packed_matrix.h"],
+    deps = [
+        "//kernels:backend",
+        "//kernels:weight_codes",
+    ],
+)
+
+cc_library(
+    name = "task_groups",
+    hdrs = ["task_groups.h"],
+)
+
+cc_library(
+    name = "vector",
+    hdrs = ["targets.h"],
+    textual_hdrs = ["vector-inl.h"],
+    deps = [
+        "//base:float16",
+        "//kernels:quick_math",
+        "//third_party:highway",
+    ],
+)
+
+vector_kernel(
+    name = "elementwise",
+)
+
+vector_kernel(
+    name = "matmul",
+    deps = [":packed_matrix"],
+)
+
+vector_kernel(
+    name = "microbatch_attention",
+    deps = ["//kernels:attention"],
+)
+
+vector_kernel(
+    name = "prefill_attention",
+    deps = ["//kernels:attention"],
+)
+
+vector_kernel(
+    name = "score_summaries",
+    deps = ["//kernels:attention"],
+)

@@ -1,0 +1,169 @@
+#include "kernels/cpu/cpu_backend.h"
+
+#include <algorithm>
+#include <vector>
+
+#include "absl/strings/str_cat.h"
+#include "base/mapping.h"
+#include "base/status_macros.h"
+#include "hwy/aligned_allocator.h"
+#include "kernels/cpu/decode_attention.h"
+#include "kernels/cpu/elementwise.h"
+#include "kernels/cpu/matmul.h"
+#include "kernels/cpu/prefill_attention.h"
+#include "kernels/cpu/task_groups.h"
+#include "kernels/host_backend.h"
+
+namespace psa {
+namespace {
+
+// Less element-wise work than this many floats is not worth a second thread.
+constexpr int kParallelFloats = 8192;
+
+// Hands out zeroed memory that lives as long as the arena. Matrices lie end to
+// end in the order that they are used, on huge pages.
+class WeightArena {
+ public:
+  absl::StatusOr<std::byte*> Allocate(int64_t bytes) {
+    constexpr int64_t kLeastMapping = int64_t{256} << 20;
+    bytes = (bytes + 63) / 64 * 64;
+    if (mappings_.empty() || used_ + bytes > mappings_.back().size()) {
+      PSA_ASSIGN_OR_RETURN(Mapping mapping,
+                           Mapping::Private(std::max(bytes, kLeastMapping)));
+      mappings_.push_back(std::move(mapping));
+      used_ = 0;
+    }
+    return mappings_.back().data() + std::exchange(used_, used_ + bytes);
+  }
+
+ private:
+  std::vector<Mapping> mappings_;
+  int64_t used_ = 0;
+};
+
+const cpu::PackedMatrix& Packed(const Product& product) {
+  return *static_cast<const cpu::PackedMatrix*>(product.matrix);
+}
+
+class CpuBackend : public HostBackend {
+ public:
+  explicit CpuBackend(int threads)
+      : HostBackend(threads),
+        decode_attention_(cpu::NewDecodeAttention(pool())) {
+    for (int thread = 0; thread < threads; ++thread) {
+      prefill_scratch_.push_back(
+          hwy::AllocateAligned<float>(cpu::PrefillScratchFloats(kMaxHeadSize)));
+    }
+  }
+
+  std::string Describe() const override {
+    return absl::StrCat("cpu (", cpu::InstructionSet(), ", ", threads(),
+                        threads() == 1 ? " thread)" : " threads)");
+  }
+
+  absl::StatusOr<std::unique_ptr<Matrix>> LoadMatrix(
+      const Tensor& tensor) override {
+    auto matrix =
+        std::make_unique<cpu::PackedMatrix>(tensor, cpu::VectorLanes());
+    PSA_ASSIGN_OR_RETURN(matrix->data, weights_.Allocate(matrix->bytes()));
+    pool().For(matrix->panels, 1, [&](int begin, int end, int) {
+      for (int panel = begin; panel < end; ++panel)
+        cpu::PackPanel(tensor, panel, *matrix);
+    });
+    return matrix;
+  }
+
+  void MatMul(const Rows& input, int precise_rows,
+              std::span<const Product> products) override {
+    cpu::RoundedInput rounded;
+    if (std::ranges::any_of(products, &cpu::PackedMatrix::quantized, Packed)) {
+      rounded = Round(input, precise_rows);
+    }
+    tasks_.Clear();
+    for (const Product& product : products) tasks_.Add(Packed(product).panels);
+    pool().For(tasks_.total(), 1, [&](int begin, int end, int) {
+      tasks_.Split(begin, end, [&](int index, int first, int last) {
+        const Product& product = products[index];
+        cpu::MultiplyPanels(Packed(product), first, last, input, rounded,
+                            product.output);
+      });
+    });
+  }
+
+  void RmsNorm(const Rows& input, const float* weight, float epsilon,
+               const Rows& output) override {
+    ForEachRow(input, [&](int row) {
+      cpu::RmsNorm(input.row(row), weight, epsilon, input.width,
+                   output.row(row));
+    });
+  }
+
+  void Add(const Rows& addend, const Rows& sum) override {
+    ForEachRow(sum, [&](int row) {
+      cpu::Add(addend.row(row % addend.count), sum.width, sum.row(row));
+    });
+  }
+
+  void Gate(const Rows& gate, const Rows& up, bool gelu) override {
+    ForEachRow(gate, [&](int row) {
+      cpu::Gate(up.row(row), gate.width, gelu, gate.row(row));
+    });
+  }
+
+  void Rope(const Rows& heads, const Rows& turns, bool interleaved) override {
+    ForEachRow(heads, [&](int row) {
+      cpu::Rope(turns.row(row), turns.width / 2, interleaved, heads.width,
+                heads.row(row));
+    });
+  }
+
+  void Prefill(const AttentionShape& shape,
+               std::span<const PrefillHead> heads) override {
+    const int tile = cpu::PrefillTileQueries();
+    tasks_.Clear();
+    for (const PrefillHead& head : heads)
+      tasks_.Add((head.tokens * shape.group + tile - 1) / tile);
+    pool().For(tasks_.total(), 1, [&](int begin, int end, int thread) {
+      tasks_.Split(begin, end, [&](int head, int first, int last) {
+        cpu::PrefillTiles(shape, heads[head], first, last,
+                          prefill_scratch_[thread].get());
+      });
+    });
+  }
+
+  DecodeAttention& decode_attention() override { return *decode_attention_; }
+
+ private:
+  template <typename Body>
+  void ForEachRow(const Rows& rows, const Body& body) {
+    pool().For(rows.count, std::max(1, kParallelFloats / rows.width),
+               [&](int begin, int end, int) {
+                 for (int row = begin; row < end; ++row) body(row);
+               });
+  }
+
+  cpu::RoundedInput Round(const Rows& input, int precise_rows) {
+    cpu::RoundedInput rounded{.precise_rows = precise_rows};
+    rounded.stride = cpu::RoundedInput::StrideFor(rounded.planes(input.count));
+    const size_t chunks =
+        int64_t{rounded.stride} * (input.width / cpu::kChunkColumns);
+    if (chunks_.size() < chunks) chunks_.resize(chunks);
+    rounded.chunks = chunks_.data();
+    ForEachRow(input, [&](int row) { cpu::RoundRow(input, row, rounded); });
+    return rounded;
+  }
+
+  WeightArena weights_;
+  std::vector<cpu::ActivationChunk> chunks_;
+  std::vector<hwy::AlignedFreeUniquePtr<float[]>> prefill_scratch_;
+  cpu::TaskGroups tasks_;
+  std::unique_ptr<DecodeAttention> decode_attention_;
+};
+
+}  // namespace
+
+std::unique_ptr<Backend> NewCpuBackend(int threads) {
+  return std::make_unique<CpuBackend>(threads);
+}
+
+}  // namespace psa

@@ -1,0 +1,16 @@
+#ifndef PSA_KERNELS_CPU_CPU_BACKEND_H_
+#define PSA_KERNELS_CPU_CPU_BACKEND_H_
+
+#include <memory>
+
+#include "kernels/backend.h"
+
+namespace psa {
+
+// Vector kernels on `threads` threads, for the best instruction set that the
+// processor has.
+std::unique_ptr<Backend> NewCpuBackend(int threads);
+
+}  // namespace psa
+
+#endif  // PSA_KERNELS_CPU_CPU_BACKEND_H_

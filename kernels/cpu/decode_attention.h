@@ -1,0 +1,17 @@
+#ifndef PSA_KERNELS_CPU_DECODE_ATTENTION_H_
+#define PSA_KERNELS_CPU_DECODE_ATTENTION_H_
+
+#include <memory>
+
+#include "kernels/attention.h"
+#include "kernels/thread_pool.h"
+
+namespace psa::cpu {
+
+// Spreads each round's microbatches over the threads of `pool`, so that even
+// one head uses them all. The outputs do not depend on the number of threads.
+std::unique_ptr<DecodeAttention> NewDecodeAttention(ThreadPool& pool);
+
+}  // namespace psa::cpu
+
+#endif  // PSA_KERNELS_CPU_DECODE_ATTENTION_H_

@@ -1,0 +1,114 @@
+#include "kernels/cpu/packed_matrix.h"
+
+#include <algorithm>
+#include <cstring>
+
+namespace psa::cpu {
+namespace {
+
+// Writes one row's entry of successive vectors.
+class LaneWriter {
+ public:
+  LaneWriter(std::byte* panel, int lanes, int lane)
+      : vector_(panel), lanes_(lanes), lane_(lane) {}
+
+  template <typename T>
+  void Write(T entry) {
+    std::memcpy(vector_ + lane_ * sizeof(T), &entry, sizeof(T));
+    vector_ += lanes_ * sizeof(T);
+  }
+
+ private:
+  std::byte* vector_;
+  int lanes_;
+  int lane_;
+};
+
+// Writes `kBits` bits, from bit `shift`, of a chunk's codes.
+template <int kBits>
+void WritePlane(const uint8_t* codes, int shift, LaneWriter& out) {
+  constexpr uint32_t kMask = 0x01010101u * ((1 << kBits) - 1);
+  for (int vector = 0; vector < kBits; ++vector) {
+    uint32_t entry = 0;
+    for (int bit = 0; bit < 8; bit += kBits, codes += 4) {
+      uint32_t quad;
+      std::memcpy(&quad, codes, sizeof(quad));
+      entry |= (quad >> shift & kMask) << bit;
+    }
+    out.Write(entry);
+  }
+}
+
+void WritePlane(const uint8_t* codes, int shift, int bits, LaneWriter& out) {
+  if (bits == 4) WritePlane<4>(codes, shift, out);
+  if (bits == 2) WritePlane<2>(codes, shift, out);
+  if (bits == 1) WritePlane<1>(codes, shift, out);
+}
+
+void PackQuantizedRow(const Tensor& tensor, int row, LaneWriter out) {
+  const PanelFormat format(tensor.type);
+  const int run_bytes = InfoOf(tensor.type).run_bytes;
+  const std::byte* const end = tensor.row(row + 1);
+  CodeRun run;
+  for (const std::byte* bytes = tensor.row(row); bytes < end;
+       bytes += run_bytes) {
+    UnpackRun(tensor.type, bytes, run);
+    out.Write(run.scale);
+    if (format.codes.has_offset) out.Write(run.offset);
+    for (int chunk = 0; chunk < format.run_chunks; ++chunk) {
+      for (int i = 0; format.codes.has_group_factors && i < format.chunk_groups;
+           ++i) {
+        const int group = chunk * format.chunk_groups + i;
+        out.Write(run.group_scales[group]);
+        if (format.codes.has_offset) out.Write(run.group_offsets[group]);
+      }
+      const uint8_t* codes = &run.codes[chunk * kChunkColumns];
+      WritePlane(codes, 0, format.low_bits, out);
+      WritePlane(codes, format.low_bits, format.high_bits, out);
+    }
+  }
+}
+
+template <typename Bits>
+void PackFloatRow(const Tensor& tensor, int row, LaneWriter out) {
+  const std::byte* bytes = tensor.row(row);
+  for (int column = 0; column < tensor.columns; ++column) {
+    Bits weight;
+    std::memcpy(&weight, bytes + column * sizeof(weight), sizeof(weight));
+    out.Write(weight);
+  }
+}
+
+int64_t PackedRowBytes(const Tensor& tensor) {
+  if (FormatOf(tensor.type).bits == 0) return tensor.row_bytes();
+  const PanelFormat format(tensor.type);
+  return tensor.columns / InfoOf(tensor.type).run_weights *
+         (format.scale_bytes + format.run_chunks * format.chunk_bytes);
+}
+
+}  // namespace
+
+PackedMatrix::PackedMatrix(const Tensor& tensor, int lanes)
+    : type(tensor.type),
+      rows(tensor.rows),
+      columns(tensor.columns),
+      panel_rows(quantized() ? lanes : kFloatPanelVectors * lanes),
+      panels((rows + panel_rows - 1) / panel_rows),
+      panel_bytes(panel_rows * PackedRowBytes(tensor)) {}
+
+void PackPanel(const Tensor& tensor, int panel, const PackedMatrix& matrix) {
+  const int first = panel * matrix.panel_rows;
+  for (int row = first; row < std::min(first + matrix.panel_rows, matrix.rows);
+       ++row) {
+    const LaneWriter out(matrix.panel(panel), matrix.panel_rows, row - first);
+    if (matrix.quantized()) {
+      PackQuantizedRow(tensor, row, out);
+    } else if (tensor.type == TensorType::kF32) {
+      PackFloatRow<uint32_t>(tensor, row, out);
+    } else {
+      PackFloatRow<uint16_t>(tensor, row, out);
+    }
+  }
+}
+
+}  // namespace psa::cpu

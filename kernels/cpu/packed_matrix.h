@@ -1,0 +1,80 @@
+// Weights, rearranged at load time so that each vector lane works on a row of
+// its own and a product needs no sums across lanes. No weight changes its value
+// and quantised ones stay quantised.
+//
+// A panel is `lanes` rows; a matrix is its panels one after another, the last
+// padded with zeros. A "vector" below has one entry for each row of the panel.
+//
+// A panel of a quantised type is, for each run:
+//   a vector of half scales, and one of half offsets if the type has them;
+//   for each chunk of 32 columns:
+//     for each group, if the type has group factors: a vector of int8 scales,
+//       and one of int8 offsets if the type has them;
+//     the codes' low plane, then their high plane.
+// A plane of b bits is b vectors of four bytes. Quad j, the columns 4j to 4j +
+// 3, lies in vector j * b / 8, at bit j * b % 8 of its four bytes.
+//
+// A panel of a float type is kFloatPanelVectors * `lanes` rows, by column.
+
+#ifndef PSA_KERNELS_CPU_PACKED_MATRIX_H_
+#define PSA_KERNELS_CPU_PACKED_MATRIX_H_
+
+#include <cstddef>
+#include <cstdint>
+
+#include "base/tensor.h"
+#include "kernels/backend.h"
+#include "kernels/weight_codes.h"
+
+namespace psa::cpu {
+
+inline constexpr int kChunkColumns = 32;
+inline constexpr int kChunkQuads = kChunkColumns / 4;
+inline constexpr int kFloatPanelVectors = 2;
+
+// Sizes are in bytes for each row of the panel.
+struct PanelFormat {
+  constexpr explicit PanelFormat(TensorType type)
+      : codes(FormatOf(type)),
+        run_chunks(InfoOf(type).run_weights / kChunkColumns),
+        chunk_groups(kChunkColumns / codes.group_size),
+        low_bits(codes.bits < 4 ? 2 : 4),
+        high_bits(codes.bits - low_bits),
+        scale_bytes(codes.has_offset ? 4 : 2),
+        factor_bytes(codes.has_group_factors ? scale_bytes / 2 : 0),
+        chunk_bytes(chunk_groups * factor_bytes + 4 * codes.bits) {}
+
+  CodeFormat codes;
+  int run_chunks;
+  int chunk_groups;
+  int low_bits;
+  int high_bits;
+  int scale_bytes;
+  // For one group.
+  int factor_bytes;
+  int chunk_bytes;
+};
+
+struct PackedMatrix : Matrix {
+  // The shape of `tensor` when packed for vectors of `lanes` floats. The caller
+  // sets `data` to bytes() of zeroed memory.
+  PackedMatrix(const Tensor& tensor, int lanes);
+
+  int64_t bytes() const override { return panels * panel_bytes; }
+  bool quantized() const { return FormatOf(type).bits > 0; }
+  std::byte* panel(int index) const { return data + index * panel_bytes; }
+
+  TensorType type;
+  int rows;
+  int columns;
+  int panel_rows;
+  int panels;
+  int64_t panel_bytes;
+  std::byte* data = nullptr;
+};
+
+void PackPanel(const Tensor& tensor, int panel, const PackedMatrix& matrix);
+
+}  // namespace psa::cpu
+
+#endif  // PSA_KERNELS_CPU_PACKED_MATRIX_H_

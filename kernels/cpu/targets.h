@@ -1,0 +1,10 @@
+// Chooses what Highway compiles each kernel for: AVX-512, AVX2, and portable
+// C++ for the rest. Include it before any Highway header.
+
+#ifndef PSA_KERNELS_CPU_TARGETS_H_
+#define PSA_KERNELS_CPU_TARGETS_H_
+
+#define HWY_DISABLED_TARGETS \
+  (HWY_SSSE3 | HWY_SSE4 | HWY_SVE | HWY_SVE2 | HWY_SVE_256 | HWY_SVE2_128)
+
+#endif  // PSA_KERNELS_CPU_TARGETS_H_

@@ -1,0 +1,180 @@
+// Vector helpers that the kernels share. Highway includes this once for each
+// instruction set, hence the toggling guard.
+
+#if defined(PSA_KERNELS_CPU_VECTOR_INL_H_) == defined(HWY_TARGET_TOGGLE)
+#ifdef PSA_KERNELS_CPU_VECTOR_INL_H_
+#undef PSA_KERNELS_CPU_VECTOR_INL_H_
+#else
+#define PSA_KERNELS_CPU_VECTOR_INL_H_
+#endif
+
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+
+#include "base/float16.h"
+#include "hwy/highway.h"
+#include "kernels/quick_math.h"
+
+// Loops over arrays of vectors must unroll for the vectors to stay in
+// registers.
+#ifndef PSA_UNROLL
+#define PSA_UNROLL _Pragma("clang loop unroll(full)")
+#endif
+
+HWY_BEFORE_NAMESPACE();
+namespace psa::cpu::HWY_NAMESPACE {
+
+namespace hn = hwy::HWY_NAMESPACE;
+
+inline constexpr hn::ScalableTag<float> kF32;
+inline constexpr hn::ScalableTag<int32_t> kI32;
+inline constexpr hn::ScalableTag<uint32_t> kU32;
+inline constexpr hn::ScalableTag<int16_t> kI16;
+inline constexpr hn::ScalableTag<uint16_t> kU16;
+inline constexpr hn::ScalableTag<uint8_t> kU8;
+using Floats = hn::Vec<decltype(kF32)>;
+using Ints = hn::Vec<decltype(kI32)>;
+using Shorts = hn::Vec<decltype(kI16)>;
+using Bytes = hn::Vec<decltype(kU8)>;
+
+inline constexpr int kLanes = hn::MaxLanes(kF32);
+inline constexpr int kVectorBytes = 4 * kLanes;
+// AVX-512 has 32 vector registers; the others are given work for 16.
+inline constexpr bool kManyRegisters = kLanes == 16;
+inline constexpr int kCacheLine = 64;
+
+// Each loads kLanes numbers as floats.
+HWY_INLINE Floats LoadFloats(const float* from) {
+  return hn::LoadU(kF32, from);
+}
+
+HWY_INLINE Floats LoadFloats(const Half* from) {
+  const hn::Rebind<hwy::float16_t, decltype(kF32)> halves;
+  return hn::PromoteTo(
+      kF32, hn::LoadU(halves, reinterpret_cast<const hwy::float16_t*>(from)));
+}
+
+HWY_INLINE Floats LoadFloats(const hwy::bfloat16_t* from) {
+  const hn::Rebind<hwy::bfloat16_t, decltype(kF32)> halves;
+  return hn::PromoteTo(kF32, hn::LoadU(halves, from));
+}
+
+HWY_INLINE Floats LoadFloats(const int8_t* from) {
+  const hn::Rebind<int8_t, decltype(kF32)> bytes;
+  return hn::ConvertTo(kF32, hn::PromoteTo(kI32, hn::LoadU(bytes, from)));
+}
+
+HWY_INLINE void StoreFloats(Floats floats, float* to) {
+  hn::StoreU(floats, kF32, to);
+}
+
+HWY_INLINE Floats Splat(float value) { return hn::Set(kF32, value); }
+
+// Rounds a * b, which must fit a byte, stores it as bytes, and returns it.
+HWY_INLINE Floats StoreRoundedBytes(Floats a, Floats b, int8_t* to) {
+  const hn::Rebind<uint8_t, decltype(kF32)> bytes;
+  const Floats rounded = hn::MulAdd(a, b, Splat(kIntegerRounder));
+  hn::StoreU(hn::TruncateTo(bytes, hn::BitCast(kU32, rounded)), bytes,
+             reinterpret_cast<uint8_t*>(to));
+  return rounded - Splat(kIntegerRounder);
+}
+
+// Four bytes in every 32-bit lane.
+HWY_INLINE Ints SplatQuad(const int8_t* quad) {
+  int32_t bits;
+  std::memcpy(&bits, quad, sizeof(bits));
+  return hn::Set(kI32, bits);
+}
+
+// Multiplies unsigned by signed bytes, and adds neighbouring products. The sums
+// must fit 16 bits. This version of Highway has no such operation.
+HWY_INLINE Shorts MultiplyBytePairs(Bytes unsigned_bytes, Ints signed_bytes) {
+#if HWY_TARGET == HWY_AVX3
+  return Shorts{_mm512_maddubs_epi16(unsigned_bytes.raw, signed_bytes.raw)};
+#elif HWY_TARGET == HWY_AVX2
+  return Shorts{_mm256_maddubs_epi16(unsigned_bytes.raw, signed_bytes.raw)};
+#else
+  const auto a = hn::BitCast(kU16, unsigned_bytes);
+  const Shorts b = hn::BitCast(kI16, signed_bytes);
+  const Shorts a_even = hn::BitCast(kI16, a & hn::Set(kU16, 0xff));
+  const Shorts a_odd = hn::BitCast(kI16, hn::ShiftRight<8>(a));
+  return a_even * hn::ShiftRight<8>(hn::ShiftLeft<8>(b)) +
+         a_odd * hn::ShiftRight<8>(b);
+#endif
+}
+
+// Adds the two halves of each 32-bit lane.
+HWY_INLINE Ints AddShortPairs(Shorts shorts) {
+#if HWY_TARGET == HWY_AVX3
+  return Ints{_mm512_madd_epi16(shorts.raw, _mm512_set1_epi16(1))};
+#elif HWY_TARGET == HWY_AVX2
+  return Ints{_mm256_madd_epi16(shorts.raw, _mm256_set1_epi16(1))};
+#else
+  const Ints pairs = hn::BitCast(kI32, shorts);
+  return hn::ShiftRight<16>(hn::ShiftLeft<16>(pairs)) +
+         hn::ShiftRight<16>(pairs);
+#endif
+}
+
+// The `bits` bits from bit `shift` of each byte.
+HWY_INLINE Bytes BitField(const std::byte* from, int shift, int bits) {
+  const auto words = hn::LoadU(kU32, reinterpret_cast<const uint32_t*>(from));
+  return hn::BitCast(kU8, hn::ShiftRightSame(words, shift)) &
+         hn::Set(kU8, (1 << bits) - 1);
+}
+
+// e^x for x up to 80; see quick_math.h.
+HWY_INLINE Floats Exp(Floats x) {
+  x = hn::Max(x, Splat(kLeastExponent));
+  const Floats rounded = hn::MulAdd(x, Splat(kLog2E), Splat(kIntegerRounder));
+  const Floats f =
+      hn::MulSub(x, Splat(kLog2E), rounded - Splat(kIntegerRounder));
+  Floats power = Splat(kExp2Polynomial[3]);
+  PSA_UNROLL for (int i = 2; i >= 0; --i) power =
+      hn::MulAdd(power, f, Splat(kExp2Polynomial[i]));
+  power = hn::MulAdd(power, f, Splat(1));
+  return hn::BitCast(kF32, hn::BitCast(kI32, power) +
+                               hn::ShiftLeft<23>(hn::BitCast(kI32, rounded)));
+}
+
+struct Sum {
+  HWY_INLINE Floats operator()(Floats a, Floats b) const { return a + b; }
+};
+struct Maximum {
+  HWY_INLINE Floats operator()(Floats a, Floats b) const {
+    return hn::Max(a, b);
+  }
+};
+
+// Folds kCount vectors into one, whose i-th part holds vector i with its
+// neighbouring lanes combined. With kLanes vectors, lane i is all of vector i:
+// many reductions for three operations each.
+template <int kCount, typename Combine>
+HWY_INLINE Floats FoldAcross(const Floats* vectors) {
+  if constexpr (kCount == 1) {
+    return vectors[0];
+  } else {
+    const Floats low = FoldAcross<kCount / 2, Combine>(vectors);
+    const Floats high = FoldAcross<kCount / 2, Combine>(vectors + kCount / 2);
+    return Combine()(hn::ConcatEven(kF32, high, low),
+                     hn::ConcatOdd(kF32, high, low));
+  }
+}
+
+HWY_INLINE float SumLanes(Floats v) {
+  return hn::GetLane(hn::SumOfLanes(kF32, v));
+}
+HWY_INLINE float LargestLane(Floats v) {
+  return hn::GetLane(hn::MaxOfLanes(kF32, v));
+}
+
+// Asks for a line in the second-level cache. Any address is allowed.
+HWY_INLINE void Prefetch(const void* address) {
+  __builtin_prefetch(address, 0, 2);
+}
+
+}  // namespace psa::cpu::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#endif  // PSA_KERNELS_CPU_VECTOR_INL_H_

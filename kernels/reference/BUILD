@@ -1,0 +1,19 @@
+package(default_visibility = ["//:kernels_users"])
+
+cc_library(
+    name = "attention",
+    srcs = ["attention.cc"],
+    hdrs = ["attention.h"],
+    deps = ["//kernels:attention"],
+)
+
+cc_library(
+    name = "reference_backend",
+    srcs = ["reference_backend.cc"],
+    hdrs = ["reference_backend.h"],
+    deps = [
+        ":attention",
+        "//kernels:host_backend",
+        "//kernels:weight_codes",
+    ],
+)

@@ -1,0 +1,225 @@
+#include "kernels/reference/attention.h"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <vector>
+
+namespace psa::reference {
+namespace {
+
+constexpr double kNoMass = -std::numeric_limits<double>::infinity();
+
+double LogAdd(double a, double b) {
+  if (a == kNoMass) return b;
+  return std::max(a, b) + std::log1p(std::exp(-std::abs(a - b)));
+}
+
+// A block as floats.
+struct PlainBlock {
+  PlainBlock(const BlockView& view, int head_size)
+      : keys(kBlockTokens * head_size), values(keys.size()) {
+    ReadKeys(view, head_size, keys.data());
+    ReadValues(view, head_size, values.data());
+  }
+
+  std::vector<float> keys, values;
+};
+
+// One query's attention over the tokens that it has been shown.
+class Softmax {
+ public:
+  Softmax(const AttentionShape& shape, const float* query)
+      : query_(query), scale_(shape.scale), mean_(shape.layout.head_size) {}
+
+  double Score(const PlainBlock& block, int row) const {
+    double dot = 0;
+    for (size_t c = 0; c < mean_.size(); ++c) {
+      dot += double{query_[c]} * block.keys[row * mean_.size() + c];
+    }
+    return dot * scale_;
+  }
+
+  void Add(const PlainBlock& block, int row) {
+    const double score = Score(block, row);
+    best_score_ = std::max(best_score_, score);
+    log_mass_ = LogAdd(log_mass_, score);
+    const double share = std::exp(score - log_mass_);
+    for (size_t c = 0; c < mean_.size(); ++c) {
+      mean_[c] += share * (block.values[row * mean_.size() + c] - mean_[c]);
+    }
+  }
+
+  void Write(float* output) const { std::ranges::copy(mean_, output); }
+  double log_mass() const { return log_mass_; }
+  double best_score() const { return best_score_; }
+
+ private:
+  const float* query_;
+  double scale_;
+  double log_mass_ = kNoMass;
+  double best_score_ = kNoMass;
+  std::vector<double> mean_;
+};
+
+// One KV head in a decode step.
+class HeadReader {
+ public:
+  HeadReader(const AttentionShape& shape, const DecodeHead& head)
+      : head_(head),
+        head_size_(shape.layout.head_size),
+        log_mass_(shape.group),
+        best_score_(shape.group) {
+    std::vector<float> scores;
+    for (int q = 0; q < shape.group; ++q) {
+      const float* query = head.queries + q * head_size_;
+      queries_.emplace_back(shape, query);
+      if (head.rule.summary == nullptr) continue;
+      for (const std::byte* summary : head.summaries) {
+        scores.push_back(ScoreSummary(head.rule.summary->form, summary, query,
+                                      head_size_, shape.scale));
+      }
+    }
+    Attend({&head.open, 1});
+    plan_.Start(head.rule, head.blocks, scores, log_mass_);
+  }
+
+  void Read(std::span<const BlockView> blocks) {
+    blocks_read_ += blocks.size();
+    while (!blocks.empty() && !plan_.done()) {
+      const size_t count = std::min<size_t>(kMicrobatchBlocks, blocks.size());
+      const std::vector<float> lightest = Attend(blocks.first(count));
+      plan_.Record(log_mass_, lightest);
+      blocks = blocks.subspan(count);
+    }
+  }
+
+  HeadProgress Progress() const {
+    if (!plan_.done()) {
+      return {plan_.order().subspan(plan_.blocks_read(), plan_.BlocksWanted())};
+    }
+    return {{},        blocks_read_, tokens_kept_, plan_.EstimatedShare(),
+            log_mass_, best_score_};
+  }
+
+ private:
+  // Returns the mass of the lightest block, for each query head.
+  std::vector<float> Attend(std::span<const BlockView> blocks) {
+    std::vector<float> lightest(queries_.size(), INFINITY);
+    for (const BlockView& view : blocks) {
+      const PlainBlock block(view, head_size_);
+      std::vector<bool> kept(kBlockTokens);
+      for (size_t q = 0; q < queries_.size(); ++q) {
+        double mass = kNoMass;
+        for (int row = view.first_row; row < view.end_row; ++row) {
+          const double score = queries_[q].Score(block, row);
+          if (!head_.score_floors.empty() && score < head_.score_floors[q])
+            continue;
+          queries_[q].Add(block, row);
+          mass = LogAdd(mass, score);
+          kept[row] = true;
+        }
+        lightest[q] = std::min<float>(lightest[q], mass);
+        log_mass_[q] = queries_[q].log_mass();
+        best_score_[q] = queries_[q].best_score();
+        queries_[q].Write(head_.outputs + q * head_size_);
+      }
+      tokens_kept_ += std::count(kept.begin(), kept.end(), true);
+    }
+    return lightest;
+  }
+
+  DecodeHead head_;
+  int head_size_;
+  std::vector<Softmax> queries_;
+  std::vector<float> log_mass_, best_score_;
+  int blocks_read_ = 0;
+  int tokens_kept_ = 0;
+  ReadPlan plan_;
+};
+
+class ReferenceDecodeAttention : public DecodeAttention {
+ public:
+  std::span<const HeadProgress> Begin(
+      const AttentionShape& shape, std::span<const DecodeHead> heads) override {
+    readers_.clear();
+    for (const DecodeHead& head : heads) readers_.emplace_back(shape, head);
+    return Progress();
+  }
+
+  std::span<const HeadProgress> Read(
+      std::span<const std::span<const BlockView>> blocks) override {
+    for (size_t i = 0; i < readers_.size(); ++i) readers_[i].Read(blocks[i]);
+    return Progress();
+  }
+
+ private:
+  std::span<const HeadProgress> Progress() {
+    progress_.clear();
+    for (const HeadReader& reader : readers_)
+      progress_.push_back(reader.Progress());
+    return progress_;
+  }
+
+  std::vector<HeadReader> readers_;
+  std::vector<HeadProgress> progress_;
+};
+
+}  // namespace
+
+void Prefill(const AttentionShape& shape, const PrefillHead& head) {
+  const int head_size = shape.layout.head_size;
+  std::vector<PlainBlock> blocks;
+  int length = 0;
+  for (const BlockView& view : head.blocks) {
+    blocks.emplace_back(view, head_size);
+    length += view.end_row;
+  }
+  for (int token = 0; token < head.tokens; ++token) {
+    const int end = length - head.tokens + token + 1;
+    const int begin = head.window > 0 ? std::max(0, end - head.window) : 0;
+    for (int q = 0; q < shape.group; ++q) {
+      const int64_t at = int64_t{token} * head.stride + q * head_size;
+      Softmax softmax(shape, head.queries + at);
+      for (int key = begin; key < end; ++key) {
+        softmax.Add(blocks[key / kBlockTokens], key % kBlockTokens);
+      }
+      softmax.Write(head.outputs + at);
+    }
+  }
+}
+
+std::unique_ptr<DecodeAttention> NewDecodeAttention() {
+  return std::make_unique<ReferenceDecodeAttention>();
+}
+
+double ScoreSummary(SummaryForm form, const std::byte* summary,
+                    const float* query, int head_size, float scale) {
+  const auto* first = reinterpret_cast<const Half*>(summary);
+  double base = 0;
+  for (int c = 0; c < head_size; ++c)
+    base += double{query[c]} * HalfToFloat(first[c]);
+  if (form == SummaryForm::kPoint) return base * scale;
+
+  const Half* second = first + head_size;
+  if (form == SummaryForm::kBox) {
+    for (int c = 0; c < head_size; ++c)
+      base += std::abs(query[c]) * HalfToFloat(second[c]);
+    return base * scale;
+  }
+
+  const auto* codes = reinterpret_cast<const uint8_t*>(second + head_size);
+  double mass = kNoMass;
+  for (int token = 0; token < kBlockTokens; ++token) {
+    double score = base;
+    for (int c = 0; c < head_size; ++c) {
+      const BitPosition at = SketchCodeAt(token, c);
+      score += double{query[c]} * HalfToFloat(second[c]) *
+               (codes[at.byte] >> at.shift & 3);
+    }
+    mass = LogAdd(mass, score * scale);
+  }
+  return mass;
+}
+
+}  // namespace psa::reference

@@ -1,0 +1,20 @@
+#ifndef PSA_KERNELS_REFERENCE_ATTENTION_H_
+#define PSA_KERNELS_REFERENCE_ATTENTION_H_
+
+#include <memory>
+
+#include "kernels/attention.h"
+
+namespace psa::reference {
+
+void Prefill(const AttentionShape& shape, const PrefillHead& head);
+
+std::unique_ptr<DecodeAttention> NewDecodeAttention();
+
+// The score of one block's summary, as its form defines it.
+double ScoreSummary(SummaryForm form, const std::byte* summary,
+                    const float* query, int head_size, float scale);
+
+}  // namespace psa::reference
+
+#endif  // PSA_KERNELS_REFERENCE_ATTENTION_H_

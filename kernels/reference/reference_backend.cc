@@ -1,0 +1,119 @@
+#include "kernels/reference/reference_backend.h"
+
+#include <cmath>
+#include <numbers>
+#include <vector>
+
+#include "kernels/host_backend.h"
+#include "kernels/reference/attention.h"
+#include "kernels/weight_codes.h"
+
+namespace psa {
+namespace {
+
+struct PlainMatrix : Matrix {
+  explicit PlainMatrix(const Tensor& tensor) : tensor(tensor) {}
+  int64_t bytes() const override { return tensor.bytes(); }
+
+  Tensor tensor;
+};
+
+double Dot(const float* a, const float* b, int count) {
+  double sum = 0;
+  for (int i = 0; i < count; ++i) sum += double{a[i]} * b[i];
+  return sum;
+}
+
+double Silu(double x) { return x / (1 + std::exp(-x)); }
+
+double Gelu(double x) {
+  const double inner =
+      std::sqrt(2 / std::numbers::pi) * (x + 0.044715 * x * x * x);
+  return x * (1 + std::tanh(inner)) / 2;
+}
+
+class ReferenceBackend : public HostBackend {
+ public:
+  ReferenceBackend() : HostBackend(1) {}
+
+  std::string Describe() const override { return "reference"; }
+
+  absl::StatusOr<std::unique_ptr<Matrix>> LoadMatrix(
+      const Tensor& tensor) override {
+    return std::make_unique<PlainMatrix>(tensor);
+  }
+
+  void MatMul(const Rows& input, int /*precise_rows*/,
+              std::span<const Product> products) override {
+    std::vector<float> weights(input.width);
+    for (const Product& product : products) {
+      const Tensor& tensor =
+          static_cast<const PlainMatrix*>(product.matrix)->tensor;
+      for (int out = 0; out < tensor.rows; ++out) {
+        DequantizeRow(tensor, out, weights);
+        for (int row = 0; row < input.count; ++row) {
+          product.output.row(row)[out] =
+              Dot(input.row(row), weights.data(), input.width);
+        }
+      }
+    }
+  }
+
+  void RmsNorm(const Rows& input, const float* weight, float epsilon,
+               const Rows& output) override {
+    for (int row = 0; row < input.count; ++row) {
+      const float* x = input.row(row);
+      const double rms =
+          std::sqrt(Dot(x, x, input.width) / input.width + epsilon);
+      for (int i = 0; i < input.width; ++i)
+        output.row(row)[i] = x[i] / rms * weight[i];
+    }
+  }
+
+  void Add(const Rows& addend, const Rows& sum) override {
+    for (int64_t i = 0; i < sum.size(); ++i)
+      sum.data[i] += addend.data[i % addend.size()];
+  }
+
+  void Gate(const Rows& gate, const Rows& up, bool gelu) override {
+    for (int64_t i = 0; i < gate.size(); ++i) {
+      gate.data[i] =
+          (gelu ? Gelu(gate.data[i]) : Silu(gate.data[i])) * up.data[i];
+    }
+  }
+
+  void Rope(const Rows& heads, const Rows& turns, bool interleaved) override {
+    const int size = turns.width / 2;
+    for (int row = 0; row < heads.count; ++row) {
+      const float* cosines = turns.row(row);
+      const float* sines = cosines + size;
+      for (int first = 0; first < heads.width; first += size) {
+        float* head = heads.row(row) + first;
+        const std::vector<float> before(head, head + size);
+        for (int c = 0; c < size; ++c) {
+          const int partner = interleaved ? c ^ 1 : (c + size / 2) % size;
+          head[c] = before[c] * cosines[c] + before[partner] * sines[c];
+        }
+      }
+    }
+  }
+
+  void Prefill(const AttentionShape& shape,
+               std::span<const PrefillHead> heads) override {
+    for (const PrefillHead& head : heads) reference::Prefill(shape, head);
+  }
+
+  DecodeAttention& decode_attention() override { return *decode_attention_; }
+
+ private:
+  std::unique_ptr<DecodeAttention> decode_attention_ =
+      reference::NewDecodeAttention();
+};
+
+}  // namespace
+
+std::unique_ptr<Backend> NewReferenceBackend() {
+  return std::make_unique<ReferenceBackend>();
+}
+
+}  // namespace psa

@@ -1,0 +1,45 @@
+// Each key, rounded to one of four even levels from the least to the greatest
+// of its channel. The levels must span the whole range: the outlying keys are
+// the ones that draw attention, and a grid clipped around the mean loses them.
+
+#include <algorithm>
+#include <cstdint>
+
+#include "kernels/summary.h"
+
+namespace psa {
+namespace {
+
+void Build(const float* keys, int head_size, Half* summary) {
+  float least[kMaxHeadSize], greatest[kMaxHeadSize], per_step[kMaxHeadSize];
+  ChannelRanges(keys, head_size, least, greatest);
+  for (int c = 0; c < head_size; ++c) {
+    const float step = (greatest[c] - least[c]) / 3;
+    summary[c] = FloatToHalf(least[c]);
+    summary[head_size + c] = FloatToHalf(step);
+    per_step[c] = 1 / std::max(step, 1e-20f);
+  }
+  auto* codes = reinterpret_cast<uint8_t*>(summary + 2 * head_size);
+  for (int token = 0; token < kBlockTokens; ++token) {
+    int32_t levels[kMaxHeadSize];
+    for (int c = 0; c < head_size; ++c) {
+      const float steps =
+          (keys[token * head_size + c] - least[c]) * per_step[c];
+      // NOLINTNEXTLINE(bugprone-incorrect-roundings): never negative.
+      levels[c] = static_cast<int32_t>(steps + 0.5f);
+    }
+    for (int first = 0; first < head_size; first += 16) {
+      for (int c = first; c < first + 4; ++c) {
+        codes[SketchCodeAt(token, c).byte] = levels[c] | levels[c + 4] << 2 |
+                                             levels[c + 8] << 4 |
+                                             levels[c + 12] << 6;
+      }
+    }
+  }
+}
+
+[[maybe_unused]] const bool kRegistered =
+    RegisterSummary({"sketch", SummaryForm::kSketch, Build});
+
+}  // namespace
+}  // namespace psa

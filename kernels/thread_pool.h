@@ -1,0 +1,51 @@
+#ifndef PSA_KERNELS_THREAD_POOL_H_
+#define PSA_KERNELS_THREAD_POOL_H_
+
+#include <atomic>
+#include <cstdint>
+#include <thread>
+#include <vector>
+
+#include "absl/functional/function_ref.h"
+
+namespace psa {
+
+// Runs loops on several threads. A decode step has hundreds of loops of some
+// microseconds each, so threads spin between loops; after a short wait they
+// sleep, and an idle pool uses no CPU.
+class ThreadPool {
+ public:
+  // The thread that calls For counts as one of `threads`.
+  explicit ThreadPool(int threads);
+  ~ThreadPool();
+
+  int threads() const { return static_cast<int>(helpers_.size()) + 1; }
+
+  // `thread` is below threads(), for indexing scratch memory.
+  using Body = absl::FunctionRef<void(int begin, int end, int thread)>;
+
+  // Covers [0, count) with calls of `body`, and returns when all are done.
+  // Ranges start long and shrink to `grain`, so that threads end together. For
+  // one caller at a time.
+  void For(int count, int grain, Body body);
+
+ private:
+  // Runs ranges until none is left to claim.
+  void Work(int thread);
+  void HelperLoop(int thread);
+
+  // Read only by a thread that holds a claim, and so keeps the loop alive.
+  const Body* body_ = nullptr;
+  int count_ = 0;
+  // The grain in the high half and the unclaimed count in the low, so that one
+  // exchange claims a range.
+  alignas(64) std::atomic<uint64_t> unclaimed_ = 0;
+  alignas(64) std::atomic<int> unfinished_ = 0;
+  alignas(64) std::atomic<uint32_t> loops_started_ = 0;
+  std::atomic<bool> stopping_ = false;
+  std::vector<std::thread> helpers_;
+};
+
+}  // namespace psa
+
+#endif  // PSA_KERNELS_THREAD_POOL_H_

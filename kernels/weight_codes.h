@@ -1,0 +1,96 @@
+// Reads GGUF's quantised types into one form, so that a back end needs to know
+// a few parameters of each type and none of its bit layout.
+
+#ifndef PSA_KERNELS_WEIGHT_CODES_H_
+#define PSA_KERNELS_WEIGHT_CODES_H_
+
+#include <array>
+#include <cstdint>
+#include <span>
+
+#include "base/float16.h"
+#include "base/tensor.h"
+
+namespace psa {
+
+// Weight i of a run, in group g = i / group_size, is
+//
+//   scale * group_scales[g] * (Level(codes[i]) - zero) + offset *
+//   group_offsets[g]
+struct CodeFormat {
+  int bits = 0;
+  int group_size = 32;
+  int zero = 0;
+  bool has_offset = false;
+  // Whether a run has many groups. If not, the group's factors are 1.
+  bool has_group_factors = false;
+  // Whether a code's level comes from kLevelTable, and is not the code itself.
+  bool uses_table = false;
+};
+
+// The levels of the IQ4 types, raised by 128 to make them unsigned.
+inline constexpr std::array<uint8_t, 16> kLevelTable = {
+    1, 24, 45, 63, 79, 93, 106, 118, 129, 141, 153, 166, 181, 197, 217, 241};
+
+// `bits` is 0 for the floating-point types.
+constexpr CodeFormat FormatOf(TensorType type) {
+  using enum TensorType;
+  switch (type) {
+    case kQ4_0:
+      return {.bits = 4, .zero = 8};
+    case kQ4_1:
+      return {.bits = 4, .has_offset = true};
+    case kQ5_0:
+      return {.bits = 5, .zero = 16};
+    case kQ5_1:
+      return {.bits = 5, .has_offset = true};
+    case kQ8_0:
+      return {.bits = 8, .zero = 128};
+    case kQ2_K:
+      return {.bits = 2,
+              .group_size = 16,
+              .has_offset = true,
+              .has_group_factors = true};
+    case kQ3_K:
+      return {
+          .bits = 3, .group_size = 16, .zero = 4, .has_group_factors = true};
+    case kQ4_K:
+      return {.bits = 4, .has_offset = true, .has_group_factors = true};
+    case kQ5_K:
+      return {.bits = 5, .has_offset = true, .has_group_factors = true};
+    case kQ6_K:
+      return {
+          .bits = 6, .group_size = 16, .zero = 32, .has_group_factors = true};
+    case kIQ4_NL:
+      return {.bits = 4, .zero = 128, .uses_table = true};
+    case kIQ4_XS:
+      return {.bits = 4,
+              .zero = 128,
+              .has_group_factors = true,
+              .uses_table = true};
+    case kF32:
+    case kF16:
+    case kBF16:
+      break;
+  }
+  return {};
+}
+
+// Room for the longest run; a shorter one fills the front of each array.
+struct CodeRun {
+  Half scale;
+  Half offset;
+  std::array<int8_t, 16> group_scales;
+  std::array<int8_t, 16> group_offsets;
+  std::array<uint8_t, 256> codes;
+};
+
+// Reads the run of a quantised `type` that starts at `bytes`.
+void UnpackRun(TensorType type, const std::byte* bytes, CodeRun& run);
+
+// Writes one row of a tensor of any type as floats.
+void DequantizeRow(const Tensor& tensor, int64_t row, std::span<float> weights);
+
+}  // namespace psa
+
+#endif  // PSA_KERNELS_WEIGHT_CODES_H_
