@@ -27,6 +27,17 @@ cc_library(
 )
 
 cc_library(
+    name = "child_process",
+    srcs = ["child_process.cc"],
+    hdrs = ["child_process.h"],
+    deps = [
+        ":command",
+        "//base:file_descriptor",
+        "//base:status_macros",
+    ],
+)
+
+cc_library(
     name = "command",
     srcs = ["command.cc"],
     hdrs = ["command.h"],
@@ -39,9 +50,12 @@ cc_library(
 
 cc_library(
     name = "engine_flags",
+    srcs = ["engine_flags.cc"],
     hdrs = ["engine_flags.h"],
     deps = [
         ":command",
+        "//base:status_macros",
+        "//kernels:summary",
         "//model",
         "//worker:engine_options",
     ],
@@ -89,9 +103,32 @@ cc_library(
 )
 
 cc_library(
+    name = "kvstore_command",
+    srcs = ["kvstore_command.cc"],
+    hdrs = ["kvstore_command.h"],
+    deps = [
+        ":command",
+        ":stop_signals",
+        "//base:status_macros",
+        "//kvstore:server",
+        "//monitoring:log",
+    ],
+)
+
+cc_library(
     name = "local_server",
+    srcs = ["local_server.cc"],
     hdrs = ["local_server.h"],
-    deps = [":command"],
+    deps = [
+        ":child_process",
+        ":command",
+        ":kvstore_command",
+        ":stop_signals",
+        ":worker_command",
+        "//base:secret",
+        "//base:status_macros",
+        "//model",
+    ],
 )
 
 cc_library(
@@ -104,5 +141,52 @@ cc_library(
         "//base:status_macros",
         "//monitoring:log",
         "//scheduler:server",
+    ],
+)
+
+cc_library(
+    name = "stop_signals",
+    hdrs = ["stop_signals.h"],
+    deps = ["//base:file_descriptor"],
+)
+
+cc_library(
+    name = "worker_command",
+    srcs = ["worker_command.cc"],
+    hdrs = ["worker_command.h"],
+    deps = [
+        ":command",
+        ":engine_flags",
+        "//base:status_macros",
+        "//base:system",
+        "//kvstore:client",
+        "//monitoring:log",
+        "//worker:scheduler_link",
+    ],
+)
+
+cc_library(
+    name = "serve_command",
+    srcs = ["serve_command.cc"],
+    hdrs = ["serve_command.h"],
+    deps = [
+        ":command",
+        ":local_server",
+        ":scheduler_command",
+        "//base:status_macros",
+    ],
+)
+
+cc_binary(
+    name = "psa",
+    srcs = ["main.cc"],
+    deps = [
+        ":chat_command",
+        ":command",
+        ":generate_command",
+        ":kvstore_command",
+        ":scheduler_command",
+        ":serve_command",
+        ":worker_command",
     ],
 )

@@ -1,17 +1,152 @@
 package(default_visibility = ["//:worker_users"])
 
 cc_library(
+    name = "batch",
+    hdrs = ["batch.h"],
+    deps = [
+        ":kv_cache",
+        ":step",
+    ],
+)
+
+cc_library(
+    name = "cached_attention",
+    srcs = ["cached_attention.cc"],
+    hdrs = ["cached_attention.h"],
+    deps = [
+        ":batch",
+        ":decode_pipeline",
+        "//kernels:backend",
+    ],
+)
+
+cc_library(
+    name = "decode_pipeline",
+    srcs = ["decode_pipeline.cc"],
+    hdrs = ["decode_pipeline.h"],
+    deps = [
+        ":batch",
+        "//kernels:backend",
+    ],
+)
+
+cc_library(
+    name = "device_weights",
+    srcs = ["device_weights.cc"],
+    hdrs = ["device_weights.h"],
+    deps = [
+        "//base:status_macros",
+        "//kernels:backend",
+        "//model",
+    ],
+)
+
+cc_library(
     name = "engine",
+    srcs = ["engine.cc"],
     hdrs = ["engine.h"],
     deps = [
+        ":batch",
         ":engine_options",
+        ":kv_cache",
+        ":slot_pool",
+        ":step",
+        ":transformer",
+        "//base:status_macros",
+        "//base:system",
+        "//kernels/cpu:cpu_backend",
+        "//kernels/reference:reference_backend",
+        "//kvstore:local_slot_source",
         "//model",
-        "//third_party:absl",
+        "//monitoring:log",
     ],
 )
 
 cc_library(
     name = "engine_options",
+    srcs = ["engine_options.cc"],
     hdrs = ["engine_options.h"],
-    deps = ["//kernels:attention_settings"],
+    deps = [
+        "//base:status_macros",
+        "//kernels:attention_settings",
+    ],
+)
+
+cc_library(
+    name = "kv_cache",
+    srcs = ["kv_cache.cc"],
+    hdrs = ["kv_cache.h"],
+    deps = [
+        ":slot_pool",
+        ":step",
+        "//kernels:attention_settings",
+        "//kernels:summary",
+        "//model:config",
+    ],
+)
+
+cc_library(
+    name = "plan_runner",
+    srcs = ["plan_runner.cc"],
+    hdrs = ["plan_runner.h"],
+    deps = [
+        ":engine",
+        ":sampler",
+        "//base:status_macros",
+        "//proto:worker",
+    ],
+)
+
+cc_library(
+    name = "sampler",
+    srcs = ["sampler.cc"],
+    hdrs = ["sampler.h"],
+    deps = [
+        "//kernels:quick_math",
+        "//proto:decoding",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "scheduler_link",
+    srcs = ["scheduler_link.cc"],
+    hdrs = ["scheduler_link.h"],
+    deps = [
+        ":plan_runner",
+        "//base:grpc_status",
+        "//base:local_channel",
+        "//proto:worker_grpc",
+    ],
+)
+
+cc_library(
+    name = "slot_pool",
+    srcs = ["slot_pool.cc"],
+    hdrs = ["slot_pool.h"],
+    deps = [
+        "//base:status_macros",
+        "//kvstore:slot_source",
+    ],
+)
+
+cc_library(
+    name = "step",
+    hdrs = ["step.h"],
+)
+
+cc_library(
+    name = "transformer",
+    srcs = ["transformer.cc"],
+    hdrs = ["transformer.h"],
+    deps = [
+        ":batch",
+        ":cached_attention",
+        ":device_weights",
+        ":engine_options",
+        "//base:status_macros",
+        "//kernels:backend",
+        "//kernels:weight_codes",
+        "//model",
+    ],
 )

@@ -7,6 +7,9 @@
 
 namespace psa {
 
+// Kernels hold positions in floats, which count exactly up to here.
+inline constexpr int kLongestContext = 1 << 24;
+
 struct EngineOptions {
   // "auto", "cpu", or "reference" for the slow and plain back end.
   std::string device = "auto";
@@ -23,6 +26,9 @@ struct EngineOptions {
   // What a sequence uses unless its request says otherwise.
   AttentionSettings attention;
 };
+
+// Names the option that is out of range.
+absl::Status Validate(const EngineOptions& options);
 
 }  // namespace psa
 

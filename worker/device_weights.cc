@@ -1,0 +1,79 @@
+#include "worker/device_weights.h"
+
+#include "base/status_macros.h"
+
+namespace psa {
+namespace {
+
+// Copies weights to a device. After an error it copies no more, and keeps that
+// error.
+class Loader {
+ public:
+  Loader(const Model& model, Backend& backend)
+      : model_(model), backend_(backend) {}
+
+  DeviceFloats operator()(const std::vector<float>& vector) {
+    if (vector.empty() || !status_.ok()) return nullptr;
+    DeviceFloats floats = Take(backend_.Allocate(std::ssize(vector)));
+    if (floats != nullptr) backend_.Upload(vector, floats.get());
+    return floats;
+  }
+
+  std::unique_ptr<Matrix> operator()(const Tensor& tensor) {
+    if (!status_.ok()) return nullptr;
+    std::unique_ptr<Matrix> matrix = Take(backend_.LoadMatrix(tensor));
+    if (matrix != nullptr) matrix_bytes_ += matrix->bytes();
+    model_.ReleasePages(tensor);
+    return matrix;
+  }
+
+  const absl::Status& status() const { return status_; }
+  int64_t matrix_bytes() const { return matrix_bytes_; }
+
+ private:
+  template <typename T>
+  T Take(absl::StatusOr<T> result) {
+    status_ = result.status();
+    return result.ok() ? *std::move(result) : nullptr;
+  }
+
+  const Model& model_;
+  Backend& backend_;
+  absl::Status status_;
+  int64_t matrix_bytes_ = 0;
+};
+
+}  // namespace
+
+absl::StatusOr<DeviceWeights> DeviceWeights::Load(const Model& model,
+                                                  Backend& backend) {
+  Loader load(model, backend);
+  DeviceWeights weights;
+  for (const LayerWeights& layer : model.weights().layers) {
+    weights.layers.push_back({
+        .attention_norm = load(layer.attention_norm),
+        .query = load(layer.query),
+        .key = load(layer.key),
+        .value = load(layer.value),
+        .query_bias = load(layer.query_bias),
+        .key_bias = load(layer.key_bias),
+        .value_bias = load(layer.value_bias),
+        .query_norm = load(layer.query_norm),
+        .key_norm = load(layer.key_norm),
+        .attention_output = load(layer.attention_output),
+        .post_attention_norm = load(layer.post_attention_norm),
+        .feed_forward_norm = load(layer.feed_forward_norm),
+        .gate = load(layer.gate),
+        .up = load(layer.up),
+        .down = load(layer.down),
+        .post_feed_forward_norm = load(layer.post_feed_forward_norm),
+    });
+  }
+  weights.output_norm = load(model.weights().output_norm);
+  weights.output = load(model.weights().output);
+  weights.matrix_bytes = load.matrix_bytes();
+  PSA_RETURN_IF_ERROR(load.status());
+  return weights;
+}
+
+}  // namespace psa

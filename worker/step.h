@@ -1,0 +1,64 @@
+// What goes into an Engine and what comes out.
+
+#ifndef PSA_WORKER_STEP_H_
+#define PSA_WORKER_STEP_H_
+
+#include <cstdint>
+#include <span>
+#include <vector>
+
+namespace psa {
+
+// The KV cache of one stream of tokens. Destroying it gives its memory back; it
+// must not outlive its engine.
+class Sequence {
+ public:
+  virtual ~Sequence() = default;
+  virtual int length() const = 0;
+};
+
+struct StepInput {
+  Sequence* sequence = nullptr;
+  // One token for a decode step; any number to prefill.
+  std::span<const int32_t> tokens;
+  // A decode step attends as the sequence's settings say. Prefill is exact.
+  bool decode = false;
+  bool want_logits = true;
+  // Also measures the true mass of a decode step, at the cost of a dense read.
+  // It never changes the logits.
+  bool audit = false;
+};
+
+// What a decode step read in one full-attention layer, over all its heads.
+struct LayerReads {
+  int layer = 0;
+  // Summaries and the open block included.
+  int64_t bytes_read = 0;
+  // What dense attention over 16-bit keys and values would read.
+  int64_t dense_bytes = 0;
+  // Sealed blocks.
+  int64_t blocks_read = 0;
+  int64_t blocks = 0;
+  // The rule's estimate of the weight covered, as a mean over query heads.
+  double estimated_mass = 0;
+  // On an audited step, the weight that each query head truly covered.
+  std::vector<float> true_mass;
+};
+
+struct StepOutput {
+  // For the token after the input's last; empty unless wanted.
+  std::span<float> logits;
+  // Empty for prefill.
+  std::vector<LayerReads> reads;
+};
+
+// A sequence of n tokens takes at most `per_sequence + n * per_token` bytes.
+struct PoolBudget {
+  int64_t pool = 0;
+  int64_t per_sequence = 0;
+  int64_t per_token = 0;
+};
+
+}  // namespace psa
+
+#endif  // PSA_WORKER_STEP_H_

@@ -1,0 +1,69 @@
+#ifndef PSA_WORKER_TRANSFORMER_H_
+#define PSA_WORKER_TRANSFORMER_H_
+
+#include <memory>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "kernels/backend.h"
+#include "model/model.h"
+#include "worker/batch.h"
+#include "worker/cached_attention.h"
+#include "worker/device_weights.h"
+#include "worker/engine_options.h"
+
+namespace psa {
+
+// The forward pass, for every family of models.
+class Transformer {
+ public:
+  // `model` and `backend` must outlive the result.
+  static absl::StatusOr<std::unique_ptr<Transformer>> Create(
+      const Model& model, Backend& backend, const BlockLayout& layout,
+      const EngineOptions& options);
+
+  // Writes the batch's keys and values to its caches and fills in its outputs.
+  // The logits last until the next call.
+  absl::Status Forward(const Batch& batch);
+
+  int64_t weight_bytes() const { return weights_.matrix_bytes; }
+
+ private:
+  Transformer(const Model& model, Backend& backend, const BlockLayout& layout,
+              DeviceWeights weights);
+
+  absl::Status AllocateActivations(const EngineOptions& options);
+  void Embed(const Batch& batch);
+  void UploadTurns(const Batch& batch, const RopeConfig& rope,
+                   const Rows& turns);
+  void Attend(int index, const Batch& batch);
+  void FeedForward(const DeviceWeights::Layer& layer, const Batch& batch);
+  absl::Status Predict(const Batch& batch);
+
+  // Each does nothing where the model has no such weight.
+  void Norm(const Rows& input, const DeviceFloats& weight, const Rows& output);
+  void AddBias(const DeviceFloats& bias, const Rows& rows);
+
+  const Model& model_;
+  const ModelConfig& config_;
+  Backend& backend_;
+  DeviceWeights weights_;
+  CachedAttention attention_;
+
+  // Activations, with a row for each token of the batch.
+  Rows residual_, branch_, gate_, up_;
+  CachedAttention::Activations heads_;
+  // For each RoPE of the model.
+  std::vector<Rows> turns_;
+  // All of the above.
+  std::vector<Rows*> token_rows_;
+  Rows logits_;
+  std::vector<DeviceFloats> memory_;
+
+  std::vector<float> staging_;
+  std::vector<float> host_logits_;
+};
+
+}  // namespace psa
+
+#endif  // PSA_WORKER_TRANSFORMER_H_
