@@ -38,6 +38,17 @@ cc_library(
     ],
 )
 
+cc_test(
+    name = "batcher_test",
+    size = "small",
+    srcs = ["batcher_test.cc"],
+    deps = [
+        ":batcher",
+        "//base:testing",
+        "//third_party:absl",
+    ],
+)
+
 cc_library(
     name = "chat_encoder",
     srcs = ["chat_encoder.cc"],
@@ -64,6 +75,17 @@ cc_library(
         ":tool_calls",
         "//proto:generation",
         "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "chat_parser_test",
+    size = "small",
+    srcs = ["chat_parser_test.cc"],
+    deps = [
+        ":chat_parser",
+        "//third_party:absl",
+        "//third_party:gtest",
     ],
 )
 
@@ -232,6 +254,17 @@ cc_library(
     ],
 )
 
+cc_test(
+    name = "scheduler_test",
+    size = "small",
+    srcs = ["scheduler_test.cc"],
+    deps = [
+        ":limits",
+        ":scheduler",
+        "//base:testing",
+    ],
+)
+
 cc_library(
     name = "server",
     srcs = ["server.cc"],
@@ -258,6 +291,16 @@ cc_library(
     srcs = ["stop_matcher.cc"],
     hdrs = ["stop_matcher.h"],
     deps = ["//third_party:absl"],
+)
+
+cc_test(
+    name = "stop_matcher_test",
+    size = "small",
+    srcs = ["stop_matcher_test.cc"],
+    deps = [
+        ":stop_matcher",
+        "//third_party:gtest",
+    ],
 )
 
 cc_library(
@@ -296,6 +339,16 @@ cc_library(
     srcs = ["utf8.cc"],
     hdrs = ["utf8.h"],
     deps = ["//third_party:absl"],
+)
+
+cc_test(
+    name = "utf8_test",
+    size = "small",
+    srcs = ["utf8_test.cc"],
+    deps = [
+        ":utf8",
+        "//third_party:gtest",
+    ],
 )
 
 cc_library(

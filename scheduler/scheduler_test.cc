@@ -1,0 +1,142 @@
+#include "scheduler/scheduler.h"
+
+#include "base/testing.h"
+#include "scheduler/limits.h"
+
+namespace psa {
+namespace {
+
+using Code = absl::StatusCode;
+
+// Every token is an "x", and none ends a reply.
+class OneLetterTokenizer final : public Tokenizer {
+ public:
+  absl::StatusOr<std::vector<int32_t>> Encode(
+      absl::string_view text, const EncodeOptions&) const override {
+    return std::vector<int32_t>(text.size());
+  }
+  absl::string_view Piece(int32_t) const override { return "x"; }
+  std::string Decode(std::span<const int32_t> tokens) const override {
+    return std::string(tokens.size(), 'x');
+  }
+  bool IsControl(int32_t) const override { return false; }
+  bool EndsGeneration(int32_t) const override { return false; }
+  std::optional<int32_t> bos() const override { return std::nullopt; }
+  std::optional<int32_t> eos() const override { return std::nullopt; }
+};
+
+// Takes all that a reply has for now, and returns its error, if any.
+absl::Status Drain(Reply& reply, v1::GenerateResponse& whole) {
+  while (true) {
+    PSA_ASSIGN_OR_RETURN(const auto event, reply.Next());
+    if (!event) return absl::OkStatus();
+    Accumulate(*event, whole);
+  }
+}
+
+class SchedulerTest : public ::testing::Test {
+ protected:
+  void SetUp() override {
+    hello_.set_max_context(100'000);
+    hello_.set_max_step_tokens(16);
+    hello_.set_max_sequences(4);
+    PSA_ASSERT_OK(scheduler_.Join(hello_));
+  }
+
+  std::unique_ptr<Reply> Submit(int max_tokens) {
+    return *scheduler_.Submit(
+        {.prompt = {1, 2}, .reply = {.max_tokens = max_tokens}},
+        [this] { ++wakes_; });
+  }
+
+  // Runs the next plan. `edit` may change its first output.
+  void Step(const std::function<void(v1::SequenceOutput&)>& edit = nullptr) {
+    plan_ = *scheduler_.AwaitPlan();
+    v1::StepResult result;
+    result.set_step(plan_.step());
+    for (const v1::SequenceInput& input : plan_.inputs()) {
+      v1::SequenceOutput& output = *result.add_outputs();
+      output.set_sequence(input.sequence());
+      output.mutable_sampled();
+    }
+    if (edit) edit(*result.mutable_outputs(0));
+    PSA_ASSERT_OK(scheduler_.Complete(result));
+  }
+
+  OneLetterTokenizer tokenizer_;
+  Scheduler scheduler_{tokenizer_, {}};
+  v1::WorkerHello hello_;
+  v1::StepPlan plan_;
+  int wakes_ = 0;
+  v1::GenerateResponse whole_;
+};
+
+TEST_F(SchedulerTest, UsageSumsBytesAndAveragesMass) {
+  const auto reply = Submit(3);
+  Step();
+  Step([](v1::SequenceOutput& output) {
+    output.mutable_attention()->set_bytes_read(10);
+    output.mutable_attention()->set_dense_bytes(100);
+    output.mutable_attention()->set_estimated_mass(0.5);
+  });
+  Step([](v1::SequenceOutput& output) {
+    output.mutable_attention()->set_bytes_read(90);
+    output.mutable_attention()->set_dense_bytes(300);
+    output.mutable_attention()->set_estimated_mass(1);
+    output.mutable_attention()->set_audited_mass(0.875);
+  });
+  PSA_ASSERT_OK(Drain(*reply, whole_));
+  EXPECT_EQ(whole_.text(), "xxx");
+  EXPECT_EQ(wakes_, 3);
+  const v1::Usage& usage = whole_.summary().usage();
+  EXPECT_EQ(usage.prompt_tokens(), 2U);
+  EXPECT_EQ(usage.attention().kv_read_fraction(), 0.25);
+  EXPECT_EQ(usage.attention().estimated_mass(), 0.75);
+  EXPECT_EQ(usage.attention().audited_mass(), 0.875);
+  EXPECT_EQ(usage.attention().audited_steps(), 1U);
+}
+
+TEST_F(SchedulerTest, AWorkersErrorFailsOnlyItsRequest) {
+  const auto failing = Submit(2);
+  const auto other = Submit(2);
+  Step([](v1::SequenceOutput& output) {
+    output.set_error_code(static_cast<int>(Code::kDataLoss));
+    output.set_error_message("a bad block");
+  });
+  Step();
+  EXPECT_THAT(plan_.releases(), ::testing::ElementsAre(1));
+  EXPECT_THAT(Drain(*failing, whole_),
+              FailsWith(Code::kDataLoss, "a bad block"));
+  PSA_ASSERT_OK(Drain(*other, whole_));
+  EXPECT_EQ(whole_.text(), "xx");
+}
+
+TEST_F(SchedulerTest, AClientThatFallsFarBehindIsDropped) {
+  const auto unread = Submit(10'000);
+  for (size_t i = 0; i <= kMaxUnreadEvents; ++i) Step();
+  EXPECT_THAT(plan_.releases(), ::testing::ElementsAre(1));
+  EXPECT_THAT(Drain(*unread, whole_),
+              FailsWith(Code::kResourceExhausted, "behind its stream"));
+  // The report of progress took one place.
+  EXPECT_EQ(whole_.text().size(), kMaxUnreadEvents - 1);
+}
+
+TEST_F(SchedulerTest, ALostWorkerFailsOnlyTheRequestsThatAreNotDone) {
+  const auto done = Submit(1);
+  const auto running = Submit(5);
+  Step();
+  scheduler_.Dismiss("it crashed");
+  EXPECT_FALSE(scheduler_.AwaitPlan().has_value());
+  PSA_ASSERT_OK(Drain(*done, whole_));
+  EXPECT_TRUE(whole_.has_summary());
+  EXPECT_THAT(Drain(*running, whole_),
+              FailsWith(Code::kUnavailable, "crashed"));
+  EXPECT_EQ(whole_.text(), "xx");
+
+  EXPECT_THAT(scheduler_.Join(hello_), FailsWith(Code::kAlreadyExists, ""));
+  scheduler_.Leave();
+  PSA_ASSERT_OK(scheduler_.Join(hello_));
+}
+
+}  // namespace
+}  // namespace psa
