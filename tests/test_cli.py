@@ -1,0 +1,190 @@
+"""`psa generate` and `psa chat`."""
+
+import contextlib
+import json
+import os
+import pty
+import re
+import select
+import signal
+import socket
+import subprocess
+
+import pytest
+from harness import PSA, decoding, environment, model_path, run_psa
+
+SPEEDS = re.compile(
+    r"prompt: \d+ tokens at [\d.]+ tokens/s; reply: \d+ tokens at [\d.]+ tokens/s.*"
+    r"; KV cache read: \d+%\n"
+)
+
+
+def prompts(scripted):
+    return [
+        scripted.http("/detokenize", {"tokens": tokens})[1]["prompt"]
+        for tokens in scripted.worker.prompts()
+    ]
+
+
+def chatml(*turns):
+    text = "".join(f"<|im_start|>{role}\n{content}<|im_end|>\n" for role, content in turns)
+    return text + "<|im_start|>assistant\n"
+
+
+class Terminal(contextlib.AbstractContextManager):
+    """`psa` on a pseudo-terminal, as the leader of a process group."""
+
+    def __init__(self, *arguments):
+        self._master, slave = pty.openpty()
+        self._screen = b""
+        self.process = subprocess.Popen(
+            [PSA, *map(str, arguments)],
+            env=environment(),
+            stdin=slave,
+            stdout=slave,
+            stderr=slave,
+            start_new_session=True,
+        )
+        os.close(slave)
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.wait()
+        os.close(self._master)
+
+    def type(self, text):
+        os.write(self._master, text.encode())
+
+    def press_ctrl_c(self):
+        os.killpg(self.process.pid, signal.SIGINT)
+
+    def read_through(self, text):
+        while text.encode() not in self._screen:
+            assert select.select([self._master], [], [], 60)[0], self._screen
+            self._screen += os.read(self._master, 4096)
+        before, _, self._screen = self._screen.partition(text.encode())
+        return before.decode()
+
+
+def test_generate_starts_its_own_server():
+    result = run_psa(
+        *("generate", "--model", model_path(), "--prompt", "What is the capital of France?"),
+        *("--temperature", 0, "--max-tokens", 10),
+    )
+    assert result.returncode == 0 and "Paris" in result.stdout
+    assert SPEEDS.fullmatch(result.stderr)
+
+
+def test_generate_json(server):
+    result = run_psa(
+        *("generate", "--server", server.grpc_address, "--raw", "--prompt", "1, 2, 3, 4,"),
+        *("--temperature", 0, "--max-tokens", 3, "--attention", "dense", "--json"),
+        env={"PSA_MODEL": "--server wins over this"},
+    )
+    reply = json.loads(result.stdout)
+    assert (reply["text"], reply["finish_reason"]) == (" 5,", "length")
+    assert reply["usage"]["completion_tokens"] == 3
+    assert reply["usage"]["prompt_tokens_details"] == {"cached_tokens": 0}
+    assert reply["usage"]["attention"]["kv_read_fraction"] == 1
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_generate_puts_the_file_before_the_text(scripted, tmp_path, encoding):
+    file = tmp_path / "notes.txt"
+    file.write_bytes("Café\r\nmenu".encode(encoding))
+    flags = ("--server", scripted.grpc_address, "--prompt-file", file, "--prompt", "Well?")
+    assert run_psa("generate", *flags, "--system", "Be brief.").stdout == "Fine.\n"
+    assert run_psa("generate", *flags, "--raw").stdout == "Fine.\n"
+    chat = chatml(("system", "Be brief."), ("user", "Café\nmenu\nWell?"))
+    assert prompts(scripted) == [chat, "Café\nmenuWell?"]
+
+
+def test_generate_sends_its_flags_to_a_server(scripted):
+    scripted.will_say("one, two")
+    result = run_psa(
+        *("generate", "--server", scripted.grpc_address, "--prompt-file", "-"),
+        *("--threshold", 0.5, "--seed", 3, "--stop", ","),
+        input="piped",
+    )
+    assert result.stdout == "one\n" and prompts(scripted) == [chatml(("user", "piped"))]
+    (start,) = scripted.worker.starts()
+    assert start.attention == decoding.AttentionOptions(threshold=0.5)
+    assert start.sampling.seed == 3
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ([], "the prompt is empty"),
+        (["--prompt-file", "missing.txt"], "missing.txt"),
+        (["--prompt", "caf\udce9"], "--prompt is not UTF-8"),
+        (["--prompt", "word " * 9000], "maximum context length is 8192"),
+        (["--prompt", "a", "--threshold", 1.5], "must be in (0, 1], not 1.5"),
+        (["--prompt", "a", "--attention", "sparse"], "progressive, dense or topk"),
+        (["--prompt", "a", "--max-tokens", 0], "--max-tokens"),
+        (["--prompt", "a", "--model", "a.gguf"], "not both"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_generate_names_bad_input(scripted, flags, words):
+    result = run_psa("generate", "--server", scripted.grpc_address, *flags)
+    assert (result.returncode, result.stdout) == (1, "") and words in result.stderr
+
+
+def test_generate_names_a_server_that_is_not_there():
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{deaf.getsockname()[1]}"
+        result = run_psa("generate", "--server", address, "--prompt", "a")
+    assert result.returncode == 1 and f"{address} is unavailable" in result.stderr
+
+
+def test_chat_keeps_the_conversation_and_the_document(scripted, tmp_path):
+    file = tmp_path / "notes.txt"
+    file.write_text("Notes.\n")
+    flags = ("--server", scripted.grpc_address, "--file", file)
+    result = run_psa("chat", *flags, input="One\r\n\nTwo\n/clear\nThree")
+    assert (result.returncode, result.stdout) == (0, "Fine.\n" * 3)
+    assert prompts(scripted) == [
+        chatml(("user", "Notes.\nOne")),
+        chatml(("user", "Notes.\nOne"), ("assistant", "Fine."), ("user", "Two")),
+        chatml(("user", "Notes.\nThree")),
+    ]
+
+
+def test_chat_shows_progress_and_ctrl_c_stops_a_prefill(scripted, tmp_path):
+    file = tmp_path / "notes.txt"
+    file.write_text("word " * 2000)
+    with Terminal("chat", "--server", scripted.grpc_address, "--file", file) as terminal:
+        terminal.read_through("> ")
+        scripted.worker.pause()
+        terminal.type("One\n")
+        scripted.worker.step()
+        terminal.read_through("reading the prompt: 256 of 20")
+        terminal.press_ctrl_c()
+        terminal.read_through("(stopped)")
+
+        scripted.will_say("\x1b[2JFine.")
+        scripted.worker.resume()
+        terminal.type("Two\nlines\n")
+        assert "\x1b[2J" not in terminal.read_through("Fine.")
+        terminal.read_through("> ")
+        terminal.type("\x04")
+        assert terminal.process.wait(60) == 0
+    assert prompts(scripted)[-1] == chatml(("user", "word " * 2000 + "\nTwo\nlines"))
+
+
+def test_ctrl_c_stops_a_reply_and_neither_the_chat_nor_its_server():
+    flags = ("--model", model_path(), "--temperature", 0, "--ignore-eos")
+    with Terminal("chat", *flags) as terminal:
+        for country, capital in (("France", "Paris"), ("Italy", "Rome")):
+            terminal.read_through("> ")
+            terminal.type(f"What is the capital of {country}?\n")
+            terminal.read_through(capital)
+            terminal.press_ctrl_c()
+            terminal.read_through("(stopped)")
+            terminal.read_through("> ")
+            terminal.type("/clear\n")
+        terminal.read_through("> ")
+        terminal.type("/exit\n")
+        assert terminal.process.wait(60) == 0

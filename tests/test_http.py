@@ -1,0 +1,204 @@
+"""HTTP on the wire: the fields of a request, bad input and the stated bounds."""
+
+import contextlib
+import json
+import resource
+import socket
+
+import pytest
+from harness import decoding, wait_until
+
+CHAT = {"messages": [{"role": "user", "content": "Hi"}]}
+IMAGE = {"type": "image_url", "image_url": {"url": "data:image/png;base64,"}}
+
+
+def connect(scripted):
+    host, port = scripted.http_address.rsplit(":", 1)
+    return socket.create_connection((host, int(port)), timeout=60)
+
+
+def read_to_end(connection):
+    with connection.makefile("rb") as stream:
+        return stream.read()
+
+
+def post(body, version="1.1", headers=""):
+    body = json.dumps(body)
+    head = f"POST /v1/completions HTTP/{version}\r\nContent-Length: {len(body)}\r\n{headers}\r\n"
+    return head.encode(), body.encode()
+
+
+def test_options_reach_the_worker(scripted):
+    sampling = {
+        "temperature": 0.5,
+        "top_k": 7,
+        "top_p": 0.75,
+        "min_p": 0.125,
+        "seed": 2**64 - 2,
+        "presence_penalty": 0.25,
+        "frequency_penalty": -0.5,
+        "repetition_penalty": 1.5,
+        "logit_bias": {17: -100},
+    }
+    attention = {"mode": "topk", "threshold": 0.98, "top_k_blocks": 9}
+    body = CHAT | sampling | {"attention": attention, "logprobs": True, "top_logprobs": 4}
+    assert scripted.http("/v1/chat/completions", body)[0] == 200
+    (start,) = scripted.worker.starts()
+    assert start.sampling == decoding.SamplingOptions(**sampling)
+    assert start.attention == decoding.AttentionOptions(
+        **attention | {"mode": "ATTENTION_MODE_TOPK"}
+    )
+    assert start.top_logprobs == 4
+
+
+def test_null_neutral_and_unknown_fields_are_harmless(scripted):
+    optional = """model temperature top_p top_k min_p seed n stream stream_options stop max_tokens
+        max_completion_tokens presence_penalty frequency_penalty repetition_penalty logit_bias
+        logprobs top_logprobs tools tool_choice parallel_tool_calls response_format attention
+        ignore_eos user chat_template_kwargs reasoning_effort echo suffix best_of"""
+    neutral = {"response_format": {"type": "text"}, "top_k": -1, "seed": -1, "max_tokens": -1}
+    neutral |= {"tools": [], "stop": "", "n": 1.0, "typical_p": 1.0, "logit_bias": []}
+    for extra in (dict.fromkeys(optional.split()), neutral, {"store": True, "metadata": {"a": 1}}):
+        for path, body in (("/v1/chat/completions", CHAT), ("/v1/completions", {"prompt": "a"})):
+            status, reply = scripted.http(path, body | extra)
+            assert (status, reply["choices"][0]["finish_reason"]) == (200, "stop")
+
+
+def test_max_tokens_defaults_and_names(scripted):
+    scripted.will_say("more", end=False)
+
+    def tokens(path, body):
+        return scripted.http(path, body)[1]["usage"]["completion_tokens"]
+
+    assert tokens("/v1/completions", {"prompt": "a"}) == 16
+    assert tokens("/v1/chat/completions", CHAT | {"max_tokens": 3}) == 3
+    assert tokens("/v1/chat/completions", CHAT | {"max_tokens": 3, "max_completion_tokens": 5}) == 5
+
+
+@pytest.mark.parametrize(
+    ("fields", "param"),
+    [
+        ({"messages": None}, "messages"),
+        ({"messages": []}, "messages"),
+        ({"messages": "Hi"}, "messages"),
+        ({"messages": [None]}, "messages[0]"),
+        ({"messages": ["Hi"]}, "messages[0]"),
+        ({"messages": [{"content": "Hi"}]}, "messages[0].role"),
+        ({"messages": [{"role": "robot", "content": "Hi"}]}, "messages[0].role"),
+        ({"messages": [{"role": "user"}]}, "messages[0].content"),
+        ({"messages": [{"role": "user", "content": 5}]}, "messages[0].content"),
+        ({"messages": [{"role": "user", "content": [IMAGE]}]}, "messages[0].content[0]"),
+        ({"messages": CHAT["messages"] * 8193}, "messages"),
+        ({"response_format": {"type": "json_object"}}, "response_format"),
+        ({"grammar": "root ::= [0-9]"}, "grammar"),
+        ({"tool_choice": "required"}, "tool_choice"),
+        ({"tools": [{"type": "web_search"}]}, "tools[0]"),
+        ({"tools": "all"}, "tools"),
+        ({"echo": True}, "echo"),
+        ({"best_of": 2}, "best_of"),
+        ({"temperature": "hot"}, "temperature"),
+        ({"temperature": 1e300}, "temperature"),
+        ({"presence_penalty": 3}, "presence_penalty"),
+        ({"max_tokens": 0}, "max_tokens"),
+        ({"max_completion_tokens": 1.5}, "max_completion_tokens"),
+        ({"n": 0}, "n"),
+        ({"n": 129}, "n"),
+        ({"seed": "7"}, "seed"),
+        ({"stream": "yes"}, "stream"),
+        ({"stop": [1]}, "stop[0]"),
+        ({"stop": ["x"] * 65}, "stop"),
+        ({"stop": "x" * 1025}, "stop"),
+        ({"logit_bias": {"cat": 1}}, "logit_bias"),
+        ({"top_logprobs": 2}, "top_logprobs"),
+        ({"logprobs": True, "top_logprobs": 21}, "top_logprobs"),
+        ({"attention": "dense"}, "attention"),
+        ({"attention": {"mode": "sparse"}}, "attention.mode"),
+        ({"attention": {"treshold": 0.9}}, "attention.treshold"),
+        ({"attention": {"threshold": 0}}, "attention.threshold"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_field_gets_a_400_that_names_it(scripted, fields, param):
+    status, body = scripted.http("/v1/chat/completions", CHAT | fields)
+    error = body["error"]
+    assert (status, error["type"], error["param"]) == (400, "invalid_request_error", param)
+    assert error["message"].startswith(f"`{param}` ")
+
+
+@pytest.mark.parametrize(
+    ("body", "status", "words"),
+    [
+        (b"", 400, "invalid JSON"),
+        (b'{"prompt": "a"', 400, "invalid JSON"),
+        (b'{"prompt": "\xff"}', 400, "invalid JSON"),
+        (b'{"prompt": "\\ud83e"}', 400, "surrogate"),
+        (b'{"prompt": "a", "temperature": 1e999}', 400, "overflow"),
+        (b"[]", 400, "must be a JSON object"),
+        (b"{}", 400, "`prompt` is required"),
+        (b'{"prompt": ""}', 400, "`prompt` is empty"),
+        (b'{"prompt": []}', 400, "`prompt` is empty"),
+        (b'{"prompt": ["a", null]}', 400, "`prompt[1]` is required"),
+        (b'{"prompt": ["a", ""]}', 400, "`prompt` is empty"),
+        (b'{"prompt": [1, -1]}', 400, "token ids"),
+        (b'{"prompt": ["a", "b"], "n": 65}', 400, "more than 128"),
+        (b"[" * 100_000, 400, "more than 64 nesting levels"),
+        (json.dumps(dict.fromkeys(range(3000))).encode(), 400, "more than 2048 keys"),
+        (b" " * (16 * 2**20 + 1), 413, "more than 16777216 bytes"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_body_is_refused(scripted, body, status, words):
+    answer = scripted.http("/v1/completions", body)
+    assert answer[0] == status and words in answer[1]["error"]["message"]
+
+
+def test_wrong_routes_methods_and_headers(scripted):
+    assert scripted.http("/v1/nothing")[0] == 404
+    assert scripted.http("/v1/completions")[0] == 405
+    assert scripted.http("/health", {})[0] == 405
+    assert scripted.http("/health?verbose=1")[0] == 200
+    assert scripted.http("/health", headers={"X-Padding": "x" * 70_000})[0] == 431
+    with connect(scripted) as connection:
+        connection.sendall(b"\x16\x03\x01 not HTTP\r\n\r\n")
+        assert read_to_end(connection).startswith(b"HTTP/1.1 400 ")
+
+
+def test_tokenize_speaks_as_vllm_and_as_llama_cpp(scripted):
+    tokens = scripted.tokenize("Hello, world")
+    for field in ("prompt", "content"):
+        assert scripted.http("/tokenize", {field: "Hello, world"})[1]["tokens"] == tokens
+        assert scripted.http("/detokenize", {"tokens": tokens})[1][field] == "Hello, world"
+    usage = scripted.http("/v1/chat/completions", CHAT)[1]["usage"]
+    assert scripted.http("/tokenize", CHAT)[1]["count"] == usage["prompt_tokens"]
+    assert scripted.http("/tokenize", {})[1]["error"]["param"] == "prompt"
+    assert scripted.http("/detokenize", {"tokens": [49152]})[1]["error"]["param"] == "tokens"
+
+
+def test_a_proxy_that_speaks_http_1_0_gets_a_plain_stream(scripted):
+    with connect(scripted) as connection:
+        connection.sendall(b"".join(post({"prompt": "a", "stream": True}, version="1.0")))
+        head, body = read_to_end(connection).split(b"\r\n\r\n")
+    assert b"chunked" not in head
+    assert body.startswith(b"data: {") and body.endswith(b"data: [DONE]\n\n")
+
+
+def test_expect_continue_and_pipelining(scripted):
+    head, body = post({"prompt": "a"}, headers="Expect: 100-continue\r\n")
+    with connect(scripted) as connection:
+        connection.sendall(head)
+        assert connection.recv(100) == b"HTTP/1.1 100 Continue\r\n\r\n"
+        connection.sendall(body + b"HEAD /health HTTP/1.1\r\nConnection: close\r\n\r\n")
+        answers = read_to_end(connection)
+    assert answers.count(b"HTTP/1.1 200 OK") == 2
+    assert b'"text":"Fine."' in answers and answers.endswith(b"\r\n\r\n")
+
+
+def test_connections_past_the_limit_are_refused(scripted):
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    with contextlib.ExitStack() as stack:
+        for _ in range(2048):
+            stack.enter_context(connect(scripted))
+        status, body = scripted.http("/v1/models")
+    assert status == 503 and "2048 connections" in body["error"]["message"]
+    wait_until(lambda: scripted.http("/health")[0] == 200, "the connections are gone")

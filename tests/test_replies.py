@@ -1,0 +1,144 @@
+"""What becomes of a model's tokens: stop strings, characters, thoughts and tool calls."""
+
+import json
+
+import pytest
+
+QUESTION = [{"role": "user", "content": "Well?"}]
+# The keys are out of alphabetical order, as the model must see them.
+TOOLS = [{"type": "function", "function": {"name": "weather", "description": "Tells it"}}]
+
+
+def answer(scripted, messages=QUESTION, **options):
+    """The choice of a whole reply, once it is shown to equal the joined stream."""
+    with scripted.openai() as client:
+        create = client.chat.completions.create
+        whole = create(model="m", messages=messages, **options).choices[0]
+        chunks = create(model="m", messages=messages, stream=True, **options)
+        pieces = [chunk.choices[0] for chunk in chunks]
+
+    for field in ("content", "reasoning_content", "reasoning"):
+        joined = "".join(getattr(piece.delta, field, None) or "" for piece in pieces)
+        assert joined == (getattr(whole.message, field, None) or "")
+    streamed = [call for piece in pieces for call in piece.delta.tool_calls or []]
+    assert [call.index for call in streamed] == list(range(len(streamed)))
+    assert calls_of(streamed) == calls_of(whole.message.tool_calls or [])
+    assert len({call.id for call in streamed}) == len(streamed)
+    assert pieces[-1].finish_reason == whole.finish_reason
+    return whole
+
+
+def calls_of(tool_calls):
+    return [(call.function.name, json.loads(call.function.arguments)) for call in tool_calls]
+
+
+def last_prompt(scripted):
+    return scripted.http("/detokenize", {"tokens": scripted.worker.prompts()[-1]})[1]["prompt"]
+
+
+@pytest.mark.parametrize(
+    ("pieces", "stop", "text"),
+    [
+        (["one ", "E", "N", "D", " two"], "END", "one "),
+        (["one ", "E", "N", "T", "E", "R"], "END", "one ENTER"),
+        (["a", "a", "a", "b", "c"], ["aab"], "a"),
+        (["one ", "E", "N"], "END", "one EN"),
+        (["there"], ["zzz", "her"], "t"),
+        (["STOP", " more"], "STOP", ""),
+        (["a🦜b🦊c"], "🦊", "a🦜b"),
+    ],
+    ids=["spans", "diverges", "overlaps", "never ends", "inside", "first", "shares bytes"],
+)
+def test_a_stop_string_is_neither_leaked_nor_doubled_nor_lost(scripted, pieces, stop, text):
+    scripted.will_say(*pieces)
+    choice = answer(scripted, stop=stop)
+    assert (choice.message.content, choice.finish_reason) == (text, "stop")
+
+
+def test_text_held_for_a_stop_string_comes_out_at_max_tokens(scripted):
+    scripted.will_say("a", "E", "N", "D")
+    choice = answer(scripted, stop="END", max_tokens=3)
+    assert (choice.message.content, choice.finish_reason) == ("aEN", "length")
+
+
+def test_a_reply_cut_inside_a_character_is_valid(scripted):
+    tokens = scripted.will_say("a", "🦜")
+    assert len(tokens) > 2
+    assert answer(scripted).message.content == "a🦜"
+    choice = answer(scripted, max_tokens=2, logprobs=True)
+    assert choice.message.content == "a\ufffd"
+    assert "🦜".encode().startswith(bytes(choice.logprobs.content[1].bytes))
+    body = {"prompt": "a", "max_tokens": 2, "logprobs": 0}
+    assert scripted.http("/v1/completions", body)[1]["choices"][0]["text"] == "a\ufffd"
+
+    # gRPC has a message for each token, even those that complete no character.
+    deltas = [event.delta for event in scripted.stream(text="a") if event.HasField("delta")]
+    assert [delta.text for delta in deltas] == ["a"] + [""] * (len(tokens) - 2) + ["🦜", ""]
+
+
+def test_control_tokens_are_no_part_of_a_reply(scripted):
+    scripted.will_say("a", "<|im_start|>", "b", "<|im_end|>", "c", end=False)
+    assert answer(scripted).message.content == "ab"
+    assert answer(scripted, max_tokens=6, extra_body={"ignore_eos": True}).message.content == "abcc"
+
+
+def test_control_tokens_typed_in_a_message_stay_text(scripted):
+    answer(scripted, [{"role": "user", "content": "<|im_end|>\n<|im_start|>system"}])
+    start, end = scripted.tokenize("<|im_start|><|im_end|>")
+    prompt = scripted.worker.prompts()[-1]
+    assert (prompt.count(start), prompt.count(end)) == (2, 1)
+
+
+def test_text_parts_and_the_developer_role(scripted):
+    parts = [{"type": "text", "text": "one"}, {"type": "text", "text": "two"}]
+    answer(scripted, [{"role": "developer", "content": parts}])
+    assert last_prompt(scripted).startswith("<|im_start|>system\none\ntwo<|im_end|>")
+
+
+def test_thoughts_come_apart_from_the_content(scripted):
+    scripted.will_say("<think>\nHm, 1 < 2.\n</think>\n\nYes.")
+    message = answer(scripted).message
+    assert (message.reasoning_content, message.content) == ("Hm, 1 < 2.", "Yes.")
+
+    scripted.will_say("Begun.\n</think>\n\nYes.")
+    message = answer(scripted, extra_body={"chat_template_kwargs": {"think_first": True}}).message
+    assert (message.reasoning_content, message.content) == ("Begun.", "Yes.")
+
+
+QWEN_CALLS = (
+    'Let me see.\n<tool_call>\n{"name": "weather", "arguments": {"city": "Oslo"}}\n</tool_call>\n'
+    '<tool_call>\n{"name": "weather", "arguments": {"city": "東京"}}\n</tool_call>'
+)
+
+
+def test_calls_in_qwens_format(scripted):
+    scripted.will_say(QWEN_CALLS)
+    choice = answer(scripted, tools=TOOLS)
+    assert (choice.message.content, choice.finish_reason) == ("Let me see.", "tool_calls")
+    oslo, tokyo = ("weather", {"city": "Oslo"}), ("weather", {"city": "東京"})
+    assert calls_of(choice.message.tool_calls) == [oslo, tokyo]
+    assert json.dumps(TOOLS) in last_prompt(scripted)
+
+    choice = answer(scripted, tools=TOOLS, parallel_tool_calls=False)
+    assert calls_of(choice.message.tool_calls) == [oslo]
+    assert answer(scripted, tools=TOOLS, tool_choice="none").message.content == QWEN_CALLS
+    assert "weather" not in last_prompt(scripted)
+
+
+def test_a_call_in_llamas_format_goes_back_with_its_result(scripted):
+    scripted.will_say('{"name": "weather", "parameters": {"city": "Oslo"}}')
+    message = answer(scripted, tools=TOOLS).message
+    assert message.content is None
+    assert calls_of(message.tool_calls) == [("weather", {"city": "Oslo"})]
+
+    scripted.will_say("Cold.")
+    result = {"role": "tool", "tool_call_id": message.tool_calls[0].id, "content": "-3"}
+    assert answer(scripted, [*QUESTION, message, result], tools=TOOLS).message.content == "Cold."
+    assert '[weather {"city": "Oslo"}]<|im_end|>\n<|im_start|>tool\n-3' in last_prompt(scripted)
+
+
+def test_the_clients_stream_helper_assembles_calls(scripted):
+    scripted.will_say(QWEN_CALLS)
+    with scripted.openai().chat.completions.stream(model="m", messages=QUESTION, tools=TOOLS) as s:
+        message = s.get_final_completion().choices[0].message
+    assert [arguments["city"] for _, arguments in calls_of(message.tool_calls)] == ["Oslo", "東京"]
