@@ -55,42 +55,13 @@ cc_library(
 )
 
 cc_library(
-    name = "gguf_checkpoint",
-    srcs = ["gguf_checkpoint.cc"],
-    hdrs = ["gguf_checkpoint.h"],
-    deps = [
-        ":checkpoint",
-        ":errors",
-        ":gguf_file",
-        ":gguf_tokenizer",
-        ":weights_binder",
-        "//base:status_macros",
-        "//third_party:absl",
-    ],
-)
-
-cc_library(
-    name = "gguf_file",
-    srcs = ["gguf_file.cc"],
-    hdrs = ["gguf_file.h"],
+    name = "json",
+    srcs = ["json.cc"],
+    hdrs = ["json.h"],
     deps = [
         ":errors",
-        ":stored_tensor",
-        "//base:status_macros",
         "//third_party:absl",
-    ],
-)
-
-cc_library(
-    name = "gguf_tokenizer",
-    srcs = ["gguf_tokenizer.cc"],
-    hdrs = ["gguf_tokenizer.h"],
-    deps = [
-        ":errors",
-        ":gguf_file",
-        "//base:status_macros",
-        "//model/tokenizers:spec",
-        "//third_party:absl",
+        "//third_party:json",
     ],
 )
 
@@ -113,11 +84,12 @@ cc_library(
         ":checkpoint",
         ":config",
         ":errors",
-        ":gguf_checkpoint",
         ":tokenizer",
         ":weights",
         ":weights_binder",
         "//base:status_macros",
+        "//model/gguf:open",
+        "//model/huggingface:open",
         "//model/tokenizers:bpe_tokenizer",
         "//third_party:absl",
         "//third_party:crypto",
@@ -129,8 +101,12 @@ cc_test(
     size = "small",
     srcs = ["model_test.cc"],
     deps = [
+        ":chat_template",
         ":model",
         "//base:testing",
+        "//model/testing:files",
+        "//model/testing:tiny_model",
+        "//third_party:absl",
         "//third_party:gtest",
     ],
 )

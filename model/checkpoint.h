@@ -25,6 +25,8 @@ struct Checkpoint {
   // All that bears on the model's results, but for the tensors.
   std::vector<absl::string_view> metadata;
   std::string chat_template;
+  // A few models have another template for chats with tools.
+  std::string tool_template;
   // Most processes need no tokenizer, so it is read on demand.
   std::function<absl::StatusOr<TokenizerSpec>()> read_tokenizer;
 };

@@ -9,6 +9,8 @@
 
 namespace psa {
 
+inline constexpr int kMaxVocabularySize = 1 << 22;
+
 // Rotary position embedding: pair i of a head turns by position * frequency i.
 struct RopeConfig {
   // One for each pair of a head's channels, with any scaling applied.

@@ -22,6 +22,12 @@ absl::Status Unsupported(const Parts&... parts) {
   return absl::UnimplementedError(absl::StrCat("unsupported ", parts...));
 }
 
+// The file ends inside `part`.
+inline absl::Status Truncated(absl::string_view part) {
+  return Malformed("the file is truncated: it ends before the end of ", part,
+                   "; download it again");
+}
+
 // Puts `place`, such as a file's path, before an error's message.
 inline absl::Status Locate(absl::string_view place,
                            const absl::Status& status) {

@@ -38,8 +38,8 @@ absl::Status CheckSizes(const ModelConfig& config, int layer_count) {
     int value;
     int most;
   } sizes[] = {
-      {"number of layers", layer_count, kMaxLayers},
-      {"vocabulary size", config.vocabulary_size, 1 << 22},
+      {"number of layers", layer_count, 1 << 10},
+      {"vocabulary size", config.vocabulary_size, kMaxVocabularySize},
       {"context length", config.max_context, kMaxContext},
       {"hidden size", config.hidden_size, 1 << 17},
       {"feed-forward size", config.feed_forward_size, 1 << 19},

@@ -31,8 +31,6 @@ enum class Family {
 absl::StatusOr<Family> FindFamily(FileFormat format,
                                   absl::string_view architecture);
 
-inline constexpr int kMaxLayers = 1024;
-
 struct ModelDescription {
   FileFormat format = FileFormat::kGguf;
   Family family = Family::kLlama;
@@ -40,6 +38,8 @@ struct ModelDescription {
   // heads of 0 takes its usual value.
   ModelConfig sizes;
   int layer_count = 0;
+  // Whether the embedding is the output matrix too.
+  bool tied_output = false;
   // q·k is divided by the root of this; 0 for the head size.
   double attention_divisor = 0;
   RopeSettings rope;

@@ -9,6 +9,7 @@
 #include <cstdint>
 
 #include "absl/memory/memory.h"
+#include "absl/strings/match.h"
 #include "absl/strings/str_cat.h"
 #include "base/file_descriptor.h"
 
@@ -33,8 +34,13 @@ absl::StatusOr<std::unique_ptr<MappedFile>> MappedFile::Open(
   if (data == MAP_FAILED) {
     return absl::ErrnoToStatus(errno, absl::StrCat("cannot map ", path));
   }
-  return absl::WrapUnique(new MappedFile(
+  auto mapped = absl::WrapUnique(new MappedFile(
       absl::string_view(static_cast<const char*>(data), status.st_size)));
+  if (absl::StartsWith(mapped->bytes(), "version https://git-lfs")) {
+    return absl::InvalidArgumentError(absl::StrCat(
+        path, " is only a Git LFS pointer; run git lfs pull to get the file"));
+  }
+  return mapped;
 }
 
 MappedFile::~MappedFile() {

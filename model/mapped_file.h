@@ -9,7 +9,7 @@
 
 namespace psa {
 
-// A regular file, mapped read-only.
+// One of a model's files, mapped read-only.
 class MappedFile {
  public:
   static absl::StatusOr<std::unique_ptr<MappedFile>> Open(

@@ -2,15 +2,18 @@
 
 #include <openssl/sha.h>
 
-#include <array>
+#include <filesystem>
+#include <system_error>
 #include <utility>
 
 #include "absl/strings/escaping.h"
 #include "absl/strings/str_cat.h"
+#include "absl/strings/strip.h"
 #include "base/status_macros.h"
 #include "model/checkpoint.h"
 #include "model/errors.h"
-#include "model/gguf_checkpoint.h"
+#include "model/gguf/open.h"
+#include "model/huggingface/open.h"
 #include "model/tokenizers/bpe_tokenizer.h"
 #include "model/weights_binder.h"
 
@@ -24,17 +27,28 @@ std::string Sha256(absl::string_view bytes) {
   return digest;
 }
 
+// One template that chooses between the checkpoint's two, as transformers does.
+std::string JoinTemplates(const Checkpoint& checkpoint) {
+  if (checkpoint.tool_template.empty()) return checkpoint.chat_template;
+  // Each begins a line and loses its last line end, as it would by itself.
+  return absl::StrCat(
+      "{% if tools %}\n", absl::StripSuffix(checkpoint.tool_template, "\n"),
+      "{%+ else %}\n", absl::StripSuffix(checkpoint.chat_template, "\n"),
+      "{%+ endif %}");
+}
+
 class MappedModel final : public Model {
  public:
   MappedModel(std::string path, Checkpoint checkpoint)
-      : path_(std::move(path)), checkpoint_(std::move(checkpoint)) {}
+      : path_(std::move(path)),
+        checkpoint_(std::move(checkpoint)),
+        chat_template_(JoinTemplates(checkpoint_)) {}
 
   absl::Status Bind() {
     const ModelDescription& description = checkpoint_.description;
     PSA_ASSIGN_OR_RETURN(config_, ResolveConfig(description));
     PSA_ASSIGN_OR_RETURN(
-        weights_, BindWeights(description.format, description.family, config_,
-                              checkpoint_.tensors));
+        weights_, BindWeights(description, config_, checkpoint_.tensors));
     for (const auto& file : checkpoint_.files) {
       file->ReleasePages(file->bytes());
     }
@@ -44,9 +58,7 @@ class MappedModel final : public Model {
   const std::string& name() const override { return checkpoint_.name; }
   const ModelConfig& config() const override { return config_; }
   const ModelWeights& weights() const override { return weights_; }
-  const std::string& chat_template() const override {
-    return checkpoint_.chat_template;
-  }
+  const std::string& chat_template() const override { return chat_template_; }
 
   std::string Fingerprint() const override {
     // Training changes nearly every weight of a tensor that it touches, so a
@@ -74,10 +86,13 @@ class MappedModel final : public Model {
   }
 
   absl::StatusOr<std::unique_ptr<Tokenizer>> LoadTokenizer() const override {
-    absl::StatusOr<std::unique_ptr<Tokenizer>> tokenizer = ReadTokenizer();
+    const absl::StatusOr<TokenizerSpec> spec = checkpoint_.read_tokenizer();
     for (const absl::string_view metadata : checkpoint_.metadata) {
       Release(metadata);
     }
+    if (!spec.ok()) return spec.status();
+    absl::StatusOr<std::unique_ptr<Tokenizer>> tokenizer =
+        MakeBpeTokenizer(*spec);
     if (!tokenizer.ok()) return Locate(path_, tokenizer.status());
     return tokenizer;
   }
@@ -87,14 +102,9 @@ class MappedModel final : public Model {
     for (const auto& file : checkpoint_.files) file->ReleasePages(bytes);
   }
 
-  absl::StatusOr<std::unique_ptr<Tokenizer>> ReadTokenizer() const {
-    PSA_ASSIGN_OR_RETURN(const TokenizerSpec spec,
-                         checkpoint_.read_tokenizer());
-    return MakeBpeTokenizer(spec);
-  }
-
   std::string path_;
   Checkpoint checkpoint_;
+  std::string chat_template_;
   ModelConfig config_;
   ModelWeights weights_;
 };
@@ -102,7 +112,11 @@ class MappedModel final : public Model {
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Model>> Model::Open(const std::string& path) {
-  PSA_ASSIGN_OR_RETURN(Checkpoint checkpoint, OpenGguf(path));
+  std::error_code ignored;
+  PSA_ASSIGN_OR_RETURN(Checkpoint checkpoint,
+                       std::filesystem::is_directory(path, ignored)
+                           ? OpenHuggingFaceFolder(path)
+                           : OpenGguf(path));
   auto model = std::make_unique<MappedModel>(path, std::move(checkpoint));
   if (const absl::Status status = model->Bind(); !status.ok()) {
     return Locate(path, status);

@@ -25,8 +25,7 @@ absl::Status AddTensor(absl::string_view name, TensorType type,
   }
   const uint64_t size = weights / info.run_weights * info.run_bytes;
   if (offset > data.size() || size > data.size() - offset) {
-    return Malformed("the file is truncated: it ends before tensor ",
-                     Quoted(name), " does; download it again");
+    return Truncated("tensor " + Quoted(name));
   }
   if (!tensors
            .try_emplace(std::string(name),

@@ -147,23 +147,25 @@ LayerWeights BindLayer(Binder& binder, Family family, const ModelConfig& config,
 
 }  // namespace
 
-absl::StatusOr<ModelWeights> BindWeights(FileFormat format, Family family,
+absl::StatusOr<ModelWeights> BindWeights(const ModelDescription& description,
                                          const ModelConfig& config,
                                          StoredTensors tensors) {
-  Binder binder(format, family, std::move(tensors));
+  Binder binder(description.format, description.family, std::move(tensors));
   ModelWeights weights;
   weights.embedding = binder.Matrix({"token_embd", "model.embed_tokens"},
                                     config.vocabulary_size, config.hidden_size);
   for (size_t i = 0; i < config.layers.size(); ++i) {
-    weights.layers.push_back(BindLayer(binder, family, config, i));
+    weights.layers.push_back(BindLayer(binder, description.family, config, i));
   }
   weights.output_norm =
       binder.Norm({"output_norm", "model.norm"}, config.hidden_size);
   const Name output = {"output", "lm_head"};
-  weights.output =
-      binder.Has(output, ".weight")
-          ? binder.Matrix(output, config.vocabulary_size, config.hidden_size)
-          : weights.embedding;
+  if (!description.tied_output || binder.Has(output, ".weight")) {
+    weights.output =
+        binder.Matrix(output, config.vocabulary_size, config.hidden_size);
+  }
+  // Some checkpoints store a tied matrix twice.
+  if (description.tied_output) weights.output = weights.embedding;
   if (absl::Status status = binder.Finish(); !status.ok()) return status;
   return weights;
 }

@@ -12,9 +12,8 @@
 namespace psa {
 
 // Gives each tensor its role, and checks its shape. A tensor that has no role
-// is an error, since leaving it out would change the results. Without an
-// output matrix, the embedding serves as one.
-absl::StatusOr<ModelWeights> BindWeights(FileFormat format, Family family,
+// is an error, since leaving it out would change the results.
+absl::StatusOr<ModelWeights> BindWeights(const ModelDescription& description,
                                          const ModelConfig& config,
                                          StoredTensors tensors);
 

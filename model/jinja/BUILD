@@ -75,9 +75,10 @@ cc_library(
     hdrs = ["json_reader.h"],
     deps = [
         ":value",
+        "//base:status_macros",
         "//model:errors",
+        "//model:json",
         "//third_party:absl",
-        "//third_party:json",
     ],
 )
 

@@ -2,7 +2,7 @@
 #define PSA_MODEL_GGUF_TOKENIZER_H_
 
 #include "absl/status/statusor.h"
-#include "model/gguf_file.h"
+#include "model/gguf/file.h"
 #include "model/tokenizers/spec.h"
 
 namespace psa {

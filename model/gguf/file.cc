@@ -1,4 +1,4 @@
-#include "model/gguf_file.h"
+#include "model/gguf/file.h"
 
 #include <algorithm>
 #include <bit>
@@ -8,7 +8,6 @@
 #include <string>
 #include <utility>
 
-#include "absl/strings/match.h"
 #include "base/status_macros.h"
 #include "model/errors.h"
 
@@ -41,11 +40,6 @@ std::string UnsupportedTypeName(uint32_t type) {
     if (number == type) return std::string(name);
   }
   return absl::StrCat("number ", type);
-}
-
-absl::Status Truncated() {
-  return Malformed(
-      "the file is truncated: it ends inside its metadata; download it again");
 }
 
 }  // namespace
@@ -130,7 +124,7 @@ absl::StatusOr<GgufFile::Value> GgufFile::ReadValue(Cursor& cursor,
     return Malformed("the metadata is corrupt: a value has the type ",
                      static_cast<uint32_t>(value.type));
   }
-  if (cursor.overran()) return Truncated();
+  if (cursor.overran()) return Truncated("its metadata");
   value.bytes = start.substr(0, start.size() - cursor.rest().size());
   return value;
 }
@@ -149,14 +143,11 @@ absl::StatusOr<GgufFile::TensorEntry> GgufFile::ReadTensorEntry(
   }
   entry.type = cursor.Read<uint32_t>();
   entry.offset = cursor.Read<uint64_t>();
-  if (cursor.overran()) return Truncated();
+  if (cursor.overran()) return Truncated("its metadata");
   return entry;
 }
 
 absl::StatusOr<GgufFile> GgufFile::Parse(absl::string_view bytes) {
-  if (absl::StartsWith(bytes, "version https://git-lfs")) {
-    return Malformed("a Git LFS pointer, not a GGUF file; run git lfs pull");
-  }
   Cursor cursor(bytes);
   if (cursor.Take(4) != "GGUF") {
     return Malformed(
@@ -165,7 +156,7 @@ absl::StatusOr<GgufFile> GgufFile::Parse(absl::string_view bytes) {
   const auto version = cursor.Read<uint32_t>();
   const auto tensor_count = cursor.Read<uint64_t>();
   const auto key_count = cursor.Read<uint64_t>();
-  if (cursor.overran()) return Truncated();
+  if (cursor.overran()) return Truncated("its metadata");
   if (version == 3u << 24) return Unsupported("byte order: big-endian GGUF");
   if (version != 2 && version != 3) {
     return Unsupported("GGUF version ", version, "; 2 and 3 are supported");
@@ -179,7 +170,7 @@ absl::StatusOr<GgufFile> GgufFile::Parse(absl::string_view bytes) {
   for (uint64_t i = 0; i < key_count; ++i) {
     const absl::string_view key = cursor.ReadString();
     const auto type = cursor.Read<GgufType>();
-    if (cursor.overran()) return Truncated();
+    if (cursor.overran()) return Truncated("its metadata");
     PSA_ASSIGN_OR_RETURN(file.values_[key], ReadValue(cursor, type, 0));
   }
   for (uint64_t i = 0; i < tensor_count; ++i) {

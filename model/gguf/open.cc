@@ -1,4 +1,4 @@
-#include "model/gguf_checkpoint.h"
+#include "model/gguf/open.h"
 
 #include <algorithm>
 #include <filesystem>
@@ -10,8 +10,8 @@
 #include "absl/strings/strip.h"
 #include "base/status_macros.h"
 #include "model/errors.h"
-#include "model/gguf_file.h"
-#include "model/gguf_tokenizer.h"
+#include "model/gguf/file.h"
+#include "model/gguf/tokenizer.h"
 #include "model/weights_binder.h"
 
 namespace psa {
@@ -149,6 +149,7 @@ absl::Status DescribeFromTensors(StoredTensors& tensors,
   if (const auto node = tensors.extract("rope_freqs.weight")) {
     PSA_ASSIGN_OR_RETURN(model.rope.divisors, ReadFloats(node.mapped()));
   }
+  model.tied_output = !tensors.contains("output.weight");
   const auto embedding = tensors.find("token_embd.weight");
   if (embedding == tensors.end() || embedding->second.shape.empty()) {
     return Malformed("tensor \"token_embd.weight\" is missing");
@@ -165,7 +166,9 @@ absl::Status AddPart(const GgufFile& file, bool first, Checkpoint& checkpoint) {
     PSA_ASSIGN_OR_RETURN(const absl::string_view chat_template,
                          file.String("tokenizer.chat_template", ""));
     checkpoint.chat_template = std::string(chat_template);
-    checkpoint.read_tokenizer = [file] { return ReadGgufTokenizer(file); };
+    PSA_ASSIGN_OR_RETURN(const absl::string_view tool_template,
+                         file.String("tokenizer.chat_template.tool_use", ""));
+    checkpoint.tool_template = std::string(tool_template);
   }
   checkpoint.metadata.push_back(file.tables());
   return file.AddTensorsTo(checkpoint.tensors);
@@ -215,6 +218,13 @@ absl::StatusOr<Checkpoint> OpenGguf(const std::string& path) {
       PSA_ASSIGN_OR_RETURN(part, OpenPart(part_path));
     }
     checkpoint.files.push_back(std::move(part.mapping));
+    if (index == 0) {
+      checkpoint.read_tokenizer = [file = part.file, part_path] {
+        absl::StatusOr<TokenizerSpec> spec = ReadGgufTokenizer(file);
+        if (!spec.ok()) spec = Locate(part_path, spec.status());
+        return spec;
+      };
+    }
     const absl::Status status = AddPart(part.file, index == 0, checkpoint);
     if (!status.ok()) return Locate(part_path, status);
   }

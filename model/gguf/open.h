@@ -1,5 +1,5 @@
-#ifndef PSA_MODEL_GGUF_CHECKPOINT_H_
-#define PSA_MODEL_GGUF_CHECKPOINT_H_
+#ifndef PSA_MODEL_GGUF_OPEN_H_
+#define PSA_MODEL_GGUF_OPEN_H_
 
 #include <string>
 
@@ -14,4 +14,4 @@ absl::StatusOr<Checkpoint> OpenGguf(const std::string& path);
 
 }  // namespace psa
 
-#endif  // PSA_MODEL_GGUF_CHECKPOINT_H_
+#endif  // PSA_MODEL_GGUF_OPEN_H_

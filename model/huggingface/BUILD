@@ -1,0 +1,58 @@
+package(default_visibility = ["//model:__subpackages__"])
+
+cc_library(
+    name = "config",
+    srcs = ["config.cc"],
+    hdrs = ["config.h"],
+    deps = [
+        "//base:status_macros",
+        "//model:errors",
+        "//model:family",
+        "//model:json",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "open",
+    srcs = ["open.cc"],
+    hdrs = ["open.h"],
+    deps = [
+        ":config",
+        ":safetensors",
+        ":tokenizer",
+        "//base:status_macros",
+        "//base:text_file",
+        "//model:checkpoint",
+        "//model:errors",
+        "//model:json",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "safetensors",
+    srcs = ["safetensors.cc"],
+    hdrs = ["safetensors.h"],
+    deps = [
+        "//base:status_macros",
+        "//model:errors",
+        "//model:json",
+        "//model:stored_tensor",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "tokenizer",
+    srcs = ["tokenizer.cc"],
+    hdrs = ["tokenizer.h"],
+    deps = [
+        "//base:status_macros",
+        "//model:config",
+        "//model:errors",
+        "//model:json",
+        "//model/tokenizers:spec",
+        "//third_party:absl",
+    ],
+)

@@ -1,0 +1,16 @@
+#ifndef PSA_MODEL_HUGGINGFACE_CONFIG_H_
+#define PSA_MODEL_HUGGINGFACE_CONFIG_H_
+
+#include "absl/status/statusor.h"
+#include "model/family.h"
+#include "model/json.h"
+
+namespace psa {
+
+// Reads config.json, as transformers 4 or 5 writes it. What it leaves out has
+// the value that transformers would give it.
+absl::StatusOr<ModelDescription> DescribeFromConfig(const Json& config);
+
+}  // namespace psa
+
+#endif  // PSA_MODEL_HUGGINGFACE_CONFIG_H_

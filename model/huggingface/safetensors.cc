@@ -1,0 +1,84 @@
+#include "model/huggingface/safetensors.h"
+
+#include <algorithm>
+#include <cstring>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "absl/strings/match.h"
+#include "absl/strings/strip.h"
+#include "base/status_macros.h"
+#include "model/errors.h"
+#include "model/json.h"
+
+namespace psa {
+namespace {
+
+// Nothing if the text model does not need the tensor.
+std::optional<std::string> NameInTextModel(absl::string_view name) {
+  const absl::string_view inner = absl::StripPrefix(name, "model.");
+  // Old checkpoints store RoPE's frequencies, which the configuration gives.
+  if (name == "__metadata__" || absl::EndsWith(name, ".rotary_emb.inv_freq") ||
+      absl::StartsWith(inner, "vision_tower.") ||
+      absl::StartsWith(inner, "multi_modal_projector.")) {
+    return std::nullopt;
+  }
+  if (absl::ConsumePrefix(&name, "model.language_model.")) {
+    return absl::StrCat("model.", name);
+  }
+  return std::string(absl::StripPrefix(name, "language_model."));
+}
+
+std::vector<int64_t> Integers(const Json& array) {
+  std::vector<int64_t> integers;
+  for (const Json& item : array) integers.push_back(item.Integer());
+  return integers;
+}
+
+absl::Status AddEntry(const std::string& name, const Json& entry,
+                      absl::string_view data, StoredTensors& tensors) {
+  const absl::string_view dtype = entry["dtype"].String();
+  const std::vector<int64_t> shape = Integers(entry["shape"]);
+  const std::vector<int64_t> offsets = Integers(entry["data_offsets"]);
+  PSA_RETURN_IF_ERROR(entry.status());
+  const auto* info =
+      std::ranges::find(kTensorTypes, dtype, &TensorTypeInfo::name);
+  if (info == std::end(kTensorTypes) || info->run_weights != 1) {
+    return Unsupported("tensor type ", Quoted(dtype), " in tensor ",
+                       Quoted(name), "; F32, F16 and BF16 are supported");
+  }
+  if (offsets.size() == 2) {
+    PSA_RETURN_IF_ERROR(
+        AddTensor(name, info->type, shape, data, offsets[0], tensors));
+    if (offsets[0] + std::ssize(tensors[name].bytes) == offsets[1]) {
+      return absl::OkStatus();
+    }
+  }
+  return Malformed("the offsets of tensor ", Quoted(name),
+                   " do not fit its shape");
+}
+
+}  // namespace
+
+absl::Status AddSafetensors(absl::string_view bytes, StoredTensors& tensors) {
+  // The file is the header's size, the header in JSON, and the data.
+  uint64_t header_size = 0;
+  if (bytes.size() <= sizeof header_size || bytes[sizeof header_size] != '{') {
+    return Malformed("not a safetensors file");
+  }
+  std::memcpy(&header_size, bytes.data(), sizeof header_size);
+  bytes.remove_prefix(sizeof header_size);
+  if (header_size > bytes.size()) return Truncated("its header");
+  PSA_ASSIGN_OR_RETURN(const Json header,
+                       Json::Parse(bytes.substr(0, header_size)));
+  for (const Json& entry : header) {
+    if (const auto name = NameInTextModel(entry.key())) {
+      PSA_RETURN_IF_ERROR(
+          AddEntry(*name, entry, bytes.substr(header_size), tensors));
+    }
+  }
+  return header.status();
+}
+
+}  // namespace psa

@@ -1,0 +1,17 @@
+#ifndef PSA_MODEL_HUGGINGFACE_SAFETENSORS_H_
+#define PSA_MODEL_HUGGINGFACE_SAFETENSORS_H_
+
+#include "absl/status/status.h"
+#include "absl/strings/string_view.h"
+#include "model/stored_tensor.h"
+
+namespace psa {
+
+// Adds the tensors of a safetensors file, as views of `bytes`. A model that
+// also sees images gives only its language model, under the names that a text
+// model would use.
+absl::Status AddSafetensors(absl::string_view bytes, StoredTensors& tensors);
+
+}  // namespace psa
+
+#endif  // PSA_MODEL_HUGGINGFACE_SAFETENSORS_H_

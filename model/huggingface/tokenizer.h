@@ -1,0 +1,24 @@
+#ifndef PSA_MODEL_HUGGINGFACE_TOKENIZER_H_
+#define PSA_MODEL_HUGGINGFACE_TOKENIZER_H_
+
+#include "absl/status/statusor.h"
+#include "model/json.h"
+#include "model/tokenizers/spec.h"
+
+namespace psa {
+
+// Reads tokenizer.json. A step that TokenizerSpec cannot express is refused by
+// name.
+absl::StatusOr<TokenizerSpec> ReadTokenizerJson(const Json& tokenizer);
+
+// Adds what tokenizer_config.json says: which tokens are BOS and EOS, and
+// whether a text begins with BOS.
+absl::Status ApplyTokenizerConfig(const Json& config, TokenizerSpec& spec);
+
+// Adds the end tokens of config.json or generation_config.json, and takes BOS
+// and EOS from there if `spec` has none yet.
+absl::Status ApplyTokenIds(const Json& config, TokenizerSpec& spec);
+
+}  // namespace psa
+
+#endif  // PSA_MODEL_HUGGINGFACE_TOKENIZER_H_
