@@ -40,7 +40,7 @@ cc_library(
     hdrs = ["host_backend.h"],
     deps = [
         ":backend",
-        ":thread_pool",
+        ":thread_team",
         "//third_party:highway",
     ],
 )
@@ -82,9 +82,9 @@ cc_library(
 )
 
 cc_library(
-    name = "thread_pool",
-    srcs = ["thread_pool.cc"],
-    hdrs = ["thread_pool.h"],
+    name = "thread_team",
+    srcs = ["thread_team.cc"],
+    hdrs = ["thread_team.h"],
     deps = [
         "//third_party:absl",
         "//third_party:highway",

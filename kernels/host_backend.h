@@ -2,7 +2,7 @@
 #define PSA_KERNELS_HOST_BACKEND_H_
 
 #include "kernels/backend.h"
-#include "kernels/thread_pool.h"
+#include "kernels/thread_team.h"
 
 namespace psa {
 
@@ -21,13 +21,13 @@ class HostBackend : public Backend {
                  std::span<const SummaryBuild> builds) override;
 
  protected:
-  explicit HostBackend(int threads) : pool_(threads) {}
+  explicit HostBackend(int threads) : team_(threads) {}
 
-  ThreadPool& pool() { return pool_; }
-  int threads() const { return pool_.threads(); }
+  ThreadTeam& team() { return team_; }
+  int threads() const { return team_.threads(); }
 
  private:
-  ThreadPool pool_;
+  ThreadTeam team_;
 };
 
 }  // namespace psa

@@ -25,7 +25,7 @@ cc_library(
         ":microbatch_attention",
         ":score_summaries",
         ":task_groups",
-        "//kernels:thread_pool",
+        "//kernels:thread_team",
     ],
 )
 

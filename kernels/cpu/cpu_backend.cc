@@ -49,7 +49,7 @@ class CpuBackend : public HostBackend {
  public:
   explicit CpuBackend(int threads)
       : HostBackend(threads),
-        decode_attention_(cpu::NewDecodeAttention(pool())) {
+        decode_attention_(cpu::NewDecodeAttention(team())) {
     for (int thread = 0; thread < threads; ++thread) {
       prefill_scratch_.push_back(
           hwy::AllocateAligned<float>(cpu::PrefillScratchFloats(kMaxHeadSize)));
@@ -66,7 +66,7 @@ class CpuBackend : public HostBackend {
     auto matrix =
         std::make_unique<cpu::PackedMatrix>(tensor, cpu::VectorLanes());
     PSA_ASSIGN_OR_RETURN(matrix->data, weights_.Allocate(matrix->bytes()));
-    pool().For(matrix->panels, 1, [&](int begin, int end, int) {
+    team().For(matrix->panels, 1, [&](int begin, int end, int) {
       for (int panel = begin; panel < end; ++panel)
         cpu::PackPanel(tensor, panel, *matrix);
     });
@@ -81,7 +81,7 @@ class CpuBackend : public HostBackend {
     }
     tasks_.Clear();
     for (const Product& product : products) tasks_.Add(Packed(product).panels);
-    pool().For(tasks_.total(), 1, [&](int begin, int end, int) {
+    team().For(tasks_.total(), 1, [&](int begin, int end, int) {
       tasks_.Split(begin, end, [&](int index, int first, int last) {
         const Product& product = products[index];
         cpu::MultiplyPanels(Packed(product), first, last, input, rounded,
@@ -123,7 +123,7 @@ class CpuBackend : public HostBackend {
     tasks_.Clear();
     for (const PrefillHead& head : heads)
       tasks_.Add((head.tokens * shape.group + tile - 1) / tile);
-    pool().For(tasks_.total(), 1, [&](int begin, int end, int thread) {
+    team().For(tasks_.total(), 1, [&](int begin, int end, int thread) {
       tasks_.Split(begin, end, [&](int head, int first, int last) {
         cpu::PrefillTiles(shape, heads[head], first, last,
                           prefill_scratch_[thread].get());
@@ -136,7 +136,7 @@ class CpuBackend : public HostBackend {
  private:
   template <typename Body>
   void ForEachRow(const Rows& rows, const Body& body) {
-    pool().For(rows.count, std::max(1, kParallelFloats / rows.width),
+    team().For(rows.count, std::max(1, kParallelFloats / rows.width),
                [&](int begin, int end, int) {
                  for (int row = begin; row < end; ++row) body(row);
                });

@@ -151,7 +151,7 @@ class alignas(64) HeadReader {
 
 class CpuDecodeAttention : public DecodeAttention {
  public:
-  explicit CpuDecodeAttention(ThreadPool& pool) : pool_(pool) {}
+  explicit CpuDecodeAttention(ThreadTeam& team) : team_(team) {}
 
   std::span<const HeadProgress> Begin(
       const AttentionShape& shape, std::span<const DecodeHead> heads) override {
@@ -174,7 +174,7 @@ class CpuDecodeAttention : public DecodeAttention {
 
  private:
   std::span<const HeadProgress> RunRound(void (HeadReader::*run)(int, int)) {
-    pool_.For(tasks_.total(), 1, [&](int begin, int end, int) {
+    team_.For(tasks_.total(), 1, [&](int begin, int end, int) {
       tasks_.Split(begin, end, [&](int head, int first, int last) {
         (readers_[head].*run)(first, last);
       });
@@ -184,7 +184,7 @@ class CpuDecodeAttention : public DecodeAttention {
     return progress_;
   }
 
-  ThreadPool& pool_;
+  ThreadTeam& team_;
   AttentionShape shape_;
   // Never shrinks, so that a step allocates nothing once it has been seen.
   std::deque<HeadReader> readers_;
@@ -194,8 +194,8 @@ class CpuDecodeAttention : public DecodeAttention {
 
 }  // namespace
 
-std::unique_ptr<DecodeAttention> NewDecodeAttention(ThreadPool& pool) {
-  return std::make_unique<CpuDecodeAttention>(pool);
+std::unique_ptr<DecodeAttention> NewDecodeAttention(ThreadTeam& team) {
+  return std::make_unique<CpuDecodeAttention>(team);
 }
 
 }  // namespace psa::cpu

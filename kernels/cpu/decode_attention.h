@@ -4,13 +4,13 @@
 #include <memory>
 
 #include "kernels/attention.h"
-#include "kernels/thread_pool.h"
+#include "kernels/thread_team.h"
 
 namespace psa::cpu {
 
-// Spreads each round's microbatches over the threads of `pool`, so that even
+// Spreads each round's microbatches over the threads of `team`, so that even
 // one head uses them all. The outputs do not depend on the number of threads.
-std::unique_ptr<DecodeAttention> NewDecodeAttention(ThreadPool& pool);
+std::unique_ptr<DecodeAttention> NewDecodeAttention(ThreadTeam& team);
 
 }  // namespace psa::cpu
 

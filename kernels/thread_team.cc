@@ -1,4 +1,4 @@
-#include "kernels/thread_pool.h"
+#include "kernels/thread_team.h"
 
 #include <algorithm>
 #include <chrono>
@@ -25,21 +25,21 @@ bool SpinBriefly(const Ready& ready) {
 
 }  // namespace
 
-ThreadPool::ThreadPool(int threads) {
+ThreadTeam::ThreadTeam(int threads) {
   helpers_.resize(threads - 1);
   for (int thread = 1; thread < threads; ++thread) {
-    helpers_[thread - 1] = std::thread(&ThreadPool::HelperLoop, this, thread);
+    helpers_[thread - 1] = std::thread(&ThreadTeam::HelperLoop, this, thread);
   }
 }
 
-ThreadPool::~ThreadPool() {
+ThreadTeam::~ThreadTeam() {
   stopping_ = true;
   ++loops_started_;
   loops_started_.notify_all();
   for (std::thread& helper : helpers_) helper.join();
 }
 
-void ThreadPool::For(int count, int grain, Body body) {
+void ThreadTeam::For(int count, int grain, Body body) {
   if (count <= grain || helpers_.empty()) {
     if (count > 0) body(0, count, 0);
     return;
@@ -57,7 +57,7 @@ void ThreadPool::For(int count, int grain, Body body) {
   }
 }
 
-void ThreadPool::Work(int thread) {
+void ThreadTeam::Work(int thread) {
   uint64_t state = unclaimed_.load(std::memory_order_relaxed);
   while (const int left = static_cast<int32_t>(state)) {
     const int grain = static_cast<int>(state >> 32);
@@ -73,7 +73,7 @@ void ThreadPool::Work(int thread) {
   }
 }
 
-void ThreadPool::HelperLoop(int thread) {
+void ThreadTeam::HelperLoop(int thread) {
   uint32_t seen = 0;
   while (true) {
     const auto sleep_at = std::chrono::steady_clock::now() + kSpinTime;

@@ -1,5 +1,5 @@
-#ifndef PSA_KERNELS_THREAD_POOL_H_
-#define PSA_KERNELS_THREAD_POOL_H_
+#ifndef PSA_KERNELS_THREAD_TEAM_H_
+#define PSA_KERNELS_THREAD_TEAM_H_
 
 #include <atomic>
 #include <cstdint>
@@ -12,12 +12,12 @@ namespace psa {
 
 // Runs loops on several threads. A decode step has hundreds of loops of some
 // microseconds each, so threads spin between loops; after a short wait they
-// sleep, and an idle pool uses no CPU.
-class ThreadPool {
+// sleep, and an idle team uses no CPU.
+class ThreadTeam {
  public:
   // The thread that calls For counts as one of `threads`.
-  explicit ThreadPool(int threads);
-  ~ThreadPool();
+  explicit ThreadTeam(int threads);
+  ~ThreadTeam();
 
   int threads() const { return static_cast<int>(helpers_.size()) + 1; }
 
@@ -48,4 +48,4 @@ class ThreadPool {
 
 }  // namespace psa
 
-#endif  // PSA_KERNELS_THREAD_POOL_H_
+#endif  // PSA_KERNELS_THREAD_TEAM_H_
