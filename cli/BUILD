@@ -181,12 +181,64 @@ cc_binary(
     name = "psa",
     srcs = ["main.cc"],
     deps = [
+        ":bench_command",
         ":chat_command",
         ":command",
+        ":eval_command",
         ":generate_command",
         ":kvstore_command",
         ":scheduler_command",
         ":serve_command",
         ":worker_command",
+    ],
+)
+
+cc_library(
+    name = "bench_command",
+    srcs = ["bench_command.cc"],
+    hdrs = ["bench_command.h"],
+    deps = [
+        ":command",
+        ":engine_flags",
+        ":flag_bounds",
+        ":request_attention_flags",
+        "//base:status_macros",
+        "//bench/load:load_output",
+        "//bench/speed:speed_output",
+    ],
+)
+
+cc_library(
+    name = "eval_command",
+    srcs = ["eval_command.cc"],
+    hdrs = ["eval_command.h"],
+    deps = [
+        ":command",
+        ":engine_flags",
+        ":flag_bounds",
+        "//base:status_macros",
+        "//bench/eval:accuracy_output",
+        "//bench/eval:evaluator",
+        "//bench/eval:html_report",
+        "//bench/eval:passkey",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "flag_bounds",
+    hdrs = ["flag_bounds.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "request_attention_flags",
+    srcs = ["request_attention_flags.cc"],
+    hdrs = ["request_attention_flags.h"],
+    deps = [
+        ":command",
+        "//proto:decoding",
+        "//scheduler:attention_mode",
+        "//third_party:absl",
     ],
 )

@@ -1,5 +1,7 @@
+#include "cli/bench_command.h"
 #include "cli/chat_command.h"
 #include "cli/command.h"
+#include "cli/eval_command.h"
 #include "cli/generate_command.h"
 #include "cli/kvstore_command.h"
 #include "cli/scheduler_command.h"
@@ -12,6 +14,8 @@ int main(int argc, char** argv) {
   psa::AddServeCommand(root);
   psa::AddGenerateCommand(root);
   psa::AddChatCommand(root);
+  psa::AddEvalCommand(root);
+  psa::AddBenchCommand(root);
   psa::AddSchedulerCommand(root);
   psa::AddWorkerCommand(root);
   psa::AddKvStoreCommand(root);

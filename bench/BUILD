@@ -1,0 +1,132 @@
+package(default_visibility = ["//:bench_users"])
+
+cc_library(
+    name = "characters",
+    hdrs = ["characters.h"],
+)
+
+cc_library(
+    name = "dataset",
+    srcs = ["dataset.cc"],
+    hdrs = ["dataset.h"],
+    deps = [
+        ":task",
+        "//base:status_macros",
+        "//base:text_file",
+        "//third_party:absl",
+        "//third_party:json",
+    ],
+)
+
+cc_test(
+    name = "dataset_test",
+    size = "small",
+    srcs = ["dataset_test.cc"],
+    deps = [
+        ":dataset",
+        "//base:testing",
+    ],
+)
+
+cc_library(
+    name = "json_text",
+    hdrs = ["json_text.h"],
+    deps = ["//third_party:json"],
+)
+
+cc_library(
+    name = "prefill",
+    srcs = ["prefill.cc"],
+    hdrs = ["prefill.h"],
+    deps = [
+        "//base:status_macros",
+        "//third_party:absl",
+        "//worker:engine",
+    ],
+)
+
+cc_library(
+    name = "progress_bar",
+    srcs = ["progress_bar.cc"],
+    hdrs = ["progress_bar.h"],
+    deps = [
+        "//monitoring:log",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "setting",
+    srcs = ["setting.cc"],
+    hdrs = ["setting.h"],
+    deps = [
+        "//base:status_macros",
+        "//kernels:attention_settings",
+        "//kernels:kv_block",
+        "//kernels:summary",
+        "//third_party:absl",
+        "//third_party:json",
+    ],
+)
+
+cc_test(
+    name = "setting_test",
+    size = "small",
+    srcs = ["setting_test.cc"],
+    deps = [
+        ":setting",
+        "//base:testing",
+        "//kernels:summary",
+    ],
+)
+
+cc_library(
+    name = "statistics",
+    srcs = ["statistics.cc"],
+    hdrs = ["statistics.h"],
+)
+
+cc_test(
+    name = "statistics_test",
+    size = "small",
+    srcs = ["statistics_test.cc"],
+    deps = [
+        ":statistics",
+        "//third_party:gtest",
+    ],
+)
+
+cc_library(
+    name = "table",
+    srcs = ["table.cc"],
+    hdrs = ["table.h"],
+    deps = [
+        ":characters",
+        "//monitoring:log",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "table_test",
+    size = "small",
+    srcs = ["table_test.cc"],
+    deps = [
+        ":table",
+        "//third_party:gtest",
+    ],
+)
+
+cc_library(
+    name = "task",
+    srcs = ["task.cc"],
+    hdrs = ["task.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "test_tokenizer",
+    testonly = True,
+    hdrs = ["test_tokenizer.h"],
+    deps = ["//model:tokenizer"],
+)

@@ -1,0 +1,149 @@
+package(default_visibility = ["//:bench_users"])
+
+cc_library(
+    name = "accuracy",
+    srcs = ["accuracy.cc"],
+    hdrs = ["accuracy.h"],
+    deps = [
+        "//bench:setting",
+        "//bench:task",
+    ],
+)
+
+cc_library(
+    name = "accuracy_output",
+    srcs = ["accuracy_output.cc"],
+    hdrs = ["accuracy_output.h"],
+    deps = [
+        ":accuracy",
+        "//bench:json_text",
+        "//bench:table",
+        "//monitoring:log",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "accuracy_test",
+    size = "small",
+    srcs = ["accuracy_test.cc"],
+    deps = [
+        ":accuracy",
+        ":accuracy_output",
+        ":html_report",
+        ":tally",
+        "//base:testing",
+    ],
+)
+
+cc_library(
+    name = "chart",
+    srcs = ["chart.cc"],
+    hdrs = ["chart.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "evaluator",
+    srcs = ["evaluator.cc"],
+    hdrs = ["evaluator.h"],
+    deps = [
+        ":accuracy",
+        ":scores",
+        ":tally",
+        ":trial",
+        "//base:status_macros",
+        "//bench:dataset",
+        "//bench:prefill",
+        "//bench:progress_bar",
+        "//bench:setting",
+        "//bench:statistics",
+        "//model",
+        "//third_party:absl",
+        "//worker:engine",
+        "//worker:engine_options",
+    ],
+)
+
+cc_library(
+    name = "html_report",
+    srcs = ["html_report.cc"],
+    hdrs = ["html_report.h"],
+    deps = [
+        ":accuracy",
+        ":accuracy_output",
+        ":chart",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "passkey",
+    srcs = ["passkey.cc"],
+    hdrs = ["passkey.h"],
+    deps = [
+        "//bench:dataset",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "scores",
+    srcs = ["scores.cc"],
+    hdrs = ["scores.h"],
+    deps = [
+        "//base:utf8_codec",
+        "//bench:task",
+        "//third_party:absl",
+        "//third_party:utf8proc",
+    ],
+)
+
+cc_test(
+    name = "scores_test",
+    size = "small",
+    srcs = ["scores_test.cc"],
+    data = ["testdata/scores.jsonl"],
+    deps = [
+        ":scores",
+        "//third_party:gtest",
+        "//third_party:json",
+    ],
+)
+
+cc_library(
+    name = "tally",
+    srcs = ["tally.cc"],
+    hdrs = ["tally.h"],
+    deps = [
+        ":accuracy",
+        "//bench:statistics",
+        "//worker:step",
+    ],
+)
+
+cc_library(
+    name = "trial",
+    srcs = ["trial.cc"],
+    hdrs = ["trial.h"],
+    deps = [
+        "//base:status_macros",
+        "//bench:characters",
+        "//bench:dataset",
+        "//model:chat_template",
+        "//model:tokenizer",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "trial_test",
+    size = "small",
+    srcs = ["trial_test.cc"],
+    deps = [
+        ":passkey",
+        ":trial",
+        "//base:testing",
+        "//bench:test_tokenizer",
+    ],
+)

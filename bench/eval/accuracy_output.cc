@@ -1,0 +1,182 @@
+#include "bench/eval/accuracy_output.h"
+
+#include "absl/strings/str_cat.h"
+#include "absl/strings/str_format.h"
+#include "bench/json_text.h"
+#include "monitoring/log.h"
+
+namespace psa {
+namespace {
+
+using Json = nlohmann::ordered_json;
+
+std::string Label(const Accuracy& row) {
+  return row.setting.Name() + (row.setting.IsDefault() ? " *" : "");
+}
+
+CaptionedTable SettingsTable(const DatasetAccuracy& dataset) {
+  const bool scored = !dataset.rows.front().answers.empty();
+  Table table{.header = {"setting", "bytes", "KL", "top-1", "mass", "mass p1"}};
+  if (scored) {
+    table.header.emplace_back(MetricName(dataset.metric));
+    table.header.emplace_back("of dense");
+  }
+  for (const Accuracy& row : dataset.rows) {
+    table.rows.push_back({Label(row), Fixed(row.coverage.kv_read_fraction, 3),
+                          Fixed(row.kl, 4), Fixed(row.top1_agreement, 3),
+                          Fixed(row.coverage.true_mass_mean, 3),
+                          Fixed(row.coverage.true_mass_p1, 3)});
+    if (scored) {
+      table.rows.back().push_back(Fixed(row.score, 3));
+      table.rows.back().push_back(Percent(dataset.RelativeScore(row)));
+    }
+  }
+  return {absl::StrCat("Bytes are a share of dense 16-bit KV; mass is the true "
+                       "attention weight covered.",
+                       dataset.Default() ? " * is the default." : ""),
+          table};
+}
+
+CaptionedTable PasskeyTable(const DatasetAccuracy& dataset) {
+  Table table{.header = {"setting"}};
+  for (const Answer& answer : dataset.rows.front().answers) {
+    table.header.push_back(answer.source.substr(answer.source.find(' ') + 1));
+  }
+  for (const Accuracy& row : dataset.rows) {
+    std::vector<std::string>& cells = table.rows.emplace_back(1, Label(row));
+    for (const Answer& answer : row.answers) {
+      cells.emplace_back(answer.score > 0 ? "yes" : "no");
+    }
+  }
+  return {"Whether the pass key was found, by its depth in the text.", table};
+}
+
+CaptionedTable EqualKlTable(const DatasetAccuracy& dataset) {
+  Table table{.header = {"rule", "bytes", "of the default's"}};
+  for (const std::string& rule : dataset.Rules()) {
+    const double bytes = dataset.BytesAtDefaultKl(rule);
+    if (std::isnan(bytes) || rule == Setting().Rule()) continue;
+    const double ratio = bytes / dataset.Default()->coverage.kv_read_fraction;
+    table.rows.push_back({rule, Fixed(bytes, 3), Fixed(ratio, 2) + "x"});
+  }
+  return {"What other rules read at the default's KL, interpolated.", table};
+}
+
+CaptionedTable TargetTable(const DatasetAccuracy& dataset, double target) {
+  Table table{.header = {"rule", "cheapest setting", "bytes", "kept"},
+              .label_columns = 2};
+  for (const std::string& rule : dataset.Rules()) {
+    if (const Accuracy* row = dataset.Cheapest(rule, target)) {
+      table.rows.push_back({rule, Label(*row),
+                            Fixed(row->coverage.kv_read_fraction, 3),
+                            Percent(dataset.Kept(*row), 1)});
+    } else {
+      table.rows.push_back({rule, "none of those tried", "-", "-"});
+    }
+  }
+  std::string measure = "task score";
+  if (!dataset.HasScore()) {
+    measure = dataset.rows.front().score == 0
+                  ? "top-1 tokens, since its task score is 0"
+                  : "top-1 tokens";
+  }
+  return {absl::StrCat("To keep ", 100 * target, "% of dense's ", measure, "."),
+          table};
+}
+
+Json CoverageJson(const Coverage& coverage) {
+  return {{"kv_read_fraction", coverage.kv_read_fraction},
+          {"block_fraction", coverage.block_fraction},
+          {"estimated_mass", coverage.estimated_mass},
+          {"true_mass_mean", coverage.true_mass_mean},
+          {"true_mass_p1", coverage.true_mass_p1}};
+}
+
+Json RowJson(const Evaluation& evaluation, const DatasetAccuracy& dataset,
+             const Accuracy& row) {
+  const std::string rule = row.setting.Rule();
+  Json json = ToJson(row.setting);
+  json["model"] = evaluation.model;
+  json["kv_type"] = evaluation.kv_type;
+  json["dataset"] = dataset.name;
+  json["cases"] = dataset.cases;
+  json["prompt_tokens"] = dataset.mean_prompt_tokens;
+  json["steps"] = dataset.steps;
+  json["kl"] = row.kl;
+  json["top1_agreement"] = row.top1_agreement;
+  json["perplexity"] = row.perplexity;
+  json.update(CoverageJson(row.coverage));
+  json["rule_bytes_at_default_kl"] = dataset.BytesAtDefaultKl(rule);
+  json["metric"] = row.answers.empty()
+                       ? Json()
+                       : Json(std::string(MetricName(dataset.metric)));
+  json["score"] = row.score;
+  json["relative_score"] = dataset.RelativeScore(row);
+  if (evaluation.target) {
+    json["kept"] = dataset.Kept(row);
+    json["cheapest_for_target"] =
+        dataset.Cheapest(rule, *evaluation.target) == &row;
+  }
+  json["answers"] = Json::array();
+  for (const Answer& answer : row.answers) {
+    json["answers"].push_back({{"source", answer.source},
+                               {"text", answer.text},
+                               {"score", answer.score}});
+  }
+  json["layers"] = Json::array();
+  for (const LayerCoverage& layer : row.layers) {
+    json["layers"].push_back({{"layer", layer.layer}});
+    json["layers"].back().update(CoverageJson(layer.coverage));
+  }
+  return json;
+}
+
+}  // namespace
+
+std::string Describe(const DatasetAccuracy& dataset) {
+  return absl::StrFormat(
+      "%d case%s of %.0f prompt tokens on average, compared on %d tokens.",
+      dataset.cases, dataset.cases == 1 ? "" : "s", dataset.mean_prompt_tokens,
+      dataset.steps);
+}
+
+std::vector<CaptionedTable> Tables(const DatasetAccuracy& dataset,
+                                   std::optional<double> target) {
+  std::vector<CaptionedTable> tables = {SettingsTable(dataset)};
+  if (dataset.metric == Metric::kContains &&
+      !dataset.rows.front().answers.empty()) {
+    tables.push_back(PasskeyTable(dataset));
+  }
+  tables.push_back(EqualKlTable(dataset));
+  if (target) tables.push_back(TargetTable(dataset, *target));
+  std::erase_if(tables, [](const CaptionedTable& captioned) {
+    return captioned.table.rows.empty();
+  });
+  return tables;
+}
+
+std::string ToText(const Evaluation& evaluation) {
+  std::string text =
+      absl::StrCat(Printable(evaluation.model), " on ", evaluation.device, ", ",
+                   evaluation.kv_type, " KV\n");
+  for (const DatasetAccuracy& dataset : evaluation.datasets) {
+    absl::StrAppend(&text, "\n== ", Printable(dataset.name), ": ",
+                    Describe(dataset), "\n");
+    for (const auto& [caption, table] : Tables(dataset, evaluation.target)) {
+      absl::StrAppend(&text, "\n", caption, "\n", ToText(table));
+    }
+  }
+  return text;
+}
+
+std::string ToJsonText(const Evaluation& evaluation) {
+  Json rows = Json::array();
+  for (const DatasetAccuracy& dataset : evaluation.datasets) {
+    for (const Accuracy& row : dataset.rows) {
+      rows.push_back(RowJson(evaluation, dataset, row));
+    }
+  }
+  return JsonText(rows);
+}
+
+}  // namespace psa

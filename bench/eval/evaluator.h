@@ -1,0 +1,41 @@
+#ifndef PSA_BENCH_EVAL_EVALUATOR_H_
+#define PSA_BENCH_EVAL_EVALUATOR_H_
+
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "bench/dataset.h"
+#include "bench/eval/accuracy.h"
+#include "bench/progress_bar.h"
+#include "bench/setting.h"
+#include "model/model.h"
+#include "worker/engine_options.h"
+
+namespace psa {
+
+struct EvalOptions {
+  // The first must be dense.
+  std::vector<Setting> settings;
+  // The most of each dataset.
+  int cases = 8;
+  // The most tokens in a prompt.
+  int context = 7680;
+  // The most teacher-forced tokens of a case, on which settings are compared.
+  int steps = 96;
+  // The longest answer to generate for a score, where the task allows as many.
+  // 0 for no scores.
+  int max_tokens = 128;
+};
+
+// Compares each setting with dense, on the engine that serves. A case is
+// prefilled once and forked for each setting, and the forks decode in one
+// batch. Every case is checked before any is run.
+absl::StatusOr<Evaluation> Evaluate(const Model& model,
+                                    EngineOptions engine_options,
+                                    const std::vector<Dataset>& datasets,
+                                    const EvalOptions& options,
+                                    const OnProgress& on_progress);
+
+}  // namespace psa
+
+#endif  // PSA_BENCH_EVAL_EVALUATOR_H_

@@ -1,0 +1,51 @@
+#ifndef PSA_BENCH_EVAL_TALLY_H_
+#define PSA_BENCH_EVAL_TALLY_H_
+
+#include <cstdint>
+#include <map>
+#include <span>
+#include <vector>
+
+#include "bench/eval/accuracy.h"
+#include "bench/statistics.h"
+#include "worker/step.h"
+
+namespace psa {
+
+// Adds up what one setting did on one dataset.
+class Tally {
+ public:
+  // One compared step. `log_probability` is that of the token which follows.
+  void AddStep(double kl, bool top1_agrees, double log_probability,
+               std::span<const LayerReads> reads);
+  void AddAnswer(Answer answer) { answers_.push_back(std::move(answer)); }
+
+  int steps() const { return steps_; }
+  Accuracy Result(const Setting& setting) const;
+
+ private:
+  struct Reads {
+    void Add(const LayerReads& reads);
+    Coverage Result() const;
+
+    int count = 0;
+    double bytes_read = 0;
+    double dense_bytes = 0;
+    double blocks_read = 0;
+    double blocks = 0;
+    double estimated_mass = 0;
+    ShareHistogram true_mass;
+  };
+
+  int steps_ = 0;
+  int agreements_ = 0;
+  double kl_ = 0;
+  double log_probability_ = 0;
+  Reads all_layers_;
+  std::map<int, Reads> layers_;
+  std::vector<Answer> answers_;
+};
+
+}  // namespace psa
+
+#endif  // PSA_BENCH_EVAL_TALLY_H_

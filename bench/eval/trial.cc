@@ -1,0 +1,136 @@
+#include "bench/eval/trial.h"
+
+#include <algorithm>
+#include <span>
+
+#include "absl/strings/str_cat.h"
+#include "base/status_macros.h"
+#include "bench/characters.h"
+
+namespace psa {
+namespace {
+
+using Tokens = std::vector<int32_t>;
+
+constexpr EncodeOptions kFragment = {.add_bos = false, .parse_control = false};
+constexpr EncodeOptions kWholeText = {.add_bos = true, .parse_control = false};
+
+// The part of `text` that `keep` of its `tokens` cover.
+std::string Cut(const std::string& text, std::span<const int32_t> tokens,
+                size_t keep, bool cut_middle, const Tokenizer& tokenizer) {
+  if (keep >= tokens.size()) return text;
+  const size_t tail = cut_middle ? keep / 2 : 0;
+  const size_t head_bytes = tokenizer.Decode(tokens.first(keep - tail)).size();
+  const size_t tail_bytes =
+      std::min(tokenizer.Decode(tokens.last(tail)).size(), text.size());
+  return text.substr(0, CharacterStart(text, head_bytes)) +
+         text.substr(CharacterStart(text, text.size() - tail_bytes));
+}
+
+// Puts the needle before the sentence that lies at its depth.
+void HideNeedle(const Case& item, std::string& document) {
+  const size_t stop = document.rfind(
+      ". ", static_cast<size_t>(item.needle_depth * document.size()));
+  document.insert(stop == std::string::npos ? 0 : stop + 2, item.needle);
+}
+
+absl::StatusOr<Tokens> EncodePrompt(const Task& task, const Case& item,
+                                    std::string document,
+                                    const Tokenizer& tokenizer,
+                                    const ChatTemplate* chat_template) {
+  HideNeedle(item, document);
+  const std::string text = absl::StrCat(task.opening, document, task.bridge,
+                                        item.questions.front(), task.closing);
+  if (!task.chat) return tokenizer.Encode(text, kWholeText);
+  if (chat_template == nullptr) {
+    return tokenizer.Encode(text + "\nAnswer:\n", kWholeText);
+  }
+  return chat_template->Encode(
+      {.messages = {{.role = "user", .content = text}}});
+}
+
+absl::StatusOr<Trial> MakeTrial(const Task& task, const Case& item,
+                                const TrialLimits& limits,
+                                const Tokenizer& tokenizer,
+                                const ChatTemplate* chat_template) {
+  Trial trial{.source = item.source, .answers = item.answers};
+  PSA_ASSIGN_OR_RETURN(const Tokens document,
+                       tokenizer.Encode(item.document, kFragment));
+  // Tokens merge across a cut, so the length is only known by trying.
+  for (int keep = std::min<size_t>(document.size(), limits.prompt_tokens);;) {
+    PSA_ASSIGN_OR_RETURN(trial.prompt,
+                         EncodePrompt(task, item,
+                                      Cut(item.document, document, keep,
+                                          task.cut_middle, tokenizer),
+                                      tokenizer, chat_template));
+    const int excess = std::ssize(trial.prompt) - limits.prompt_tokens;
+    if (excess <= 0) break;
+    keep -= excess;
+    if (keep <= 0) {
+      return absl::InvalidArgumentError(absl::StrCat(
+          "a context of ", limits.prompt_tokens,
+          " tokens leaves no room for the document beside its question"));
+    }
+  }
+  PSA_ASSIGN_OR_RETURN(trial.continuation,
+                       tokenizer.Encode(item.continuation, kFragment));
+  if (std::ssize(trial.continuation) > limits.continuation_tokens) {
+    trial.continuation.resize(limits.continuation_tokens);
+  }
+  return trial;
+}
+
+absl::StatusOr<std::vector<Trial>> MakeWindows(const Case& item,
+                                               const TrialLimits& limits,
+                                               const Tokenizer& tokenizer) {
+  PSA_ASSIGN_OR_RETURN(const Tokens text,
+                       tokenizer.Encode(item.document, kFragment));
+  PSA_ASSIGN_OR_RETURN(const Tokens bos, tokenizer.Encode("", kWholeText));
+  if (text.size() < 4) {
+    return absl::InvalidArgumentError(
+        absl::StrCat(item.source, " has only ", text.size(), " tokens"));
+  }
+  // A short text is one window, of which at most half is the continuation.
+  const size_t continuation =
+      std::min<size_t>(limits.continuation_tokens, text.size() / 2);
+  const size_t prompt =
+      std::min(limits.prompt_tokens - bos.size(), text.size() - continuation);
+  std::vector<Trial> trials;
+  for (std::span<const int32_t> rest = text;
+       rest.size() >= prompt + continuation &&
+       std::ssize(trials) < limits.cases;
+       rest = rest.subspan(prompt + continuation)) {
+    const auto split = rest.begin() + prompt;
+    Trial& trial = trials.emplace_back(Trial{
+        .source = absl::StrCat(item.source, ", window ", trials.size() + 1),
+        .prompt = bos,
+        .continuation = {split, split + continuation}});
+    trial.prompt.insert(trial.prompt.end(), rest.begin(), split);
+  }
+  return trials;
+}
+
+}  // namespace
+
+absl::StatusOr<std::vector<Trial>> MakeTrials(
+    const Dataset& dataset, const TrialLimits& limits,
+    const Tokenizer& tokenizer, const ChatTemplate* chat_template) {
+  if (dataset.task == &TextTask()) {
+    return MakeWindows(dataset.cases.front(), limits, tokenizer);
+  }
+  std::vector<Trial> trials;
+  for (const Case& item : dataset.cases) {
+    if (std::ssize(trials) == limits.cases) break;
+    absl::StatusOr<Trial> trial =
+        MakeTrial(*dataset.task, item, limits, tokenizer, chat_template);
+    if (!trial.ok()) {
+      return absl::Status(
+          trial.status().code(),
+          absl::StrCat(item.source, ": ", trial.status().message()));
+    }
+    trials.push_back(*std::move(trial));
+  }
+  return trials;
+}
+
+}  // namespace psa

@@ -1,0 +1,41 @@
+#ifndef PSA_BENCH_EVAL_TRIAL_H_
+#define PSA_BENCH_EVAL_TRIAL_H_
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "bench/dataset.h"
+#include "model/chat_template.h"
+#include "model/tokenizer.h"
+
+namespace psa {
+
+// A case as tokens.
+struct Trial {
+  std::string source;
+  // At least two tokens.
+  std::vector<int32_t> prompt;
+  // What follows the prompt. Empty where the data does not say.
+  std::vector<int32_t> continuation;
+  std::vector<std::string> answers;
+};
+
+struct TrialLimits {
+  int cases = 0;
+  // Documents are cut so that the whole prompt fits.
+  int prompt_tokens = 0;
+  int continuation_tokens = 0;
+};
+
+// The first cases of `dataset` as tokens. Plain text gives consecutive windows,
+// each a prompt and its continuation. Control tokens spelled out in the data
+// stay text. `chat_template` is null for a base model.
+absl::StatusOr<std::vector<Trial>> MakeTrials(
+    const Dataset& dataset, const TrialLimits& limits,
+    const Tokenizer& tokenizer, const ChatTemplate* chat_template);
+
+}  // namespace psa
+
+#endif  // PSA_BENCH_EVAL_TRIAL_H_

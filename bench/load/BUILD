@@ -1,0 +1,102 @@
+package(default_visibility = ["//:bench_users"])
+
+cc_library(
+    name = "latency",
+    srcs = ["latency.cc"],
+    hdrs = ["latency.h"],
+    deps = [
+        "//bench:statistics",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "load",
+    srcs = ["load.cc"],
+    hdrs = ["load.h"],
+    deps = [
+        ":latency",
+        ":rate_search",
+        ":replay",
+        ":trace",
+        ":workload",
+        "//base:status_macros",
+        "//bench:dataset",
+        "//bench:progress_bar",
+        "//scheduler:client",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "load_output",
+    srcs = ["load_output.cc"],
+    hdrs = ["load_output.h"],
+    deps = [
+        ":load",
+        "//bench:json_text",
+        "//bench:table",
+        "//monitoring:log",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "load_test",
+    size = "small",
+    srcs = ["load_test.cc"],
+    deps = [
+        ":load",
+        ":load_output",
+        "//base:testing",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "policies_test",
+    size = "small",
+    srcs = ["policies_test.cc"],
+    deps = [
+        ":latency",
+        ":rate_search",
+        ":trace",
+        "//third_party:gtest",
+    ],
+)
+
+cc_library(
+    name = "rate_search",
+    srcs = ["rate_search.cc"],
+    hdrs = ["rate_search.h"],
+)
+
+cc_library(
+    name = "replay",
+    srcs = ["replay.cc"],
+    hdrs = ["replay.h"],
+    deps = [
+        ":latency",
+        "//scheduler:client",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "trace",
+    srcs = ["trace.cc"],
+    hdrs = ["trace.h"],
+)
+
+cc_library(
+    name = "workload",
+    srcs = ["workload.cc"],
+    hdrs = ["workload.h"],
+    deps = [
+        "//base:status_macros",
+        "//bench:characters",
+        "//bench:dataset",
+        "//scheduler:client",
+        "//third_party:absl",
+    ],
+)

@@ -1,0 +1,25 @@
+#include "bench/prefill.h"
+
+#include <algorithm>
+
+#include "base/status_macros.h"
+
+namespace psa {
+
+absl::Status Prefill(Engine& engine, Sequence& sequence,
+                     std::span<const int32_t> tokens,
+                     const std::function<void(int tokens)>& on_step) {
+  while (!tokens.empty()) {
+    const int count =
+        std::min<int>(tokens.size(), engine.options().max_step_tokens);
+    const StepInput input{.sequence = &sequence,
+                          .tokens = tokens.first(count),
+                          .want_logits = false};
+    PSA_RETURN_IF_ERROR(engine.Step({&input, 1}).status());
+    tokens = tokens.subspan(count);
+    on_step(count);
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace psa

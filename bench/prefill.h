@@ -1,0 +1,21 @@
+#ifndef PSA_BENCH_PREFILL_H_
+#define PSA_BENCH_PREFILL_H_
+
+#include <cstdint>
+#include <functional>
+#include <span>
+
+#include "absl/status/status.h"
+#include "worker/engine.h"
+
+namespace psa {
+
+// Appends `tokens` to `sequence` in the engine's largest steps, as a server
+// would. `on_step` is told the tokens of each.
+absl::Status Prefill(Engine& engine, Sequence& sequence,
+                     std::span<const int32_t> tokens,
+                     const std::function<void(int tokens)>& on_step);
+
+}  // namespace psa
+
+#endif  // PSA_BENCH_PREFILL_H_

@@ -1,0 +1,192 @@
+#include "bench/setting.h"
+
+#include <algorithm>
+#include <cmath>
+#include <nlohmann/json.hpp>
+#include <set>
+
+#include "absl/strings/numbers.h"
+#include "absl/strings/str_cat.h"
+#include "absl/strings/str_split.h"
+#include "absl/strings/strip.h"
+#include "base/status_macros.h"
+#include "kernels/kv_block.h"
+#include "kernels/summary.h"
+
+namespace psa {
+namespace {
+
+enum class Knob { kNone, kThreshold, kBlocks, kGap };
+
+struct Mode {
+  AttentionMode mode;
+  absl::string_view name;
+  Knob knob;
+  bool uses_summary;
+};
+
+constexpr Mode kModes[] = {
+    {AttentionMode::kDense, "dense", Knob::kNone, false},
+    {AttentionMode::kProgressive, "progressive", Knob::kThreshold, true},
+    {AttentionMode::kTopK, "topk", Knob::kBlocks, true},
+    {AttentionMode::kSinkWindow, "sink-window", Knob::kBlocks, false},
+    {AttentionMode::kScoreGap, "score-gap", Knob::kGap, false},
+};
+
+const Mode& ModeOf(const Setting& setting) {
+  return *std::ranges::find(kModes, setting.attention.mode, &Mode::mode);
+}
+
+std::vector<std::string> Expand(const std::string& spec) {
+  if (spec != "default" && spec != "all") return {spec};
+  const bool all = spec == "all";
+  const std::string ladder = "6%,12%,25%,50%,75%,90%";
+  std::vector<std::string> specs = {
+      all ? "progressive:sketch:0.7,0.8,0.9,0.95,0.98,0.99,0.995"
+          : "progressive:sketch:0.9,0.95,0.98",
+      all ? "progressive:cuboid-mean:0.9,0.95,0.98,0.99,0.998,0.9995"
+          : "progressive:cuboid-mean:0.95,0.98",
+      "topk:cuboid-mean:" + (all ? ladder : "12%,25%,50%,75%,90%")};
+  for (const std::string& summary : SummaryNames()) {
+    specs.push_back(absl::StrCat("topk:", summary, ":", all ? ladder : "25%"));
+  }
+  specs.push_back(all ? "score-gap:3,4,5,6,8,10" : "score-gap:5");
+  specs.push_back("sink-window:" + (all ? ladder : "25%"));
+  return specs;
+}
+
+absl::Status SetValue(absl::string_view value, Setting& setting) {
+  AttentionSettings& attention = setting.attention;
+  const Knob knob = ModeOf(setting).knob;
+  if (knob == Knob::kBlocks && absl::ConsumeSuffix(&value, "%")) {
+    double percent = 0;
+    if (!absl::SimpleAtod(value, &percent) ||
+        !(percent > 0 && percent <= 100)) {
+      return absl::InvalidArgumentError("a share must lie in (0%, 100%]");
+    }
+    setting.block_share = percent / 100;
+  } else if (knob == Knob::kBlocks) {
+    if (!absl::SimpleAtoi(value, &attention.top_k_blocks)) {
+      return absl::InvalidArgumentError(
+          "blocks are a count, or a share such as 25%");
+    }
+  } else if (knob == Knob::kGap
+                 ? !absl::SimpleAtof(value, &attention.score_gap)
+                 : !absl::SimpleAtod(value, &attention.threshold)) {
+    return absl::InvalidArgumentError(
+        absl::StrCat("\"", value, "\" is not a number"));
+  }
+  return Validate(attention);
+}
+
+absl::StatusOr<std::vector<Setting>> ParseSpec(const std::string& spec,
+                                               const std::string& summary) {
+  const std::vector<std::string> parts = absl::StrSplit(spec, ':');
+  const Mode* mode =
+      std::ranges::find(kModes, absl::string_view(parts[0]), &Mode::name);
+  if (mode == std::end(kModes)) {
+    return absl::InvalidArgumentError(
+        "it must begin with dense, progressive, topk, sink-window or "
+        "score-gap, or be default or all");
+  }
+  Setting base{.attention = {.mode = mode->mode, .summary = summary}};
+  if (mode->knob == Knob::kNone) {
+    if (parts.size() > 1) return absl::InvalidArgumentError("it has no value");
+    return std::vector<Setting>{base};
+  }
+  if (mode->uses_summary && parts.size() == 3) {
+    base.attention.summary = parts[1];
+  } else if (parts.size() != 2) {
+    return absl::InvalidArgumentError(
+        absl::StrCat("write ", mode->name,
+                     mode->uses_summary ? "[:SUMMARY]" : "", ":VALUE,..."));
+  }
+  std::vector<Setting> settings;
+  for (const absl::string_view value : absl::StrSplit(parts.back(), ',')) {
+    PSA_RETURN_IF_ERROR(SetValue(value, settings.emplace_back(base)));
+  }
+  return settings;
+}
+
+}  // namespace
+
+AttentionSettings Setting::ForPrompt(int tokens) const {
+  AttentionSettings result = attention;
+  if (block_share > 0) {
+    const int blocks = tokens / kBlockTokens;
+    result.top_k_blocks = std::max<int>(2, std::lround(block_share * blocks));
+  }
+  return result;
+}
+
+std::string Setting::Rule() const {
+  const Mode& mode = ModeOf(*this);
+  return mode.uses_summary ? absl::StrCat(mode.name, ":", attention.summary)
+                           : std::string(mode.name);
+}
+
+std::string Setting::Name() const {
+  switch (ModeOf(*this).knob) {
+    case Knob::kThreshold:
+      return absl::StrCat(Rule(), ":", attention.threshold);
+    case Knob::kBlocks:
+      return block_share > 0
+                 ? absl::StrCat(Rule(), ":", 100 * block_share, "%")
+                 : absl::StrCat(Rule(), ":", attention.top_k_blocks);
+    case Knob::kGap:
+      return absl::StrCat(Rule(), ":", attention.score_gap);
+    case Knob::kNone:
+      break;
+  }
+  return Rule();
+}
+
+absl::StatusOr<std::vector<Setting>> ParseSettings(
+    const std::vector<std::string>& specs, const AttentionSettings& extra) {
+  std::vector<Setting> settings;
+  std::set<std::string> names;
+  const auto add = [&](const Setting& setting) {
+    if (names.insert(setting.Name()).second) settings.push_back(setting);
+  };
+  add({.attention = {.mode = AttentionMode::kDense}});
+  for (const std::string& given : specs) {
+    for (const std::string& spec : Expand(given)) {
+      const auto parsed = ParseSpec(spec, extra.summary);
+      if (!parsed.ok()) {
+        return absl::InvalidArgumentError(absl::StrCat(
+            "setting \"", spec, "\": ", parsed.status().message()));
+      }
+      std::ranges::for_each(*parsed, add);
+    }
+  }
+  add({.attention = extra});
+  if (settings.size() > kMaxSettings) {
+    return absl::InvalidArgumentError(absl::StrCat(
+        settings.size(), " settings are given; the most is ", kMaxSettings));
+  }
+  return settings;
+}
+
+nlohmann::ordered_json ToJson(const Setting& setting) {
+  using Json = nlohmann::ordered_json;
+  const Mode& mode = ModeOf(setting);
+  const AttentionSettings& attention = setting.attention;
+  const auto only_if = [](bool used, const Json& value) {
+    return used ? value : Json();
+  };
+  const bool by_share = setting.block_share > 0;
+  return {
+      {"setting", setting.Name()},
+      {"mode", std::string(mode.name)},
+      {"summary", only_if(mode.uses_summary, attention.summary)},
+      {"threshold",
+       only_if(mode.knob == Knob::kThreshold, attention.threshold)},
+      {"top_k_blocks", only_if(mode.knob == Knob::kBlocks && !by_share,
+                               attention.top_k_blocks)},
+      {"top_k_share", only_if(by_share, setting.block_share)},
+      {"score_gap", only_if(mode.knob == Knob::kGap, attention.score_gap)},
+      {"default", setting.IsDefault()},
+  };
+}
+
+}  // namespace psa

@@ -1,0 +1,67 @@
+#include "bench/setting.h"
+
+#include "base/testing.h"
+#include "kernels/summary.h"
+
+namespace psa {
+namespace {
+
+using ::testing::Contains;
+using ::testing::ElementsAre;
+
+std::vector<std::string> Names(const std::vector<Setting>& settings) {
+  std::vector<std::string> names;
+  names.reserve(settings.size());
+  for (const Setting& setting : settings) names.push_back(setting.Name());
+  return names;
+}
+
+TEST(SettingTest, PutsDenseFirstAndKeepsEachSettingOnce) {
+  PSA_ASSERT_OK_AND_ASSIGN(
+      const auto settings,
+      ParseSettings({"topk:min-max:12.5%,8", "dense", "progressive:0.950",
+                     "score-gap:4", "sink-window:25%"},
+                    {}));
+  EXPECT_THAT(
+      Names(settings),
+      ElementsAre("dense", "topk:min-max:12.5%", "topk:min-max:8",
+                  "progressive:sketch:0.95", "score-gap:4", "sink-window:25%"));
+  EXPECT_EQ(settings[1].ForPrompt(7680).top_k_blocks, 30);
+  EXPECT_EQ(settings[1].ForPrompt(40).top_k_blocks, 2);
+  EXPECT_EQ(settings[2].ForPrompt(7680).top_k_blocks, 8);
+}
+
+TEST(SettingTest, SetsHoldTheDefaultAndEverySummaryAndParseBack) {
+  for (const char* set : {"default", "all"}) {
+    PSA_ASSERT_OK_AND_ASSIGN(const auto settings,
+                             ParseSettings({set}, {.threshold = 0.5}));
+    EXPECT_EQ(std::ranges::count_if(settings, &Setting::IsDefault), 1);
+    const std::vector<std::string> names = Names(settings);
+    for (const std::string& summary : SummaryNames()) {
+      EXPECT_THAT(names, Contains("topk:" + summary + ":25%"));
+    }
+    PSA_ASSERT_OK_AND_ASSIGN(const auto again, ParseSettings(names, {}));
+    EXPECT_EQ(Names(again), names);
+  }
+}
+
+TEST(SettingTest, NamesWhatIsWrong) {
+  const std::pair<const char*, const char*> faults[] = {
+      {"", "must begin with"},
+      {"dense:1", "no value"},
+      {"progressive", "progressive[:SUMMARY]:VALUE"},
+      {"progressive:1.5", "threshold"},
+      {"progressive:nan", "threshold"},
+      {"progressive:sketch", "\"sketch\" is not a number"},
+      {"topk:nonesuch:4", "no summary \"nonesuch\""},
+      {"topk:0.25", "such as 25%"},
+      {"topk:101%", "(0%, 100%]"},
+      {"sink-window:mean:4", "sink-window:VALUE"}};
+  for (const auto& [spec, cause] : faults) {
+    EXPECT_THAT(ParseSettings({spec}, {}),
+                FailsWith(absl::StatusCode::kInvalidArgument, cause));
+  }
+}
+
+}  // namespace
+}  // namespace psa

@@ -1,0 +1,63 @@
+package(default_visibility = ["//:bench_users"])
+
+cc_library(
+    name = "bandwidth",
+    srcs = ["bandwidth.cc"],
+    hdrs = ["bandwidth.h"],
+)
+
+cc_library(
+    name = "speed",
+    srcs = ["speed.cc"],
+    hdrs = ["speed.h"],
+    deps = [
+        ":bandwidth",
+        ":stream_texts",
+        "//base:status_macros",
+        "//bench:dataset",
+        "//bench:prefill",
+        "//bench:progress_bar",
+        "//bench:setting",
+        "//bench:statistics",
+        "//model",
+        "//third_party:absl",
+        "//worker:engine",
+        "//worker:engine_options",
+    ],
+)
+
+cc_library(
+    name = "speed_output",
+    srcs = ["speed_output.cc"],
+    hdrs = ["speed_output.h"],
+    deps = [
+        ":speed",
+        "//bench:json_text",
+        "//bench:table",
+        "//monitoring:log",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "stream_texts",
+    srcs = ["stream_texts.cc"],
+    hdrs = ["stream_texts.h"],
+    deps = [
+        "//base:status_macros",
+        "//bench:dataset",
+        "//model:tokenizer",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "stream_texts_test",
+    size = "small",
+    srcs = ["stream_texts_test.cc"],
+    deps = [
+        ":stream_texts",
+        "//base:testing",
+        "//bench:test_tokenizer",
+    ],
+)

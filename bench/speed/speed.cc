@@ -1,0 +1,191 @@
+#include "bench/speed/speed.h"
+
+#include <algorithm>
+#include <chrono>
+#include <memory>
+
+#include "absl/strings/str_format.h"
+#include "base/status_macros.h"
+#include "bench/prefill.h"
+#include "bench/speed/bandwidth.h"
+#include "bench/speed/stream_texts.h"
+#include "bench/statistics.h"
+#include "worker/engine.h"
+
+namespace psa {
+namespace {
+
+using Clock = std::chrono::steady_clock;
+
+double SecondsSince(Clock::time_point start) {
+  return std::chrono::duration<double>(Clock::now() - start).count();
+}
+
+struct Stream {
+  std::vector<int32_t> text;
+  std::unique_ptr<Sequence> sequence;
+};
+
+// One setting's forks of the streams, and what their steps took.
+struct Contender {
+  std::vector<std::unique_ptr<Sequence>> forks;
+  std::vector<double> step_ms;
+  double bytes_read = 0;
+  double dense_bytes = 0;
+};
+
+// A turn's first step finds the caches as another setting left them.
+int StepsPerTurn(const SpeedOptions& options) { return options.steps + 1; }
+
+// What one stream reads in the sliding-window layers, which report no reads.
+double WindowBytes(const ModelConfig& config, int depth,
+                   const std::string& kv_type) {
+  const int element_bytes = kv_type == "q8" ? 1 : 2;
+  double tokens = 0;
+  for (const LayerConfig& layer : config.layers) {
+    tokens += std::min(layer.sliding_window, depth);
+  }
+  return tokens * config.kv_heads * config.head_size * 2 * element_bytes;
+}
+
+absl::Status TakeTurn(Engine& engine, std::span<const Stream> streams,
+                      int steps, Contender& contender) {
+  std::vector<StepInput> inputs(streams.size());
+  for (int step = 0; step < steps; ++step) {
+    for (size_t i = 0; i < streams.size(); ++i) {
+      Sequence& fork = *contender.forks[i];
+      inputs[i] = {.sequence = &fork,
+                   .tokens = {&streams[i].text[fork.length()], 1},
+                   .decode = true};
+    }
+    const Clock::time_point start = Clock::now();
+    PSA_ASSIGN_OR_RETURN(const auto outputs, engine.Step(inputs));
+    if (step == 0) continue;
+    contender.step_ms.push_back(1000 * SecondsSince(start));
+    for (const StepOutput& output : outputs) {
+      for (const LayerReads& reads : output.reads) {
+        contender.bytes_read += reads.bytes_read;
+        contender.dense_bytes += reads.dense_bytes;
+      }
+    }
+  }
+  return absl::OkStatus();
+}
+
+// Adds a row for each setting to `report`.
+absl::Status TimeDecode(Engine& engine, const ModelConfig& config,
+                        std::span<const Stream> streams,
+                        const SpeedOptions& options,
+                        const OnProgress& on_progress, SpeedReport& report) {
+  const int depth = streams.front().sequence->length();
+  const int count = streams.size();
+  std::vector<Contender> contenders(options.settings.size());
+  for (size_t i = 0; i < contenders.size(); ++i) {
+    for (const Stream& stream : streams) {
+      PSA_ASSIGN_OR_RETURN(
+          contenders[i].forks.emplace_back(),
+          engine.Fork(*stream.sequence, options.settings[i].ForPrompt(depth)));
+    }
+  }
+  for (int round = 0; round < options.rounds; ++round) {
+    on_progress(absl::StrFormat("decode at depth %d, batch %d", depth, count),
+                static_cast<double>(round) / options.rounds);
+    for (Contender& contender : contenders) {
+      PSA_RETURN_IF_ERROR(
+          TakeTurn(engine, streams, StepsPerTurn(options), contender));
+    }
+  }
+  for (size_t i = 0; i < contenders.size(); ++i) {
+    const Contender& contender = contenders[i];
+    const double step_ms = Median(contender.step_ms);
+    const double bytes = engine.weight_bytes() +
+                         contender.bytes_read / contender.step_ms.size() +
+                         count * WindowBytes(config, depth, report.kv_type);
+    report.decode.push_back(
+        {.depth = depth,
+         .streams = count,
+         .setting = options.settings[i],
+         .step_ms = step_ms,
+         .step_ms_p25 = Quantile(contender.step_ms, 0.25),
+         .step_ms_p75 = Quantile(contender.step_ms, 0.75),
+         .tokens_per_second = 1000 * count / step_ms,
+         .speedup = Median(contenders.front().step_ms) / step_ms,
+         .kv_read_fraction = contender.bytes_read / contender.dense_bytes,
+         .bytes_per_step = bytes,
+         .bandwidth_share = 1000 * bytes / report.read_bandwidth / step_ms});
+  }
+  return absl::OkStatus();
+}
+
+// Prefills every stream up to `depth`, and returns the seconds that took.
+absl::StatusOr<double> Deepen(Engine& engine, std::span<Stream> streams,
+                              int depth, const OnProgress& on_progress) {
+  const int from = streams.front().sequence->length();
+  const std::string stage = absl::StrFormat("prefill to depth %d", depth);
+  const double total = static_cast<double>(depth - from) * streams.size();
+  int done = 0;
+  const Clock::time_point start = Clock::now();
+  for (Stream& stream : streams) {
+    PSA_RETURN_IF_ERROR(Prefill(
+        engine, *stream.sequence,
+        std::span(stream.text).subspan(from, depth - from),
+        [&](int tokens) { on_progress(stage, (done += tokens) / total); }));
+  }
+  return SecondsSince(start);
+}
+
+}  // namespace
+
+absl::StatusOr<SpeedReport> MeasureSpeed(const Model& model,
+                                         EngineOptions engine_options,
+                                         const std::vector<Dataset>& datasets,
+                                         SpeedOptions options,
+                                         const OnProgress& on_progress) {
+  std::ranges::sort(options.depths);
+  const int most_streams = std::ranges::max(options.streams);
+  engine_options.max_sequences =
+      std::max(engine_options.max_sequences, most_streams);
+  engine_options.max_step_tokens =
+      std::max(engine_options.max_step_tokens, most_streams);
+  PSA_ASSIGN_OR_RETURN(const auto engine,
+                       Engine::Create(model, engine_options));
+  const int decoded = options.rounds * StepsPerTurn(options);
+  const int length = options.depths.back() + decoded;
+  if (length > engine->options().max_context) {
+    return absl::OutOfRangeError(absl::StrFormat(
+        "a depth of %d tokens and %d decoded pass the model's context of %d",
+        options.depths.back(), decoded, engine->options().max_context));
+  }
+  PSA_ASSIGN_OR_RETURN(const auto tokenizer, model.LoadTokenizer());
+  PSA_ASSIGN_OR_RETURN(
+      auto texts, MakeStreamTexts(datasets, *tokenizer, most_streams, length));
+  std::vector<Stream> streams;
+  for (std::vector<int32_t>& text : texts) {
+    // Not dense, so that prefill pays for summaries as it does in a server.
+    PSA_ASSIGN_OR_RETURN(auto sequence,
+                         engine->NewSequence(engine_options.attention));
+    streams.push_back({std::move(text), std::move(sequence)});
+  }
+
+  on_progress("read bandwidth", 0);
+  SpeedReport report{
+      .model = model.name(),
+      .device = engine->device(),
+      .kv_type = engine->options().kv_type,
+      .read_bandwidth = MeasureReadBandwidth(engine->options().threads)};
+  double prefill_seconds = 0;
+  for (const int depth : options.depths) {
+    PSA_ASSIGN_OR_RETURN(const double seconds,
+                         Deepen(*engine, streams, depth, on_progress));
+    prefill_seconds += seconds;
+    report.prefill.push_back({depth, depth / (prefill_seconds / most_streams)});
+    for (const int count : options.streams) {
+      PSA_RETURN_IF_ERROR(TimeDecode(*engine, model.config(),
+                                     std::span(streams).first(count), options,
+                                     on_progress, report));
+    }
+  }
+  return report;
+}
+
+}  // namespace psa

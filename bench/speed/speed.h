@@ -1,0 +1,73 @@
+#ifndef PSA_BENCH_SPEED_SPEED_H_
+#define PSA_BENCH_SPEED_SPEED_H_
+
+#include <string>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "bench/dataset.h"
+#include "bench/progress_bar.h"
+#include "bench/setting.h"
+#include "model/model.h"
+#include "worker/engine_options.h"
+
+namespace psa {
+
+struct SpeedOptions {
+  // The first must be dense.
+  std::vector<Setting> settings;
+  // Tokens in context when decoding begins.
+  std::vector<int> depths = {7680};
+  std::vector<int> streams = {1};
+  // The settings take turns this many times, for `steps` steps each, so that a
+  // change in the machine's speed falls on all alike.
+  int rounds = 6;
+  int steps = 16;
+};
+
+struct PrefillSpeed {
+  int depth = 0;
+  // Over a whole prompt of that length.
+  double tokens_per_second = 0;
+};
+
+struct DecodeSpeed {
+  int depth = 0;
+  int streams = 0;
+  Setting setting;
+  // The median step, and the quartiles around it.
+  double step_ms = 0;
+  double step_ms_p25 = 0;
+  double step_ms_p75 = 0;
+  // Of all streams together.
+  double tokens_per_second = 0;
+  // Over dense's at the same depth and streams.
+  double speedup = 0;
+  double kv_read_fraction = 0;
+  // Weights and KV.
+  double bytes_per_step = 0;
+  // The time to read those bytes at the machine's bandwidth, over the step's.
+  double bandwidth_share = 0;
+};
+
+struct SpeedReport {
+  std::string model;
+  std::string device;
+  std::string kv_type;
+  // Bytes a second.
+  double read_bandwidth = 0;
+  std::vector<PrefillSpeed> prefill;
+  std::vector<DecodeSpeed> decode;
+};
+
+// Times the engine in this process. Each stream is prefilled once, with a text
+// of its own, and goes on with that text when it decodes.
+absl::StatusOr<SpeedReport> MeasureSpeed(const Model& model,
+                                         EngineOptions engine_options,
+                                         const std::vector<Dataset>& datasets,
+                                         SpeedOptions options,
+                                         const OnProgress& on_progress);
+
+}  // namespace psa
+
+#endif  // PSA_BENCH_SPEED_SPEED_H_

@@ -1,0 +1,17 @@
+#ifndef PSA_BENCH_SPEED_SPEED_OUTPUT_H_
+#define PSA_BENCH_SPEED_SPEED_OUTPUT_H_
+
+#include <string>
+
+#include "bench/speed/speed.h"
+
+namespace psa {
+
+std::string ToText(const SpeedReport& report);
+
+// One object. docs/performance.md has the fields.
+std::string ToJsonText(const SpeedReport& report);
+
+}  // namespace psa
+
+#endif  // PSA_BENCH_SPEED_SPEED_OUTPUT_H_

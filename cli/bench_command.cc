@@ -1,0 +1,176 @@
+#include "cli/bench_command.h"
+
+#include <filesystem>
+#include <iostream>
+
+#include "base/status_macros.h"
+#include "bench/load/load_output.h"
+#include "bench/speed/speed_output.h"
+#include "cli/engine_flags.h"
+#include "cli/flag_bounds.h"
+#include "cli/request_attention_flags.h"
+
+namespace psa {
+namespace {
+
+// What both benchmarks read and print.
+struct BenchFlags {
+  void AddTo(Command& command) {
+    command.AddFlag("data", &data,
+                    "Files of QMSum's JSONL, LongBench's JSONL, or any text; "
+                    "by default the system's licence texts");
+    command.AddFlag("json", &json, "Print JSON instead of tables");
+  }
+
+  // How sparse attention is depends on the text, so the default is real prose.
+  absl::StatusOr<std::vector<Dataset>> Datasets() const {
+    if (!data.empty()) return ReadDatasets(data);
+    std::vector<std::string> licences;
+    for (const char* name : {"GPL-3", "MPL-1.1", "GFDL-1.3", "LGPL-2.1",
+                             "Apache-2.0", "MPL-2.0", "GPL-2", "CC0-1.0"}) {
+      const std::string path =
+          std::string("/usr/share/common-licenses/") + name;
+      std::error_code error;
+      if (std::filesystem::exists(path, error)) licences.push_back(path);
+    }
+    if (licences.empty()) return absl::InvalidArgumentError("give --data FILE");
+    return ReadDatasets(licences);
+  }
+
+  // Runs `measure`, which takes the datasets and a callback for progress.
+  template <typename Measure>
+  absl::Status Print(const Measure& measure) const {
+    PSA_ASSIGN_OR_RETURN(const std::vector<Dataset> datasets, Datasets());
+    PSA_ASSIGN_OR_RETURN(const auto report,
+                         measure(datasets, ProgressBar().Callback()));
+    std::cout << (json ? ToJsonText(report) : ToText(report));
+    return absl::OkStatus();
+  }
+
+  std::vector<std::string> data;
+  bool json = false;
+};
+
+struct SpeedFlags {
+  BenchFlags bench;
+  EngineFlags engine;
+  SpeedOptions options;
+  std::vector<std::string> settings;
+};
+
+absl::Status RunSpeed(const SpeedFlags& flags) {
+  SpeedOptions options = flags.options;
+  if (options.depths.empty() || options.streams.empty()) {
+    return absl::InvalidArgumentError("--depths and --streams need a value");
+  }
+  for (const double depth : options.depths) {
+    PSA_RETURN_IF_ERROR(CheckBounds({{"depths", depth, 1, kLongestContext}}));
+  }
+  for (const double streams : options.streams) {
+    PSA_RETURN_IF_ERROR(CheckBounds({{"streams", streams, 1, 256}}));
+  }
+  PSA_RETURN_IF_ERROR(CheckBounds({{"rounds", 1.0 * options.rounds, 1, 1000},
+                                   {"steps", 1.0 * options.steps, 1, 4096}}));
+  PSA_ASSIGN_OR_RETURN(const EngineOptions engine, flags.engine.Options());
+  PSA_ASSIGN_OR_RETURN(options.settings,
+                       ParseSettings(flags.settings, engine.attention));
+  PSA_ASSIGN_OR_RETURN(const auto model, flags.engine.OpenModel());
+  return flags.bench.Print([&](const auto& datasets, const auto& on_progress) {
+    return MeasureSpeed(*model, engine, datasets, options, on_progress);
+  });
+}
+
+void AddSpeedCommand(Command& bench) {
+  Command& command = bench.AddSubcommand(
+      "speed", "Time prefill and decode, dense and sparse, in this process");
+  auto& flags = command.Own<SpeedFlags>();
+  flags.engine.AddTo(command);
+  flags.bench.AddTo(command);
+  command.AddFlag("depths", &flags.options.depths,
+                  "Tokens in context, such as 128,7680");
+  command.AddFlag("streams", &flags.options.streams,
+                  "Sequences that decode together, such as 1,4");
+  command.AddFlag(
+      "settings", &flags.settings,
+      "More to time beside dense and --attention, as in `psa eval`");
+  command.AddFlag("rounds", &flags.options.rounds,
+                  "How often the settings take turns");
+  command.AddFlag("steps", &flags.options.steps, "Timed steps in a turn");
+  command.OnRun([&flags] { return RunSpeed(flags); });
+}
+
+struct LoadFlags {
+  BenchFlags bench;
+  LoadOptions options;
+  std::string server = "127.0.0.1:50051";
+  std::string api_key;
+  std::string prompts = "cold";
+  RequestAttentionFlags attention;
+};
+
+absl::Status RunLoad(const LoadFlags& flags) {
+  LoadOptions options = flags.options;
+  if (flags.prompts != "cold" && flags.prompts != "repeated") {
+    return absl::InvalidArgumentError("--prompts must be cold or repeated");
+  }
+  options.repeated = flags.prompts == "repeated";
+  for (const double rate : options.rates) {
+    PSA_RETURN_IF_ERROR(CheckBounds({{"rates", rate, 0.0001, 10000}}));
+  }
+  PSA_RETURN_IF_ERROR(CheckBounds(
+      {{"max-runs", 1.0 * options.max_runs, 1, 100},
+       // Each has a thread.
+       {"requests", 1.0 * options.requests, 1, 2000},
+       {"documents", 1.0 * options.documents, 1, 2000},
+       {"context", 1.0 * options.context, 16, kLongestContext},
+       {"max-tokens", 1.0 * options.max_tokens, 2, kLongestContext},
+       {"reference-step-ms", options.reference_step_ms.value_or(1), 0.01, 1e6},
+       {"batch", 1.0 * options.batch, 1, 256},
+       {"timeout", options.timeout_seconds, 0.1, 86400}}));
+  PSA_ASSIGN_OR_RETURN(options.attention, flags.attention.Options());
+  const auto client = Client::Dial(flags.server, flags.api_key);
+  return flags.bench.Print([&](const auto& datasets, const auto& on_progress) {
+    return MeasureLoad(*client, datasets, options, on_progress);
+  });
+}
+
+void AddLoadCommand(Command& bench) {
+  Command& command = bench.AddSubcommand(
+      "load", "Find the request rate that a running server sustains");
+  auto& flags = command.Own<LoadFlags>();
+  LoadOptions& options = flags.options;
+  command.AddFlag("server", &flags.server, "The server's gRPC address");
+  command.AddFlag("api-key", &flags.api_key, "The server's key, if it has one");
+  flags.bench.AddTo(command);
+  flags.attention.AddTo(command);
+  command.AddFlag("rates", &options.rates,
+                  "Requests a second to run at, instead of searching");
+  command.AddFlag("max-runs", &options.max_runs, "The most runs in a search");
+  command.AddFlag("requests", &options.requests, "Requests in a run");
+  command.AddFlag("seed", &options.seed, "Picks the trace");
+  command.AddFlag("prompts", &flags.prompts,
+                  "cold, or repeated for new questions on documents that the "
+                  "server has read");
+  command.AddFlag("documents", &options.documents,
+                  "The most documents from each dataset");
+  command.AddFlag("context", &options.context, "The most tokens in a prompt");
+  command.AddFlag("max-tokens", &options.max_tokens, "Tokens in each answer");
+  command.AddFlag("reference-step-ms", &options.reference_step_ms,
+                  "The dense step that the objectives are multiples of; "
+                  "measured on the server if not given");
+  command.AddFlag("batch", &options.batch,
+                  "Requests in the measured reference step");
+  command.AddFlag("timeout", &options.timeout_seconds,
+                  "Seconds that a run waits after its last arrival");
+  command.OnRun([&flags] { return RunLoad(flags); });
+}
+
+}  // namespace
+
+void AddBenchCommand(Command& root) {
+  Command& bench = root.AddSubcommand("bench", "Measure speed or capacity");
+  AddSpeedCommand(bench);
+  AddLoadCommand(bench);
+}
+
+}  // namespace psa
