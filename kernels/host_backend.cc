@@ -36,7 +36,7 @@ void HostBackend::AppendKv(const BlockLayout& layout,
   // One row is less work than handing it to another thread.
   const bool seals = std::ranges::any_of(
       appends, [](const KvAppend& append) { return !append.sealed.empty(); });
-  pool_.For(appends.size(), seals ? 1 : 32, [&](int begin, int end, int) {
+  team_.For(appends.size(), seals ? 1 : 32, [&](int begin, int end, int) {
     for (const KvAppend& append : appends.subspan(begin, end - begin)) {
       for (int64_t token = 0; token < append.tokens; ++token) {
         const int position = append.open_rows + token;
@@ -54,7 +54,7 @@ void HostBackend::AppendKv(const BlockLayout& layout,
 
 void HostBackend::Summarize(const BlockLayout& layout,
                             std::span<const SummaryBuild> builds) {
-  pool_.For(builds.size(), 1, [&](int begin, int end, int) {
+  team_.For(builds.size(), 1, [&](int begin, int end, int) {
     float keys[kBlockTokens * kMaxHeadSize];
     for (const SummaryBuild& build : builds.subspan(begin, end - begin)) {
       ReadKeys(layout.View(build.block), layout.head_size, keys);
