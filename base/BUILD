@@ -63,6 +63,18 @@ cc_library(
     ],
 )
 
+cc_test(
+    name = "text_file_test",
+    size = "small",
+    srcs = ["text_file_test.cc"],
+    deps = [
+        ":file_descriptor",
+        ":testing",
+        ":text_file",
+        "//third_party:absl",
+    ],
+)
+
 cc_library(
     name = "utf8_codec",
     hdrs = ["utf8_codec.h"],

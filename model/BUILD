@@ -17,6 +17,19 @@ cc_library(
     ],
 )
 
+cc_test(
+    name = "chat_template_test",
+    size = "small",
+    srcs = ["chat_template_test.cc"],
+    deps = [
+        ":chat_template",
+        ":model",
+        "//base:testing",
+        "//model/testing:tiny_model",
+        "//third_party:gtest",
+    ],
+)
+
 cc_library(
     name = "checkpoint",
     hdrs = ["checkpoint.h"],

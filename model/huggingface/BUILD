@@ -13,6 +13,20 @@ cc_library(
     ],
 )
 
+cc_test(
+    name = "config_test",
+    size = "small",
+    srcs = ["config_test.cc"],
+    data = glob(["testdata/*"]),
+    deps = [
+        ":config",
+        "//base:testing",
+        "//model/testing:files",
+        "//third_party:absl",
+        "//third_party:gtest",
+    ],
+)
+
 cc_library(
     name = "open",
     srcs = ["open.cc"],
@@ -40,6 +54,19 @@ cc_library(
         "//model:json",
         "//model:stored_tensor",
         "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "safetensors_test",
+    size = "small",
+    srcs = ["safetensors_test.cc"],
+    deps = [
+        ":safetensors",
+        "//base:testing",
+        "//model/testing:gguf_writer",
+        "//third_party:absl",
+        "//third_party:gtest",
     ],
 )
 

@@ -69,6 +69,21 @@ cc_library(
     ],
 )
 
+cc_test(
+    name = "interpreter_test",
+    size = "small",
+    srcs = ["interpreter_test.cc"],
+    data = glob(["testdata/*"]),
+    deps = [
+        ":interpreter",
+        ":json_reader",
+        ":parser",
+        "//base:testing",
+        "//model/testing:files",
+        "//third_party:gtest",
+    ],
+)
+
 cc_library(
     name = "json_reader",
     srcs = ["json_reader.cc"],

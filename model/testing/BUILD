@@ -22,12 +22,25 @@ cc_library(
     ],
 )
 
+cc_library(
+    name = "lone_tokenizer",
+    hdrs = ["lone_tokenizer.h"],
+    deps = [
+        "//base:status_macros",
+        "//model:mapped_file",
+        "//model/gguf:tokenizer",
+        "//model/huggingface:tokenizer",
+        "//model/tokenizers:bpe_tokenizer",
+        "//third_party:absl",
+    ],
+)
+
 cc_binary(
     name = "probe",
     srcs = ["probe.cc"],
     deps = [
+        ":lone_tokenizer",
         "//base:status_macros",
-        "//model",
         "//model:chat_template",
         "//third_party:absl",
         "//third_party:json",

@@ -24,6 +24,8 @@ inline std::string WriteTestFile(const std::string& path,
                                  absl::string_view bytes) {
   std::filesystem::create_directories(
       std::filesystem::path(path).parent_path());
+  // Some file systems wait for the disk when a file is overwritten.
+  std::filesystem::remove(path);
   std::ofstream file(path, std::ios::binary);
   EXPECT_TRUE(file.write(bytes.data(), bytes.size()).flush()) << path;
   return path;

@@ -1,6 +1,6 @@
 // Lets the scripts in tools/reference compare this folder with other libraries.
 //
-//   probe MODEL
+//   probe GGUF_OR_TOKENIZER_JSON
 //
 // Each line of input is a JSON object: either {"text"}, or {"template",
 // "messages", "tools", "variables", "add_generation_prompt"} with the tools and
@@ -13,7 +13,7 @@
 #include "absl/time/clock.h"
 #include "base/status_macros.h"
 #include "model/chat_template.h"
-#include "model/model.h"
+#include "model/testing/lone_tokenizer.h"
 #include "nlohmann/json.hpp"
 
 namespace psa {
@@ -59,10 +59,8 @@ double SecondsSince(absl::Time start) {
 
 absl::Status Probe(const std::string& path) {
   absl::Time start = absl::Now();
-  PSA_ASSIGN_OR_RETURN(const auto model, Model::Open(path));
-  std::cerr << "opened in " << SecondsSince(start) << " s\n";
-  start = absl::Now();
-  PSA_ASSIGN_OR_RETURN(const auto tokenizer, model->LoadTokenizer());
+
+  PSA_ASSIGN_OR_RETURN(const auto tokenizer, LoadLoneTokenizer(path));
   std::cerr << "tokenizer loaded in " << SecondsSince(start) << " s\n";
 
   for (std::string line; std::getline(std::cin, line);) {
@@ -87,8 +85,9 @@ absl::Status Probe(const std::string& path) {
 
 int main(int argc, char** argv) {
   const absl::Status status =
-      argc == 2 ? psa::Probe(argv[1])
-                : absl::InvalidArgumentError("usage: probe MODEL");
+      argc == 2
+          ? psa::Probe(argv[1])
+          : absl::InvalidArgumentError("usage: probe GGUF_OR_TOKENIZER_JSON");
   if (!status.ok()) std::cerr << status.message() << '\n';
   return status.ok() ? 0 : 1;
 }

@@ -18,6 +18,22 @@ cc_library(
     ],
 )
 
+cc_test(
+    name = "bpe_tokenizer_test",
+    size = "small",
+    srcs = ["bpe_tokenizer_test.cc"],
+    data = glob(["testdata/*"]),
+    deps = [
+        ":bpe_tokenizer",
+        "//base:testing",
+        "//model:json",
+        "//model/testing:files",
+        "//model/testing:lone_tokenizer",
+        "//third_party:absl",
+        "//third_party:gtest",
+    ],
+)
+
 cc_library(
     name = "merger",
     srcs = ["merger.cc"],

@@ -1,9 +1,10 @@
 #include "model/tokenizers/merger.h"
 
+#include <bit>
 #include <functional>
 #include <queue>
 #include <string>
-#include <tuple>
+#include <utility>
 
 #include "absl/strings/str_cat.h"
 #include "base/utf8_codec.h"
@@ -17,6 +18,12 @@ uint64_t PairOfTokens(int32_t left, int32_t right) {
 }
 
 size_t PairOfBytes(uint8_t left, uint8_t right) { return left << 8 | right; }
+
+// Higher scores get lower ranks. The bits of a float order it by magnitude.
+int32_t RankOfScore(float score) {
+  const int32_t magnitude = std::bit_cast<int32_t>(score) & 0x7fffffff;
+  return score < 0 ? magnitude : -magnitude;
+}
 
 }  // namespace
 
@@ -40,9 +47,10 @@ class Merger::Chain {
   // Makes every merge, and moves the tokens to the output.
   void Flush() {
     while (!queue_.empty()) {
-      const Candidate candidate = queue_.top();
+      const auto [rank, index] = queue_.top();
       queue_.pop();
-      Apply(candidate);
+      // An entry goes stale when its link, or the next one, merges otherwise.
+      if (links_[index].merge.rank == rank) Apply(index);
     }
     for (const Link& link : links_) {
       if (link.token != kNoToken) output_.push_back(link.token);
@@ -53,54 +61,42 @@ class Merger::Chain {
  private:
   struct Link {
     // kNoToken once it has merged into the link before it.
-    int32_t token;
-    int32_t previous;
-    int32_t next;
-  };
-
-  struct Candidate {
+    int32_t token = kNoToken;
+    int32_t previous = -1;
+    int32_t next = -1;
+    // With the next link.
     Merge merge;
-    int32_t index;
-    // What the link and the next held. If they no longer do, this is stale.
-    int32_t left;
-    int32_t right;
-
-    bool operator>(const Candidate& other) const {
-      return std::tie(merge.rank, index) >
-             std::tie(other.merge.rank, other.index);
-    }
   };
+
+  // A merge's rank, and its link.
+  using Entry = std::pair<int32_t, int32_t>;
 
   bool Exists(int32_t index) const {
     return index >= 0 && index < std::ssize(links_);
   }
 
   void Offer(int32_t index) {
-    if (!Exists(index) || !Exists(links_[index].next)) return;
-    const int32_t left = links_[index].token;
-    const int32_t right = links_[links_[index].next].token;
-    if (const std::optional<Merge> merge = merger_.FindMerge(left, right)) {
-      queue_.push({*merge, index, left, right});
-    }
+    if (!Exists(index)) return;
+    Link& link = links_[index];
+    link.merge = Exists(link.next)
+                     ? merger_.FindMerge(link.token, links_[link.next].token)
+                     : Merge();
+    if (link.merge.result != kNoToken) queue_.emplace(link.merge.rank, index);
   }
 
-  void Apply(const Candidate& candidate) {
-    Link& link = links_[candidate.index];
-    if (link.token != candidate.left || !Exists(link.next)) return;
-    Link& absorbed = links_[link.next];
-    if (absorbed.token != candidate.right) return;
-    link.token = candidate.merge.result;
-    link.next = absorbed.next;
-    absorbed.token = kNoToken;
-    if (Exists(link.next)) links_[link.next].previous = candidate.index;
+  void Apply(int32_t index) {
+    Link& link = links_[index];
+    link.token = link.merge.result;
+    link.next = std::exchange(links_[link.next], Link()).next;
+    if (Exists(link.next)) links_[link.next].previous = index;
     Offer(link.previous);
-    Offer(candidate.index);
+    Offer(index);
   }
 
   const Merger& merger_;
   std::vector<int32_t>& output_;
   std::vector<Link> links_;
-  std::priority_queue<Candidate, std::vector<Candidate>, std::greater<>> queue_;
+  std::priority_queue<Entry, std::vector<Entry>, std::greater<>> queue_;
 };
 
 Merger::Merger(const TokenizerSpec& spec, const Vocabulary& vocabulary)
@@ -115,7 +111,7 @@ Merger::Merger(const TokenizerSpec& spec, const Vocabulary& vocabulary)
     const int32_t result = vocabulary.Find(left + right);
     if (result == kNoToken) continue;
     merges_[PairOfTokens(vocabulary.Find(left), vocabulary.Find(right))] = {
-        static_cast<float>(i), result};
+        static_cast<int32_t>(i), result};
   }
   for (int32_t token = 0; token < vocabulary.size(); ++token) {
     const absl::string_view bytes = vocabulary.bytes(token);
@@ -132,17 +128,16 @@ bool Merger::CanJoin(int32_t left, int32_t right) const {
                                  vocabulary_.bytes(right).front())];
 }
 
-std::optional<Merger::Merge> Merger::FindMerge(int32_t left,
-                                               int32_t right) const {
+Merger::Merge Merger::FindMerge(int32_t left, int32_t right) const {
   if (scores_.empty()) {
     const auto found = merges_.find(PairOfTokens(left, right));
-    if (found == merges_.end()) return std::nullopt;
+    if (found == merges_.end()) return {};
     return found->second;
   }
   const int32_t result = vocabulary_.Find(
       absl::StrCat(vocabulary_.bytes(left), vocabulary_.bytes(right)));
-  if (result == kNoToken) return std::nullopt;
-  return Merge{-scores_[result], result};
+  if (result == kNoToken) return {};
+  return {RankOfScore(scores_[result]), result};
 }
 
 void Merger::Encode(const std::vector<absl::string_view>& words,

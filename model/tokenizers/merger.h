@@ -3,7 +3,7 @@
 
 #include <bitset>
 #include <cstdint>
-#include <optional>
+#include <limits>
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
@@ -30,12 +30,13 @@ class Merger {
  private:
   struct Merge {
     // The lowest goes first.
-    float rank;
-    int32_t result;
+    int32_t rank = std::numeric_limits<int32_t>::max();
+    // kNoToken if the pair does not merge.
+    int32_t result = kNoToken;
   };
   class Chain;
 
-  std::optional<Merge> FindMerge(int32_t left, int32_t right) const;
+  Merge FindMerge(int32_t left, int32_t right) const;
   bool CanJoin(int32_t left, int32_t right) const;
 
   const Vocabulary& vocabulary_;

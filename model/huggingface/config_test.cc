@@ -1,0 +1,115 @@
+#include "model/huggingface/config.h"
+
+#include <string>
+#include <vector>
+
+#include "absl/strings/str_cat.h"
+#include "base/testing.h"
+#include "model/testing/files.h"
+
+namespace psa {
+namespace {
+
+absl::StatusOr<ModelConfig> Resolve(const Json& config) {
+  PSA_ASSIGN_OR_RETURN(const ModelDescription model,
+                       DescribeFromConfig(config));
+  return ResolveConfig(model);
+}
+
+// The first mention of a key wins, so `settings` overrides the rest.
+absl::StatusOr<ModelConfig> ResolveWith(absl::string_view settings) {
+  PSA_ASSIGN_OR_RETURN(const Json config,
+                       Json::Parse(absl::StrCat("{", settings, R"(,
+      "model_type": "qwen2", "num_hidden_layers": 2, "vocab_size": 300,
+      "hidden_size": 64, "intermediate_size": 64, "num_attention_heads": 2,
+      "max_position_embeddings": 40960})")));
+  return Resolve(config);
+}
+
+// tools/reference/config_cases.py asked transformers about each configuration.
+TEST(ConfigTest, AgreesWithTransformers) {
+  PSA_ASSERT_OK_AND_ASSIGN(
+      const Json rows,
+      Json::Parse(ReadTestFile("model/huggingface/testdata/expected.json")));
+  int count = 0;
+  for (const Json& row : rows) {
+    SCOPED_TRACE(count++);
+    PSA_ASSERT_OK_AND_ASSIGN(const ModelConfig config, Resolve(row["config"]));
+    EXPECT_EQ(config.head_size, row["head_size"].Count());
+    EXPECT_EQ(config.kv_heads, row["kv_heads"].Count());
+    EXPECT_FLOAT_EQ(config.attention_scale, row["attention_scale"].Number());
+    std::vector<int> windows;
+    for (const Json& window : row["windows"]) windows.push_back(window.Count());
+    ASSERT_EQ(config.layers.size(), windows.size());
+    for (size_t i = 0; i < windows.size(); ++i) {
+      EXPECT_EQ(config.layers[i].sliding_window, windows[i]) << i;
+    }
+    for (const Json& expected : row["ropes"]) {
+      const RopeConfig& rope =
+          config.ropes[config.layers[expected["layer"].Count()].rope];
+      EXPECT_FLOAT_EQ(rope.magnitude, expected["magnitude"].Number());
+      size_t pair = 0;
+      for (const Json& frequency : expected["frequencies"]) {
+        // transformers works these out in float32.
+        EXPECT_NEAR(rope.frequencies.at(pair++) / frequency.Number(), 1, 1e-5);
+      }
+    }
+  }
+  PSA_ASSERT_OK(rows.status());
+  EXPECT_GT(count, 10);
+}
+
+TEST(ConfigTest, YarnLengthensTheContext) {
+  EXPECT_EQ(ResolveWith(R"("rope_scaling": {"type": "yarn", "factor": 4,
+                           "original_max_position_embeddings": 32768})")
+                .value()
+                .max_context,
+            131072);
+}
+
+TEST(ConfigTest, AWindowOfTheWholeContextIsFullAttention) {
+  EXPECT_EQ(ResolveWith(R"("model_type": "mistral", "sliding_window": 40960)")
+                .value()
+                .layers[0]
+                .sliding_window,
+            0);
+}
+
+TEST(ConfigTest, NamesWhatItCannotExpress) {
+  const std::pair<const char*, const char*> cases[] = {
+      {R"("model_type": "mixtral")", "architecture \"mixtral\""},
+      {R"("num_experts": 8)", "num_experts"},
+      {R"("final_logit_softcapping": 30.0)", "final_logit_softcapping"},
+      {R"("attention_bias": true)", "attention_bias"},
+      {R"("partial_rotary_factor": 0.5)", "partial_rotary_factor"},
+      {R"("rope_parameters": {"partial_rotary_factor": 0.5})",
+       "partial_rotary"},
+      {R"("rope_scaling": {"type": "dynamic", "factor": 2})", "dynamic"},
+      {R"("rope_scaling": {"type": "yarn", "mscale": 2})", "mscale"},
+      {R"("quantization_config": {"bits": 4})", "quantization_config"},
+      {R"("hidden_act": "relu")", "relu"},
+      {R"("use_sliding_window": true, "layer_types": ["conv"])", "conv"},
+  };
+  for (const auto& [settings, named] : cases) {
+    EXPECT_THAT(ResolveWith(settings),
+                FailsWith(absl::StatusCode::kUnimplemented, named));
+  }
+}
+
+TEST(ConfigTest, NamesABadValue) {
+  const std::pair<const char*, const char*> cases[] = {
+      {R"("hidden_size": "64")", "\"hidden_size\" must be an integer"},
+      {R"("vocab_size": null)", "\"vocab_size\" is missing"},
+      {R"("head_dim": -1)", "\"head_dim\" is out of range"},
+      {R"("rope_scaling": 4)", "\"rope_scaling\" must be an object"},
+      {R"("num_hidden_layers": 2000000000)", "number of layers"},
+      {R"("rope_scaling": {"type": "linear", "factor": 0})", "RoPE"},
+  };
+  for (const auto& [settings, named] : cases) {
+    EXPECT_THAT(ResolveWith(settings),
+                FailsWith(absl::StatusCode::kInvalidArgument, named));
+  }
+}
+
+}  // namespace
+}  // namespace psa
