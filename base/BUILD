@@ -103,3 +103,21 @@ cc_library(
     hdrs = ["system.h"],
     deps = ["//third_party:absl"],
 )
+
+cc_test(
+    name = "float16_test",
+    srcs = ["float16_test.cc"],
+    deps = [
+        ":float16",
+        "//base:testing",
+    ],
+)
+
+cc_test(
+    name = "system_test",
+    srcs = ["system_test.cc"],
+    deps = [
+        ":system",
+        "//base:testing",
+    ],
+)

@@ -100,3 +100,42 @@ cc_library(
         "//base:tensor",
     ],
 )
+
+cc_test(
+    name = "kv_block_test",
+    srcs = ["kv_block_test.cc"],
+    deps = [
+        ":kv_block",
+        ":summary",
+        "//base:testing",
+        "//kernels/reference:attention",
+    ],
+)
+
+cc_test(
+    name = "read_plan_test",
+    srcs = ["read_plan_test.cc"],
+    deps = [
+        ":read_plan",
+        "//base:testing",
+    ],
+)
+
+cc_test(
+    name = "thread_team_test",
+    srcs = ["thread_team_test.cc"],
+    deps = [
+        ":thread_team",
+        "//base:testing",
+    ],
+)
+
+cc_test(
+    name = "weight_codes_test",
+    srcs = ["weight_codes_test.cc"],
+    data = ["testdata/dequantized.txt"],
+    deps = [
+        ":weight_codes",
+        "//base:testing",
+    ],
+)

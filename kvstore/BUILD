@@ -91,3 +91,23 @@ cc_library(
     hdrs = ["slot_source.h"],
     deps = ["//third_party:absl"],
 )
+
+cc_test(
+    name = "server_test",
+    srcs = ["server_test.cc"],
+    deps = [
+        ":client",
+        ":server",
+        "//base:secret",
+        "//base:testing",
+    ],
+)
+
+cc_test(
+    name = "slot_allocator_test",
+    srcs = ["slot_allocator_test.cc"],
+    deps = [
+        ":slot_allocator",
+        "//base:testing",
+    ],
+)

@@ -150,3 +150,33 @@ cc_library(
         "//model",
     ],
 )
+
+cc_test(
+    name = "engine_test",
+    srcs = ["engine_test.cc"],
+    deps = [
+        ":engine",
+        "//base:testing",
+        "//kvstore:local_slot_source",
+        "//model/testing:tiny_model",
+    ],
+)
+
+cc_test(
+    name = "plan_runner_test",
+    srcs = ["plan_runner_test.cc"],
+    deps = [
+        ":plan_runner",
+        "//base:testing",
+        "//model/testing:tiny_model",
+    ],
+)
+
+cc_test(
+    name = "sampler_test",
+    srcs = ["sampler_test.cc"],
+    deps = [
+        ":sampler",
+        "//base:testing",
+    ],
+)

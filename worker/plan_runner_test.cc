@@ -1,0 +1,121 @@
+#include "worker/plan_runner.h"
+
+#include "absl/strings/str_cat.h"
+#include "base/testing.h"
+#include "google/protobuf/text_format.h"
+#include "model/testing/tiny_model.h"
+
+namespace psa {
+namespace {
+
+class PlanRunnerTest : public testing::Test {
+ protected:
+  static v1::StepResult Run(PlanRunner& runner, const std::string& text) {
+    v1::StepPlan plan;
+    EXPECT_TRUE(google::protobuf::TextFormat::ParseFromString(text, &plan))
+        << text;
+    return runner.Run(plan).value();
+  }
+
+  // Starts sequence `id` with `options`, feeds it `prompt`, and samples `count`
+  // tokens.
+  static std::vector<v1::SequenceOutput> Generate(
+      PlanRunner& runner, int id, const std::string& options,
+      const std::vector<int>& prompt, int count) {
+    Run(runner, absl::StrCat("starts { sequence: ", id, " ", options, " }"));
+    const std::string input =
+        absl::StrCat("inputs { sample: true sequence: ", id);
+    v1::StepResult result;
+    for (size_t at = 0; at < prompt.size();) {
+      std::string tokens;
+      for (int i = 0; i < 200 && at < prompt.size(); ++i)
+        absl::StrAppend(&tokens, " tokens: ", prompt[at++]);
+      result = Run(runner, absl::StrCat(input, tokens, " }"));
+    }
+    std::vector<v1::SequenceOutput> outputs = {result.outputs(0)};
+    while (std::ssize(outputs) < count)
+      outputs.push_back(Run(runner, input + " }").outputs(0));
+    return outputs;
+  }
+
+  static std::vector<int> TokensOf(
+      std::span<const v1::SequenceOutput> outputs) {
+    std::vector<int> tokens;
+    for (const auto& output : outputs)
+      tokens.push_back(output.sampled().token());
+    return tokens;
+  }
+
+  static std::vector<int> LongPrompt() {
+    std::vector<int> prompt(1000);
+    for (int i = 0; i < 1000; ++i) prompt[i] = i * i % 251;
+    return prompt;
+  }
+
+  const std::unique_ptr<Model> model =
+      Model::Open(WriteGguf(TinyLlama3())).value();
+  const std::unique_ptr<Engine> engine =
+      Engine::Create(*model, {.threads = 1}).value();
+  PlanRunner runner{*engine, /*audit_rate=*/0};
+};
+
+TEST_F(PlanRunnerTest, ASequenceFedAgainFromItsLogGoesOnTheSame) {
+  const std::string options =
+      "prompt_tokens: 3 sampling { seed: 9 frequency_penalty: 1 }";
+  const std::vector<int> reply =
+      TokensOf(Generate(runner, 1, options, {1, 2, 3}, 20));
+  std::vector<int> log = {1, 2, 3};
+  log.insert(log.end(), reply.begin(), reply.begin() + 10);
+  EXPECT_EQ(TokensOf(Generate(runner, 2, options, log, 10)),
+            std::vector(reply.begin() + 10, reply.end()));
+}
+
+TEST_F(PlanRunnerTest, ABadInputFailsAloneAndStaysFailed) {
+  Run(runner,
+      "starts { sequence: 1 } starts { sequence: 2 } starts { sequence: 3 "
+      "attention { threshold: 2 } }");
+  const v1::StepResult result = Run(runner, R"(
+      inputs { sequence: 1 tokens: 9999 } inputs { sequence: 2 tokens: 1 sample: true }
+      inputs { sequence: 3 tokens: 1 } inputs { sequence: 4 tokens: 1 })");
+  EXPECT_THAT(result.outputs(0).error_message(), testing::HasSubstr("9999"));
+  EXPECT_TRUE(result.outputs(1).has_sampled());
+  EXPECT_THAT(result.outputs(2).error_message(),
+              testing::HasSubstr("threshold"));
+  EXPECT_THAT(result.outputs(3).error_message(),
+              testing::HasSubstr("not started"));
+  EXPECT_THAT(Run(runner, "inputs { sequence: 1 }").outputs(0).error_message(),
+              testing::HasSubstr("9999"));
+  EXPECT_GT(result.pool_used_bytes(), 0u);
+  EXPECT_EQ(Run(runner, "releases: [1, 2, 3, 4]").pool_used_bytes(), 0u);
+}
+
+TEST_F(PlanRunnerTest, AttentionIsChosenForEachRequest) {
+  const auto read_share = [&](const std::string& attention) {
+    const v1::StepAttention step =
+        Generate(runner, 1, "attention {" + attention + "}", LongPrompt(), 2)[1]
+            .attention();
+    return static_cast<double>(step.bytes_read()) / step.dense_bytes();
+  };
+  EXPECT_EQ(read_share("mode: ATTENTION_MODE_DENSE threshold: 0.1"), 1);
+  EXPECT_EQ(read_share("threshold: 1"), 1);
+  EXPECT_LT(read_share("threshold: 0.1"), 0.5);
+  EXPECT_LT(read_share("top_k_blocks: 2"), 0.2);
+}
+
+TEST_F(PlanRunnerTest, AuditsTheGivenShareOfStepsAndChangesNoToken) {
+  const std::string options =
+      "sampling { seed: 1 } attention { threshold: 0.5 }";
+  PlanRunner auditing(*engine, /*audit_rate=*/0.25);
+  const auto audited = Generate(auditing, 1, options, LongPrompt(), 200);
+  EXPECT_EQ(TokensOf(audited),
+            TokensOf(Generate(runner, 1, options, LongPrompt(), 200)));
+  EXPECT_NEAR(
+      std::ranges::count_if(audited,
+                            [](const auto& output) {
+                              return output.attention().has_audited_mass();
+                            }),
+      50, 20);
+}
+
+}  // namespace
+}  // namespace psa
