@@ -14,7 +14,7 @@ TEST(KvStore, LeasesItsPoolToOneWorkerAtATime) {
   PSA_ASSERT_OK_AND_ASSIGN(const auto server,
                            KvStoreServer::Start(name, 10 * 4096));
   EXPECT_THAT(KvStoreServer::Start(name, 4096),
-              FailsWith(StatusCode::kUnavailable, "in use"));
+              FailsWith(StatusCode::kFailedPrecondition, "in use"));
 
   auto first = NewKvStoreClient(name);
   PSA_ASSERT_OK_AND_ASSIGN(const PoolMemory pool, first->Open(4096));
