@@ -43,4 +43,15 @@ absl::StatusOr<Mapping> Mapping::Shared(int fd, int64_t bytes) {
   return Map(bytes, MAP_SHARED, fd);
 }
 
+void Mapping::WillUse(int64_t bytes) {
+  // MADV_COLLAPSE, which Linux has since 6.1 and this C library does not name.
+  constexpr int kCollapse = 25;
+  for (; prepared_ < bytes && prepared_ + kHugePageBytes <= size_;
+       prepared_ += kHugePageBytes) {
+    // It needs one page to start from. If either call fails, small pages serve.
+    madvise(data_ + prepared_, 1, MADV_POPULATE_WRITE);
+    madvise(data_ + prepared_, kHugePageBytes, kCollapse);
+  }
+}
+
 }  // namespace psa

@@ -20,6 +20,10 @@ class Mapping {
   // The first `bytes` of the file `fd`, shared with whoever else maps it.
   static absl::StatusOr<Mapping> Shared(int fd, int64_t bytes);
 
+  // Says that the first `bytes` are about to be used. Shared memory gets huge
+  // pages only when asked this way, and then takes up its RAM at once.
+  void WillUse(int64_t bytes);
+
   std::byte* data() const { return data_; }
   int64_t size() const { return size_; }
 
@@ -36,6 +40,7 @@ class Mapping {
   std::unique_ptr<void, Unmap> reservation_;
   std::byte* data_ = nullptr;
   int64_t size_ = 0;
+  int64_t prepared_ = 0;
 };
 
 }  // namespace psa

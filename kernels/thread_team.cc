@@ -25,7 +25,7 @@ bool SpinBriefly(const Ready& ready) {
 
 }  // namespace
 
-ThreadTeam::ThreadTeam(int threads) {
+ThreadTeam::ThreadTeam(int threads) : parts_(threads) {
   helpers_.resize(threads - 1);
   for (int thread = 1; thread < threads; ++thread) {
     helpers_[thread - 1] = std::thread(&ThreadTeam::HelperLoop, this, thread);
@@ -45,10 +45,15 @@ void ThreadTeam::For(int count, int grain, Body body) {
     return;
   }
   body_ = &body;
-  count_ = count;
+  grain_.store(grain, std::memory_order_relaxed);
   unfinished_.store(count, std::memory_order_relaxed);
-  unclaimed_.store(static_cast<uint64_t>(grain) << 32 | count,
-                   std::memory_order_release);
+  const auto start = [&](int64_t thread) {
+    return static_cast<int>(thread * count / threads());
+  };
+  for (int thread = 0; thread < threads(); ++thread) {
+    parts_[thread].left.store({start(thread), start(thread + 1)},
+                              std::memory_order_release);
+  }
   ++loops_started_;
   loops_started_.notify_all();
   Work(0);
@@ -58,19 +63,32 @@ void ThreadTeam::For(int count, int grain, Body body) {
 }
 
 void ThreadTeam::Work(int thread) {
-  uint64_t state = unclaimed_.load(std::memory_order_relaxed);
-  while (const int left = static_cast<int32_t>(state)) {
-    const int grain = static_cast<int>(state >> 32);
-    const int size = std::min(left, std::max(grain, left / (2 * threads())));
-    if (!unclaimed_.compare_exchange_weak(state, state - size,
-                                          std::memory_order_acquire,
-                                          std::memory_order_relaxed)) {
-      continue;
+  for (int i = 0; i < threads(); ++i) {
+    Part& part = parts_[(thread + i) % threads()];
+    while (true) {
+      const Range range = Claim(part, /*from_front=*/i == 0);
+      if (range.begin == range.end) break;
+      (*body_)(range.begin, range.end, thread);
+      unfinished_.fetch_sub(range.end - range.begin, std::memory_order_release);
     }
-    (*body_)(count_ - left, count_ - left + size, thread);
-    unfinished_.fetch_sub(size, std::memory_order_release);
-    state = unclaimed_.load(std::memory_order_relaxed);
   }
+}
+
+ThreadTeam::Range ThreadTeam::Claim(Part& part, bool from_front) {
+  Range left = part.left.load(std::memory_order_relaxed);
+  while (left.begin < left.end) {
+    const int count = left.end - left.begin;
+    const int size = std::min(
+        count, std::max(grain_.load(std::memory_order_relaxed), count / 2));
+    const int cut = from_front ? left.begin + size : left.end - size;
+    const Range front{left.begin, cut}, back{cut, left.end};
+    if (part.left.compare_exchange_weak(left, from_front ? back : front,
+                                        std::memory_order_acquire,
+                                        std::memory_order_relaxed)) {
+      return from_front ? front : back;
+    }
+  }
+  return {};
 }
 
 void ThreadTeam::HelperLoop(int thread) {

@@ -19,27 +19,38 @@ class ThreadTeam {
   explicit ThreadTeam(int threads);
   ~ThreadTeam();
 
-  int threads() const { return static_cast<int>(helpers_.size()) + 1; }
+  int threads() const { return static_cast<int>(parts_.size()); }
 
   // `thread` is below threads(), for indexing scratch memory.
   using Body = absl::FunctionRef<void(int begin, int end, int thread)>;
 
-  // Covers [0, count) with calls of `body`, and returns when all are done.
-  // Ranges start long and shrink to `grain`, so that threads end together. For
-  // one caller at a time.
+  // Covers [0, count) with calls of `body`, and returns when all are done. Each
+  // thread goes through its own part in order, so that what it prefetches is
+  // what it reads next, and then takes from the far end of the others' parts.
+  // Ranges shrink to `grain`, so that threads end together. For one caller at a
+  // time.
   void For(int count, int grain, Body body);
 
  private:
+  struct alignas(8) Range {
+    int begin = 0;
+    int end = 0;
+  };
+  // What is left unclaimed of one thread's part.
+  struct alignas(64) Part {
+    std::atomic<Range> left;
+  };
+
   // Runs ranges until none is left to claim.
   void Work(int thread);
+  // An empty range if the part is used up.
+  Range Claim(Part& part, bool from_front);
   void HelperLoop(int thread);
 
+  std::vector<Part> parts_;
   // Read only by a thread that holds a claim, and so keeps the loop alive.
   const Body* body_ = nullptr;
-  int count_ = 0;
-  // The grain in the high half and the unclaimed count in the low, so that one
-  // exchange claims a range.
-  alignas(64) std::atomic<uint64_t> unclaimed_ = 0;
+  std::atomic<int> grain_ = 1;
   alignas(64) std::atomic<int> unfinished_ = 0;
   alignas(64) std::atomic<uint32_t> loops_started_ = 0;
   std::atomic<bool> stopping_ = false;

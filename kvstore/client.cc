@@ -36,6 +36,7 @@ class KvStoreClient : public SlotSource {
     if (!handover.memory.valid())
       return absl::FailedPreconditionError(handover.text);
     lease_ = handover.text;
+    slot_bytes_ = slot_bytes;
 
     v1::FormatRequest request;
     request.set_slot_bytes(slot_bytes);
@@ -51,7 +52,11 @@ class KvStoreClient : public SlotSource {
     request.set_count(count);
     PSA_ASSIGN_OR_RETURN(const v1::GrantResponse granted,
                          Call(&Stub::Grant, request));
-    return FromRanges(granted.ranges(), count);
+    PSA_ASSIGN_OR_RETURN(std::vector<SlotId> slots,
+                         FromRanges(granted.ranges(), count));
+    if (!slots.empty())
+      memory_->WillUse((slots.back() + int64_t{1}) * slot_bytes_);
+    return slots;
   }
 
   absl::Status Release(std::span<const SlotId> slots) override {
@@ -101,6 +106,7 @@ class KvStoreClient : public SlotSource {
   std::unique_ptr<Stub> stub_;
   FileDescriptor connection_;
   std::string lease_;
+  int64_t slot_bytes_ = 0;
   std::optional<Mapping> memory_;
 };
 

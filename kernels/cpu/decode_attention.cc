@@ -65,7 +65,7 @@ class alignas(64) HeadReader {
       AttendMicrobatch(
           *shape_, *head_,
           rest.first(std::min<size_t>(kMicrobatchBlocks, rest.size())),
-          task + 1 < end ? &rest[kMicrobatchBlocks] : nullptr, part(task));
+          task + 1 < tasks_ ? &rest[kMicrobatchBlocks] : nullptr, part(task));
     }
     if (!EndTasks(end - begin)) return;
     for (int task = 0; task < tasks_ && !plan_.done(); ++task)

@@ -37,7 +37,7 @@ class Partial {
 };
 
 // `blocks` are at most kMicrobatchBlocks. `next`, if not null, is the block
-// that this thread reads next, and is prefetched.
+// that this thread is likely to read next, and is prefetched.
 void AttendMicrobatch(const AttentionShape& shape, const DecodeHead& head,
                       std::span<const BlockView> blocks, const BlockView* next,
                       const Partial& partial);

@@ -94,7 +94,6 @@ class SketchScorer {
         reach[q] = Splat(1e-20f);
       }
       for (int c = 0; c < size_; c += kLanes) {
-        Prefetch(tile_.following[i] + 4 * c);
         const Floats least = LoadFloats(tile_.summaries[i] + c);
         const Floats step = LoadFloats(tile_.summaries[i] + size_ + c);
         PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
@@ -120,6 +119,7 @@ class SketchScorer {
     const float* const queries = queries_;
     const Half* const steps = tile_.summaries[i] + size;
     for (int c = 0; c < size; c += kLanes) {
+      Prefetch(tile_.following[i] + 4 * c);
       const Floats step = LoadFloats(steps + c);
       PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
         const Floats factors = LoadFloats(queries + q * size + c) * step;
@@ -214,6 +214,11 @@ void ScoreKernel(const AttentionShape& shape, const DecodeHead& head, int begin,
                  int end, float* scores) {
   const SummaryForm form = head.rule.summary->form;
   const int size = shape.layout.head_size;
+  // Each tile prefetches the next, but none comes before the first.
+  for (int block = 0; begin == 0 && block < std::min(kLanes, end); ++block) {
+    for (int at = 0; at < head.rule.summary->bytes(size); at += kCacheLine)
+      Prefetch(head.summaries[block] + at);
+  }
   for (int first = begin; first < end; first += kLanes) {
     const Tile tile(head, first, end);
     if (form == SummaryForm::kSketch) {
