@@ -137,6 +137,7 @@ cc_library(
     hdrs = ["scheduler_command.h"],
     deps = [
         ":command",
+        ":stop_signals",
         "//base:file_descriptor",
         "//base:status_macros",
         "//monitoring:log",

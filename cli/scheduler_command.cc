@@ -8,6 +8,7 @@
 
 #include "base/file_descriptor.h"
 #include "base/status_macros.h"
+#include "cli/stop_signals.h"
 #include "monitoring/log.h"
 #include "scheduler/server.h"
 
@@ -68,12 +69,7 @@ absl::Status RunScheduler(SchedulerFlags flags) {
   PSA_RETURN_IF_ERROR(Validate(flags));
   RaiseDescriptorLimit();
   std::signal(SIGPIPE, SIG_IGN);
-  // Blocked before any thread starts, so that only sigwait takes them.
-  sigset_t stop_signals;
-  sigemptyset(&stop_signals);
-  sigaddset(&stop_signals, SIGINT);
-  sigaddset(&stop_signals, SIGTERM);
-  pthread_sigmask(SIG_BLOCK, &stop_signals, nullptr);
+  const StopSignals stop;
 
   FileDescriptor ready(flags.ready_fd);
   flags.server.on_ready = [&ready](const std::string& addresses) {
@@ -81,8 +77,7 @@ absl::Status RunScheduler(SchedulerFlags flags) {
     ready = FileDescriptor();
   };
   PSA_ASSIGN_OR_RETURN(const auto server, SchedulerServer::Start(flags.server));
-  int received = 0;
-  sigwait(&stop_signals, &received);
+  stop.Wait();
   return absl::OkStatus();
 }
 

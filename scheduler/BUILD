@@ -7,6 +7,7 @@ cc_library(
     deps = [
         ":chat_encoder",
         ":field_error",
+        ":limits",
         ":scheduler",
         ":utf8",
         ":validation",

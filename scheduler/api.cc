@@ -9,6 +9,7 @@
 #include "base/secret.h"
 #include "base/status_macros.h"
 #include "scheduler/field_error.h"
+#include "scheduler/limits.h"
 #include "scheduler/utf8.h"
 #include "scheduler/validation.h"
 
@@ -109,6 +110,9 @@ absl::StatusOr<v1::TokenizeResponse> Api::Tokenize(
 
 absl::StatusOr<v1::DetokenizeResponse> Api::Detokenize(
     const v1::DetokenizeRequest& request) const {
+  if (request.tokens_size() > kMaxDetokenized) {
+    return FieldError("tokens", "has more than ", kMaxDetokenized, " entries");
+  }
   const std::span tokens(request.tokens().data(), request.tokens().size());
   PSA_RETURN_IF_ERROR(ValidateTokens(
       "tokens", tokens, static_cast<int>(model_.vocabulary_size())));

@@ -15,6 +15,7 @@
 #include "base/status_macros.h"
 #include "grpcpp/ext/proto_server_reflection_plugin.h"
 #include "grpcpp/health_check_service_interface.h"
+#include "grpcpp/resource_quota.h"
 #include "grpcpp/server.h"
 #include "grpcpp/server_builder.h"
 #include "psa/v1/generation.grpc.pb.h"
@@ -305,6 +306,8 @@ class Server final : public GrpcApi {
     grpc::ServerBuilder builder;
     // Else a second server on the port would silently take half of the calls.
     builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
+    builder.SetResourceQuota(
+        grpc::ResourceQuota().SetMaxThreads(kMaxGrpcThreads));
     builder.SetMaxReceiveMessageSize(kMaxRequestBytes);
     builder.AddListeningPort(target, grpc::InsecureServerCredentials(), &port_);
     builder.RegisterService(&shared_.service);

@@ -13,6 +13,8 @@ inline constexpr size_t kMaxRequestBytes = size_t{16} << 20;
 inline constexpr size_t kMaxHeaderBytes = size_t{32} << 10;
 // HTTP connections, and gRPC calls that generate; each has this many.
 inline constexpr int kMaxConnections = 2048;
+// The other gRPC calls each hold a thread.
+inline constexpr int kMaxGrpcThreads = 256;
 // How long an HTTP client may take to send a request or to take a write.
 inline constexpr std::chrono::seconds kHttpTimeout{120};
 
@@ -25,6 +27,7 @@ inline constexpr int kMaxMessages = 8192;
 inline constexpr int kMaxStopStrings = 64;
 inline constexpr size_t kMaxStopBytes = 1024;
 inline constexpr size_t kMaxLogitBiases = 1024;
+inline constexpr int kMaxDetokenized = 1 << 20;
 inline constexpr int kMaxLogprobs = 20;
 // `n` times the number of prompts.
 inline constexpr int kMaxChoices = 128;

@@ -62,7 +62,7 @@ class Server final : public SchedulerServer {
     if (scheduler_) scheduler_->Shutdown();
   }
 
-  absl::Status Start(const SchedulerServerOptions& options) {
+  absl::Status Open(const SchedulerServerOptions& options) {
     PSA_ASSIGN_OR_RETURN(const std::unique_ptr<Model> model,
                          Model::Open(options.model_path));
     PSA_RETURN_IF_ERROR(MakeApi(*model, options));
@@ -140,7 +140,7 @@ class Server final : public SchedulerServer {
 absl::StatusOr<std::unique_ptr<SchedulerServer>> SchedulerServer::Start(
     const SchedulerServerOptions& options) {
   auto server = std::make_unique<Server>();
-  PSA_RETURN_IF_ERROR(server->Start(options));
+  PSA_RETURN_IF_ERROR(server->Open(options));
   return server;
 }
 

@@ -68,10 +68,10 @@ class Terminal(contextlib.AbstractContextManager):
 
 def test_generate_starts_its_own_server():
     result = run_psa(
-        *("generate", "--model", model_path(), "--prompt", "What is the capital of France?"),
+        *("generate", "--model", model_path(), "--prompt", "What is the capital of Japan?"),
         *("--temperature", 0, "--max-tokens", 10),
     )
-    assert result.returncode == 0 and "Paris" in result.stdout
+    assert result.returncode == 0 and "Tokyo" in result.stdout
     assert SPEEDS.fullmatch(result.stderr)
 
 
@@ -175,12 +175,12 @@ def test_chat_shows_progress_and_ctrl_c_stops_a_prefill(scripted, tmp_path):
 
 
 def test_ctrl_c_stops_a_reply_and_neither_the_chat_nor_its_server():
-    flags = ("--model", model_path(), "--temperature", 0, "--ignore-eos")
+    flags = ("--model", model_path(), "--temperature", 0, "--ignore-eos", "--max-tokens", 1000)
     with Terminal("chat", *flags) as terminal:
-        for country, capital in (("France", "Paris"), ("Italy", "Rome")):
+        for _ in range(2):
             terminal.read_through("> ")
-            terminal.type(f"What is the capital of {country}?\n")
-            terminal.read_through(capital)
+            terminal.type("What is the capital of Japan?\n")
+            terminal.read_through("Tokyo")
             terminal.press_ctrl_c()
             terminal.read_through("(stopped)")
             terminal.read_through("> ")

@@ -12,12 +12,13 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 from harness import decoding, generation
 
 GREEDY = {"temperature": 0}
-CAPITAL = {"messages": [{"role": "user", "content": "What is the capital of France?"}]}
+CAPITAL = {"messages": [{"role": "user", "content": "What is the capital of Japan?"}]}
 
 
-def test_a_chat_is_answered_and_ends_its_turn(server):
+def test_a_chat_is_answered_up_to_a_stop_string(server):
     reply = server.generate(chat=CAPITAL, sampling=GREEDY, stop=["."], max_tokens=40)
-    assert "Paris" in reply.text
+    # As transformers answers in float32, where each token leads by at least 2.5 logits.
+    assert reply.text == "The capital of Japan is Tokyo"
     assert reply.summary.finish_reason == generation.FINISH_REASON_STOP
     assert reply.summary.usage.completion_tokens == len(reply.tokens)
     prompt = server.stub.Tokenize(generation.TokenizeRequest(chat=CAPITAL)).tokens
@@ -59,7 +60,7 @@ def test_logprobs_rank_the_alternatives(server):
 
 
 def test_attention_is_chosen_for_each_request(server):
-    text = " ".join(f"Room {i} holds {i * 37 % 101} chairs." for i in range(50))
+    text = " ".join(f"Room {i} holds {i * 37 % 101} chairs." for i in range(80))
 
     def attention(**options):
         reply = server.generate(text=text, sampling=GREEDY, max_tokens=4, attention=options)

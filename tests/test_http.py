@@ -171,7 +171,8 @@ def test_tokenize_speaks_as_vllm_and_as_llama_cpp(scripted):
     usage = scripted.http("/v1/chat/completions", CHAT)[1]["usage"]
     assert scripted.http("/tokenize", CHAT)[1]["count"] == usage["prompt_tokens"]
     assert scripted.http("/tokenize", {})[1]["error"]["param"] == "prompt"
-    assert scripted.http("/detokenize", {"tokens": [49152]})[1]["error"]["param"] == "tokens"
+    for bad in ([49152], [1] * (2**20 + 1)):
+        assert scripted.http("/detokenize", {"tokens": bad})[1]["error"]["param"] == "tokens"
 
 
 def test_a_proxy_that_speaks_http_1_0_gets_a_plain_stream(scripted):

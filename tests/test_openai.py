@@ -3,7 +3,7 @@
 import openai
 import pytest
 
-CAPITAL = [{"role": "user", "content": "What is the capital of France?"}]
+CAPITAL = [{"role": "user", "content": "What is the capital of Japan?"}]
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +31,7 @@ def test_models(client):
 def test_a_streamed_chat_joins_to_the_whole_one(client):
     whole = chat(client)
     assert whole.object == "chat.completion" and whole.choices[0].message.role == "assistant"
-    assert "Paris" in whole.choices[0].message.content
+    assert "Tokyo" in whole.choices[0].message.content
     assert whole.usage.total_tokens == whole.usage.prompt_tokens + whole.usage.completion_tokens
     assert whole.usage.prompt_tokens_details.cached_tokens == 0
     assert whole.usage.attention.keys() >= {"kv_read_fraction", "estimated_mass"}
