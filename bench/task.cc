@@ -63,14 +63,15 @@ const Task& MeetingTask() {
 }
 
 const Task& PasskeyTask() {
-  // The prompt stops in mid-sentence, so that a base model can do it too.
+  // The prompt ends as the hidden sentence begins, so that small and base
+  // models can do it too.
   static constexpr Task kTask = {
       .name = "passkey",
       .metric = Metric::kContains,
       .max_tokens = 12,
       .opening = "A pass key is hidden in this text. Keep it in mind.\n\n",
       .bridge = "\n\n",
-      .closing = " The pass key is",
+      .closing = " The secret pass key of the vault is number",
       .chat = false,
       .cut_middle = false};
   return kTask;

@@ -8,6 +8,18 @@ double DatasetAccuracy::RelativeScore(const Accuracy& row) const {
   return HasScore() ? row.score / rows.front().score : NAN;
 }
 
+double DatasetAccuracy::RelativeScoreError(const Accuracy& row) const {
+  const Accuracy& dense = rows.front();
+  const size_t count = row.answers.size();
+  if (!HasScore() || count < 2) return NAN;
+  double squares = 0;
+  for (size_t i = 0; i < count; ++i) {
+    const double difference = row.answers[i].score - dense.answers[i].score;
+    squares += std::pow(difference - (row.score - dense.score), 2);
+  }
+  return std::sqrt(squares / (count - 1) / count) / dense.score;
+}
+
 double DatasetAccuracy::Kept(const Accuracy& row) const {
   return HasScore() ? RelativeScore(row) : row.top1_agreement;
 }

@@ -65,6 +65,9 @@ struct DatasetAccuracy {
   bool HasScore() const { return rows.front().score > 0; }
   // NaN without HasScore.
   double RelativeScore(const Accuracy& row) const;
+  // The standard error of that, from the differences to dense case by case.
+  // NaN with fewer than two cases.
+  double RelativeScoreError(const Accuracy& row) const;
   // What a target is held to: the relative score, or else top-1 agreement.
   double Kept(const Accuracy& row) const;
 

@@ -14,6 +14,13 @@ std::string Label(const Accuracy& row) {
   return row.setting.Name() + (row.setting.IsDefault() ? " *" : "");
 }
 
+// `share` with the standard error of the row's relative score, if it has one.
+std::string WithError(double share, const DatasetAccuracy& dataset,
+                      const Accuracy& row) {
+  const double error = dataset.RelativeScoreError(row);
+  return Percent(share, 1) + (error > 0 ? " ±" + Fixed(100 * error, 1) : "");
+}
+
 CaptionedTable SettingsTable(const DatasetAccuracy& dataset) {
   const bool scored = !dataset.rows.front().answers.empty();
   Table table{.header = {"setting", "bytes", "KL", "top-1", "mass", "mass p1"}};
@@ -28,7 +35,8 @@ CaptionedTable SettingsTable(const DatasetAccuracy& dataset) {
                           Fixed(row.coverage.true_mass_p1, 3)});
     if (scored) {
       table.rows.back().push_back(Fixed(row.score, 3));
-      table.rows.back().push_back(Percent(dataset.RelativeScore(row)));
+      table.rows.back().push_back(
+          WithError(dataset.RelativeScore(row), dataset, row));
     }
   }
   return {absl::StrCat("Bytes are a share of dense 16-bit KV; mass is the true "
@@ -69,7 +77,7 @@ CaptionedTable TargetTable(const DatasetAccuracy& dataset, double target) {
     if (const Accuracy* row = dataset.Cheapest(rule, target)) {
       table.rows.push_back({rule, Label(*row),
                             Fixed(row->coverage.kv_read_fraction, 3),
-                            Percent(dataset.Kept(*row), 1)});
+                            WithError(dataset.Kept(*row), dataset, *row)});
     } else {
       table.rows.push_back({rule, "none of those tried", "-", "-"});
     }
@@ -112,6 +120,7 @@ Json RowJson(const Evaluation& evaluation, const DatasetAccuracy& dataset,
                        : Json(std::string(MetricName(dataset.metric)));
   json["score"] = row.score;
   json["relative_score"] = dataset.RelativeScore(row);
+  json["relative_score_error"] = dataset.RelativeScoreError(row);
   if (evaluation.target) {
     json["kept"] = dataset.Kept(row);
     json["cheapest_for_target"] =

@@ -45,6 +45,15 @@ TEST(AccuracyTest, HoldsATargetToTheScoreOrElseToTopTokens) {
   }
 }
 
+TEST(AccuracyTest, PairsCasesForTheErrorOfAScore) {
+  DatasetAccuracy dataset = Example();
+  dataset.rows[0].answers = {{.score = 0.9}, {.score = 0.1}};
+  dataset.rows[1].answers = {{.score = 0.8}, {.score = 0}};
+  dataset.rows[3].answers = {{.score = 0.5}, {.score = 0.1}};
+  EXPECT_NEAR(dataset.RelativeScoreError(dataset.rows[1]), 0, 1e-9);
+  EXPECT_NEAR(dataset.RelativeScoreError(dataset.rows[3]), 0.2 / 0.5, 1e-9);
+}
+
 TEST(AccuracyTest, InterpolatesBytesInLogKlButNeverExtrapolates) {
   DatasetAccuracy dataset = Example();
   EXPECT_NEAR(dataset.BytesAtDefaultKl(kTopK), 0.6, 1e-9);

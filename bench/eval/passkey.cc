@@ -33,7 +33,8 @@ Dataset MakePasskeyDataset(int cases, int tokens) {
     };
     const std::string key = absl::StrCat(10000 + random() % 90000);
     Case& item = dataset.cases.emplace_back();
-    item.needle = absl::StrCat("The pass key is ", key, ". Remember it. ");
+    item.needle =
+        absl::StrCat("The secret pass key of the vault is number ", key, ". ");
     item.needle_depth = (index + 0.5) / cases;
     item.source = absl::StrFormat("depth %.0f%%", 100 * item.needle_depth);
     item.questions = {"What is the pass key?"};

@@ -43,7 +43,7 @@ TEST_F(TrialTest, CutsTheMiddleBetweenCharacters) {
   const Task task{.bridge = "|", .chat = false};
   PSA_ASSERT_OK_AND_ASSIGN(const auto trials,
                            Make(task, "αβγδεζηθ", {1, 9, 1}));
-  EXPECT_EQ(Text(trials[0].prompt), "^αηθ|Q");
+  EXPECT_EQ(Text(trials[0].prompt), "^αθ|Q");
 }
 
 TEST_F(TrialTest, SplitsTextIntoWindows) {

@@ -1,0 +1,150 @@
+"""`psa eval` on the demo model, at small sizes."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+from harness import model_path, run_psa
+
+LICENCE = Path("/usr/share/common-licenses/GPL-3")
+QUESTION = {
+    "context": "Mira lives in Lisbon.\nShe likes it there.",
+    "input": "In which city does Mira live?",
+    "answers": ["Lisboa", "Lisbon"],
+    "dataset": "hotpotqa",
+}
+MEETING = {
+    "meeting_transcripts": [{"speaker": "Ann", "content": "The remote should be yellow."}],
+    "general_query_list": [{"query": "What colour?", "answer": "The remote is yellow."}],
+}
+
+
+def run_eval(*arguments):
+    return run_psa("eval", "--model", model_path(), *arguments, timeout=600)
+
+
+def evaluate(*arguments):
+    run = run_eval("--json", *arguments)
+    assert run.returncode == 0, run.stderr
+    return json.loads(run.stdout)
+
+
+def write_lines(path, *records):
+    path.write_text("".join(json.dumps(record) + "\n" for record in records))
+    return path
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    return tmp_path_factory.mktemp("eval") / "report.html"
+
+
+@pytest.fixture(scope="module")
+def rows(report):
+    """The default set of settings and threshold 1, on plain text, by name."""
+    found = evaluate(
+        *("--data", LICENCE, "--context", 1200, "--cases", 1, "--steps", 12, "--target", 0.98),
+        *("--settings", "default", "progressive:1", "--report", report),
+    )
+    return {row["setting"]: row for row in found}
+
+
+def test_threshold_one_and_dense_lose_nothing(rows):
+    for row in rows["dense"], rows["progressive:sketch:1"]:
+        assert row["kl"] < 1e-6
+        assert row["top1_agreement"] == row["block_fraction"] == 1
+        assert row["true_mass_p1"] > 0.999
+    assert rows["dense"]["kv_read_fraction"] == 1
+    # A model that was fed the wrong tokens, or scored on them, would be far more surprised.
+    assert rows["dense"]["perplexity"] < 100
+
+
+def test_the_default_keeps_its_threshold_and_saves_bytes(rows):
+    (default,) = [row for row in rows.values() if row["default"]]
+    assert (default["mode"], default["summary"]) == ("progressive", "sketch")
+    assert default["threshold"] == 0.95
+    assert 0.93 < default["true_mass_p1"] < default["true_mass_mean"] < 1
+    assert 0 < default["kl"] < 0.01
+    assert default["kv_read_fraction"] < 0.9
+    assert [layer["layer"] for layer in default["layers"]] == list(range(30))
+    assert default["kl"] < rows["sink-window:25%"]["kl"]
+
+
+def test_every_rule_runs_and_top_k_reads_its_share(rows):
+    modes = {"dense", "progressive", "topk", "score-gap", "sink-window"}
+    assert {row["mode"] for row in rows.values()} == modes
+    for summary in "sketch", "cuboid-mean", "min-max", "mean", "representative":
+        assert rows[f"topk:{summary}:25%"]["block_fraction"] == pytest.approx(0.25, abs=0.02)
+
+
+def test_without_answers_the_target_is_top_tokens(rows):
+    curve = [row for name, row in rows.items() if name.startswith("progressive:sketch")]
+    keeping = [row for row in curve if row["top1_agreement"] >= 0.98]
+    cheapest = min(keeping, key=lambda row: row["kv_read_fraction"])
+    assert [row for row in curve if row["cheapest_for_target"]] == [cheapest]
+    assert cheapest["score"] is None
+
+
+def test_the_report_stands_alone(rows, report):
+    page = report.read_text()
+    assert all(name in page for name in rows)
+    assert "Blocks needed, by layer" in page
+    assert not re.search(r"<script|src=|href=|url\(", page)
+
+
+def test_scores_answers_by_each_datasets_metric(tmp_path):
+    data = write_lines(tmp_path / "mixed.jsonl", QUESTION, MEETING)
+    found = evaluate("--data", data, "--settings", "dense", "--max-tokens", 16)
+    dense = {row["dataset"]: row for row in found if row["mode"] == "dense"}
+    assert dense["hotpotqa"]["metric"] == "f1"
+    assert "Lisbon" in dense["hotpotqa"]["answers"][0]["text"]
+    assert dense["hotpotqa"]["score"] > 0
+    assert dense["qmsum"]["metric"] == "rouge_l"
+
+
+def test_a_window_loses_the_pass_key_that_dense_finds():
+    found = evaluate("--passkey", "--context", 400, "--cases", 1, "--settings", "sink-window:2")
+    scores = {row["mode"]: row["relative_score"] for row in found}
+    assert scores == {"dense": 1, "progressive": 1, "sink-window": 0}
+
+
+def test_the_way_a_file_was_saved_changes_nothing(tmp_path):
+    plain = write_lines(tmp_path / "plain.jsonl", QUESTION, QUESTION)
+    windows = "\n" + plain.read_text().replace("\n", "\r\n\r\n")
+    saved = [tmp_path / "bom.jsonl", tmp_path / "wide.jsonl"]
+    saved[0].write_bytes(windows.encode("utf-8-sig"))
+    saved[1].write_bytes(windows.encode("utf-16"))
+    found = evaluate("--data", plain, *saved, "--settings", "dense", "--max-tokens", 0)
+    results = [(row["cases"], row["perplexity"]) for row in found if row["mode"] == "dense"]
+    assert results == [(2, pytest.approx(results[0][1]))] * 3
+
+
+def test_a_malformed_line_is_named_and_an_older_report_is_kept(tmp_path):
+    data = tmp_path / "bad.jsonl"
+    data.write_text(json.dumps(QUESTION) + '\n\n{"context": \n')
+    report = tmp_path / "report.html"
+    report.write_text("older")
+    run = run_eval("--data", data, "--report", report)
+    assert (run.returncode, run.stdout) == (1, "")
+    assert f"{data}:3: not JSON" in run.stderr
+    assert report.read_text() == "older"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ([], "give --data"),
+        (["--data", "/no/such/file"], "/no/such/file"),
+        (["--passkey", "--cases", 0], "--cases is 0"),
+        (["--passkey", "--target", 98], "--target is 98"),
+        (["--passkey", "--settings", "topk:1"], 'setting "topk:1"'),
+        (["--passkey", "--report", "/no/such/page.html"], "cannot write /no/such/page.html"),
+        (["--passkey", "--context", 8190], "context of 8192; give --context 8096 or less"),
+    ],
+)
+def test_bad_flags_are_named_before_any_work(arguments, cause):
+    run = run_eval(*arguments)
+    assert run.returncode == 1
+    assert cause in run.stderr
+    assert "case 1" not in run.stderr
