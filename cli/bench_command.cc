@@ -96,6 +96,8 @@ void AddSpeedCommand(Command& bench) {
   command.AddFlag("rounds", &flags.options.rounds,
                   "How often the settings take turns");
   command.AddFlag("steps", &flags.options.steps, "Timed steps in a turn");
+  command.AddFlag("audit", &flags.options.audit,
+                  "Also time steps that measure the true mass");
   command.OnRun([&flags] { return RunSpeed(flags); });
 }
 

@@ -30,12 +30,15 @@ struct Stream {
 struct Contender {
   std::vector<std::unique_ptr<Sequence>> forks;
   std::vector<double> step_ms;
+  std::vector<double> audited_step_ms;
   double bytes_read = 0;
   double dense_bytes = 0;
 };
 
 // A turn's first step finds the caches as another setting left them.
-int StepsPerTurn(const SpeedOptions& options) { return options.steps + 1; }
+int StepsPerTurn(const SpeedOptions& options) {
+  return 1 + options.steps + (options.audit ? 1 : 0);
+}
 
 // What one stream reads in the sliding-window layers, which report no reads.
 double WindowBytes(const ModelConfig& config, int depth,
@@ -49,19 +52,23 @@ double WindowBytes(const ModelConfig& config, int depth,
 }
 
 absl::Status TakeTurn(Engine& engine, std::span<const Stream> streams,
-                      int steps, Contender& contender) {
+                      const SpeedOptions& options, Contender& contender) {
   std::vector<StepInput> inputs(streams.size());
-  for (int step = 0; step < steps; ++step) {
+  for (int step = 0; step < StepsPerTurn(options); ++step) {
+    const bool audit = step > options.steps;
     for (size_t i = 0; i < streams.size(); ++i) {
       Sequence& fork = *contender.forks[i];
       inputs[i] = {.sequence = &fork,
                    .tokens = {&streams[i].text[fork.length()], 1},
-                   .decode = true};
+                   .decode = true,
+                   .audit = audit};
     }
     const Clock::time_point start = Clock::now();
     PSA_ASSIGN_OR_RETURN(const auto outputs, engine.Step(inputs));
-    if (step == 0) continue;
-    contender.step_ms.push_back(1000 * SecondsSince(start));
+    const double ms = 1000 * SecondsSince(start);
+    if (audit) contender.audited_step_ms.push_back(ms);
+    if (audit || step == 0) continue;
+    contender.step_ms.push_back(ms);
     for (const StepOutput& output : outputs) {
       for (const LayerReads& reads : output.reads) {
         contender.bytes_read += reads.bytes_read;
@@ -91,8 +98,7 @@ absl::Status TimeDecode(Engine& engine, const ModelConfig& config,
     on_progress(absl::StrFormat("decode at depth %d, batch %d", depth, count),
                 static_cast<double>(round) / options.rounds);
     for (Contender& contender : contenders) {
-      PSA_RETURN_IF_ERROR(
-          TakeTurn(engine, streams, StepsPerTurn(options), contender));
+      PSA_RETURN_IF_ERROR(TakeTurn(engine, streams, options, contender));
     }
   }
   for (size_t i = 0; i < contenders.size(); ++i) {
@@ -108,6 +114,7 @@ absl::Status TimeDecode(Engine& engine, const ModelConfig& config,
          .step_ms = step_ms,
          .step_ms_p25 = Quantile(contender.step_ms, 0.25),
          .step_ms_p75 = Quantile(contender.step_ms, 0.75),
+         .audited_step_ms = Median(contender.audited_step_ms),
          .tokens_per_second = 1000 * count / step_ms,
          .speedup = Median(contenders.front().step_ms) / step_ms,
          .kv_read_fraction = contender.bytes_read / contender.dense_bytes,

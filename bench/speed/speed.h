@@ -23,6 +23,8 @@ struct SpeedOptions {
   // change in the machine's speed falls on all alike.
   int rounds = 6;
   int steps = 16;
+  // Whether each turn ends with an audited step, which is timed apart.
+  bool audit = false;
 };
 
 struct PrefillSpeed {
@@ -39,6 +41,8 @@ struct DecodeSpeed {
   double step_ms = 0;
   double step_ms_p25 = 0;
   double step_ms_p75 = 0;
+  // The median with every stream audited. NaN unless asked for.
+  double audited_step_ms = 0;
   // Of all streams together.
   double tokens_per_second = 0;
   // Over dense's at the same depth and streams.

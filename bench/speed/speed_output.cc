@@ -1,5 +1,7 @@
 #include "bench/speed/speed_output.h"
 
+#include <cmath>
+
 #include "absl/strings/str_cat.h"
 #include "bench/json_text.h"
 #include "bench/table.h"
@@ -15,6 +17,8 @@ std::string ToText(const SpeedReport& report) {
   }
   Table decode{.header = {"decode", "depth", "streams", "tokens/s", "of dense",
                           "step ms", "quartiles", "KV read", "of limit"}};
+  const bool audited = !std::isnan(report.decode.front().audited_step_ms);
+  if (audited) decode.header.emplace_back("audited ms");
   for (const DecodeSpeed& row : report.decode) {
     decode.rows.push_back(
         {row.setting.Name(), absl::StrCat(row.depth), absl::StrCat(row.streams),
@@ -22,6 +26,7 @@ std::string ToText(const SpeedReport& report) {
          Fixed(row.step_ms, 2),
          Fixed(row.step_ms_p25, 1) + "-" + Fixed(row.step_ms_p75, 1),
          Fixed(row.kv_read_fraction, 3), Percent(row.bandwidth_share)});
+    if (audited) decode.rows.back().push_back(Fixed(row.audited_step_ms, 2));
   }
   return absl::StrCat(Printable(report.model), " on ", report.device, ", ",
                       report.kv_type, " KV\nThe limit is the read bandwidth, ",
@@ -49,6 +54,7 @@ std::string ToJsonText(const SpeedReport& report) {
              {"step_ms", row.step_ms},
              {"step_ms_p25", row.step_ms_p25},
              {"step_ms_p75", row.step_ms_p75},
+             {"audited_step_ms", row.audited_step_ms},
              {"kv_read_fraction", row.kv_read_fraction},
              {"bytes_per_step", row.bytes_per_step},
              {"bandwidth_share", row.bandwidth_share}});

@@ -1,0 +1,131 @@
+"""The measurements, each taken on every contender in turn."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+from peers.client import BenchmarkError, Json, Reply, complete, decode_rate
+from peers.process import Process
+
+Prompts = Sequence[Sequence[int]]
+
+SHORT_PROMPT_TOKENS = 32
+
+
+@dataclass
+class Contender:
+    """A server with the fields of its requests, and its samples so far."""
+
+    name: str
+    process: Process
+    fields: Json = field(default_factory=dict)
+    # Tokens to ask for beyond those that are timed; see overlap_tokens.
+    extra_tokens: int = 0
+    short_decode: list[float] = field(default_factory=list)
+    prefill: list[float] = field(default_factory=list)
+    decode: list[float] = field(default_factory=list)
+    kv_read_fraction: list[float] = field(default_factory=list)
+    error: str | None = None
+
+    def complete(
+        self, stream: int, prompt: Sequence[int], tokens: int, **hooks: Callable[[], object]
+    ) -> Reply:
+        # llama.cpp keeps a prompt in the slot that read it.
+        slot = {"id_slot": stream} if self.name.startswith("llama.cpp") else {}
+        return complete(self.process.port, prompt, tokens, {**self.fields, **slot}, **hooks)
+
+    def complete_all(
+        self, prompts: Prompts, tokens: int, **hooks: Callable[[], object]
+    ) -> list[Reply]:
+        pool = ThreadPoolExecutor(len(prompts))
+        try:
+            replies = [
+                pool.submit(self.complete, stream, prompt, tokens + self.extra_tokens, **hooks)
+                for stream, prompt in enumerate(prompts)
+            ]
+            return [reply.result() for reply in replies]
+        finally:
+            # On Ctrl-C the requests end when their server does.
+            pool.shutdown(wait=False)
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def overlap_tokens(streams: int, depth: int) -> int:
+    """What the first stream decodes while a server without a prompt cache prefills the rest."""
+    return (streams - 1) * (depth // 200 + 1)
+
+
+def peak_memory(contender: Contender, prompts: Prompts, tokens: int) -> int:
+    """The most memory seen when a stream gets its first token, or after the last has ended."""
+    samples: list[int] = []
+    lock = threading.Lock()
+
+    def sample() -> None:
+        with lock:
+            samples.append(contender.process.pss_bytes())
+
+    contender.complete_all(prompts, tokens, on_first_token=sample)
+    sample()
+    return max(samples)
+
+
+def idle_cores(processes: Sequence[Process]) -> float:
+    """How many cores the servers keep busy while they have nothing to do."""
+    seconds = 2.0
+    time.sleep(seconds)
+    before = sum(process.cpu_seconds() for process in processes)
+    time.sleep(seconds)
+    return (sum(process.cpu_seconds() for process in processes) - before) / seconds
+
+
+def time_short_decode(contender: Contender, prompts: Prompts, tokens: int) -> None:
+    # The end of a prompt, so that its beginning stays cold.
+    reply = contender.complete(0, prompts[0][-SHORT_PROMPT_TOKENS:], tokens)
+    contender.short_decode.append(decode_rate([reply]))
+
+
+def time_prefill(contender: Contender, prompts: Prompts, _tokens: int) -> None:
+    """Reads each prompt alone, and leaves it in the server's cache if it has one."""
+    for stream, prompt in enumerate(prompts):
+        reply = contender.complete(stream, prompt, 4)
+        fresh = len(prompt) - reply.cached_tokens
+        if fresh < 0.9 * len(prompt):
+            raise BenchmarkError(f"{reply.cached_tokens} tokens of a cold prompt were cached")
+        contender.prefill.append(fresh / (reply.times[0] - reply.sent))
+
+
+def time_decode(contender: Contender, prompts: Prompts, tokens: int) -> None:
+    replies = contender.complete_all(prompts, tokens)
+    contender.decode.append(decode_rate(replies))
+    for reply in replies:
+        if attention := reply.usage.get("attention"):
+            contender.kv_read_fraction.append(attention["kv_read_fraction"])
+
+
+def take_turns(
+    stage: str,
+    measure: Callable[[Contender, Prompts, int], None],
+    contenders: Sequence[Contender],
+    prompts: Prompts,
+    tokens: int,
+    rounds: int = 1,
+) -> None:
+    """A contender that fails drops out with its error, and the others go on."""
+    for turn, contender in _turns(contenders, rounds):
+        say(f"{stage}, round {turn + 1} of {rounds}: {contender.name}")
+        try:
+            measure(contender, prompts, tokens)
+        except BenchmarkError as error:
+            contender.error = f"{stage}: {error}"
+            say(f"{contender.name} failed in {contender.error}")
+
+
+def _turns(contenders: Sequence[Contender], rounds: int) -> Iterator[tuple[int, Contender]]:
+    for turn in range(rounds):
+        yield from ((turn, contender) for contender in contenders if contender.error is None)

@@ -1,0 +1,63 @@
+"""The results as JSON and as a table."""
+
+from collections.abc import Sequence
+from statistics import median
+
+from peers.client import Json
+from peers.measure import Contender
+
+SPEEDS = ("short_decode", "decode", "prefill")
+OURS, OURS_DENSE = "psa", "psa:dense"
+MIB = 1 << 20
+
+
+def row(contender: Contender) -> Json:
+    samples = {key: getattr(contender, key) for key in (*SPEEDS, "kv_read_fraction")}
+    return {
+        "name": contender.name,
+        **{key: median(values) if values else None for key, values in samples.items()},
+        "ready_seconds": contender.process.ready_seconds,
+        "samples": samples,
+        "error": contender.error,
+    }
+
+
+def ratios(rows: Sequence[Json]) -> list[Json]:
+    """Our speed over each other server's, which takes its best setting for each kind of work."""
+    ours = next(row for row in rows if row["name"] == OURS)
+    found = []
+    for speed in SPEEDS:
+        for family in ("llama.cpp", "vllm", OURS_DENSE):
+            rivals = [row for row in rows if row["name"].startswith(family) and row.get(speed)]
+            if rivals and ours[speed]:
+                best = max(rivals, key=lambda row: float(row[speed]))
+                found.append({"of": speed, "over": best["name"], "is": ours[speed] / best[speed]})
+    return found
+
+
+def as_text(result: Json) -> str:
+    def cell(value: float | None, decimals: int) -> str:
+        return f"{'-' if value is None else f'{value:.{decimals}f}':>14}"
+
+    titles = ("short decode", "decode", "prefill", "KV read", "ready, s")
+    lines = [
+        "{model}, {threads} threads, {streams} x {depth} tokens, on {cpu}".format(**result),
+        ", ".join(f"{package} {number}" for package, number in result["versions"].items()),
+        "",
+        f"{'tokens a second':24}" + "".join(f"{title:>14}" for title in titles),
+    ]
+    for server in result["servers"]:
+        cells = [cell(server.get(speed), 1) for speed in SPEEDS]
+        cells += [cell(server.get("kv_read_fraction"), 3), cell(server.get("ready_seconds"), 2)]
+        lines.append(f"{server['name']:24}{''.join(cells)}{'  failed' if server['error'] else ''}")
+    lines.append("")
+    for ratio in result["ratios"]:
+        lines.append(f"{ratio['of'].replace('_', ' ')}: {ratio['is']:.2f}x {ratio['over']}")
+    memory = {key: size / MIB for key, size in result["memory"].items()}
+    lines += [
+        "",
+        "psa's memory: {pss_bytes:.0f} MiB, against {budget_bytes:.0f} MiB (weights "
+        "{weight_bytes:.0f} + KV {kv_bytes:.0f} + 200)".format(**memory),
+        f"cores used by all servers while idle: {result['idle_cores']:.2f}",
+    ]
+    return "\n".join(lines)

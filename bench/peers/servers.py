@@ -1,0 +1,109 @@
+"""How each server is started, and the settings of the peers that are worth trying."""
+
+import hashlib
+import json
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from peers.client import BenchmarkError, Json
+from peers.process import Process, free_port
+
+# Arguments of run_llama_cpp.py.
+LLAMA_CPP: dict[str, Json] = {
+    "llama.cpp:no-flash": {"flash": False, "k": "f16", "v": "f16"},
+    "llama.cpp:flash": {"flash": True, "k": "f16", "v": "f16"},
+    # Without flash attention, only the keys can be quantised.
+    "llama.cpp:no-flash-q8": {"flash": False, "k": "q8_0", "v": "f16"},
+    "llama.cpp:flash-q8": {"flash": True, "k": "q8_0", "v": "q8_0"},
+}
+# Arguments of `vllm serve`.
+VLLM = {
+    f"vllm:{dtype}{suffix}": ["--dtype", dtype, *flags]
+    for dtype in ("float32", "bfloat16")
+    for suffix, flags in (("", ["--enforce-eager"]), ("-compiled", []))
+}
+PEERS = [*LLAMA_CPP, *VLLM]
+
+# Nothing is looked up or reported, and every socket stays on loopback.
+OFFLINE = {
+    "HF_HUB_OFFLINE": "1",
+    "HF_HUB_DISABLE_TELEMETRY": "1",
+    "DO_NOT_TRACK": "1",
+    "VLLM_NO_USAGE_STATS": "1",
+    "VLLM_HOST_IP": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo",
+}
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What all servers have in common."""
+
+    psa: Path
+    model: Path
+    cache: Path
+    threads: int
+    streams: int
+    # Tokens of one stream, prompt and reply.
+    context: int
+    # Of all streams, at 16 bits and without sliding windows.
+    kv_bytes: int
+
+
+def start_psa(setup: Setup) -> Process:
+    port = free_port()
+    command = [setup.psa, "serve", "--model", setup.model, "--threads", setup.threads]
+    command += ["--host", "127.0.0.1", "--port", port, "--grpc-port", free_port()]
+    return Process([str(word) for word in command], port, {})
+
+
+def start_peer(name: str, setup: Setup) -> Process:
+    return _start_llama_cpp(name, setup) if name in LLAMA_CPP else _start_vllm(name, setup)
+
+
+def _start_llama_cpp(name: str, setup: Setup) -> Process:
+    port = free_port()
+    settings = {
+        **LLAMA_CPP[name],
+        "model": str(setup.model),
+        "port": port,
+        "threads": setup.threads,
+        "streams": setup.streams,
+        "context": setup.context,
+    }
+    command = [sys.executable, "-B", "-m", "peers.run_llama_cpp", json.dumps(settings)]
+    return Process(command, port, OFFLINE)
+
+
+def _start_vllm(name: str, setup: Setup) -> Process:
+    port = free_port()
+    # `vllm serve` looks for a package called "vllm", which the CPU wheel is not.
+    command = [sys.executable, "-m", "vllm.entrypoints.openai.api_server"]
+    command += ["--model", _unpacked(setup)]
+    command += [*VLLM[name], "--host", "127.0.0.1", "--port", str(port)]
+    command += ["--max-model-len", str(setup.context), "--max-num-seqs", str(setup.streams)]
+    command += ["--enable-prefix-caching", "--enable-prompt-tokens-details"]
+    cores = sorted(os.sched_getaffinity(0))[: setup.threads]
+    variables = {
+        **OFFLINE,
+        "VLLM_CPU_OMP_THREADS_BIND": ",".join(map(str, cores)),
+        # In GiB, with room for float32.
+        "VLLM_CPU_KVCACHE_SPACE": str(1 + (2 * setup.kv_bytes >> 30)),
+        "VLLM_CACHE_ROOT": str(setup.cache / "vllm"),
+    }
+    return Process(command, port, variables)
+
+
+def _unpacked(setup: Setup) -> str:
+    """vLLM's CPU build reads no GGUF, so it gets the same weights as a Hugging Face folder."""
+    with setup.model.open("rb") as file:
+        folder = setup.cache / hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    if not folder.exists():
+        command = [sys.executable, "-B", "-m", "peers.unpack_gguf", str(setup.model), str(folder)]
+        run = subprocess.run(command, env={**os.environ, **OFFLINE}, capture_output=True, text=True)
+        if run.returncode != 0:
+            raise BenchmarkError(f"transformers cannot read the model:\n{run.stderr[-2000:]}")
+    return str(folder)

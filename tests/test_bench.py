@@ -1,0 +1,119 @@
+"""`psa bench` and the peer comparison's client, at small sizes. No test holds a time to a limit."""
+
+import json
+import sys
+
+import pytest
+from harness import PSA, REPO, model_path, run_psa
+
+sys.path.append(str(REPO / "bench"))
+from peers import client, inputs, measure, report, servers  # noqa: E402
+
+SMALL_LOAD = ("--context", 96, "--max-tokens", 4, "--requests", 3, "--documents", 1)
+
+
+def bench(*arguments):
+    run = run_psa("bench", *arguments, "--json", timeout=600)
+    assert run.returncode == 0, run.stderr
+    return json.loads(run.stdout)
+
+
+def test_speed_has_a_row_for_each_depth_batch_and_setting():
+    result = bench(
+        *("speed", "--model", model_path(), "--depths", "256,64", "--streams", "1,2"),
+        *("--settings", "topk:mean:2", "--rounds", 1, "--steps", 2, "--audit"),
+    )
+    assert [row["depth"] for row in result["prefill"]] == [64, 256]
+    rows = {(row["depth"], row["streams"], row["mode"]): row for row in result["decode"]}
+    assert len(rows) == 12
+    for (_, streams, _), row in rows.items():
+        assert row["tokens_per_second"] == pytest.approx(1000 * streams / row["step_ms"])
+        assert row["audited_step_ms"] is not None
+        limit_ms = 1000 * row["bytes_per_step"] / result["read_bytes_per_second"]
+        assert row["bandwidth_share"] == pytest.approx(limit_ms / row["step_ms"])
+    # A second stream adds its KV, 30 layers of 3 heads of 64 channels, but no weights.
+    added = rows[256, 2, "dense"]["bytes_per_step"] - rows[256, 1, "dense"]["bytes_per_step"]
+    assert added == pytest.approx(258.5 * 30 * 3 * 64 * 4)
+    assert rows[256, 1, "topk"]["kv_read_fraction"] == pytest.approx(0.27, abs=0.02)
+
+
+def test_load_searches_against_a_real_server(server):
+    result = bench(
+        "load", "--server", server.grpc_address, *SMALL_LOAD, "--batch", 2, "--max-runs", 2
+    )
+    step = result["reference_step_ms"]
+    assert result["slos"]["strict"]["between_tokens_p99_ms"] == pytest.approx(5 * step)
+    assert result["slos"]["relaxed"]["between_tokens_p99_ms"] == pytest.approx(25 * step)
+    assert len(result["runs"]) == 2
+    for run in result["runs"]:
+        assert (run["finished"], run["failed"], run["cached_share"]) == (3, 0, 0)
+        assert run["tokens_per_second"] == pytest.approx(12 / run["seconds"])
+        assert run["first_token_ms"]["p50"] > run["queue_ms"]["p50"]
+    server.wait_until_idle()
+
+
+def test_load_sends_its_attention_setting(server):
+    result = bench(
+        *("load", "--server", server.grpc_address, *SMALL_LOAD, "--prompts", "repeated"),
+        *("--rates", 100, "--reference-step-ms", 0.01, "--top-k-blocks", 2),
+    )
+    (run,) = result["runs"]
+    assert run["kv_read_fraction"] < 0.9
+    assert result["slos"]["relaxed"]["highest_kept_rate"] is None
+    server.wait_until_idle()
+
+
+def test_bad_flags_are_named(server, tmp_path):
+    (tmp_path / "short.txt").write_text("Too few words.")
+    speed = ("speed", "--model", model_path())
+    load = ("load", "--server", server.grpc_address)
+    for arguments, cause in [
+        ((*speed, "--depths", 8192), "context of 8192"),
+        ((*speed, "--streams", "1,0"), "--streams is 0"),
+        ((*speed, "--data", tmp_path / "short.txt"), "too few for 1 streams"),
+        ((*load, "--context", 8192), "context of 8192"),
+        ((*load, "--prompts", "warm"), "cold or repeated"),
+        ((*load, "--rates", 0), "--rates is 0"),
+        ((*load, *SMALL_LOAD, "--reference-step-ms", 1, "--threshold", 2), "threshold"),
+        (("load", "--server", f"unix:{tmp_path}/absent"), "absent"),
+    ]:
+        run = run_psa("bench", *arguments)
+        assert (run.returncode, run.stdout) == (1, ""), arguments
+        assert cause in run.stderr
+
+
+def test_the_peer_comparison_can_drive_psa(tmp_path):
+    setup = servers.Setup(PSA, model_path(), tmp_path, 2, streams=1, context=0, kv_bytes=0)
+    with servers.start_psa(setup) as process:
+        prompts = inputs.make_prompts(
+            ["One, two, three, four. " * 40],
+            lambda text: client.tokenize(process.port, text),
+            1,
+            64,
+        )
+        dense = measure.Contender("psa", process, {"attention": {"mode": "dense"}})
+        measure.time_prefill(dense, prompts, 4)
+        measure.time_decode(dense, prompts, 4)
+        # The supervisor alone would hold less than the weights.
+        assert measure.peak_memory(dense, prompts, 4) > 80 << 20
+    assert dense.kv_read_fraction == [1]
+    assert not client.is_healthy(process.port)
+
+
+def test_peers_are_timed_only_while_all_streams_decode():
+    early = client.Reply(0, [1, 5, 9, 10, 11], {"completion_tokens": 5})
+    late = client.Reply(0, [9, 10, 11, 11.1, 11.2], {"completion_tokens": 5})
+    assert client.decode_rate([early, late]) == pytest.approx(2)
+    with pytest.raises(client.BenchmarkError, match="never decoded at the same time"):
+        client.decode_rate([early, client.Reply(0, [12, 13], {"completion_tokens": 2})])
+
+
+def test_each_peer_is_compared_at_its_best_setting_for_the_work():
+    def row(name, decode, prefill):
+        return {"name": name, "short_decode": None, "decode": decode, "prefill": prefill}
+
+    rows = [row("psa", 40, 90), row("llama.cpp:a", 10, 30), row("llama.cpp:b", 5, 45)]
+    assert report.ratios([*rows, {"name": "vllm:failed"}]) == [
+        {"of": "decode", "over": "llama.cpp:a", "is": 4},
+        {"of": "prefill", "over": "llama.cpp:b", "is": 2},
+    ]
