@@ -110,6 +110,7 @@ cc_library(
         ":command",
         ":stop_signals",
         "//base:status_macros",
+        "//base:system",
         "//kvstore:server",
         "//monitoring:log",
     ],

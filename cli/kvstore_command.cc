@@ -1,6 +1,7 @@
 #include "cli/kvstore_command.h"
 
 #include "base/status_macros.h"
+#include "base/system.h"
 #include "cli/stop_signals.h"
 #include "kvstore/server.h"
 #include "monitoring/log.h"
@@ -29,6 +30,12 @@ absl::Status RunKvStore(const KvStoreFlags& flags) {
   ConfigureLog("kvstore", LogLevel::kInfo);
   if (flags.pool_size.bytes < 0)
     return absl::InvalidArgumentError("--pool-size is too large");
+  if (const int64_t available = AvailableMemoryBytes();
+      flags.pool_size.bytes > available) {
+    Log(LogLevel::kWarning, "--pool-size is more than the " +
+                                FormatBytes(available) +
+                                " of memory that is free");
+  }
   const StopSignals stop;
   PSA_ASSIGN_OR_RETURN(
       const auto server,

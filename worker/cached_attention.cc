@@ -2,10 +2,14 @@
 
 namespace psa {
 
-void CachedAttention::Run(int layer, const Batch& batch,
-                          const Activations& rows) {
+void CachedAttention::Store(int layer, const Batch& batch,
+                            const Activations& rows) {
   Append(layer, batch, rows);
   Summarize(layer, batch);
+}
+
+void CachedAttention::Attend(int layer, const Batch& batch,
+                             const Activations& rows) {
   decode_.Attend(layer, batch.decodes(), rows.queries, rows.outputs,
                  rows.scratch);
   Prefill(layer, batch, rows);

@@ -25,9 +25,12 @@ class CachedAttention {
         kv_heads_(kv_heads),
         decode_(backend.decode_attention(), shape, kv_heads) {}
 
-  // Adds the keys and values to the caches, then attends. The pool must have
-  // the caches' SlotsToGrow reserved.
-  void Run(int layer, const Batch& batch, const Activations& rows);
+  // Adds the keys and values to the caches. The pool must have the caches'
+  // SlotsToGrow reserved.
+  void Store(int layer, const Batch& batch, const Activations& rows);
+
+  // Follows Store.
+  void Attend(int layer, const Batch& batch, const Activations& rows);
 
  private:
   std::span<HeadCache> HeadsOf(const BatchEntry& entry, int layer) const {

@@ -43,8 +43,9 @@ class EngineTest : public testing::Test {
                           size_t chunk = 256) {
     std::span<float> logits;
     for (size_t at = 0; at < tokens.size(); at += chunk) {
-      const StepInput input{
-          &sequence, tokens.subspan(at, std::min(chunk, tokens.size() - at))};
+      StepInput input{&sequence,
+                      tokens.subspan(at, std::min(chunk, tokens.size() - at))};
+      input.want_logits = at + chunk >= tokens.size();
       logits = engine->Step({&input, 1}).value()[0].logits;
     }
     return {logits.begin(), logits.end()};

@@ -1,5 +1,6 @@
 #include "worker/transformer.h"
 
+#include <algorithm>
 #include <cmath>
 
 #include "base/status_macros.h"
@@ -59,7 +60,14 @@ absl::Status Transformer::Forward(const Batch& batch) {
   Embed(batch);
   for (size_t i = 0; i < turns_.size(); ++i)
     UploadTurns(batch, config_.ropes[i], turns_[i]);
-  for (int layer = 0; layer < std::ssize(weights_.layers); ++layer) {
+  // In the middle of a prompt, nothing reads what the last layer puts out.
+  const bool only_stores =
+      batch.decode_count == 0 &&
+      std::ranges::none_of(batch.entries, &BatchEntry::want_logits);
+  const int layers = std::ssize(weights_.layers);
+  for (int layer = 0; layer < layers; ++layer) {
+    Project(layer, batch);
+    if (only_stores && layer == layers - 1) break;
     Attend(layer, batch);
     FeedForward(weights_.layers[layer], batch);
   }
@@ -107,7 +115,7 @@ void Transformer::UploadTurns(const Batch& batch, const RopeConfig& rope,
   backend_.Upload(staging_, turns.data);
 }
 
-void Transformer::Attend(int index, const Batch& batch) {
+void Transformer::Project(int index, const Batch& batch) {
   const DeviceWeights::Layer& layer = weights_.layers[index];
   Norm(residual_, layer.attention_norm, branch_);
   backend_.MatMul(branch_, batch.decode_count,
@@ -124,9 +132,12 @@ void Transformer::Attend(int index, const Batch& batch) {
   const Rows& turns = turns_[config_.layers[index].rope];
   backend_.Rope(heads_.queries, turns, config_.rope_interleaved);
   backend_.Rope(heads_.keys, turns, config_.rope_interleaved);
+  attention_.Store(index, batch, heads_);
+}
 
-  attention_.Run(index, batch, heads_);
-
+void Transformer::Attend(int index, const Batch& batch) {
+  const DeviceWeights::Layer& layer = weights_.layers[index];
+  attention_.Attend(index, batch, heads_);
   backend_.MatMul(heads_.outputs, batch.decode_count,
                   {{Product{layer.attention_output.get(), branch_}}});
   Norm(branch_, layer.post_attention_norm, branch_);

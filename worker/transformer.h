@@ -36,6 +36,8 @@ class Transformer {
   void Embed(const Batch& batch);
   void UploadTurns(const Batch& batch, const RopeConfig& rope,
                    const Rows& turns);
+  // Makes the queries, and stores the keys and values.
+  void Project(int index, const Batch& batch);
   void Attend(int index, const Batch& batch);
   void FeedForward(const DeviceWeights::Layer& layer, const Batch& batch);
   absl::Status Predict(const Batch& batch);
