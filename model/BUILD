@@ -71,6 +71,7 @@ cc_library(
     name = "json",
     srcs = ["json.cc"],
     hdrs = ["json.h"],
+    visibility = ["//:model_users"],
     deps = [
         ":errors",
         "//third_party:absl",

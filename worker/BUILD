@@ -180,3 +180,14 @@ cc_test(
         "//base:testing",
     ],
 )
+
+cc_test(
+    name = "transformers_reference_test",
+    srcs = ["transformers_reference_test.cc"],
+    data = glob(["testdata/*_logits.json"]),
+    deps = [
+        "//base:testing",
+        "//model/testing:tiny_model",
+        "//worker/reference:cases",
+    ],
+)

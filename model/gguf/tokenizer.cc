@@ -3,7 +3,6 @@
 #include <string>
 #include <vector>
 
-#include "absl/strings/str_replace.h"
 #include "base/status_macros.h"
 #include "model/errors.h"
 
@@ -61,6 +60,7 @@ absl::Status ReadByteLevel(const GgufFile& file, TokenizerSpec& spec) {
 absl::Status ReadSentencePiece(const GgufFile& file, TokenizerSpec& spec) {
   spec.alphabet = Alphabet::kSentencePiece;
   spec.add_bos = true;
+  spec.added_tokens_match_space_sign = true;
   spec.bos = 1;
   spec.eos = 2;
   PSA_ASSIGN_OR_RETURN(spec.scores, file.Numbers("tokenizer.ggml.scores"));
@@ -89,15 +89,8 @@ absl::Status ReadTokens(const GgufFile& file, TokenizerSpec& spec) {
                      spellings.size(), " tokens");
   }
   for (size_t id = 0; id < spellings.size(); ++id) {
-    const TokenKind kind = spec.kinds.emplace_back(KindOf(types[id]));
-    // SentencePiece looks for its added tokens after it has rewritten spaces.
-    if (kind == TokenKind::kAdded &&
-        spec.alphabet == Alphabet::kSentencePiece) {
-      spec.spellings.Add(
-          absl::StrReplaceAll(spellings[id], {{kSentencePieceSpace, " "}}));
-    } else {
-      spec.spellings.Add(spellings[id]);
-    }
+    spec.kinds.push_back(KindOf(types[id]));
+    spec.spellings.Add(spellings[id]);
   }
   return absl::OkStatus();
 }

@@ -29,11 +29,20 @@ class AddedTokens {
     size_t size = 0;
   };
 
+  explicit AddedTokens(bool match_space_sign)
+      : match_space_sign_(match_space_sign) {
+    first_bytes_[static_cast<uint8_t>(kSentencePieceSpace[0])] =
+        match_space_sign;
+  }
+
   void Add(absl::string_view spelling, int32_t token, bool control) {
     if (spelling.empty()) return;
-    first_bytes_.set(static_cast<uint8_t>(spelling[0]));
+    const std::string bytes =
+        match_space_sign_ ? SpellingToBytes(Alphabet::kSentencePiece, spelling)
+                          : std::string(spelling);
+    first_bytes_.set(static_cast<uint8_t>(bytes[0]));
     int32_t node = 0;
-    for (const char byte : spelling) {
+    for (const char byte : bytes) {
       const auto [edge, is_new] =
           edges_.try_emplace({node, byte}, nodes_.size());
       if (is_new) nodes_.emplace_back();
@@ -48,8 +57,12 @@ class AddedTokens {
     Match match;
     if (!first_bytes_[static_cast<uint8_t>(text[0])]) return match;
     int32_t node = 0;
-    for (size_t size = 1; size <= text.size(); ++size) {
-      const auto edge = edges_.find({node, text[size - 1]});
+    for (size_t size = 0; size < text.size();) {
+      const bool is_sign =
+          match_space_sign_ &&
+          absl::StartsWith(text.substr(size), kSentencePieceSpace);
+      const auto edge = edges_.find({node, is_sign ? ' ' : text[size]});
+      size += is_sign ? kSentencePieceSpace.size() : 1;
       if (edge == edges_.end()) break;
       node = edge->second;
       const auto [token, control] = nodes_[node];
@@ -66,6 +79,7 @@ class AddedTokens {
     bool control = false;
   };
 
+  bool match_space_sign_;
   std::bitset<256> first_bytes_;
   std::vector<Node> nodes_ = {Node()};
   absl::flat_hash_map<std::pair<int32_t, char>, int32_t> edges_;
@@ -76,6 +90,7 @@ class BpeTokenizer final : public Tokenizer {
   BpeTokenizer(const TokenizerSpec& spec, std::vector<Splitter> splitters)
       : vocabulary_(spec),
         merger_(spec, vocabulary_),
+        added_tokens_(spec.added_tokens_match_space_sign),
         splitters_(std::move(splitters)),
         alphabet_(spec.alphabet),
         normalize_to_nfc_(spec.normalize_to_nfc),

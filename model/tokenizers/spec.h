@@ -59,6 +59,9 @@ struct TokenizerSpec {
   // Whether a word that is a token is taken whole, whatever the merges say.
   bool prefer_whole_words = false;
 
+  // Whether U+2581 and a space are alike in an added token, as they are in
+  // SentencePiece, which rewrites spaces before it looks for them.
+  bool added_tokens_match_space_sign = false;
   bool normalize_to_nfc = false;
   SpacePrefix space_prefix = SpacePrefix::kNone;
   // Whether a run that begins with a space gets its prefix too.

@@ -1,0 +1,27 @@
+package(
+    default_testonly = True,
+    default_visibility = ["//worker:__subpackages__"],
+)
+
+cc_library(
+    name = "cases",
+    srcs = ["cases.cc"],
+    hdrs = ["cases.h"],
+    deps = [
+        "//base:status_macros",
+        "//base:text_file",
+        "//model:json",
+        "//third_party:absl",
+        "//worker:engine",
+    ],
+)
+
+cc_binary(
+    name = "compare",
+    srcs = ["compare.cc"],
+    deps = [
+        ":cases",
+        "//base:status_macros",
+        "//third_party:absl",
+    ],
+)

@@ -1,0 +1,83 @@
+#include "worker/reference/cases.h"
+
+#include <algorithm>
+#include <cmath>
+#include <span>
+
+#include "absl/strings/str_cat.h"
+#include "base/status_macros.h"
+#include "base/text_file.h"
+#include "model/json.h"
+
+namespace psa {
+namespace {
+
+std::vector<ReferenceCase::Logit> ReadLogits(const Json& check) {
+  std::vector<ReferenceCase::Logit> logits;
+  for (const Json& id : check["ids"]) logits.push_back({.token = id.Count()});
+  size_t next = 0;
+  for (const Json& value : check["logits"]) {
+    logits.at(next++).value = value.Number();
+  }
+  return logits;
+}
+
+}  // namespace
+
+absl::StatusOr<std::map<std::string, ReferenceCase>> ReadReferenceCases(
+    const std::string& path) {
+  PSA_ASSIGN_OR_RETURN(const std::string text, ReadTextFile(path));
+  PSA_ASSIGN_OR_RETURN(const Json rows, Json::Parse(text));
+  std::map<std::string, ReferenceCase> cases;
+  for (const Json& row : rows) {
+    ReferenceCase& reference = cases[std::string(row["name"].String())];
+    for (const Json& id : row["tokens"]) reference.tokens.push_back(id.Count());
+    reference.prefill = row["prefill"].Count();
+    for (const Json& check : row["checks"]) {
+      reference.expected[check["length"].Count()] = ReadLogits(check);
+    }
+  }
+  PSA_RETURN_IF_ERROR(rows.status());
+  return cases;
+}
+
+absl::StatusOr<Deviation> MeasureDeviation(Engine& engine,
+                                           const ReferenceCase& reference) {
+  PSA_ASSIGN_OR_RETURN(const auto sequence,
+                       engine.NewSequence({.mode = AttentionMode::kDense}));
+  Deviation deviation;
+  double squares = 0;
+  int samples = 0;
+  for (int done = 0; done < std::ssize(reference.tokens);) {
+    const int count = std::clamp(reference.prefill - done, 1,
+                                 engine.options().max_step_tokens);
+    const auto expected = reference.expected.find(done + count);
+    const StepInput input = {
+        .sequence = sequence.get(),
+        .tokens = std::span(reference.tokens).subspan(done, count),
+        .decode = done >= reference.prefill,
+        .want_logits = expected != reference.expected.end()};
+    PSA_ASSIGN_OR_RETURN(const auto outputs, engine.Step({&input, 1}));
+    done += count;
+    if (!input.want_logits) continue;
+
+    const std::span<const float> logits = outputs[0].logits;
+    for (const auto& [token, value] : expected->second) {
+      if (token >= std::ssize(logits) || !std::isfinite(logits[token])) {
+        return absl::InternalError(absl::StrCat(
+            "token ", token, " has no finite logit after ", done, " tokens"));
+      }
+      const double error = std::abs(logits[token] - value);
+      deviation.largest = std::max(deviation.largest, error);
+      squares += error * error;
+      ++samples;
+    }
+    ++deviation.steps;
+    deviation.same_choices +=
+        logits[expected->second[0].token] == std::ranges::max(logits);
+  }
+  deviation.root_mean_square = std::sqrt(squares / samples);
+  return deviation;
+}
+
+}  // namespace psa
