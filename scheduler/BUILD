@@ -20,6 +20,12 @@ cc_library(
 )
 
 cc_library(
+    name = "api_key",
+    hdrs = ["api_key.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
     name = "attention_mode",
     hdrs = ["attention_mode.h"],
     visibility = ["//:scheduler_users"],
@@ -96,7 +102,9 @@ cc_library(
     hdrs = ["client.h"],
     visibility = ["//:scheduler_users"],
     deps = [
+        ":api_key",
         "//base:grpc_status",
+        "//base:status_macros",
         "//proto:generation",
         "//proto:generation_grpc",
         "//third_party:absl",
@@ -273,6 +281,7 @@ cc_library(
     visibility = ["//:scheduler_users"],
     deps = [
         ":api",
+        ":api_key",
         ":batcher",
         ":grpc_api",
         ":http_api",

@@ -7,8 +7,10 @@
 
 #include "absl/strings/str_cat.h"
 #include "base/grpc_status.h"
+#include "base/status_macros.h"
 #include "grpcpp/create_channel.h"
 #include "psa/v1/generation.grpc.pb.h"
+#include "scheduler/api_key.h"
 
 namespace psa {
 namespace {
@@ -32,7 +34,7 @@ class GrpcClient final : public Client {
   absl::StatusOr<v1::Summary> Generate(const v1::GenerateRequest& request,
                                        const OnEvent& on_event) override {
     grpc::ClientContext context;
-    Authorize(context);
+    PSA_RETURN_IF_ERROR(Authorize(context));
     {
       const std::lock_guard lock(mutex_);
       streams_.insert(&context);
@@ -63,9 +65,12 @@ class GrpcClient final : public Client {
   }
 
  private:
-  void Authorize(grpc::ClientContext& context) const {
-    if (api_key_.empty()) return;
-    context.AddMetadata("authorization", "Bearer " + api_key_);
+  absl::Status Authorize(grpc::ClientContext& context) const {
+    PSA_RETURN_IF_ERROR(CheckApiKey(api_key_));
+    if (!api_key_.empty()) {
+      context.AddMetadata("authorization", "Bearer " + api_key_);
+    }
+    return absl::OkStatus();
   }
 
   absl::Status Explain(const grpc::Status& status) const {
@@ -81,7 +86,7 @@ class GrpcClient final : public Client {
                                    Response*),
       const Request& request) {
     grpc::ClientContext context;
-    Authorize(context);
+    PSA_RETURN_IF_ERROR(Authorize(context));
     Response response;
     const grpc::Status status = (*stub_.*method)(&context, request, &response);
     if (!status.ok()) return Explain(status);

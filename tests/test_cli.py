@@ -122,6 +122,7 @@ def test_generate_sends_its_flags_to_a_server(scripted):
         (["--prompt", "a", "--threshold", 1.5], "must be in (0, 1], not 1.5"),
         (["--prompt", "a", "--attention", "sparse"], "progressive, dense or topk"),
         (["--prompt", "a", "--max-tokens", 0], "--max-tokens"),
+        (["--prompt", "a", "--api-key", "sesame\n"], "no space or line break"),
         (["--prompt", "a", "--model", "a.gguf"], "not both"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

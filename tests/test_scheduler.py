@@ -217,3 +217,8 @@ def test_a_port_in_use_is_named(flag, other):
         )
     assert result.returncode == 1
     assert f":{port}: Address already in use; choose another with {flag}\n" in result.stderr
+
+
+def test_a_key_that_no_client_could_send_is_refused():
+    result = run_psa("serve", "--model", model_path(), "--api-key", "sesame\n")
+    assert result.returncode == 1 and "no space or line break" in result.stderr
