@@ -61,6 +61,7 @@ TEST(DatasetTest, KnowsLongBenchsMetricAndLengthForThePapersTasks) {
     EXPECT_EQ(task.max_tokens, max_tokens) << name;
     EXPECT_EQ(&LongBenchTask(std::string(name) + "_e"), &task);
   }
+  EXPECT_EQ(LongBenchTask("QMSum").metric, Metric::kRougeL);
 }
 
 TEST(DatasetTest, TellsTextFromJsonLinesWithoutAnExtension) {

@@ -1,5 +1,6 @@
 #include "bench/task.h"
 
+#include "absl/strings/match.h"
 #include "absl/strings/strip.h"
 
 namespace psa {
@@ -82,7 +83,7 @@ const Task& LongBenchTask(absl::string_view dataset) {
   // LongBench-E samples the same tasks evenly over lengths.
   absl::ConsumeSuffix(&dataset, "_e");
   for (const Task& task : kLongBenchTasks) {
-    if (task.name == dataset) return task;
+    if (absl::EqualsIgnoreCase(task.name, dataset)) return task;
   }
   return kOther;
 }

@@ -69,7 +69,7 @@ def compare(arguments: argparse.Namespace, running: contextlib.ExitStack) -> Jso
     extra_tokens = measure.overlap_tokens(streams, depth)
     context = depth + tokens + 8
     setup = Setup(
-        psa=arguments.psa,
+        psa=arguments.psa.absolute(),
         model=arguments.model.absolute(),
         cache=arguments.cache,
         threads=arguments.threads,
@@ -135,7 +135,7 @@ def main() -> int:
     try:
         with contextlib.ExitStack() as running:
             result = compare(arguments, running)
-    except BenchmarkError as error:
+    except (BenchmarkError, OSError) as error:
         say(f"tools/peers: {error}")
         return 1
     except KeyboardInterrupt:
