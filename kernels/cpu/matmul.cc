@@ -242,7 +242,7 @@ HWY_NOINLINE void MultiplyFloat(const Band& band, int first = 0) {
         PSA_UNROLL for (Floats& sum : row) sum = hn::Zero(kF32);
       }
       for (int column = 0; column < width; ++column, weights += kPanelRows) {
-        Prefetch(weights + kPrefetchBytes / sizeof(Weight));
+        Prefetch(reinterpret_cast<const std::byte*>(weights) + kPrefetchBytes);
         PSA_UNROLL for (int v = 0; v < kFloatPanelVectors; ++v) {
           const Floats weight = LoadFloats(weights + v * kLanes);
           PSA_UNROLL for (int r = 0; r < kRows; ++r) {
