@@ -71,7 +71,6 @@ cc_library(
 
 cc_test(
     name = "interpreter_test",
-    size = "small",
     srcs = ["interpreter_test.cc"],
     data = glob(["testdata/*"]),
     deps = [

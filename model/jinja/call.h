@@ -19,12 +19,12 @@ struct Call {
   // The argument at `index`, or else the one named `keyword`, or else
   // `fallback`.
   Value Argument(size_t index, const std::string& keyword = "",
-                 Value fallback = {}) const {
+                 const Value& fallback = {}) const {
     if (index < positional.size()) return positional[index];
     const auto found = std::find_if(
         keywords.rbegin(), keywords.rend(),
         [&](const auto& argument) { return argument.first == keyword; });
-    return found == keywords.rend() ? std::move(fallback) : found->second;
+    return found == keywords.rend() ? fallback : found->second;
   }
 
   absl::StatusOr<Text> TextArgument(size_t index,

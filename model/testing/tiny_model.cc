@@ -164,10 +164,10 @@ std::vector<float> Interleave(const std::vector<float>& values,
 // For Llama 3's low_freq_factor of 1 and high_freq_factor of 4.
 std::vector<float> Llama3Divisors(const TinyModel& model) {
   std::vector<float> divisors;
-  for (double channel = 0; channel < model.head_size; channel += 2) {
+  for (int channel = 0; channel < model.head_size; channel += 2) {
     const double wavelength =
         2 * std::numbers::pi *
-        std::pow(model.rope_base, channel / model.head_size);
+        std::pow(model.rope_base, 1.0 * channel / model.head_size);
     const double kept =
         std::clamp((model.original_context / wavelength - 1) / 3, 0.0, 1.0);
     divisors.push_back(1 / ((1 - kept) / model.rope_factor + kept));
@@ -275,7 +275,7 @@ std::string Safetensors(const TinyModel& model,
         weight.hugging_face_name, InfoOf(model.type).name,
         absl::StrJoin(weight.shape, ","), begin, data.size());
   }
-  header += "}";
+  header += '}';
   return BytesOf<uint64_t>(header.size()) + header + data;
 }
 

@@ -36,8 +36,9 @@ Q6_K = gguf.GGMLQuantizationType.Q6_K
 class Repeating(torch.nn.Module):  # type: ignore[misc]
     """Stands in for a linear layer or an embedding."""
 
-    def __init__(self, name: str, rows: int, columns: int, rng: Any) -> None:
+    def __init__(self, name: str, shape: tuple[int, int], rng: Any) -> None:
         super().__init__()
+        rows, columns = shape
         self.kind = Q6_K if name.endswith(("down_proj", "v_proj", "lm_head")) else Q4_K
         run_weights, run_bytes = gguf.GGML_QUANT_SIZES[self.kind]
         runs = rng.integers(0, 256, (PERIOD, columns // run_weights, run_bytes), dtype=np.uint8)
@@ -67,7 +68,7 @@ def build_model() -> Any:
     rng = np.random.default_rng(1)
     for name, module in list(model.named_modules()):
         if isinstance(module, torch.nn.Linear | torch.nn.Embedding):
-            model.set_submodule(name, Repeating(name, *module.weight.shape, rng=rng))
+            model.set_submodule(name, Repeating(name, module.weight.shape, rng))
         elif name.endswith("norm"):
             module.weight = torch.nn.Parameter(torch.ones(CONFIG.hidden_size))
     return model
