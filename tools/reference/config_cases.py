@@ -1,4 +1,4 @@
-"""Writes model/huggingface/testdata/expected.json: how transformers reads some config.json files."""
+"""Writes model/huggingface/testdata/expected.json: how transformers reads config.json."""
 
 import copy
 import json

@@ -75,7 +75,8 @@ s.startswith(('x', '  G')) ;; s.endswith('s') ;; ''.startswith('a') ;; s.find('<
 'aaa'.count('aa') ;; 'aaa'.replace('a', 'bb', 2) ;; 'ab'.replace('', '-') ;; '-'.join(['a', 'b'])
 '{} {{{}}} {k}'.format(1, 'a', k=n) ;; '{1}{0}'.format(1, 2) ;; '%s: %d%%' % ('a', 2) ;; '%s' % ()
 d.get('z') ;; d.get('y') ;; d.get('y', 2) ;; d.keys() | list ;; d.values() | list ;; n.append(1)
-s | length ;; d | count ;; missing | length ;; none | length ;; s | trim ;; none | trim ;; 'é' | upper
+s | length ;; d | count ;; missing | length ;; none | length ;; s | trim ;; none | trim
+'é' | upper
 s | title ;; 'aB c' | capitalize ;; 12 | replace('1', 'x') ;; none | string ;; '%s!' | format(1)
 missing | default('x') ;; none | default('x') ;; '' | d('x', true) ;; 1 | no_such_filter
 '12' | int ;; '1.9' | int ;; 'x' | int(7) ;; -1.9 | int ;; '1.5' | float ;; none | float

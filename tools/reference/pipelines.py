@@ -25,7 +25,8 @@ TEXTS = [
     "tabs\t\tand\r\nline ends\n\n\n  \n then\u00a0odd\u3000spaces\u180e\u2028 \u0085x",
     "def f(x):\n    return {'a': x[0] ** 2}  # note\n\n\tif (a/b != c) {\n//\n}",
     "1 22 333 4444 55555 3.14159 1,000,000  7 \u00bd \u0664\u0662 x2y",
-    "\u4eca\u65e5\u306f\u3001\u4e16\u754c\u3002\u4f60\u597d\uff01 \ud55c\uad6d\uc5b4 \u0e44\u0e17\u0e22",
+    "\u4eca\u65e5\u306f\u3001\u4e16\u754c\u3002\u4f60\u597d\uff01 "
+    "\ud55c\uad6d\uc5b4 \u0e44\u0e17\u0e22",
     "\U0001f999\U0001f468\u200d\U0001f469\u200d\U0001f467 ok \u2764\ufe0f\U0001f1ef\U0001f1f5!",
     "caf\u00e9 cafe\u0301 \u212b a\u0307\u0323 \u1112\u1161\u11ab \u041f\u0440\u0438 \u0939\u093f",
     "camelCaseHTTPServer snake_case \u2581 sign aaaaaaaaaaaaaaaaa ========",
