@@ -75,13 +75,23 @@ def peak_memory(contender: Contender, prompts: Prompts, tokens: int) -> int:
     return max(samples)
 
 
-def idle_cores(processes: Sequence[Process]) -> float:
-    """How many cores the servers keep busy while they have nothing to do."""
-    seconds = 2.0
-    time.sleep(seconds)
+def busy_cores(processes: Sequence[Process], seconds: float) -> float:
     before = sum(process.cpu_seconds() for process in processes)
     time.sleep(seconds)
     return (sum(process.cpu_seconds() for process in processes) - before) / seconds
+
+
+def idle_cores(processes: Sequence[Process]) -> float:
+    """How many cores the servers keep busy while they have nothing to do."""
+    settle(processes)
+    return busy_cores(processes, 2)
+
+
+def settle(processes: Sequence[Process]) -> None:
+    """Waits, for some seconds at most, while a server's threads still spin after its turn."""
+    for _ in range(20):
+        if busy_cores(processes, 0.25) < 0.1:
+            return
 
 
 def time_short_decode(contender: Contender, prompts: Prompts, tokens: int) -> None:
@@ -119,6 +129,7 @@ def take_turns(
     """A contender that fails drops out with its error, and the others go on."""
     for turn, contender in _turns(contenders, rounds):
         say(f"{stage}, round {turn + 1} of {rounds}: {contender.name}")
+        settle(list({other.process for other in contenders}))
         try:
             measure(contender, prompts, tokens)
         except BenchmarkError as error:
