@@ -121,3 +121,8 @@ cc_test(
         "//base:testing",
     ],
 )
+
+cc_library(
+    name = "divide_up",
+    hdrs = ["divide_up.h"],
+)

@@ -59,6 +59,7 @@ cc_library(
     deps = [
         ":quick_math",
         ":summary",
+        "//base:divide_up",
         "//third_party:highway",
     ],
 )

@@ -4,6 +4,7 @@
 #include <bit>
 #include <cmath>
 
+#include "base/divide_up.h"
 #include "hwy/contrib/sort/vqsort.h"
 #include "kernels/quick_math.h"
 
@@ -12,9 +13,7 @@ namespace {
 
 constexpr float kInfinity = std::numeric_limits<float>::infinity();
 
-int Microbatches(int blocks) {
-  return (blocks + kMicrobatchBlocks - 1) / kMicrobatchBlocks;
-}
+int Microbatches(int blocks) { return DivideUp(blocks, kMicrobatchBlocks); }
 
 }  // namespace
 

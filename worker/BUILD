@@ -79,6 +79,7 @@ cc_library(
     deps = [
         ":slot_pool",
         ":step",
+        "//base:divide_up",
         "//kernels:attention_settings",
         "//kernels:summary",
         "//model:config",

@@ -2,12 +2,10 @@
 
 #include <algorithm>
 
+#include "base/divide_up.h"
+
 namespace psa {
 namespace {
-
-int64_t DivideUp(int64_t count, int64_t size) {
-  return (count + size - 1) / size;
-}
 
 bool RanksBlocks(const AttentionSettings& attention) {
   return attention.mode == AttentionMode::kTopK ||

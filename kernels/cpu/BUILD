@@ -11,6 +11,7 @@ cc_library(
         ":matmul",
         ":prefill_attention",
         ":task_groups",
+        "//base:divide_up",
         "//base:mapping",
         "//base:status_macros",
         "//kernels:host_backend",
@@ -25,6 +26,7 @@ cc_library(
         ":microbatch_attention",
         ":score_summaries",
         ":task_groups",
+        "//base:divide_up",
         "//kernels:thread_team",
     ],
 )
@@ -34,6 +36,7 @@ cc_library(
     srcs = ["packed_matrix.cc"],
     hdrs = ["packed_matrix.h"],
     deps = [
+        "//base:divide_up",
         "//kernels:backend",
         "//kernels:weight_codes",
     ],
@@ -66,12 +69,18 @@ vector_kernel(
 
 vector_kernel(
     name = "microbatch_attention",
-    deps = ["//kernels:attention"],
+    deps = [
+        "//base:divide_up",
+        "//kernels:attention",
+    ],
 )
 
 vector_kernel(
     name = "prefill_attention",
-    deps = ["//kernels:attention"],
+    deps = [
+        "//base:divide_up",
+        "//kernels:attention",
+    ],
 )
 
 vector_kernel(

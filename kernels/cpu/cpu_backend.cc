@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "absl/strings/str_cat.h"
+#include "base/divide_up.h"
 #include "base/mapping.h"
 #include "base/status_macros.h"
 #include "hwy/aligned_allocator.h"
@@ -26,7 +27,7 @@ class WeightArena {
  public:
   absl::StatusOr<std::byte*> Allocate(int64_t bytes) {
     constexpr int64_t kLeastMapping = int64_t{256} << 20;
-    bytes = (bytes + 63) / 64 * 64;
+    bytes = DivideUp(bytes, 64) * 64;
     if (mappings_.empty() || used_ + bytes > mappings_.back().size()) {
       PSA_ASSIGN_OR_RETURN(Mapping mapping,
                            Mapping::Private(std::max(bytes, kLeastMapping)));
@@ -122,7 +123,7 @@ class CpuBackend : public HostBackend {
     const int tile = cpu::PrefillTileQueries();
     tasks_.Clear();
     for (const PrefillHead& head : heads)
-      tasks_.Add((head.tokens * shape.group + tile - 1) / tile);
+      tasks_.Add(DivideUp(head.tokens * shape.group, tile));
     team().For(tasks_.total(), 1, [&](int begin, int end, int thread) {
       tasks_.Split(begin, end, [&](int head, int first, int last) {
         cpu::PrefillTiles(shape, heads[head], first, last,

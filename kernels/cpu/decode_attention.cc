@@ -6,6 +6,7 @@
 #include <deque>
 #include <vector>
 
+#include "base/divide_up.h"
 #include "kernels/cpu/microbatch_attention.h"
 #include "kernels/cpu/score_summaries.h"
 #include "kernels/cpu/task_groups.h"
@@ -15,8 +16,6 @@ namespace {
 
 // Bounds the partial results that wait to be merged.
 constexpr int kMostBlocksInRound = 64 * kMicrobatchBlocks;
-
-int DivideUp(int count, int size) { return (count + size - 1) / size; }
 
 // One KV head in a decode step. A round is a number of tasks that any threads
 // may run; the one that ends the last task draws the round's conclusion.

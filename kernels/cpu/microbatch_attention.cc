@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "base/divide_up.h"
 #include "kernels/cpu/targets.h"
 
 #undef HWY_TARGET_INCLUDE
@@ -50,7 +51,7 @@ class Lookahead {
 // The cache lines that `elements` numbers take, rounded up.
 template <typename Element>
 constexpr int LinesOf(int elements) {
-  return (elements * sizeof(Element) + kCacheLine - 1) / kCacheLine;
+  return DivideUp(elements * sizeof(Element), kCacheLine);
 }
 
 // kQueries query heads, on one microbatch.

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cstring>
 
+#include "base/divide_up.h"
+
 namespace psa::cpu {
 namespace {
 
@@ -93,7 +95,7 @@ PackedMatrix::PackedMatrix(const Tensor& tensor, int lanes)
       rows(tensor.rows),
       columns(tensor.columns),
       panel_rows(quantized() ? lanes : kFloatPanelVectors * lanes),
-      panels((rows + panel_rows - 1) / panel_rows),
+      panels(DivideUp(rows, panel_rows)),
       panel_bytes(panel_rows * PackedRowBytes(tensor)) {}
 
 void PackPanel(const Tensor& tensor, int panel, const PackedMatrix& matrix) {

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "base/divide_up.h"
 #include "kernels/cpu/targets.h"
 
 #undef HWY_TARGET_INCLUDE
@@ -187,7 +188,7 @@ class TileRunner {
 
   void Attend(int first, Tile& tile) const {
     const int visible = std::min(kSpanKeys, tile.last_position + 1 - first);
-    const int keys = (visible + kStrip - 1) / kStrip * kStrip;
+    const int keys = DivideUp(visible, kStrip) * kStrip;
     Score(tile, keys);
     if (first + keys > tile.first_position + 1 ||
         first < FirstVisible(tile.last_position)) {
@@ -291,7 +292,7 @@ int ScratchFloatsKernel(int head_size) {
 void PrefillTilesKernel(const AttentionShape& shape, const PrefillHead& head,
                         int begin, int end, float* scratch) {
   TileRunner runner(shape, head, scratch);
-  const int passes = (end - begin + kTilesPerPass - 1) / kTilesPerPass;
+  const int passes = DivideUp(end - begin, kTilesPerPass);
   for (int pass = 0; pass < passes; ++pass) {
     runner.Run(begin + (end - begin) * pass / passes,
                begin + (end - begin) * (pass + 1) / passes);
