@@ -105,8 +105,12 @@ int Command::Main(int argc, char** argv) {
   }
   const absl::Status status = chosen.action_();
   if (status.ok()) return 0;
-  std::cerr << app_->get_name() + " " + chosen.app_->get_name() + ": " +
-                   Printable(status.message()) + "\n";
+  std::string name;
+  for (const CLI::App* app = chosen.app_.get(); app != nullptr;
+       app = app->get_parent()) {
+    name.insert(0, app->get_name() + (name.empty() ? ": " : " "));
+  }
+  std::cerr << name + Printable(status.message()) + "\n";
   return 1;
 }
 

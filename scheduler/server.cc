@@ -48,12 +48,15 @@ absl::StatusOr<ChatEncoder> LoadModelTemplate(const Model& model,
   return absl::InvalidArgumentError(problem);
 }
 
-v1::GetModelResponse Describe(const Model& model, const std::string& name) {
+v1::GetModelResponse Describe(const Model& model,
+                              const SchedulerServerOptions& options) {
+  const std::string& name = options.model_name;
   v1::GetModelResponse description;
   description.set_name(RepairUtf8(name.empty() ? model.name() : name));
   description.set_architecture(model.config().architecture);
   description.set_max_context(model.config().max_context);
   description.set_vocabulary_size(model.config().vocabulary_size);
+  description.set_prefill_chunk(options.batching.prefill_chunk);
   return description;
 }
 
@@ -98,8 +101,8 @@ class Server final : public SchedulerServer {
                      : LoadTemplateFile(path, *tokenizer_);
     if (!path.empty()) PSA_RETURN_IF_ERROR(chat.status());
     scheduler_.emplace(*tokenizer_, options.batching);
-    api_.emplace(Describe(model, options.model_name), *tokenizer_,
-                 std::move(chat), *scheduler_, options.api_key);
+    api_.emplace(Describe(model, options), *tokenizer_, std::move(chat),
+                 *scheduler_, options.api_key);
     return absl::OkStatus();
   }
 

@@ -4,7 +4,7 @@ import json
 import sys
 
 import pytest
-from harness import PSA, REPO, model_path, run_psa
+from harness import PSA, REPO, Server, model_path, run_psa
 
 sys.path.append(str(REPO / "bench"))
 from peers import client, inputs, measure, report, servers  # noqa: E402
@@ -50,6 +50,15 @@ def test_load_searches_against_a_real_server(server):
         assert run["tokens_per_second"] == pytest.approx(12 / run["seconds"])
         assert run["first_token_ms"]["p50"] > run["queue_ms"]["p50"]
     server.wait_until_idle()
+
+
+def test_load_finds_the_reference_step_however_slowly_prompts_are_let_in():
+    with Server("--prefill-chunk", 2, "--max-context", 404) as server:
+        result = bench(
+            *("load", "--server", server.grpc_address, "--context", 400, "--max-tokens", 4),
+            *("--requests", 1, "--batch", 2, "--rates", 100),
+        )
+    assert result["reference_step_ms"] > 0
 
 
 def test_load_sends_its_attention_setting(server):

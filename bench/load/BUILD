@@ -20,6 +20,7 @@ cc_library(
         ":replay",
         ":trace",
         ":workload",
+        "//base:divide_up",
         "//base:status_macros",
         "//bench:dataset",
         "//bench:progress_bar",

@@ -1,9 +1,11 @@
 #include "bench/load/load.h"
 
 #include <algorithm>
+#include <cstdint>
 #include <utility>
 
 #include "absl/strings/str_format.h"
+#include "base/divide_up.h"
 #include "base/status_macros.h"
 #include "bench/load/rate_search.h"
 #include "bench/load/replay.h"
@@ -46,20 +48,28 @@ class LoadTest {
     return absl::OkStatus();
   }
 
-  // `room` is the longest answer that the server's context allows.
-  absl::StatusOr<double> ReferenceStepMs(int room) {
+  absl::StatusOr<double> ReferenceStepMs(const v1::GetModelResponse& server) {
     std::vector<Arrival> batch(options_.batch);
     for (size_t i = 0; i < batch.size(); ++i) {
       batch[i] = every_document_[i % every_document_.size()];
     }
     // The first request must still be decoding when the last has been
-    // prefilled, at a hundred or more tokens a step.
-    const int tokens = 32 + (options_.batch - 1) * (options_.context / 100);
+    // prefilled, and grows by a token for each chunk of the others. So the
+    // prompts start shorter, and by then their mean length is the context.
+    constexpr int kTimedSteps = 32;
+    const int chunk = std::max<int>(1, server.prefill_chunk());
+    const int others = options_.batch - 1;
+    const double growth = 1.0 * others / chunk;
+    const int room =
+        static_cast<int>(server.max_context()) - kTimedSteps - others;
+    const int prompt = std::max(
+        1.0,
+        std::min(options_.context / (1 + growth / 2), room / (1 + growth)));
+    const int tokens = others * DivideUp(prompt, chunk) + kTimedSteps;
     v1::AttentionOptions dense;
     dense.set_mode(v1::ATTENTION_MODE_DENSE);
-    PSA_ASSIGN_OR_RETURN(
-        const Records records,
-        SendAll("reference step", batch, std::min(tokens, room), dense));
+    PSA_ASSIGN_OR_RETURN(const Records records, SendAll("reference step", batch,
+                                                        tokens, dense, prompt));
     const double step_ms = SharedStepMs(records);
     if (std::isnan(step_ms)) {
       return absl::FailedPreconditionError(absl::StrFormat(
@@ -93,7 +103,8 @@ class LoadTest {
   absl::StatusOr<Records> Send(const std::string& stage,
                                const std::vector<Arrival>& arrivals,
                                int max_tokens,
-                               const v1::AttentionOptions& attention) {
+                               const v1::AttentionOptions& attention,
+                               size_t max_prompt = SIZE_MAX) {
     std::vector<TimedRequest> requests;
     for (const Arrival& arrival : arrivals) {
       PSA_ASSIGN_OR_RETURN(
@@ -101,8 +112,8 @@ class LoadTest {
           workload_.NextPrompt(arrival.dataset, arrival.document,
                                !options_.repeated));
       v1::GenerateRequest request;
-      request.mutable_tokens()->mutable_ids()->Add(prompt.begin(),
-                                                   prompt.end());
+      request.mutable_tokens()->mutable_ids()->Add(
+          prompt.begin(), prompt.begin() + std::min(prompt.size(), max_prompt));
       request.mutable_sampling()->set_temperature(0);
       *request.mutable_attention() = attention;
       request.set_max_tokens(max_tokens);
@@ -117,9 +128,10 @@ class LoadTest {
   absl::StatusOr<Records> SendAll(const std::string& stage,
                                   const std::vector<Arrival>& arrivals,
                                   int max_tokens,
-                                  const v1::AttentionOptions& attention) {
-    PSA_ASSIGN_OR_RETURN(Records records,
-                         Send(stage, arrivals, max_tokens, attention));
+                                  const v1::AttentionOptions& attention,
+                                  size_t max_prompt = SIZE_MAX) {
+    PSA_ASSIGN_OR_RETURN(Records records, Send(stage, arrivals, max_tokens,
+                                               attention, max_prompt));
     for (const RequestRecord& record : records) {
       if (absl::IsCancelled(record.status)) {
         return absl::DeadlineExceededError(
@@ -178,7 +190,7 @@ absl::StatusOr<LoadReport> MeasureLoad(Client& client,
                     .repeated = options.repeated};
   PSA_ASSIGN_OR_RETURN(report.reference_step_ms,
                        options.reference_step_ms ? *options.reference_step_ms
-                                                 : test.ReferenceStepMs(room));
+                                                 : test.ReferenceStepMs(model));
   PSA_ASSIGN_OR_RETURN(const double first_rate, options.rates.empty()
                                                     ? test.SerialRate()
                                                     : options.rates.front());
