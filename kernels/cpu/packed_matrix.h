@@ -29,7 +29,6 @@
 namespace psa::cpu {
 
 inline constexpr int kChunkColumns = 32;
-inline constexpr int kChunkQuads = kChunkColumns / 4;
 inline constexpr int kFloatPanelVectors = 2;
 
 // Sizes are in bytes for each row of the panel.

@@ -165,9 +165,6 @@ HWY_INLINE Floats FoldAcross(const Floats* vectors) {
 HWY_INLINE float SumLanes(Floats v) {
   return hn::GetLane(hn::SumOfLanes(kF32, v));
 }
-HWY_INLINE float LargestLane(Floats v) {
-  return hn::GetLane(hn::MaxOfLanes(kF32, v));
-}
 
 // Asks for a line in the second-level cache. Any address is allowed.
 HWY_INLINE void Prefetch(const void* address) {
