@@ -50,10 +50,8 @@ void DecodePipeline::Attend(int layer, std::span<const BatchEntry> decodes,
   const std::span<const HeadProgress> progress = Run();
 
   for (size_t i = 0; full_attention && i < decodes.size(); ++i) {
-    decodes[i]
-        .output->reads
-        .emplace_back(Account(decodes[i], i * kv_heads_, progress))
-        .layer = layer;
+    decodes[i].output->reads.push_back(
+        Account(layer, decodes[i], i * kv_heads_, progress));
   }
 }
 
@@ -80,8 +78,8 @@ void DecodePipeline::AddHeads(int layer, const BatchEntry& entry, size_t index,
     if (!dense && cache.window() == 0 && UsesScoreGap(entry))
       head.score_floors = truth.score_floors;
     heads_.push_back(head);
-    sources_.push_back(
-        {&cache, first_visible - cache.first_position(), &truth});
+    sources_.push_back({&cache, &entry.cache->attention(),
+                        first_visible - cache.first_position(), &truth});
   }
 }
 
@@ -121,9 +119,7 @@ void DecodePipeline::MeasureTruth(int layer,
   const std::span<const HeadProgress> progress = Run();
   for (size_t i = 0; i < progress.size(); ++i) {
     Truth& truth = *sources_[i].truth;
-    const float gap = decodes[(&truth - truths_.data()) / kv_heads_]
-                          .cache->attention()
-                          .score_gap;
+    const float gap = sources_[i].settings->score_gap;
     truth.log_mass.assign(progress[i].log_mass.begin(),
                           progress[i].log_mass.end());
     truth.score_floors.clear();
@@ -133,12 +129,12 @@ void DecodePipeline::MeasureTruth(int layer,
 }
 
 LayerReads DecodePipeline::Account(
-    const BatchEntry& entry, size_t first_head,
+    int layer, const BatchEntry& entry, size_t first_head,
     std::span<const HeadProgress> progress) const {
   const BlockLayout& layout = shape_.layout;
   const int64_t dense_token_bytes =
       BlockLayout{KvType::kF16, layout.head_size}.bytes() / kBlockTokens;
-  LayerReads reads;
+  LayerReads reads{.layer = layer};
   for (size_t i = first_head; i < first_head + kv_heads_; ++i) {
     const DecodeHead& head = heads_[i];
     const HeadProgress& result = progress[i];

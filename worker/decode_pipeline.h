@@ -29,9 +29,10 @@ class DecodePipeline {
     std::vector<float> log_mass;
     std::vector<float> score_floors;
   };
-  // Where a head's blocks are.
+  // Where a head's blocks are, and how its sequence reads them.
   struct Source {
     const HeadCache* cache;
+    const AttentionSettings* settings;
     // The first token of the oldest block that is inside the window.
     int first_row;
     Truth* truth;
@@ -42,7 +43,7 @@ class DecodePipeline {
   std::span<const HeadProgress> Run();
   void MeasureTruth(int layer, std::span<const BatchEntry> decodes,
                     const Rows& queries, const Rows& scratch);
-  LayerReads Account(const BatchEntry& entry, size_t first_head,
+  LayerReads Account(int layer, const BatchEntry& entry, size_t first_head,
                      std::span<const HeadProgress> progress) const;
 
   DecodeAttention& attention_;
