@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <utility>
 
 #include "kernels/quick_math.h"
 
@@ -19,6 +20,14 @@ uint64_t Mix(uint64_t bits) {
 // A token this far behind the best, after temperature, is never drawn. Even a
 // million of them hold less than a thousandth of the weight.
 constexpr float kNegligibleGap = 21;
+
+constexpr size_t kRunTokens = 128;
+
+bool AnyReaches(std::span<const float> logits, float least) {
+  int count = 0;
+  for (const float logit : logits) count += logit >= least ? 1 : 0;
+  return count > 0;
+}
 
 // Ties go to the lower id, so that the order is the same everywhere.
 constexpr auto kHeavierFirst = [](const auto& a, const auto& b) {
@@ -85,10 +94,17 @@ int32_t Sampler::Draw(std::span<const float> logits, int position) {
   const float temperature = options_.temperature();
   const float least = best - kNegligibleGap * temperature;
   candidates_.clear();
-  for (int32_t token = 0; token < std::ssize(logits); ++token) {
-    if (logits[token] == best && (temperature == 0 || std::isinf(best)))
-      return token;
-    if (logits[token] >= least) candidates_.push_back({logits[token], token});
+  for (size_t first = 0; first < logits.size(); first += kRunTokens) {
+    const auto run =
+        logits.subspan(first, std::min(kRunTokens, logits.size() - first));
+    // Most runs have no candidate, and this test is vectorised.
+    if (!std::isinf(best) && !AnyReaches(run, least)) continue;
+    for (int32_t token = first; std::cmp_less(token, first + run.size());
+         ++token) {
+      if (logits[token] == best && (temperature == 0 || std::isinf(best)))
+        return token;
+      if (logits[token] >= least) candidates_.push_back({logits[token], token});
+    }
   }
   // Only logits that are all NaN leave none.
   if (candidates_.empty()) return 0;
