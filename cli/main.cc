@@ -1,3 +1,4 @@
+#include "absl/synchronization/mutex.h"
 #include "cli/admin_command.h"
 #include "cli/bench_command.h"
 #include "cli/chat_command.h"
@@ -13,6 +14,8 @@
 #include "cli/worker_command.h"
 
 int main(int argc, char** argv) {
+  // Debian's Abseil is built to track the order of locks, in each of gRPC's.
+  absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
   psa::Command root(
       "psa", "A long-context LLM server with progressive sparse attention");
   root.SetVersion(psa::kVersion);
