@@ -160,7 +160,18 @@ void Batcher::AddPrefills(Plan& plan, InFlight& flight) {
     }
     if (decodes > 0 && WouldThrash(entry)) return;
     if (entry.sequence == 0) Start(entry, plan);
-    const int64_t count = std::min<int64_t>(budget, entry.length() - entry.fed);
+    int64_t count = std::min<int64_t>(budget, entry.length() - entry.fed);
+    // Tokens see an unfinished block at 16 bits and a sealed one at the KV
+    // type, so where a chunk ends would otherwise change the blocks that are
+    // shared.
+    if (worker_.caches_prefixes() && entry.fed + count < entry.length()) {
+      const int64_t excess = (entry.fed + count) % kPrefixTokens;
+      if (excess < count) {
+        count -= excess;
+      } else if (plan.step.inputs_size() > decodes) {
+        return;
+      }
+    }
     const auto chunk = entry.job.tokens.begin() + entry.fed;
     budget -= count;
     entry.fed += static_cast<int>(count);

@@ -102,6 +102,17 @@ TEST_F(BatcherTest, PrefillsInOrderAndInSmallChunksBesideDecodes) {
   EXPECT_EQ(replies_[2].size(), 1U);
 }
 
+TEST_F(BatcherTest, ChunksEndOnBlocksWhereBlocksAreShared) {
+  Start(CachingHello(), /*prefill_chunk=*/20);
+  Job other = NewJob(200, 1);
+  other.settings.set_cache_salt("other");
+  Add(1, NewJob(180, 4));
+  Add(2, other);
+  // Only a chunk that could not reach a block's end stops short of one.
+  EXPECT_THAT(Steps(9), ElementsAre("1? 2?", "1:96", "1:84", "1 2:20", "1 2:12",
+                                    "1 2:20", "2:76", "2:72", "none"));
+}
+
 TEST_F(BatcherTest, ALongPrefillThatWouldThrashThePoolWaitsForTheDecodes) {
   v1::WorkerHello hello = Hello(/*pool_bytes=*/200);
   hello.mutable_tiering()->set_tier_bytes(10'000);
@@ -142,7 +153,7 @@ TEST_F(BatcherTest, HasRoomWithinThePoolAndTheBatch) {
 TEST_F(BatcherTest, PrefillsOnlyWhatIsNotCached) {
   Start(CachingHello());
   Add(1, NewJob(150, 1));
-  EXPECT_THAT(Steps(3), ElementsAre("1?", "1:100", "1:50"));
+  EXPECT_THAT(Steps(3), ElementsAre("1?", "1:96", "1:54"));
   batcher_->Remove(1);
   Add(2, NewJob(140, 2));
   EXPECT_EQ(Send(), "-1 2?");
@@ -159,7 +170,7 @@ TEST_F(BatcherTest, RequestsThatArriveTogetherPrefillTheirPrefixOnce) {
   Start(CachingHello());
   for (const RequestId id : {1, 2, 3}) Add(id, NewJob(150, 1));
   EXPECT_THAT(Steps(6),
-              ElementsAre("1?", "1:100", "1:50", "2? 3?", "2:22 3:22", "none"));
+              ElementsAre("1?", "1:96", "1:54", "2? 3?", "2:22 3:22", "none"));
   EXPECT_EQ(cached_[3], 128);
   EXPECT_EQ(replies_[3], replies_[1]);
 }
