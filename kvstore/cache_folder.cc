@@ -34,6 +34,11 @@ absl::Status Failure(absl::string_view what, absl::string_view path) {
   return absl::ErrnoToStatus(error, absl::StrCat(what, " ", path));
 }
 
+std::string StemOf(const PrefixHash& identity) {
+  return kPrefix + absl::BytesToHexString(
+                       BytesOf(identity).substr(0, kIdentityBytesInName));
+}
+
 bool IsCacheFile(const std::filesystem::path& path) {
   const std::string stem = path.stem();
   const size_t digits_at = std::size(kPrefix) - 1;
@@ -116,12 +121,18 @@ std::vector<CacheFolder::Cache> CacheFolder::ListCaches() const {
   return caches;
 }
 
+bool CacheFolder::Holds(const PrefixHash& identity) const {
+  struct stat status = {};
+  return persistent() &&
+         fstatat(lock_.get(), (StemOf(identity) + kBlocks).c_str(), &status,
+                 AT_SYMLINK_NOFOLLOW) == 0 &&
+         status.st_size > 0;
+}
+
 absl::StatusOr<CacheFiles> CacheFolder::OpenFiles(const DiskFormat& format) {
   CacheFiles files{.path = path_};
   if (persistent()) {
-    const std::string stem =
-        kPrefix + absl::BytesToHexString(
-                      BytesOf(format.identity).substr(0, kIdentityBytesInName));
+    const std::string stem = StemOf(format.identity);
     others_ = ListCaches();
     std::erase_if(others_,
                   [&](const Cache& cache) { return cache.stem == stem; });

@@ -32,6 +32,9 @@ class CacheFolder {
   static absl::StatusOr<std::unique_ptr<CacheFolder>> Open(
       const StoreOptions& options);
 
+  // Whether --cache-dir has any blocks of this identity.
+  bool Holds(const PrefixHash& identity) const;
+
   // Makes the files, private to this user, if they are missing.
   absl::StatusOr<CacheFiles> OpenFiles(const DiskFormat& format);
 

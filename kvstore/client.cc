@@ -27,9 +27,21 @@ class KvStoreClient : public StoreLink {
         stub_(v1::KvStoreService::NewStub(
             NewLocalChannel("unix-abstract:" + socket_name))) {}
 
+  absl::StatusOr<v1::FindCacheResponse> FindCache(
+      v1::FindCacheRequest request) override {
+    PSA_RETURN_IF_ERROR(AwaitLease());
+    absl::StatusOr<v1::FindCacheResponse> response =
+        Call(&Stub::FindCache, request);
+    if (!absl::IsUnimplemented(response.status())) return response;
+    // A kvstore of an earlier release cannot tell, so it may have the cache.
+    v1::FindCacheResponse perhaps;
+    perhaps.set_found(true);
+    return perhaps;
+  }
+
   absl::StatusOr<Opened> Open(v1::FormatRequest request) override {
-    Opened opened;
-    PSA_ASSIGN_OR_RETURN(opened.memory, AwaitLease());
+    PSA_RETURN_IF_ERROR(AwaitLease());
+    Opened opened{.memory = std::move(memory_)};
     PSA_ASSIGN_OR_RETURN(opened.layout, Call(&Stub::Format, request));
     if (opened.layout.records() > 0) {
       PSA_ASSIGN_OR_RETURN(Handover disk, ReceiveHandover(connection_.get()));
@@ -56,21 +68,23 @@ class KvStoreClient : public StoreLink {
   int lifeline() const override { return connection_.get(); }
 
  private:
-  absl::StatusOr<FileDescriptor> TakeLease() {
+  absl::Status TakeLease() {
     PSA_ASSIGN_OR_RETURN(connection_, ConnectToSideSocket(socket_name_, pool_));
     PSA_ASSIGN_OR_RETURN(Handover handover, ReceiveHandover(connection_.get()));
     if (!handover.file.valid()) return absl::UnavailableError(handover.text);
     lease_ = handover.text;
-    return std::move(handover.file);
+    memory_ = std::move(handover.file);
+    return absl::OkStatus();
   }
 
-  absl::StatusOr<FileDescriptor> AwaitLease() {
+  absl::Status AwaitLease() {
+    if (!lease_.empty()) return absl::OkStatus();
     const auto deadline = std::chrono::steady_clock::now() + kLeasePatience;
     while (true) {
-      absl::StatusOr<FileDescriptor> memory = TakeLease();
-      if (!absl::IsUnavailable(memory.status()) ||
+      absl::Status status = TakeLease();
+      if (!absl::IsUnavailable(status) ||
           std::chrono::steady_clock::now() > deadline) {
-        return memory;
+        return status;
       }
       std::this_thread::sleep_for(std::chrono::milliseconds(10));
     }
@@ -98,6 +112,8 @@ class KvStoreClient : public StoreLink {
   std::unique_ptr<Stub> stub_;
   FileDescriptor connection_;
   std::string lease_;
+  // The pool, from the lease until Open.
+  FileDescriptor memory_;
 };
 
 }  // namespace

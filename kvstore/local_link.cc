@@ -14,17 +14,22 @@ class LocalLink : public StoreLink {
       : store_(std::move(store)), pool_(pool) {}
 
   ~LocalLink() override {
-    if (!secret_.empty()) store_->EndLease(pool_);
+    if (!lease_.secret.empty()) store_->EndLease(pool_);
+  }
+
+  absl::StatusOr<v1::FindCacheResponse> FindCache(
+      v1::FindCacheRequest request) override {
+    PSA_RETURN_IF_ERROR(TakeLease());
+    return store_->FindCache(Signed(request));
   }
 
   absl::StatusOr<Opened> Open(v1::FormatRequest request) override {
-    PSA_ASSIGN_OR_RETURN(const Store::Lease lease, store_->BeginLease(pool_));
-    secret_ = lease.secret;
+    PSA_RETURN_IF_ERROR(TakeLease());
     PSA_ASSIGN_OR_RETURN(Store::Formatted formatted,
                          store_->Format(Signed(request)));
     return Opened{
         formatted.response,
-        FileDescriptor(fcntl(lease.memory, F_DUPFD_CLOEXEC, 0)),
+        FileDescriptor(fcntl(lease_.memory, F_DUPFD_CLOEXEC, 0)),
         std::move(formatted.blocks_file),
         formatted.gpu_pool != nullptr ? formatted.gpu_pool->data() : nullptr};
   }
@@ -45,15 +50,21 @@ class LocalLink : public StoreLink {
   }
 
  private:
+  absl::Status TakeLease() {
+    if (!lease_.secret.empty()) return absl::OkStatus();
+    PSA_ASSIGN_OR_RETURN(lease_, store_->BeginLease(pool_));
+    return absl::OkStatus();
+  }
+
   template <typename Request>
   const Request& Signed(Request& request) const {
-    request.set_lease(secret_);
+    request.set_lease(lease_.secret);
     return request;
   }
 
   std::shared_ptr<Store> store_;
   int pool_;
-  std::string secret_;
+  Store::Lease lease_ = {};
 };
 
 }  // namespace

@@ -59,6 +59,12 @@ class Daemon : public KvStoreServer, public v1::KvStoreService::Service {
 
   v1::GetStatsResponse Stats() const override { return store_->Stats(); }
 
+  grpc::Status FindCache(grpc::ServerContext* /*context*/,
+                         const v1::FindCacheRequest* request,
+                         v1::FindCacheResponse* response) override {
+    return Answer(store_->FindCache(*request), response);
+  }
+
   grpc::Status Format(grpc::ServerContext* /*context*/,
                       const v1::FormatRequest* request,
                       v1::FormatResponse* response) override {

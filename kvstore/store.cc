@@ -127,6 +127,16 @@ int64_t Store::FreeRamFor(const Tenant& tenant) const {
   return free / unsized;
 }
 
+absl::StatusOr<v1::FindCacheResponse> Store::FindCache(
+    const v1::FindCacheRequest& request) {
+  const std::scoped_lock lock(mutex_);
+  PSA_RETURN_IF_ERROR(Holder(request.lease()).status());
+  PSA_ASSIGN_OR_RETURN(const PrefixHash identity, ToHash(request.identity()));
+  v1::FindCacheResponse response;
+  response.set_found(folder_ != nullptr && folder_->Holds(identity));
+  return response;
+}
+
 absl::StatusOr<Store::Formatted> Store::Format(
     const v1::FormatRequest& request) {
   const std::scoped_lock lock(mutex_);

@@ -34,6 +34,9 @@ class Store {
   // Only once the holder can touch neither its memory nor its records again.
   void EndLease(int pool);
 
+  absl::StatusOr<v1::FindCacheResponse> FindCache(
+      const v1::FindCacheRequest& request);
+
   struct Formatted {
     int pool;
     v1::FormatResponse response;

@@ -25,7 +25,10 @@ class StoreLink {
     // by its handle.
     std::byte* gpu_memory = nullptr;
   };
-  // Called once, first. A pool that sizes itself does so now, so the caller
+  // The only call that may come before Open.
+  virtual absl::StatusOr<v1::FindCacheResponse> FindCache(
+      v1::FindCacheRequest request) = 0;
+  // Called once. A pool that sizes itself does so now, so the caller
   // should have taken its other memory already.
   virtual absl::StatusOr<Opened> Open(v1::FormatRequest request) = 0;
 
