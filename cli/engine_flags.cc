@@ -16,8 +16,10 @@ void EngineFlags::AddTo(Command& command) {
   command.AddFlag(
       "max-context", &options_.max_context,
       "The most tokens in a prompt and its reply; 0 for the model's limit");
-  command.AddFlag("kv-type", &options_.kv_type,
-                  "How the KV cache is stored: f16 or q8");
+  command.AddFlag(
+      "kv-type", &options_.kv_type,
+      "How the KV cache is stored: q8, f16, or auto, which is q8 unless "
+      "--cache-dir holds this model as f16");
   command.AddFlag("max-step-tokens", &options_.max_step_tokens,
                   "The most tokens in one forward pass");
   command.AddFlag("max-sequences", &options_.max_sequences,
@@ -29,6 +31,8 @@ void EngineFlags::AddTo(Command& command) {
   command.AddFlag(
       "threshold", &options_.attention.threshold,
       "The share of attention weight that progressive covers, in (0, 1]");
+  command.AddFlag("whole-blocks", &options_.attention.whole_blocks,
+                  "Keep progressive from skipping the light rows of a block");
   command.AddFlag("top-k-blocks", &options_.attention.top_k_blocks,
                   "The 32-token blocks that topk reads");
   command.AddFlag(

@@ -72,6 +72,11 @@ cc_library(
 )
 
 cc_library(
+    name = "row_cut",
+    hdrs = ["row_cut.h"],
+)
+
+cc_library(
     name = "summary",
     alwayslink = True,
     srcs = [

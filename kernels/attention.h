@@ -105,6 +105,8 @@ struct HeadProgress {
 
   // Sealed blocks read, with any past the stop that went unused.
   int blocks_read = 0;
+  // The rows of those blocks that were not read.
+  int rows_skipped = 0;
   // Tokens that some query head did not ignore.
   int tokens_kept = 0;
   double estimated_share = 1;
@@ -112,6 +114,24 @@ struct HeadProgress {
   std::span<const float> log_mass;
   std::span<const float> best_score;
 };
+
+inline int64_t BytesSkipped(const BlockLayout& layout,
+                            const HeadProgress& end) {
+  return int64_t{end.rows_skipped} * 2 * layout.row_bytes();
+}
+
+// What a head that is done has read: the open block, the summaries, and the
+// sealed blocks but for their skipped rows.
+inline int64_t BytesRead(const BlockLayout& layout, const DecodeHead& head,
+                         const HeadProgress& end) {
+  const int64_t open_row =
+      BlockLayout{KvType::kF16, layout.head_size}.row_bytes();
+  const int64_t summary = head.rule.summary == nullptr
+                              ? 0
+                              : head.rule.summary->bytes(layout.head_size);
+  return 2 * open_row * head.open.end_row + summary * head.blocks +
+         int64_t{end.blocks_read} * layout.bytes() - BytesSkipped(layout, end);
+}
 
 // Decode attention for a batch of heads, in rounds, so that the caller can
 // fetch blocks from wherever they are:

@@ -27,6 +27,11 @@ struct AttentionSettings {
   std::string summary = "sketch";
   // The share of the attention weight to cover, in (0, 1].
   double threshold = 0.95;
+  // Keeps progressive attention from skipping the light rows of a block.
+  bool whole_blocks = false;
+  // Progressive attention reads this many sealed blocks or fewer densely, for
+  // ranking so few costs more than it saves.
+  int always_dense_blocks = 48;
   // Sealed blocks to read; at least 2, for the first and the newest.
   int top_k_blocks = 64;
   float score_gap = 5;

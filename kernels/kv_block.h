@@ -29,6 +29,9 @@ inline constexpr int kMaxHeadSize = 256;
 
 enum class KvType { kF16, kQ8 };
 
+// Bit i stands for row i of a block.
+using RowMask = uint32_t;
+
 // The tokens [first_row, end_row) of a block. Other rows may hold anything.
 struct BlockView {
   KvType type = KvType::kF16;
@@ -36,6 +39,10 @@ struct BlockView {
   const std::byte* values = nullptr;
   int first_row = 0;
   int end_row = kBlockTokens;
+
+  RowMask rows() const {
+    return (uint64_t{1} << end_row) - (uint64_t{1} << first_row);
+  }
 };
 
 // The block that a head is filling. It is always 16-bit, and its two parts lie
@@ -60,6 +67,10 @@ struct BlockLayout {
   constexpr int value_bytes() const {
     return type == KvType::kF16 ? 2 * elements()
                                 : elements() + 2 * kBlockTokens;
+  }
+  // Of one token's key, or of its value, without any scales.
+  constexpr int row_bytes() const {
+    return type == KvType::kF16 ? 2 * head_size : head_size;
   }
   constexpr int bytes() const { return key_bytes() + value_bytes(); }
 

@@ -13,6 +13,16 @@ namespace {
 
 constexpr float kInfinity = std::numeric_limits<float>::infinity();
 
+// The shares of the slack that an offer spends on unread blocks, and on those
+// and skipped rows together. More for rows would save few bytes, and touch more
+// blocks, which may be on disk. The rest is kept back, so that one round mostly
+// meets the threshold.
+constexpr double kSlackForBlocks = 0.65;
+constexpr double kSlackForBoth = 0.88;
+// Rows are skipped because their estimates are low, so those estimates err on
+// the low side. They count for this many times as much.
+constexpr double kSkippedRowMargin = 2;
+
 int Microbatches(int blocks) { return DivideUp(blocks, kMicrobatchBlocks); }
 
 }  // namespace
@@ -24,16 +34,17 @@ void ReadPlan::Start(const ReadRule& rule, int blocks,
   blocks_ = blocks;
   limit_ = std::min(blocks, rule.max_blocks);
   read_ = 0;
+  committed_ = rule.threshold < 1 ? 0 : limit_;
   done_ = limit_ == 0;
   heads_.clear();
-  for (const float mass : open_mass) heads_.push_back({mass, kInfinity, 0});
+  for (const float mass : open_mass) heads_.push_back({mass, kInfinity, 0, 0});
   order_.resize(blocks);
   if (done_) return;
 
   order_[0] = 0;
   for (int rank = 1; rank < blocks; ++rank) order_[rank] = blocks - rank;
   if (rule.summary != nullptr) Rank(scores);
-  if (has_estimates()) SumUnread();
+  if (rule_.has_estimates()) SumUnread();
 }
 
 void ReadPlan::Rank(std::span<const float> scores) {
@@ -46,7 +57,7 @@ void ReadPlan::Rank(std::span<const float> scores) {
     const std::span<float> weight =
         std::span(weights_).subspan(h * blocks, blocks);
     // Only a score that is a mass can be weighed against the open block.
-    const float open = has_estimates() ? heads_[h].read_mass : -kInfinity;
+    const float open = rule_.has_estimates() ? heads_[h].read_mass : -kInfinity;
     const float unit = heads_[h].unit = Larger(Largest(score), open);
     for (int b = 0; b < blocks; ++b) weight[b] = QuickExp(score[b] - unit);
     const float total =
@@ -89,16 +100,19 @@ void ReadPlan::SumUnread() {
   }
 }
 
+const float* ReadPlan::UnreadOf(int head) const {
+  return &unread_[int64_t{head} * (Microbatches(blocks_) + 1)];
+}
+
 double ReadPlan::UnreadRatio(int head) const {
-  if (read_ == blocks_) return 0;
   const QueryHead& query = heads_[head];
-  if (!has_estimates()) {
+  if (read_ == blocks_ && query.skipped == 0) return 0;
+  if (!rule_.has_estimates()) {
     // The paper's rule: no unread block outweighs the lightest one seen.
     return std::exp(double{query.lightest_mass} - query.read_mass) *
            (blocks_ - read_);
   }
-  double unread =
-      unread_[head * (Microbatches(blocks_) + 1) + Microbatches(read_)];
+  double unread = UnreadOf(head)[Microbatches(read_)] + query.skipped;
   // A block limit can end inside a microbatch.
   for (int rank = read_; rank < blocks_ && rank % kMicrobatchBlocks != 0;
        ++rank) {
@@ -107,9 +121,13 @@ double ReadPlan::UnreadRatio(int head) const {
   return unread * std::exp(double{query.unit} - query.read_mass);
 }
 
-void ReadPlan::Record(std::span<const float> read_mass,
-                      std::span<const float> lightest_mass) {
+bool ReadPlan::Advance() {
   read_ = std::min(read_ + kMicrobatchBlocks, limit_);
+  return read_ >= committed_ || rule_.weighs_lightest_block();
+}
+
+void ReadPlan::Test(std::span<const float> read_mass,
+                    std::span<const float> lightest_mass) {
   bool covered = rule_.threshold < 1;
   for (size_t h = 0; h < heads_.size(); ++h) {
     heads_[h].read_mass = read_mass[h];
@@ -120,30 +138,56 @@ void ReadPlan::Record(std::span<const float> read_mass,
   done_ = covered || read_ == limit_;
 }
 
-int ReadPlan::PredictBlocks() const {
-  const int microbatches = Microbatches(blocks_);
-  const int now = Microbatches(read_);
-  int needed = now;
+double ReadPlan::Slack(int head) const {
+  const QueryHead& query = heads_[head];
+  const double total = UnreadOf(head)[Microbatches(read_)] + query.skipped +
+                       std::exp(double{query.read_mass} - query.unit);
+  return (1 - rule_.threshold) * total;
+}
+
+int ReadPlan::PredictBlocks(double share) const {
+  int needed = Microbatches(read_);
   for (size_t h = 0; h < heads_.size(); ++h) {
-    const float* unread = &unread_[h * (microbatches + 1)];
-    const double total =
-        unread[now] + std::exp(double{heads_[h].read_mass} - heads_[h].unit);
-    while (needed < microbatches &&
-           unread[needed] > (1 - rule_.threshold) * total) {
-      ++needed;
-    }
+    const float* const unread = UnreadOf(h);
+    const double most = share * Slack(h) - heads_[h].skipped;
+    while (needed < Microbatches(blocks_) && unread[needed] > most) ++needed;
   }
-  return needed * kMicrobatchBlocks;
+  return std::min(needed * kMicrobatchBlocks, limit_);
+}
+
+RowOffer ReadPlan::OfferRows() {
+  if (!rule_.may_skip_rows || !rule_.has_estimates() || done_ ||
+      read_ != kMicrobatchBlocks || committed_ > 0) {
+    return {};
+  }
+  const int end = PredictBlocks(kSlackForBlocks);
+  allowances_.resize(heads_.size());
+  for (size_t h = 0; h < heads_.size(); ++h) {
+    const double left =
+        kSlackForBoth * Slack(h) - UnreadOf(h)[Microbatches(end)];
+    // Only a block limit can leave nothing.
+    if (!(left > 0)) return {};
+    allowances_[h] = heads_[h].unit + std::log(left / kSkippedRowMargin);
+  }
+  return {order().first(end).subspan(read_), allowances_};
+}
+
+void ReadPlan::TakeOffer(const RowOffer& offer, std::span<const float> used) {
+  committed_ = read_ + std::ssize(offer.blocks);
+  for (size_t h = 0; h < heads_.size(); ++h) {
+    heads_[h].skipped = kSkippedRowMargin * used[h] *
+                        std::exp(offer.allowances[h] - heads_[h].unit);
+  }
 }
 
 int ReadPlan::BlocksWanted() const {
   if (done_) return 0;
-  if (rule_.threshold >= 1) return limit_ - read_;
+  if (committed_ > read_) return committed_ - read_;
   int microbatches = 1;
   // The first microbatch holds most of the mass, and no prediction is sound
   // until that is known exactly. Later ones stay short of the prediction, since
   // a read past the stop is wasted.
-  if (has_estimates() && read_ > 0) {
+  if (rule_.has_estimates() && read_ > 0) {
     microbatches = std::max(1, Microbatches(PredictBlocks() - read_) * 7 / 8);
   }
   return std::min(microbatches * kMicrobatchBlocks, limit_ - read_);
@@ -151,9 +195,9 @@ int ReadPlan::BlocksWanted() const {
 
 int ReadPlan::BlocksLikely() const {
   if (done_) return 0;
-  if (rule_.threshold >= 1) return limit_ - read_;
+  if (committed_ > read_) return committed_ - read_;
   // Without a prediction, the paper's pipeline: one microbatch ahead.
-  const int likely = has_estimates()
+  const int likely = rule_.has_estimates()
                          ? std::max(PredictBlocks() - read_, kMicrobatchBlocks)
                          : 2 * kMicrobatchBlocks;
   return std::min(likely, limit_ - read_);

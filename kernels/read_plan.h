@@ -20,6 +20,27 @@ struct ReadRule {
   // Stop once this share of the mass is read; 1 never stops early.
   double threshold = 1;
   int max_blocks = std::numeric_limits<int>::max();
+  // With a sketch and a threshold, lets a back end leave the lightest rows of a
+  // block unread.
+  bool may_skip_rows = false;
+
+  // Whether the summary's scores are masses, and not only ranks.
+  bool has_estimates() const {
+    return summary != nullptr && summary->form == SummaryForm::kSketch;
+  }
+  // Whether blocks may go unread, with only the paper's rule to estimate them.
+  bool weighs_lightest_block() const {
+    return !has_estimates() &&
+           (threshold < 1 || max_blocks < std::numeric_limits<int>::max());
+  }
+};
+
+// Blocks that will be read, and how much of them may be left out.
+struct RowOffer {
+  std::span<const int32_t> blocks;
+  // For each query head, the logarithm of the mass that the skipped rows may
+  // hold together, by the sketch's estimate.
+  std::span<const float> allowances;
 };
 
 // The policy of progressive attention for one KV head in one decode step: the
@@ -39,7 +60,7 @@ class ReadPlan {
   // holds the attention sink, and the newest follows.
   std::span<const int32_t> order() const { return order_; }
 
-  // How many blocks of the order have been recorded.
+  // How many blocks of the order have been read.
   int blocks_read() const { return read_; }
   bool done() const { return done_; }
 
@@ -49,10 +70,19 @@ class ReadPlan {
   // How many more are worth loading ahead; at least BlocksWanted.
   int BlocksLikely() const;
 
-  // Records the next microbatch. `read_mass` is all that has been read, the
-  // open block included; `lightest_mass` is the microbatch's lightest block's.
-  void Record(std::span<const float> read_mass,
-              std::span<const float> lightest_mass);
+  // Counts the next microbatch as read. If that returns true, Test must follow.
+  bool Advance();
+  // `read_mass` is all that has been read, the open block included;
+  // `lightest_mass` is the last microbatch's lightest block's.
+  void Test(std::span<const float> read_mass,
+            std::span<const float> lightest_mass);
+
+  // Has blocks only just after the first microbatch, whose exact mass shows how
+  // much may go unread. A back end that skips rows answers with TakeOffer.
+  RowOffer OfferRows();
+  // Commits to the offer's blocks. `used` is the share of each allowance that
+  // the skipped rows hold; that mass stays unread for good.
+  void TakeOffer(const RowOffer& offer, std::span<const float> used);
 
   // The share of the mass read, by the rule's estimate, as a mean over heads.
   double EstimatedShare() const;
@@ -63,23 +93,27 @@ class ReadPlan {
     float lightest_mass;
     // The logarithm that this head's entries of `unread_` are relative to.
     float unit;
+    // The estimated mass of the rows that were skipped, relative to `unit`.
+    float skipped;
   };
 
-  bool has_estimates() const {
-    return rule_.summary != nullptr &&
-           rule_.summary->form == SummaryForm::kSketch;
-  }
   void Rank(std::span<const float> scores);
   void SumUnread();
   // Unread mass over read mass.
   double UnreadRatio(int head) const;
-  // The fewest blocks that would meet the threshold if the estimates were true.
-  int PredictBlocks() const;
+  // The mass that the threshold lets go unread, relative to the head's unit.
+  double Slack(int head) const;
+  // The fewest blocks that would leave at most `share` of the slack unread, if
+  // the estimates were true.
+  int PredictBlocks(double share = 1) const;
+  const float* UnreadOf(int head) const;
 
   ReadRule rule_;
   int blocks_ = 0;
   int limit_ = 0;
   int read_ = 0;
+  // There is no stop before this many blocks are read.
+  int committed_ = 0;
   bool done_ = true;
   std::vector<QueryHead> heads_;
   std::vector<int32_t> order_;
@@ -88,6 +122,7 @@ class ReadPlan {
   // [query head][n]: the estimated mass that is left after n microbatches.
   std::vector<float> unread_;
   std::vector<float> best_log_share_;
+  std::vector<float> allowances_;
   std::vector<uint64_t> sort_keys_;
 };
 

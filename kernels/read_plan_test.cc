@@ -36,7 +36,7 @@ ReadPlan ReadAll(const ReadRule& rule, const Masses& scores,
       log_read.push_back(std::log(read[h]));
       log_lightest.push_back(std::log(lightest));
     }
-    plan.Record(log_read, log_lightest);
+    if (plan.Advance()) plan.Test(log_read, log_lightest);
   }
   return plan;
 }
@@ -120,6 +120,63 @@ TEST(ReadPlan, ThresholdOneReadsEvenBlocksTooLightToRound) {
   masses[0][0] = 1e30;
   EXPECT_EQ(ReadAll({FindSummary("sketch"), 1}, masses, masses).blocks_read(),
             21);
+}
+
+class RowOfferTest : public testing::Test {
+ protected:
+  // The first microbatch holds 960 of 1,000, and 40 more blocks hold 1 each.
+  RowOffer Offer(ReadRule rule) {
+    std::vector<float> scores(44, 0);
+    scores[0] = scores[43] = scores[1] = scores[2] = std::log(240.0f);
+    plan.Start(rule, 44, scores, {{-INFINITY}});
+    EXPECT_TRUE(plan.OfferRows().blocks.empty());
+    EXPECT_TRUE(Read(960));
+    return plan.OfferRows();
+  }
+  // Returns whether the rule was tested.
+  bool Read(float mass) {
+    if (!plan.Advance()) return false;
+    plan.Test({{std::log(mass)}}, {{0}});
+    return true;
+  }
+
+  ReadRule rule = {.summary = FindSummary("sketch"),
+                   .threshold = 0.98,
+                   .may_skip_rows = true};
+  ReadPlan plan;
+};
+
+TEST_F(RowOfferTest, LeavesBlocksAndRowsTogetherWithinTheThreshold) {
+  const RowOffer offer = Offer(rule);
+  const int unread = 40 - std::ssize(offer.blocks);
+  EXPECT_GT(unread, 0);
+  EXPECT_EQ(offer.blocks[0], plan.order()[4]);
+  EXPECT_GT(std::exp(offer.allowances[0]), 1);
+  EXPECT_LT(unread + std::exp(offer.allowances[0]), 20);
+
+  const float skipped = std::exp(offer.allowances[0]);
+  plan.TakeOffer(offer, {{1}});
+  while (plan.blocks_read() < 40 - unread) {
+    EXPECT_EQ(plan.BlocksWanted(), 44 - unread - plan.blocks_read());
+    EXPECT_FALSE(Read(1e9));
+  }
+  EXPECT_TRUE(Read(1000 - unread - skipped));
+  EXPECT_TRUE(plan.done());
+  EXPECT_GE(plan.EstimatedShare(), 0.98);
+  EXPECT_LT(plan.EstimatedShare(), (1000 - unread - skipped) / 1000);
+}
+
+TEST_F(RowOfferTest, SkippedRowsStayUnreadWhenAllBlocksAreRead) {
+  plan.TakeOffer(Offer(rule), {{100}});
+  while (!plan.done()) Read(990);
+  EXPECT_EQ(plan.blocks_read(), 44);
+  EXPECT_LT(plan.EstimatedShare(), 0.9);
+}
+
+TEST_F(RowOfferTest, NeedsASketchAndLeave) {
+  EXPECT_TRUE(Offer({rule.summary, 0.98}).blocks.empty());
+  rule.summary = FindSummary("mean");
+  EXPECT_TRUE(Offer(rule).blocks.empty());
 }
 
 TEST(ReadPlan, WithTrueEstimatesStopsAtTheFirstMicrobatchThatCoversEveryHead) {

@@ -261,6 +261,7 @@ std::vector<TrialHead::Answer> TrialHead::Decode(
     answer.log_mass.assign(end.log_mass.begin(), end.log_mass.end());
     answer.best_score.assign(end.best_score.begin(), end.best_score.end());
     answer.blocks_read = end.blocks_read;
+    answer.rows_skipped = end.rows_skipped;
     answer.tokens_kept = end.tokens_kept;
     answer.estimated_share = end.estimated_share;
   }

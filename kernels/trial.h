@@ -93,6 +93,7 @@ class TrialHead {
     // The blocks that were passed.
     std::vector<int32_t> order;
     int blocks_read = 0;
+    int rows_skipped = 0;
     int tokens_kept = 0;
     double estimated_share = 0;
   };

@@ -94,7 +94,8 @@ void Admission::Observe(const v1::AttentionOptions& options, int tokens,
   if (reads_.size() == kMostKindsOfOptions && !reads_.contains(key))
     reads_.clear();
   Reads& reads = reads_[key];
-  reads.bytes = kMemory * reads.bytes + step.bytes_read();
+  reads.bytes =
+      kMemory * reads.bytes + step.bytes_read() + step.bytes_skipped();
   reads.tokens = kMemory * reads.tokens + tokens;
 }
 

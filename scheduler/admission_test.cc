@@ -49,7 +49,8 @@ TEST(Admission, HoldsRequestsBackUntilTheirWorkingSetsAreKnownToFit) {
   EXPECT_FALSE(runs_well(sparse, 4));
   EXPECT_FALSE(runs_well(dense, 2));
 
-  step.set_bytes_read(600);
+  // A block needs room as a whole, however few of its rows are read.
+  step.set_bytes_skipped(350);
   for (int i = 0; i < 100; ++i) admission.Observe(sparse, 100, step);
   EXPECT_FALSE(runs_well(sparse, 2));
 }

@@ -59,7 +59,7 @@ def test_a_pool_smaller_than_the_requests_changes_no_token(truth):
 
 
 def test_requests_wait_their_turn_when_the_last_tier_is_full(truth):
-    flags = ("--pool-size", "768KiB", "--cache-size", "2MiB", "--max-step-tokens", 64)
+    flags = ("--pool-size", "768KiB", "--cache-size", "1280KiB", "--max-step-tokens", 64)
     with tiny_server(*flags) as server, ThreadPoolExecutor(4) as threads:
         replies = threads.map(lambda salt: ask(server, cache_salt=salt), "1234")
         assert list(replies) == [(truth, 0)] * 4

@@ -44,7 +44,7 @@ def report(tmp_path_factory):
 def rows(report):
     """The default set of settings and threshold 1, on plain text, by name."""
     found = evaluate(
-        *("--data", LICENCE, "--context", 1200, "--cases", 1, "--steps", 12, "--target", 0.98),
+        *("--data", LICENCE, "--context", 1700, "--cases", 1, "--steps", 12, "--target", 0.98),
         *("--settings", "default", "progressive:1", "--report", report),
     )
     return {row["setting"]: row for row in found}
@@ -55,7 +55,9 @@ def test_threshold_one_and_dense_lose_nothing(rows):
         assert row["kl"] < 1e-6
         assert row["top1_agreement"] == row["block_fraction"] == 1
         assert row["true_mass_p1"] > 0.999
-    assert rows["dense"]["kv_read_fraction"] == 1
+    # An 8-bit block with its scales; the open block adds a little.
+    assert rows["dense"]["kv_type"] == "q8"
+    assert rows["dense"]["kv_read_fraction"] == pytest.approx(4416 / 8192 + 0.006, abs=0.006)
     # A model that was fed the wrong tokens, or scored on them, would be far more surprised.
     assert rows["dense"]["perplexity"] < 100
 
@@ -66,7 +68,7 @@ def test_the_default_keeps_its_threshold_and_saves_bytes(rows):
     assert default["threshold"] == 0.95
     assert 0.93 < default["true_mass_p1"] < default["true_mass_mean"] < 1
     assert 0 < default["kl"] < 0.01
-    assert default["kv_read_fraction"] < 0.9
+    assert default["kv_read_fraction"] < 0.9 * rows["dense"]["kv_read_fraction"]
     assert [layer["layer"] for layer in default["layers"]] == list(range(30))
     assert default["kl"] < rows["sink-window:25%"]["kl"]
 

@@ -60,16 +60,19 @@ def test_logprobs_rank_the_alternatives(server):
 
 
 def test_attention_is_chosen_for_each_request(server):
-    text = " ".join(f"Room {i} holds {i * 37 % 101} chairs." for i in range(80))
+    text = " ".join(f"Room {i} holds {i * 37 % 101} chairs." for i in range(180))
 
     def attention(**options):
         reply = server.generate(text=text, sampling=GREEDY, max_tokens=4, attention=options)
         return reply.summary.usage.attention
 
     dense = attention(mode=decoding.ATTENTION_MODE_DENSE)
-    assert dense.kv_read_fraction == pytest.approx(1) == dense.estimated_mass
+    # An 8-bit block with its scales; the open block adds a little.
+    assert dense.kv_read_fraction == pytest.approx(4416 / 8192 + 0.006, abs=0.006)
+    assert dense.estimated_mass == pytest.approx(1)
     progressive = attention(threshold=0.8)
-    assert progressive.kv_read_fraction < 0.9 and 0.8 <= progressive.estimated_mass < 1
+    assert progressive.kv_read_fraction < 0.9 * dense.kv_read_fraction
+    assert 0.8 <= progressive.estimated_mass < 1
     assert attention(top_k_blocks=2).kv_read_fraction < progressive.kv_read_fraction
 
 

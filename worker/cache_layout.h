@@ -18,6 +18,7 @@ inline constexpr int kOpenBlockSlots = 2;
 // stripe, and so must share a window: they let go of their blocks together.
 // docs/cache.md specifies this, for it is part of the disk cache's format.
 struct CacheLayout {
+  CacheLayout() = default;
   CacheLayout(const ModelConfig& config, const BlockLayout& block);
 
   int bands() const { return std::ssize(windows); }

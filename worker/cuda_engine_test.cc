@@ -114,9 +114,13 @@ class CudaEngine : public testing::TestWithParam<bool> {
   }
 
   const int prompt_lengths[2] = {3, 600};
-  AttentionSettings attention = {.threshold = 0.9};
-  EngineOptions options = {
-      .threads = 1, .max_context = 640, .max_step_tokens = 64};
+  // CUDA reads whole blocks in any case.
+  AttentionSettings attention = {
+      .threshold = 0.9, .whole_blocks = true, .always_dense_blocks = 16};
+  EngineOptions options = {.threads = 1,
+                           .kv_type = "f16",
+                           .max_context = 640,
+                           .max_step_tokens = 64};
   StoreOptions store = {.host_bytes = kRoomy, .spill_dir = testing::TempDir()};
   std::unique_ptr<Model> model;
 };

@@ -10,16 +10,27 @@ namespace {
 
 static_assert(BlockFeed::kGranule == kMicrobatchBlocks);
 
-// With no more sealed blocks than this, ranking them costs more than it saves.
-constexpr int kAlwaysDenseBlocks = 16;
+// Ranking does not pay for a head that goes on to read this share of its
+// tokens. After some such steps in a row the head reads densely, but for a
+// trial now and then.
+constexpr double kDiffuseShare = 0.7;
+constexpr int kStepsUntilDense = 4;
+constexpr int kStepsBetweenTrials = 16;
 
-ReadRule RuleFor(const AttentionSettings& settings, const HeadCache& head) {
+ReadRule RuleFor(const AttentionSettings& settings, const HeadCache& head,
+                 int length) {
   const int blocks = head.blocks.size();
   if (head.window > 0) return {};
   switch (settings.mode) {
     case AttentionMode::kProgressive:
-      if (blocks <= kAlwaysDenseBlocks) break;
-      return {.summary = head.summary, .threshold = settings.threshold};
+      if (blocks <= settings.always_dense_blocks) break;
+      if (head.diffuse_steps >= kStepsUntilDense &&
+          length % kStepsBetweenTrials != 0) {
+        break;
+      }
+      return {.summary = head.summary,
+              .threshold = settings.threshold,
+              .may_skip_rows = !settings.whole_blocks};
     case AttentionMode::kTopK:
     case AttentionMode::kSinkWindow:
       if (blocks <= settings.top_k_blocks) break;
@@ -59,6 +70,7 @@ absl::Status DecodePipeline::Attend(int layer,
     decodes[i].output->reads.push_back(
         Account(layer, decodes[i], i * kv_heads_, progress));
   }
+  NoteDiffuseHeads(decodes, progress);
   return absl::OkStatus();
 }
 
@@ -67,7 +79,7 @@ void DecodePipeline::AddHeads(int layer, const BatchEntry& entry, size_t index,
                               bool dense) {
   const int length = entry.end_position();
   for (int kv_head = 0; kv_head < kv_heads_; ++kv_head) {
-    const HeadCache& cache = entry.cache->heads()[layer * kv_heads_ + kv_head];
+    HeadCache& cache = entry.cache->heads()[layer * kv_heads_ + kv_head];
     const int offset = kv_head * shape_.group * shape_.layout.head_size;
     const int first_visible =
         cache.window > 0 ? std::max(0, length - cache.window) : 0;
@@ -78,7 +90,8 @@ void DecodePipeline::AddHeads(int layer, const BatchEntry& entry, size_t index,
         .open = cache.open.View(length % kBlockTokens),
         .blocks = static_cast<int>(cache.blocks.size()),
         .summaries = cache.summaries,
-        .rule = dense ? ReadRule() : RuleFor(entry.cache->attention(), cache)};
+        .rule = dense ? ReadRule()
+                      : RuleFor(entry.cache->attention(), cache, length)};
     // A window shorter than a block can begin in the open one.
     head.open.first_row =
         std::max(0, first_visible - (length - head.open.end_row));
@@ -147,6 +160,18 @@ absl::Status DecodePipeline::MeasureTruth(int layer,
   return absl::OkStatus();
 }
 
+void DecodePipeline::NoteDiffuseHeads(std::span<const BatchEntry> decodes,
+                                      std::span<const HeadProgress> progress) {
+  for (size_t i = 0; i < heads_.size(); ++i) {
+    if (!heads_[i].rule.has_estimates()) continue;
+    // Unlike the blocks read, this does not depend on the timing of loads.
+    const bool diffuse = progress[i].tokens_kept >
+                         kDiffuseShare * decodes[i / kv_heads_].end_position();
+    int& steps = sources_[i].cache->diffuse_steps;
+    steps = diffuse ? steps + 1 : 0;
+  }
+}
+
 LayerReads DecodePipeline::Account(
     int layer, const BatchEntry& entry, size_t first_head,
     std::span<const HeadProgress> progress) const {
@@ -166,13 +191,9 @@ LayerReads DecodePipeline::Account(
       reads.blocks_read +=
           std::min(head.blocks, result.tokens_kept / kBlockTokens);
     } else {
-      reads.bytes_read += head.open.end_row * dense_token_bytes +
-                          int64_t{result.blocks_read} * layout.bytes();
+      reads.bytes_read += BytesRead(layout, head, result);
+      reads.bytes_skipped += BytesSkipped(layout, result);
       reads.blocks_read += result.blocks_read;
-    }
-    if (head.rule.summary != nullptr) {
-      reads.bytes_read +=
-          int64_t{head.blocks} * head.rule.summary->bytes(layout.head_size);
     }
     reads.estimated_mass += result.estimated_share / kv_heads_;
     for (int q = 0; entry.audit && q < shape_.group; ++q) {

@@ -36,7 +36,7 @@ class DecodePipeline {
   };
   // Where a head's blocks are, and how its sequence reads them.
   struct Source {
-    const HeadCache* cache;
+    HeadCache* cache;
     const AttentionSettings* settings;
     // The first token of the oldest block that is inside the window.
     int first_row;
@@ -48,6 +48,8 @@ class DecodePipeline {
   absl::StatusOr<std::span<const HeadProgress>> Run();
   absl::Status MeasureTruth(int layer, std::span<const BatchEntry> decodes,
                             const Rows& queries, const Rows& scratch);
+  void NoteDiffuseHeads(std::span<const BatchEntry> decodes,
+                        std::span<const HeadProgress> progress);
   LayerReads Account(int layer, const BatchEntry& entry, size_t first_head,
                      std::span<const HeadProgress> progress) const;
 

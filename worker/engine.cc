@@ -38,11 +38,7 @@ absl::Status CheckShape(const ModelConfig& config) {
 class DeviceEngine : public Engine {
  public:
   DeviceEngine(const Model& model, const EngineOptions& options)
-      : model_(model),
-        config_(model.config()),
-        options_(options),
-        layout_(config_, {options.kv_type == "q8" ? KvType::kQ8 : KvType::kF16,
-                          config_.head_size}) {}
+      : model_(model), config_(model.config()), options_(options) {}
 
   absl::Status Start(StoreLink* link) {
     PSA_RETURN_IF_ERROR(Validate(options_));
@@ -181,13 +177,38 @@ class DeviceEngine : public Engine {
   }
 
  private:
+  PrefixHash IdentityFor(absl::string_view kv_type) const {
+    return ExtendHash(transformer_->weights().hash, kv_type);
+  }
+
+  // A cache serves only its own type, and what users have stored must stay in
+  // use.
+  absl::Status ChooseKvType(StoreLink& link) {
+    if (options_.kv_type != "auto") return absl::OkStatus();
+    v1::FindCacheRequest request;
+    request.set_identity(std::string(BytesOf(IdentityFor("f16"))));
+    PSA_ASSIGN_OR_RETURN(const v1::FindCacheResponse f16,
+                         link.FindCache(request));
+    options_.kv_type = f16.found() ? "f16" : "q8";
+    if (f16.found()) {
+      Log(LogLevel::kInfo,
+          "--kv-type auto took f16, in which --cache-dir holds this model; "
+          "--kv-type q8 is faster, and starts a cache of its own");
+    }
+    return absl::OkStatus();
+  }
+
   absl::Status OpenCache(StoreLink* link) {
     if (link == nullptr) {
       PSA_ASSIGN_OR_RETURN(own_link_,
                            NewLocalLink({.gpu_driver = device_.driver}));
       link = own_link_.get();
     }
-    identity_ = ExtendHash(transformer_->weights().hash, options_.kv_type);
+    PSA_RETURN_IF_ERROR(ChooseKvType(*link));
+    layout_ = CacheLayout(
+        config_, {options_.kv_type == "q8" ? KvType::kQ8 : KvType::kF16,
+                  config_.head_size});
+    identity_ = IdentityFor(options_.kv_type);
     PSA_ASSIGN_OR_RETURN(
         cache_, BlockCache::Open(*link,
                                  {.identity = identity_,

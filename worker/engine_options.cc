@@ -23,9 +23,10 @@ absl::Status Validate(const EngineOptions& options) {
         absl::StrCat("--device must be auto, cpu, cuda or reference, not \"",
                      options.device, "\""));
   }
-  if (options.kv_type != "f16" && options.kv_type != "q8") {
+  if (options.kv_type != "auto" && options.kv_type != "f16" &&
+      options.kv_type != "q8") {
     return absl::InvalidArgumentError(absl::StrCat(
-        "--kv-type must be f16 or q8, not \"", options.kv_type, "\""));
+        "--kv-type must be auto, f16 or q8, not \"", options.kv_type, "\""));
   }
   PSA_RETURN_IF_ERROR(
       CheckRange("--worker-index", options.worker_index, 0, 1023));

@@ -1,6 +1,7 @@
 #ifndef PSA_WORKER_ENGINE_OPTIONS_H_
 #define PSA_WORKER_ENGINE_OPTIONS_H_
 
+#include <algorithm>
 #include <string>
 
 #include "kernels/attention_settings.h"
@@ -22,8 +23,9 @@ struct EngineOptions {
   GpuDriver* gpu_driver = nullptr;
   // 0 for one on each core that the process may use.
   int threads = 0;
-  // How sealed blocks are stored: "f16" or "q8".
-  std::string kv_type = "f16";
+  // How sealed blocks are stored: "f16", "q8", or "auto", which is q8 unless
+  // the disk cache already holds this model's blocks as f16.
+  std::string kv_type = "auto";
   // 0 for the model's own limit.
   int max_context = 0;
   // The most tokens in one step.
@@ -33,6 +35,12 @@ struct EngineOptions {
   // What a sequence uses unless its request says otherwise.
   AttentionSettings attention;
   CacheOptions cache;
+
+  // Raises the step's limits, if need be, so that this many can decode at once.
+  void AllowBatch(int sequences) {
+    max_sequences = std::max(max_sequences, sequences);
+    max_step_tokens = std::max(max_step_tokens, sequences);
+  }
 };
 
 // Names the option that is out of range.

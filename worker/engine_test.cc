@@ -88,7 +88,7 @@ TEST_F(EngineTest, ChunksAndDecodeStepsGiveTheSameLogits) {
   TinyModel short_window = TinyMistral();
   short_window.sliding_window = 7;
   for (const TinyModel& tiny : {TinyLlama3(), TinyGemma3(), short_window}) {
-    PSA_ASSERT_OK(Start(tiny));
+    PSA_ASSERT_OK(Start(tiny, {.kv_type = "f16"}));
     const std::vector<int32_t> tokens = Tokens(161);
     const std::vector<float> whole =
         Feed(*engine->NewSequence(Dense()).value(), tokens);
@@ -103,7 +103,7 @@ TEST_F(EngineTest, ChunksAndDecodeStepsGiveTheSameLogits) {
 
 TEST_F(EngineTest, OthersInTheBatchChangeNothing) {
   PSA_ASSERT_OK(Start(TinyLlama3()));
-  const auto parent = Prefilled(700);
+  const auto parent = Prefilled(1650);
   const std::vector<int32_t> prompt = Tokens(45, 2), token = {5};
   const auto sparse = engine->Fork(*parent, {.threshold = 0.5}).value();
   const auto dense = engine->Fork(*parent, Dense()).value();
@@ -124,8 +124,8 @@ TEST_F(EngineTest, OthersInTheBatchChangeNothing) {
 TEST_F(EngineTest, ThresholdOneIsDenseAndAForkIsItsParent) {
   for (const char* kv_type : {"f16", "q8"}) {
     PSA_ASSERT_OK(Start(TinyLlama3(), {.kv_type = kv_type}));
-    const auto sparse = Prefilled(1000, {.threshold = 0.5});
-    const auto dense = Prefilled(1000);
+    const auto sparse = Prefilled(1650, {.threshold = 0.5});
+    const auto dense = Prefilled(1650);
     const Decoded one = DecodeFork(*sparse, {.threshold = 1});
     const Decoded half = DecodeFork(*dense, {.threshold = 0.5});
     EXPECT_NE(one.logits, half.logits);
@@ -155,6 +155,45 @@ TEST_F(EngineTest, CountsTheBytesThatEachRuleReads) {
             kOpen + 5 * kBlock);
   EXPECT_EQ(bytes({.mode = AttentionMode::kScoreGap, .score_gap = 1e6}),
             1000 * kBlock / 32);
+}
+
+TEST_F(EngineTest, SkippedRowsAreNotCounted) {
+  PSA_ASSERT_OK(Start(TinyLlama3()));
+  // 63 blocks, and none open.
+  const auto parent = Prefilled(2015);
+  const auto unread_bytes = [&](bool whole_blocks) {
+    const LayerReads reads =
+        DecodeFork(*parent, {.threshold = 0.8, .whole_blocks = whole_blocks})
+            .reads.at(0);
+    // Sketches, and 8-bit blocks with their scales.
+    const int size = model->config().head_size;
+    EXPECT_EQ(reads.bytes_read + reads.bytes_skipped,
+              reads.blocks * 12 * size + reads.blocks_read * (68 * size + 64));
+    return reads.bytes_skipped;
+  };
+  EXPECT_EQ(unread_bytes(true), 0);
+  EXPECT_GT(unread_bytes(false), 0);
+}
+
+TEST_F(EngineTest, AHeadThatReadsNearlyAllStopsRankingButForTrials) {
+  PSA_ASSERT_OK(Start(TinyModel()));
+  const auto parent = Prefilled(1600);
+  for (const double threshold : {0.999999, 0.1}) {
+    const auto dense = engine->Fork(*parent, Dense()).value();
+    const auto sparse = engine->Fork(*parent, {.threshold = threshold}).value();
+    std::vector<int> ranked;
+    for (int step = 1; step <= 20; ++step) {
+      if (Decode(*sparse).reads[0].bytes_read !=
+          Decode(*dense).reads[0].bytes_read) {
+        ranked.push_back(step);
+      }
+    }
+    if (threshold > 0.9) {
+      EXPECT_EQ(ranked, (std::vector{1, 2, 3, 4, 16}));
+    } else {
+      EXPECT_EQ(ranked.size(), 20U);
+    }
+  }
 }
 
 TEST_F(EngineTest, AnAuditMeasuresTheMassAndChangesNoLogit) {
@@ -200,8 +239,8 @@ TEST_F(EngineTest, ASlidingWindowHoldsOnlyItsWindow) {
 }
 
 TEST_F(EngineTest, AFullPoolRefusesAStepAndLosesNothing) {
-  PSA_ASSERT_OK(
-      Start(TinyModel(), {.max_context = 512}, /*pool_bytes=*/100 * 4096));
+  PSA_ASSERT_OK(Start(TinyModel(), {.kv_type = "f16", .max_context = 512},
+                      /*pool_bytes=*/100 * 4096));
   const auto sequence = Prefilled(256);
   auto hog = Prefilled(256);
   const std::vector<int32_t> more = Tokens(256, 2);
@@ -211,7 +250,7 @@ TEST_F(EngineTest, AFullPoolRefusesAStepAndLosesNothing) {
   hog.reset();
   const std::vector<float> logits = Feed(*sequence, more);
   EXPECT_EQ(sequence->length(), 512);
-  const auto roomy = Engine::Create(*model, {}).value();
+  const auto roomy = Engine::Create(*model, {.kv_type = "f16"}).value();
   const auto other = roomy->NewSequence(Dense()).value();
   const std::vector<int32_t> first = Tokens(256);
   PSA_ASSERT_OK(roomy->Step({{StepInput{other.get(), first}}}));

@@ -36,6 +36,8 @@ struct HeadCache {
   // read as a stream. Only the first `summarized` are written.
   std::vector<std::byte*> summaries;
   int summarized = 0;
+  // How many of its latest sparse steps, in a row, read most of its tokens.
+  int diffuse_steps = 0;
 };
 
 // Whatever takes slots needs room made for them first.

@@ -36,6 +36,8 @@ v1::StepAttention Summarize(std::span<const LayerReads> layers) {
   int audited_heads = 0;
   for (const LayerReads& layer : layers) {
     attention.set_bytes_read(attention.bytes_read() + layer.bytes_read);
+    attention.set_bytes_skipped(attention.bytes_skipped() +
+                                layer.bytes_skipped);
     attention.set_dense_bytes(attention.dense_bytes() + layer.dense_bytes);
     estimated += layer.estimated_mass;
     for (const float mass : layer.true_mass) audited += mass;

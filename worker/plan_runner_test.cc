@@ -55,7 +55,10 @@ class PlanRunnerTest : public testing::Test {
   const std::unique_ptr<Model> model =
       Model::Open(WriteGguf(TinyLlama3())).value();
   const std::unique_ptr<Engine> engine =
-      Engine::Create(*model, {.threads = 1}).value();
+      Engine::Create(*model, {.threads = 1,
+                              .kv_type = "f16",
+                              .attention = {.always_dense_blocks = 16}})
+          .value();
   PlanRunner runner{*engine, /*audit_rate=*/0};
 };
 

@@ -36,6 +36,8 @@ struct LayerReads {
   int layer = 0;
   // Summaries and the open block included.
   int64_t bytes_read = 0;
+  // The unread rows of the blocks that were read.
+  int64_t bytes_skipped = 0;
   // What dense attention over 16-bit keys and values would read.
   int64_t dense_bytes = 0;
   // Sealed blocks.

@@ -27,6 +27,10 @@ Tokens Text(int count, int seed = 1) {
   return tokens;
 }
 
+AttentionSettings Sparse() {
+  return {.threshold = 0.7, .always_dense_blocks = 16};
+}
+
 class TiersTest : public testing::Test {
  protected:
   void Start(const TinyModel& tiny) {
@@ -52,7 +56,7 @@ class TiersTest : public testing::Test {
   };
   // The reply is fed the tokens 0, 1, 2 and so on.
   Answer Ask(const Tokens& prompt, int decodes = 2,
-             const AttentionSettings& attention = {.threshold = 0.7},
+             const AttentionSettings& attention = Sparse(),
              const std::string& salt = "") {
     const auto sequence =
         engine->NewSharingSequence(attention, salt, prompt).value();
@@ -81,7 +85,8 @@ class TiersTest : public testing::Test {
     return stats;
   }
 
-  EngineOptions options{.device = "cpu", .threads = 2, .max_step_tokens = 32};
+  EngineOptions options{
+      .device = "cpu", .threads = 2, .kv_type = "f16", .max_step_tokens = 32};
   StoreOptions store{.pool_bytes = 64 << 20, .spill_dir = testing::TempDir()};
   std::unique_ptr<Model> model;
   std::unique_ptr<StoreLink> link;
@@ -136,7 +141,12 @@ TEST_F(TiersTest, NorWithWindowsEightBitsOrThePapersBaselines) {
 }
 
 TEST_F(TiersTest, ACachedPrefixGivesTheSameBitsAsAColdOne) {
-  for (const TinyModel& tiny : {TinyLlama3(), TinyGemma3(), TinyMistral()}) {
+  options.max_step_tokens = 96;
+  for (const auto& [tiny, kv_type] : {std::pair(TinyLlama3(), "f16"),
+                                      {TinyLlama3(), "q8"},
+                                      {TinyGemma3(), "q8"},
+                                      {TinyMistral(), "f16"}}) {
+    options.kv_type = kv_type;
     Start(tiny);
     Tokens prompt = Text(700);
     const Answer cold = Ask(prompt);
@@ -145,10 +155,10 @@ TEST_F(TiersTest, ACachedPrefixGivesTheSameBitsAsAColdOne) {
     EXPECT_EQ(again.cached, 672);
     EXPECT_EQ(again.logits, cold.logits);
 
-    prompt[300] ^= 1;
+    prompt[330] ^= 1;
     const Answer forked = Ask(prompt);
-    EXPECT_EQ(forked.cached, 288);
-    const Answer salted = Ask(prompt, 2, {.threshold = 0.7}, "tenant");
+    EXPECT_EQ(forked.cached, 320);
+    const Answer salted = Ask(prompt, 2, Sparse(), "tenant");
     EXPECT_EQ(salted.cached, 0);
     EXPECT_EQ(forked.logits, salted.logits);
     // The last token is always computed, for its logits.
@@ -207,6 +217,24 @@ TEST_F(TiersTest, ADiskCacheServesOnlyTheSameWeightsAndKvType) {
   EXPECT_EQ(Ask(prompt).cached, 0);
 }
 
+TEST_F(TiersTest, TheKvTypeIsEightBitsUnlessTheDiskHoldsSixteen) {
+  store.cache_dir = NewTestFolder();
+  const Tokens prompt = Text(100);
+  // Files with no blocks do not count.
+  Start(TinyModel());
+  for (const char* stored : {"q8", "f16"}) {
+    options.kv_type = stored;
+    Restart();
+    EXPECT_EQ(Ask(prompt).cached, 0);
+    options.kv_type = "auto";
+    Restart();
+    EXPECT_EQ(engine->options().kv_type, stored);
+    EXPECT_EQ(Ask(prompt).cached, 96);
+  }
+  Start(TinyLlama3());
+  EXPECT_EQ(engine->options().kv_type, "q8");
+}
+
 TEST_F(TiersTest, ADamagedBlockLosesItsSequenceAndIsComputedAgain) {
   store.cache_dir = NewTestFolder();
   const Tokens prompt = Text(700);
@@ -238,7 +266,8 @@ TEST_F(TiersTest, OpensACacheOfFormatOne) {
   TinyModel windowed = TinyGemma3();
   windowed.kv_heads = 1;
   for (const auto& [tiny, kv_type] :
-       {std::pair(TinyModel(), "f16"), std::pair(windowed, "q8")}) {
+       {std::pair(TinyModel(), "f16"), std::pair(windowed, "q8"),
+        std::pair(TinyModel(), "auto"), std::pair(windowed, "auto")}) {
     options.kv_type = kv_type;
     Start(tiny);
     const Answer warm = Ask(Text(70), 2, {}, "salt");

@@ -43,18 +43,22 @@ class DemoModelTest : public testing::Test {
 };
 
 TEST_F(DemoModelTest, TheReferenceDeviceAgreesTightly) {
-  PSA_ASSERT_OK_AND_ASSIGN(const auto engine,
-                           Engine::Create(*model, {.device = "reference"}));
+  PSA_ASSERT_OK_AND_ASSIGN(
+      const auto engine,
+      Engine::Create(*model, {.device = "reference", .kv_type = "f16"}));
   ExpectAgreement(*engine, cases.at("short"), kDemoInFloat);
 }
 
 TEST_F(DemoModelTest, TheCpuAgreesOnVariedPrompts) {
-  PSA_ASSERT_OK_AND_ASSIGN(const auto engine,
-                           Engine::Create(*model, {.device = "cpu"}));
   ASSERT_EQ(cases.size(), 5);
-  for (const auto& [name, reference] : cases) {
-    SCOPED_TRACE(name);
-    ExpectAgreement(*engine, reference, kWithRoundedActivations);
+  for (const char* kv_type : {"f16", "q8"}) {
+    PSA_ASSERT_OK_AND_ASSIGN(
+        const auto engine,
+        Engine::Create(*model, {.device = "cpu", .kv_type = kv_type}));
+    for (const auto& [name, reference] : cases) {
+      SCOPED_TRACE(name + ", " + kv_type);
+      ExpectAgreement(*engine, reference, kWithRoundedActivations);
+    }
   }
 }
 
@@ -74,9 +78,10 @@ class FamilyTest
     for (const char* device : {"reference", "cpu"}) {
       SCOPED_TRACE(device);
       // Prefill then takes two steps, which meet inside a block.
-      PSA_ASSERT_OK_AND_ASSIGN(
-          const auto engine,
-          Engine::Create(*model, {.device = device, .max_step_tokens = 53}));
+      PSA_ASSERT_OK_AND_ASSIGN(const auto engine,
+                               Engine::Create(*model, {.device = device,
+                                                       .kv_type = "f16",
+                                                       .max_step_tokens = 53}));
       ExpectAgreement(*engine, cases.at(GetParam().first), kTinyInFloat);
     }
   }

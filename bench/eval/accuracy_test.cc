@@ -83,11 +83,11 @@ TEST(AccuracyTest, ThePageKeepsNamesAsTextAndPlotsOnlyNumbers) {
 TEST(TallyTest, WeighsBytesBySizeAndKeepsLayersApart) {
   Tally tally;
   tally.AddStep(0.1, true, std::log(0.5),
-                std::vector<LayerReads>{{2, 10, 100, 1, 4, 0.9, {1, 0.5}},
-                                        {5, 100, 100, 4, 4, 1, {1, 1}}});
+                std::vector<LayerReads>{{2, 10, 15, 100, 1, 4, 0.9, {1, 0.5}},
+                                        {5, 100, 0, 100, 4, 4, 1, {1, 1}}});
   tally.AddStep(0.3, false, std::log(0.125),
-                std::vector<LayerReads>{{2, 90, 300, 2, 8, 0.7, {1, 0.5}},
-                                        {5, 300, 300, 8, 8, 1, {1, 1}}});
+                std::vector<LayerReads>{{2, 90, 5, 300, 2, 8, 0.7, {1, 0.5}},
+                                        {5, 300, 0, 300, 8, 8, 1, {1, 1}}});
   const Accuracy result = tally.Result({});
   EXPECT_DOUBLE_EQ(result.kl, 0.2);
   EXPECT_DOUBLE_EQ(result.top1_agreement, 0.5);

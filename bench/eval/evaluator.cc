@@ -197,9 +197,7 @@ absl::StatusOr<Evaluation> Evaluate(const Model& model,
                                     const EvalOptions& options,
                                     const OnProgress& on_progress) {
   const int batch = options.settings.size();
-  engine_options.max_sequences = std::max(engine_options.max_sequences, batch);
-  engine_options.max_step_tokens =
-      std::max(engine_options.max_step_tokens, batch);
+  engine_options.AllowBatch(batch);
   PSA_ASSIGN_OR_RETURN(const auto tokenizer, model.LoadTokenizer());
   PSA_ASSIGN_OR_RETURN(const auto engine,
                        Engine::Create(model, engine_options));

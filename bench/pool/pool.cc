@@ -151,10 +151,7 @@ absl::StatusOr<PoolReport> MeasurePool(const Model& model,
         " decoded pass the model's context of ", model.config().max_context));
   }
   engine_options.max_context = length;
-  engine_options.max_sequences =
-      std::max(engine_options.max_sequences, options.streams);
-  engine_options.max_step_tokens =
-      std::max(engine_options.max_step_tokens, options.streams);
+  engine_options.AllowBatch(options.streams);
   PSA_ASSIGN_OR_RETURN(auto tokenizer, model.LoadTokenizer());
   PSA_ASSIGN_OR_RETURN(
       const Texts texts,
@@ -175,13 +172,13 @@ absl::StatusOr<PoolReport> MeasurePool(const Model& model,
   };
 
   PoolReport report{.model = model.name(),
-                    .kv_type = engine_options.kv_type,
                     .depth = options.depth,
                     .streams = options.streams};
   {
     Trial trial(texts, options);
     PSA_RETURN_IF_ERROR(trial.Start(model, engine_options, store, on_progress));
     report.device = trial.engine().device();
+    report.kv_type = trial.engine().options().kv_type;
     report.weight_bytes = trial.engine().weight_bytes();
     report.kv_bytes = trial.Stats().held_bytes();
     PSA_ASSIGN_OR_RETURN(report.rows.emplace_back(), trial.Measure());

@@ -150,10 +150,7 @@ absl::StatusOr<SpeedReport> MeasureSpeed(const Model& model,
                                          const OnProgress& on_progress) {
   std::ranges::sort(options.depths);
   const int most_streams = std::ranges::max(options.streams);
-  engine_options.max_sequences =
-      std::max(engine_options.max_sequences, most_streams);
-  engine_options.max_step_tokens =
-      std::max(engine_options.max_step_tokens, most_streams);
+  engine_options.AllowBatch(most_streams);
   PSA_ASSIGN_OR_RETURN(const auto engine,
                        Engine::Create(model, engine_options));
   const int decoded = options.rounds * StepsPerTurn(options);

@@ -217,6 +217,68 @@ TEST_P(Conformance, TheSketchRuleCoversItsThresholdAndSkipsBlocks) {
   }
 }
 
+ReadRule SkippingRows(double threshold) {
+  return {.summary = &Sketch(), .threshold = threshold, .may_skip_rows = true};
+}
+
+TEST_P(Conformance, SkippingRowsKeepsTheThresholdWithFewerTokens) {
+  for (const AttentionShape& shape : Shapes()) {
+    SCOPED_TRACE(Describe(shape));
+    const Heads heads(
+        subject(), plain(), shape,
+        inputs.Tokens(shape.layout.head_size, 70 * kBlockTokens + 3));
+    // Sharp enough for a block's rows to differ, and alike, as a group's are.
+    std::vector<float> queries = inputs.Queries(shape);
+    for (size_t i = queries.size(); i-- > 0;)
+      queries[i] = 0.3f * queries[i] + queries[i % shape.layout.head_size];
+    const Answer dense = heads.got.Decode(queries, {});
+    const Answer blocks = heads.got.Decode(queries, {&Sketch(), 0.95});
+    const auto [got, expected] =
+        heads.Ask({.queries = queries, .rule = SkippingRows(0.95)});
+    for (int q = 0; q < shape.group; ++q)
+      EXPECT_GT(std::exp(got.log_mass[q] - dense.log_mass[q]), 0.945);
+    EXPECT_GE(got.estimated_share, 0.95);
+    EXPECT_EQ(got.tokens_kept,
+              got.blocks_read * kBlockTokens + 3 - got.rows_skipped);
+    if (!GetParam().skips_rows) {
+      EXPECT_EQ(got.outputs, blocks.outputs);
+      continue;
+    }
+    EXPECT_LT(got.tokens_kept, blocks.tokens_kept);
+    // Rounded scores can move the cut by a step, or the stop by a microbatch.
+    EXPECT_NEAR(got.tokens_kept, expected.tokens_kept,
+                kMicrobatchBlocks * kBlockTokens);
+  }
+}
+
+// Each token's value is 1 in the channel of its row, so the output shows which
+// rows were read and what each weighed.
+TEST_P(Conformance, TheRowsThatAreReadGetTheirOwnWeightsAndValues) {
+  constexpr int kSize = 64, kBlocks = 40, kLength = kBlocks * kBlockTokens;
+  const auto is_heavy = [](int row) { return row % 5 == 2 || row == 31; };
+  TrialTokens tokens = {std::vector<float>(kLength * kSize),
+                        std::vector<float>(kLength * kSize)};
+  for (int token = 0; token < kLength; ++token) {
+    const int row = token % kBlockTokens;
+    tokens.keys[token * kSize] = is_heavy(row) ? 9 : 0;
+    tokens.values[token * kSize + row] = 1 + row;
+  }
+  std::vector<float> query(kSize);
+  query[0] = 1;
+  for (const KvType type : {KvType::kF16, KvType::kQ8}) {
+    const Answer got = TrialHead(subject(), {{type, kSize}}, tokens, Sketch())
+                           .Decode(query, SkippingRows(0.99));
+    const int thinned = GetParam().skips_rows ? kBlocks - kMicrobatchBlocks : 0;
+    EXPECT_EQ(got.rows_skipped, thinned * 25);
+    const double light = (kBlocks - thinned) * std::exp(-9);
+    for (int row = 0; row < kBlockTokens; ++row) {
+      const double share =
+          (is_heavy(row) ? kBlocks : light) / (7 * kBlocks + 25 * light);
+      EXPECT_NEAR(got.outputs[row] / ((1 + row) * share), 1, 0.02) << row;
+    }
+  }
+}
+
 TEST_P(Conformance, NeitherRoundsNorOtherHeadsChangeABit) {
   const AttentionShape shape{{KvType::kQ8, 64}, 3, 0.125};
   const Summary& box = *FindSummary("cuboid-mean");
@@ -228,7 +290,8 @@ TEST_P(Conformance, NeitherRoundsNorOtherHeadsChangeABit) {
                                 {&sketched, queries, {&Sketch(), 0.98}},
                                 {&brief, queries},
                                 {&boxed, queries},
-                                {&sketched, queries, {&Sketch(), 0.5}}};
+                                {&sketched, queries, {&Sketch(), 0.5}},
+                                {&sketched, queries, SkippingRows(0.95)}};
   const std::vector<Answer> together = TrialHead::Decode(questions);
   const std::vector<Answer> in_turn =
       TrialHead::Decode(questions, 3 * kMicrobatchBlocks, /*in_turn=*/true);

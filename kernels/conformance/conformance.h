@@ -34,6 +34,8 @@ struct Subject {
   // Unavailable skips the test, with that reason.
   std::function<absl::StatusOr<std::unique_ptr<Backend>>()> open;
   Tolerances tolerances;
+  // Whether it takes up ReadRule::may_skip_rows.
+  bool skips_rows = false;
 };
 
 inline void PrintTo(const Subject& subject, std::ostream* out) {

@@ -23,12 +23,19 @@ cc_library(
     srcs = ["decode_attention.cc"],
     hdrs = ["decode_attention.h"],
     deps = [
+        ":line_vector",
         ":microbatch_attention",
+        ":row_chooser",
         ":score_summaries",
         ":task_groups",
         "//base:divide_up",
         "//kernels:thread_team",
     ],
+)
+
+cc_library(
+    name = "line_vector",
+    hdrs = ["line_vector.h"],
 )
 
 cc_library(
@@ -64,11 +71,15 @@ vector_kernel(
 
 vector_kernel(
     name = "matmul",
-    deps = [":packed_matrix"],
+    deps = [
+        ":packed_matrix",
+        ":rounded_input",
+    ],
 )
 
 vector_kernel(
     name = "microbatch_attention",
+    parts = ["row_list-inl.h"],
     deps = [
         "//base:divide_up",
         "//kernels:attention",
@@ -84,8 +95,26 @@ vector_kernel(
 )
 
 vector_kernel(
+    name = "rounded_input",
+    deps = [":packed_matrix"],
+)
+
+vector_kernel(
+    name = "row_chooser",
+    deps = [
+        ":line_vector",
+        ":score_summaries",
+        "//kernels:row_cut",
+    ],
+)
+
+vector_kernel(
     name = "score_summaries",
-    deps = ["//kernels:attention"],
+    deps = [
+        ":line_vector",
+        "//base:divide_up",
+        "//kernels:attention",
+    ],
 )
 
 cc_test(

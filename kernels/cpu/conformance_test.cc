@@ -30,7 +30,7 @@ std::vector<Subject> InstructionSets() {
       hwy::SetSupportedTargetsForTest(target);
       return NewCpuBackend(/*threads=*/3);
     };
-    subjects.push_back({name, open, {.sketch = kSketchRounding}});
+    subjects.push_back({name, open, {.sketch = kSketchRounding}, true});
   }
   return subjects;
 }
@@ -38,8 +38,8 @@ std::vector<Subject> InstructionSets() {
 INSTANTIATE_TEST_SUITE_P(Cpu, Conformance, testing::ValuesIn(InstructionSets()),
                          Conformance::Name);
 INSTANTIATE_TEST_SUITE_P(, Conformance,
-                         testing::Values(Subject{"Reference",
-                                                 NewReferenceBackend}),
+                         testing::Values(Subject{
+                             "Reference", NewReferenceBackend, {}, true}),
                          Conformance::Name);
 
 class CpuBackend : public Conformance {};
@@ -73,13 +73,16 @@ TEST_P(CpuBackend, SketchScoresAgreeWithinTheirIntegerRounding) {
       // hold.
       for (const auto& queries :
            {inputs.Queries(shape), std::vector<float>(group * size, 1)}) {
-        std::vector<float> got(group * blocks + 1, 7), expected;
-        cpu::ScoreSummaries(shape,
-                            {.queries = queries.data(),
-                             .blocks = blocks,
-                             .summaries = summaries,
-                             .rule = {&sketch}},
-                            0, blocks, got.data());
+        const DecodeHead head = {.queries = queries.data(),
+                                 .blocks = blocks,
+                                 .summaries = summaries,
+                                 .rule = {&sketch}};
+        cpu::SummaryScores scores;
+        scores.Reset(shape, head);
+        std::vector<float>& got = scores.blocks;
+        got.push_back(7);
+        cpu::ScoreSummaries(shape, head, 0, blocks, scores);
+        std::vector<float> expected;
         for (int q = 0; q < group; ++q) {
           for (const std::byte* summary : summaries) {
             expected.push_back(
@@ -102,7 +105,8 @@ TEST_P(CpuBackend, TheNumberOfThreadsChangesNoBit) {
   const auto decode = [&](Trial& trial) {
     const Summary* const sketch = FindSummary("sketch");
     return TrialHead(trial, shape, tokens, *sketch)
-        .Decode(queries, {sketch, 0.95})
+        .Decode(queries,
+                {.summary = sketch, .threshold = 0.95, .may_skip_rows = true})
         .outputs;
   };
   const std::unique_ptr<Backend> backend = NewCpuBackend(/*threads=*/1);

@@ -42,10 +42,6 @@ class WeightArena {
   int64_t used_ = 0;
 };
 
-const cpu::PackedMatrix& Packed(const Product& product) {
-  return *static_cast<const cpu::PackedMatrix*>(product.matrix);
-}
-
 class CpuBackend : public HostBackend {
  public:
   explicit CpuBackend(int threads)
@@ -76,17 +72,16 @@ class CpuBackend : public HostBackend {
 
   void MatMul(const Rows& input, int precise_rows,
               std::span<const Product> products) override {
-    cpu::RoundedInput rounded;
-    if (std::ranges::any_of(products, &cpu::PackedMatrix::quantized, Packed)) {
-      rounded = Round(input, precise_rows);
-    }
+    rounded_.Reset(input, precise_rows, products);
+    ForEachRow(input, [&](int row) { rounded_.Round(input, row); });
     tasks_.Clear();
-    for (const Product& product : products) tasks_.Add(Packed(product).panels);
+    for (const Product& product : products)
+      tasks_.Add(cpu::PackedMatrix::Of(product).panels);
     team().For(tasks_.total(), 1, [&](int begin, int end, int) {
       tasks_.Split(begin, end, [&](int index, int first, int last) {
         const Product& product = products[index];
-        cpu::MultiplyPanels(Packed(product), first, last, input, rounded,
-                            product.output);
+        cpu::MultiplyPanels(cpu::PackedMatrix::Of(product), first, last, input,
+                            rounded_, product.output);
       });
     });
   }
@@ -143,19 +138,8 @@ class CpuBackend : public HostBackend {
                });
   }
 
-  cpu::RoundedInput Round(const Rows& input, int precise_rows) {
-    cpu::RoundedInput rounded{.precise_rows = precise_rows};
-    rounded.stride = cpu::RoundedInput::StrideFor(rounded.planes(input.count));
-    const size_t chunks =
-        int64_t{rounded.stride} * (input.width / cpu::kChunkColumns);
-    if (chunks_.size() < chunks) chunks_.resize(chunks);
-    rounded.chunks = chunks_.data();
-    ForEachRow(input, [&](int row) { cpu::RoundRow(input, row, rounded); });
-    return rounded;
-  }
-
   WeightArena weights_;
-  std::vector<cpu::ActivationChunk> chunks_;
+  cpu::RoundedInput rounded_;
   std::vector<hwy::AlignedFreeUniquePtr<float[]>> prefill_scratch_;
   cpu::TaskGroups tasks_;
   std::unique_ptr<DecodeAttention> decode_attention_;

@@ -2,12 +2,15 @@
 
 #include <algorithm>
 #include <atomic>
+#include <bit>
 #include <cmath>
 #include <deque>
 #include <vector>
 
 #include "base/divide_up.h"
+#include "kernels/cpu/line_vector.h"
 #include "kernels/cpu/microbatch_attention.h"
+#include "kernels/cpu/row_chooser.h"
 #include "kernels/cpu/score_summaries.h"
 #include "kernels/cpu/task_groups.h"
 
@@ -17,6 +20,8 @@ namespace {
 // Bounds the partial results that wait to be merged.
 constexpr int kMostBlocksInRound = 64 * kMicrobatchBlocks;
 
+constexpr RowMask kEveryRow = ~RowMask{0};
+
 // One KV head in a decode step. A round is a number of tasks that any threads
 // may run; the one that ends the last task draws the round's conclusion.
 class alignas(64) HeadReader {
@@ -25,50 +30,49 @@ class alignas(64) HeadReader {
   int StartRanking(const AttentionShape& shape, const DecodeHead& head) {
     shape_ = &shape;
     head_ = &head;
-    blocks_read_ = 0;
-    const int scored = head.rule.summary != nullptr ? head.blocks : 0;
-    scores_.resize(shape.group * scored);
+    blocks_read_ = rows_skipped_ = 0;
+    scores_.Reset(shape, head);
+    rows_.assign(head.blocks, kEveryRow);
     log_mass_.resize(shape.group);
-    lightest_.resize(shape.group);
+    lightest_.assign(shape.group, 0);
     ReservePartials(0);
+    const int scored = head.rule.summary != nullptr ? head.blocks : 0;
     return StartRound(1 + DivideUp(scored, kScoreTileBlocks));
   }
 
   void RunRanking(int begin, int end) {
-    if (begin == 0)
-      AttendMicrobatch(*shape_, *head_, {&head_->open, 1}, nullptr, total());
+    if (begin == 0) {
+      AttendMicrobatches(*shape_, *head_,
+                         {{&head_->open, 1}, &kEveryRow, total().sums}, 0, 1);
+    }
     if (end > 1) {
       ScoreSummaries(*shape_, *head_, std::max(0, begin - 1) * kScoreTileBlocks,
                      std::min(head_->blocks, (end - 1) * kScoreTileBlocks),
-                     scores_.data());
+                     scores_);
     }
     if (!EndTasks(end - begin)) return;
     UpdateLogMass();
-    plan_.Start(head_->rule, head_->blocks, scores_, log_mass_);
+    plan_.Start(head_->rule, head_->blocks, scores_.blocks, log_mass_);
     Conclude();
   }
 
   // The later rounds: a task for each microbatch.
   int StartReading(std::span<const BlockView> blocks) {
     if (blocks.empty()) return 0;
-    blocks_ = blocks;
-    blocks_read_ += blocks.size();
     const int microbatches = DivideUp(blocks.size(), kMicrobatchBlocks);
     ReservePartials(microbatches);
+    round_ = {blocks, &rows_[blocks_read_], part(0).sums};
+    blocks_read_ += blocks.size();
     return StartRound(microbatches);
   }
 
-  void RunReading(int begin, int end) {
-    for (int task = begin; task < end; ++task) {
-      const auto rest = blocks_.subspan(task * kMicrobatchBlocks);
-      AttendMicrobatch(
-          *shape_, *head_,
-          rest.first(std::min<size_t>(kMicrobatchBlocks, rest.size())),
-          task + 1 < tasks_ ? &rest[kMicrobatchBlocks] : nullptr, part(task));
-    }
+  void RunReading(int begin, int end, RowChooser& chooser) {
+    AttendMicrobatches(*shape_, *head_, round_, begin, end);
     if (!EndTasks(end - begin)) return;
     for (int task = 0; task < tasks_ && !plan_.done(); ++task)
       Merge(part(task));
+    if (const RowOffer offer = plan_.OfferRows(); !offer.blocks.empty())
+      SkipRows(offer, chooser);
     Conclude();
   }
 
@@ -77,13 +81,10 @@ class alignas(64) HeadReader {
  private:
   Partial total() { return part(-1); }
   Partial part(int task) {
-    return {*shape_,
-            partials_.front().floats + (task + 1) * Partial::Floats(*shape_)};
+    return {*shape_, partials_.data() + (task + 1) * Partial::Floats(*shape_)};
   }
   void ReservePartials(int parts) {
-    const size_t lines =
-        (parts + 1) * Partial::Floats(*shape_) / std::size(Line{}.floats);
-    if (partials_.size() < lines) partials_.resize(lines);
+    partials_.Reserve((parts + 1) * Partial::Floats(*shape_));
   }
 
   int StartRound(int tasks) {
@@ -102,11 +103,21 @@ class alignas(64) HeadReader {
 
   void Merge(const Partial& partial) {
     MergePartial(*shape_, partial, total());
+    if (!plan_.Advance()) return;
     UpdateLogMass();
-    for (int q = 0; q < shape_->group; ++q) {
-      lightest_[q] = partial.best[q] + std::log(partial.lightest[q]);
+    if (head_->rule.weighs_lightest_block()) {
+      for (int q = 0; q < shape_->group; ++q)
+        lightest_[q] = partial.best[q] + std::log(partial.lightest[q]);
     }
-    plan_.Record(log_mass_, lightest_);
+    plan_.Test(log_mass_, lightest_);
+  }
+
+  void SkipRows(const RowOffer& offer, RowChooser& chooser) {
+    const auto rows =
+        std::span(rows_).subspan(plan_.blocks_read(), offer.blocks.size());
+    chooser.Choose(scores_, offer, rows);
+    plan_.TakeOffer(offer, chooser.used);
+    for (const RowMask mask : rows) rows_skipped_ += std::popcount(~mask);
   }
 
   void Conclude() {
@@ -125,33 +136,34 @@ class alignas(64) HeadReader {
         head_->outputs[at] = sum.sums[at] * per_mass;
     }
     progress_ = {.blocks_read = blocks_read_,
+                 .rows_skipped = rows_skipped_,
                  .tokens_kept = static_cast<int>(*sum.tokens_kept),
                  .estimated_share = plan_.EstimatedShare(),
                  .log_mass = log_mass_,
                  .best_score = {sum.best, log_mass_.size()}};
   }
 
-  // Keeps what different threads write on different cache lines.
-  struct alignas(64) Line {
-    float floats[16];
-  };
-
   const AttentionShape* shape_ = nullptr;
   const DecodeHead* head_ = nullptr;
-  std::span<const BlockView> blocks_;
+  Microbatches round_;
   int blocks_read_ = 0;
+  int rows_skipped_ = 0;
   int tasks_ = 0;
   std::atomic<int> unfinished_ = 0;
-  std::vector<float> scores_, log_mass_, lightest_;
+  SummaryScores scores_;
+  // What to read of each block, by rank.
+  std::vector<RowMask> rows_;
+  std::vector<float> log_mass_, lightest_;
   // The total, then one for each task.
-  std::vector<Line> partials_;
+  LineVector<float> partials_;
   ReadPlan plan_;
   HeadProgress progress_;
 };
 
 class CpuDecodeAttention : public DecodeAttention {
  public:
-  explicit CpuDecodeAttention(ThreadTeam& team) : team_(team) {}
+  explicit CpuDecodeAttention(ThreadTeam& team)
+      : team_(team), choosers_(team.threads()) {}
 
   std::span<const HeadProgress> Begin(
       const AttentionShape& shape, std::span<const DecodeHead> heads) override {
@@ -161,7 +173,9 @@ class CpuDecodeAttention : public DecodeAttention {
     tasks_.Clear();
     for (size_t i = 0; i < heads.size(); ++i)
       tasks_.Add(readers_[i].StartRanking(shape_, heads[i]));
-    return RunRound(&HeadReader::RunRanking);
+    return RunRound([](HeadReader& reader, int begin, int end, int) {
+      reader.RunRanking(begin, end);
+    });
   }
 
   std::span<const HeadProgress> Read(
@@ -169,14 +183,17 @@ class CpuDecodeAttention : public DecodeAttention {
     tasks_.Clear();
     for (size_t i = 0; i < blocks.size(); ++i)
       tasks_.Add(readers_[i].StartReading(blocks[i]));
-    return RunRound(&HeadReader::RunReading);
+    return RunRound([&](HeadReader& reader, int begin, int end, int thread) {
+      reader.RunReading(begin, end, choosers_[thread]);
+    });
   }
 
  private:
-  std::span<const HeadProgress> RunRound(void (HeadReader::*run)(int, int)) {
-    team_.For(tasks_.total(), 1, [&](int begin, int end, int) {
+  template <typename Run>
+  std::span<const HeadProgress> RunRound(const Run& run) {
+    team_.For(tasks_.total(), 1, [&](int begin, int end, int thread) {
       tasks_.Split(begin, end, [&](int head, int first, int last) {
-        (readers_[head].*run)(first, last);
+        run(readers_[head], first, last, thread);
       });
     });
     for (size_t i = 0; i < progress_.size(); ++i)
@@ -185,6 +202,8 @@ class CpuDecodeAttention : public DecodeAttention {
   }
 
   ThreadTeam& team_;
+  // One for each thread.
+  std::vector<RowChooser> choosers_;
   AttentionShape shape_;
   // Never shrinks, so that a step allocates nothing once it has been seen.
   std::deque<HeadReader> readers_;

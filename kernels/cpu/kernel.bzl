@@ -1,11 +1,11 @@
 """The rule for a kernel that Highway compiles once for each instruction set."""
 
-def vector_kernel(name, deps = []):
+def vector_kernel(name, deps = [], parts = []):
     native.cc_library(
         name = name,
         srcs = [name + ".cc"],
         hdrs = [name + ".h"],
         # The file includes itself, by way of a system header.
-        textual_hdrs = [name + ".cc"],
+        textual_hdrs = [name + ".cc"] + parts,
         deps = deps + [":vector"],
     )

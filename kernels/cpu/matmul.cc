@@ -13,184 +13,212 @@ HWY_BEFORE_NAMESPACE();
 namespace psa::cpu::HWY_NAMESPACE {
 namespace {
 
-constexpr int kLargestCode = 127;
-constexpr int kChunkVectors = kChunkColumns / kLanes;
-// The most planes, or rows, that share one pass over a panel.
-constexpr int kWidestTile = kManyRegisters ? 8 : kLanes == 8 ? 4 : 2;
+constexpr int kPanelRows = kPanelVectors * kLanes;
+constexpr int kPanelVectorBytes = kPanelVectors * kVectorBytes;
 // How far ahead of a product its weights are requested from memory.
-constexpr int kPrefetchBytes = 4096;
+constexpr int kPrefetchBytes = 3072;
 // The weights that are multiplied by every tile before moving on; they should
 // stay in the second-level cache meanwhile.
 constexpr int64_t kBandBytes = 128 << 10;
 
+// The most input rows that share one pass over a panel, given what fits 32
+// registers and 16. Emulated vectors gain little, and are slow to compile.
+constexpr int WidestTile(int with_many_registers, int with_few) {
+  if (HWY_TARGET == HWY_EMU128) return 1;
+  return kManyRegisters ? with_many_registers : with_few;
+}
+
 int LanesKernel() { return kLanes; }
-
-// Leaves in `values` what the rounding lost.
-HWY_INLINE void RoundChunk(Floats (&values)[kChunkVectors],
-                           ActivationChunk& chunk) {
-  Floats reach = Splat(1e-30f);
-  PSA_UNROLL for (const Floats& value : values) reach =
-      hn::Max(reach, hn::Abs(value));
-  const Floats largest = hn::MaxOfLanes(kF32, reach);
-  const Floats scale = largest * Splat(1.0f / kLargestCode);
-  const Floats per_scale = Splat(kLargestCode) / largest;
-  Floats half_sums[2] = {hn::Zero(kF32), hn::Zero(kF32)};
-  PSA_UNROLL for (int i = 0; i < kChunkVectors; ++i) {
-    const Floats rounded = scale * StoreRoundedBytes(values[i], per_scale,
-                                                     chunk.codes + i * kLanes);
-    half_sums[2 * i / kChunkVectors] += rounded;
-    values[i] -= rounded;
-  }
-  chunk.scale = hn::GetLane(scale);
-  chunk.half_sums[0] = SumLanes(half_sums[0]);
-  chunk.half_sums[1] = SumLanes(half_sums[1]);
-  chunk.sum = chunk.half_sums[0] + chunk.half_sums[1];
-}
-
-void RoundRowKernel(const Rows& input, int row, const RoundedInput& rounded) {
-  ActivationChunk* chunk =
-      rounded.chunks + row + std::min(row, rounded.precise_rows);
-  for (int column = 0; column < input.width;
-       column += kChunkColumns, chunk += rounded.stride) {
-    Floats values[kChunkVectors];
-    PSA_UNROLL for (int i = 0; i < kChunkVectors; ++i) {
-      values[i] = LoadFloats(input.row(row) + column + i * kLanes);
-    }
-    RoundChunk(values, chunk[0]);
-    if (row < rounded.precise_rows) RoundChunk(values, chunk[1]);
-  }
-}
 
 // The last panel may reach past the output's row.
 HWY_INLINE void StoreColumns(Floats sums, const Rows& output, int row,
                              int column) {
-  if (HWY_LIKELY(column + kLanes <= output.width)) {
-    StoreFloats(sums, output.row(row) + column);
-  } else if (column < output.width) {
-    hn::BlendedStore(sums, hn::FirstN(kF32, output.width - column), kF32,
-                     output.row(row) + column);
-  }
+  StoreFirst(sums, output.width - column, output.row(row) + column);
 }
 
-// The integer product of one type's codes with activations.
-//
-// The byte multiply sums into 16 bits, which 8-bit levels would overflow. Those
-// are taken as two 4-bit digits, one after the other.
+// Reads one type's levels: a byte for each of four columns, in each lane.
 template <TensorType kType>
-struct Codes {
+struct Levels {
   static constexpr PanelFormat kFormat{kType};
-  static constexpr int kDigits =
-      kFormat.codes.bits == 8 || kFormat.codes.uses_table ? 2 : 1;
-  static constexpr int kDigitBits = kDigits == 2 ? 4 : kFormat.codes.bits;
-  static constexpr int kGroupQuads = kFormat.codes.group_size / 4;
-  // How many quads' products can be added before 16 bits might overflow.
-  static constexpr int kQuadsPerSum = std::min(kGroupQuads, 128 >> kDigitBits);
 
   static HWY_INLINE Bytes Plane(const std::byte* plane, int bits, int quad) {
-    return BitField(plane + quad * bits / 8 * kVectorBytes, quad * bits % 8,
-                    bits);
+    return BitField(plane + quad * bits / 8 * kPanelVectorBytes,
+                    quad * bits % 8, bits);
   }
 
-  static HWY_INLINE Bytes Digit(const std::byte* planes, int quad, int digit) {
+  static HWY_INLINE Bytes Quad(const std::byte* planes, int quad) {
     const Bytes low = Plane(planes, kFormat.low_bits, quad);
     if constexpr (kFormat.codes.uses_table) {
-      const Bytes table = hn::LoadDup128(kU8, kLevelTable.data());
-      return hn::TableLookupBytes(
-          digit == 0 ? table & hn::Set(kU8, 15) : hn::ShiftRight<4>(table),
-          low);
+      return hn::TableLookupBytes(hn::LoadDup128(kU8, kLevelTable.data()), low);
     } else if constexpr (kFormat.high_bits == 0) {
       return low;
     } else {
-      const Bytes high = Plane(planes + kFormat.low_bits * kVectorBytes,
+      const Bytes high = Plane(planes + kFormat.low_bits * kPanelVectorBytes,
                                kFormat.high_bits, quad);
-      if constexpr (kDigits == 2) return digit == 0 ? low : high;
       return low | hn::BitCast(kU8, hn::ShiftLeft<kFormat.low_bits>(
                                         hn::BitCast(kU32, high)));
     }
   }
-
-  static HWY_INLINE Floats Dot(const Bytes (&digits)[kGroupQuads],
-                               const int8_t* activations) {
-    Ints total = hn::Zero(kI32);
-    PSA_UNROLL for (int first = 0; first < kGroupQuads; first += kQuadsPerSum) {
-      Shorts sum = hn::Zero(kI16);
-      PSA_UNROLL for (int quad = first; quad < first + kQuadsPerSum; ++quad) {
-        sum +=
-            MultiplyBytePairs(digits[quad], SplatQuad(activations + 4 * quad));
-      }
-      total += AddShortPairs(sum);
-    }
-    return hn::ConvertTo(kF32, total);
-  }
-
-  // Adds one group of a chunk, whose weights are scale * level + offset.
-  template <int kPlanes>
-  static HWY_INLINE void AddGroup(const std::byte* planes, int group,
-                                  Floats scale, Floats offset,
-                                  const ActivationChunk* chunks,
-                                  Floats (&sums)[kPlanes]) {
-    PSA_UNROLL for (int digit = 0; digit < kDigits; ++digit) {
-      Bytes digits[kGroupQuads];
-      PSA_UNROLL for (int quad = 0; quad < kGroupQuads; ++quad) {
-        digits[quad] = Digit(planes, group * kGroupQuads + quad, digit);
-      }
-      const Floats digit_scale = digit == 0 ? scale : scale * Splat(16);
-      PSA_UNROLL for (int p = 0; p < kPlanes; ++p) {
-        const ActivationChunk& chunk = chunks[p];
-        Floats term =
-            Dot(digits, chunk.codes + 4 * group * kGroupQuads) * digit_scale;
-        if (digit == 0) {
-          const float sum =
-              kFormat.chunk_groups == 1 ? chunk.sum : chunk.half_sums[group];
-          sums[p] = hn::MulAdd(offset, Splat(sum), sums[p]);
-        }
-        sums[p] = hn::MulAdd(term, Splat(chunk.scale), sums[p]);
-      }
-    }
-  }
 };
 
-// Multiplies a panel by kPlanes planes.
-template <TensorType kType, int kPlanes>
-HWY_INLINE void MultiplyPlanes(const std::byte* weights, int columns,
-                               const ActivationChunk* chunks, int stride,
-                               Floats (&sums)[kPlanes]) {
-  constexpr PanelFormat kFormat(kType);
-  PSA_UNROLL for (Floats& sum : sums) sum = hn::Zero(kF32);
-  for (int column = 0; column < columns;
-       column += kFormat.run_chunks * kChunkColumns) {
-    const auto* scales = reinterpret_cast<const Half*>(weights);
-    const Floats run_scale = LoadFloats(scales);
-    const Floats run_offset = kFormat.codes.has_offset
-                                  ? LoadFloats(scales + kLanes)
-                                  : run_scale * Splat(-kFormat.codes.zero);
-    weights += kFormat.scale_bytes * kLanes;
-    _Pragma("nounroll") for (int chunk = 0; chunk < kFormat.run_chunks;
-                             ++chunk) {
-      PSA_UNROLL for (int at = 0;
-                      at < (kFormat.chunk_bytes + kFormat.scale_bytes) * kLanes;
-                      at += kCacheLine) {
-        Prefetch(weights + kPrefetchBytes + at);
-      }
-      const std::byte* planes =
-          weights + kFormat.chunk_groups * kFormat.factor_bytes * kLanes;
-      PSA_UNROLL for (int group = 0; group < kFormat.chunk_groups; ++group) {
-        Floats scale = run_scale;
-        Floats offset = run_offset;
-        if constexpr (kFormat.codes.has_group_factors) {
-          const auto* factors = reinterpret_cast<const int8_t*>(weights) +
-                                group * kFormat.factor_bytes * kLanes;
-          scale *= LoadFloats(factors);
-          offset *=
-              LoadFloats(kFormat.codes.has_offset ? factors + kLanes : factors);
+template <typename Vector>
+HWY_INLINE void Accumulate(bool first, Vector term, Vector& sum) {
+  sum = first ? term : sum + term;
+  KeepInOrder(sum);
+}
+
+// A running product of levels with one form of activations.
+template <typename Chunk>
+struct Dot;
+
+template <>
+struct Dot<ByteChunk> {
+  static constexpr int kWidestTile = WidestTile(6, 4);
+
+  HWY_INLINE void Add(bool first, Bytes levels, const ByteChunk& chunk,
+                      int quad) {
+    Accumulate(first,
+               MultiplyBytePairs(levels, SplatQuad(chunk.codes + 4 * quad)),
+               sum);
+  }
+  HWY_INLINE Ints Total() const { return AddShortPairs(sum); }
+
+  Shorts sum;
+};
+
+template <>
+struct Dot<BytePairChunk> {
+  static constexpr int kWidestTile = WidestTile(4, 2);
+
+  HWY_INLINE void Add(bool first, Bytes levels, const BytePairChunk& chunk,
+                      int quad) {
+    Accumulate(first,
+               MultiplyBytePairs(levels, SplatQuad(chunk.coarse + 4 * quad)),
+               coarse);
+    Accumulate(first,
+               MultiplyBytePairs(levels, SplatQuad(chunk.fine + 4 * quad)),
+               fine);
+  }
+  HWY_INLINE Ints Total() const {
+    return MultiplyShortPairs(coarse,
+                              hn::Set(kI16, BytePairChunk::kFineSteps)) +
+           AddShortPairs(fine);
+  }
+
+  Shorts coarse, fine;
+};
+
+template <>
+struct Dot<WordChunk> {
+  static constexpr int kWidestTile = WidestTile(4, 4);
+
+  HWY_INLINE void Add(bool first, Bytes levels, const WordChunk& chunk,
+                      int quad) {
+    const auto pairs = hn::BitCast(kU16, levels);
+    const auto times = [&](auto half, int at) HWY_ATTR {
+      return MultiplyShortPairs(hn::BitCast(kI16, half),
+                                hn::BitCast(kI16, SplatQuad(chunk.codes + at)));
+    };
+    Accumulate(first, times(pairs & hn::Set(kU16, 0xff), 4 * quad), sum);
+    Accumulate(false, times(hn::ShiftRight<8>(pairs), 4 * quad + 2), sum);
+  }
+  HWY_INLINE Ints Total() const { return sum; }
+
+  Ints sum;
+};
+
+// Multiplies a panel by kRows rows.
+template <TensorType kType, typename Chunk, int kRows>
+class PanelProduct {
+ public:
+  HWY_INLINE void Run(const std::byte* weights, int columns,
+                      const Chunk* chunks, int64_t stride) {
+    PSA_UNROLL for (auto& row : sums_) {
+      PSA_UNROLL for (Floats& sum : row) sum = hn::Zero(kF32);
+    }
+    for (int column = 0; column < columns;
+         column += kFormat.run_chunks * kChunkColumns) {
+      const auto* const scales = reinterpret_cast<const Half*>(weights);
+      weights += kFormat.scale_bytes * kPanelRows;
+      PSA_NO_UNROLL for (int chunk = 0; chunk < kFormat.run_chunks; ++chunk) {
+        PSA_UNROLL for (int at = 0;
+                        at < (kFormat.chunk_bytes + kFormat.scale_bytes) *
+                                 kPanelRows;
+                        at += kCacheLine) {
+          PrefetchNear(weights + kPrefetchBytes + at);
         }
-        Codes<kType>::AddGroup(planes, group, scale, offset, chunks, sums);
+        PSA_UNROLL for (int group = 0; group < kFormat.chunk_groups; ++group)
+            AddGroup(scales, weights, group, chunks);
+        weights += kFormat.chunk_bytes * kPanelRows;
+        chunks += stride;
       }
-      weights += kFormat.chunk_bytes * kLanes;
-      chunks += stride;
     }
   }
-}
+
+  HWY_INLINE void Store(const Rows& output, int row, int column) const {
+    PSA_UNROLL for (int r = 0; r < kRows; ++r) {
+      PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v)
+          StoreColumns(sums_[r][v], output, row + r, column + v * kLanes);
+    }
+  }
+
+ private:
+  static constexpr PanelFormat kFormat{kType};
+  static constexpr int kGroupQuads = kFormat.codes.group_size / 4;
+  // How many quads' products can be added before a Dot might overflow.
+  static constexpr int kQuadsPerDot =
+      HasWideLevels(kFormat.codes)
+          ? kGroupQuads
+          : std::min(kGroupQuads, 128 >> kFormat.codes.bits);
+
+  // A group's weights are scale * level + offset.
+  HWY_INLINE void AddGroup(const Half* scales, const std::byte* chunk,
+                           int group, const Chunk* inputs) {
+    constexpr int kFactorBytes = kFormat.factor_bytes * kPanelRows;
+    const std::byte* const planes = chunk + kFormat.chunk_groups * kFactorBytes;
+    Ints totals[kRows][kPanelVectors];
+    PSA_UNROLL for (int first = 0; first < kGroupQuads; first += kQuadsPerDot) {
+      Dot<Chunk> dots[kRows][kPanelVectors];
+      PSA_UNROLL for (int i = 0; i < kQuadsPerDot; ++i) {
+        const int quad = group * kGroupQuads + first + i;
+        Bytes levels[kPanelVectors];
+        PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) levels[v] =
+            Levels<kType>::Quad(planes + v * kVectorBytes, quad);
+        PSA_UNROLL for (int r = 0; r < kRows; ++r) {
+          PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) dots[r][v].Add(
+              i == 0, levels[v], inputs[r], quad);
+        }
+      }
+      PSA_UNROLL for (int r = 0; r < kRows; ++r) {
+        PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v)
+            Accumulate(first == 0, dots[r][v].Total(), totals[r][v]);
+      }
+    }
+    PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) {
+      Floats scale = LoadFloats(scales + v * kLanes);
+      Floats offset = kFormat.codes.has_offset
+                          ? LoadFloats(scales + kPanelRows + v * kLanes)
+                          : scale * Splat(-kFormat.codes.zero);
+      if constexpr (kFormat.codes.has_group_factors) {
+        const auto* const factors = reinterpret_cast<const int8_t*>(chunk) +
+                                    group * kFactorBytes + v * kLanes;
+        scale *= LoadFloats(factors);
+        offset *=
+            LoadFloats(factors + (kFormat.codes.has_offset ? kPanelRows : 0));
+      }
+      PSA_UNROLL for (int r = 0; r < kRows; ++r) {
+        const ChunkScale& input = inputs[r].scale;
+        const float sum =
+            kFormat.chunk_groups == 1 ? input.sum : input.half_sums[group];
+        sums_[r][v] = hn::MulAdd(hn::ConvertTo(kF32, totals[r][v]) * scale,
+                                 Splat(input.unit),
+                                 hn::MulAdd(offset, Splat(sum), sums_[r][v]));
+      }
+    }
+  }
+
+  Floats sums_[kRows][kPanelVectors];
+};
 
 // Some panels of a product.
 struct Band {
@@ -202,48 +230,50 @@ struct Band {
   const Rows& output;
 };
 
-// Takes the planes from `first` on: kPlanes at a time, and the rest in ever
-// narrower tiles. Tiles start on even planes, so none splits a precise row.
-template <TensorType kType, int kPlanes = kWidestTile>
-HWY_NOINLINE void MultiplyQuantized(const Band& band, int first = 0) {
-  const RoundedInput& rounded = band.rounded;
-  for (; first + kPlanes <= rounded.planes(band.input.count);
-       first += kPlanes) {
+// Takes the rows from `first` on: kRows at a time, and the rest in ever
+// narrower tiles.
+template <TensorType kType, typename Chunk, int kRows = Dot<Chunk>::kWidestTile>
+HWY_NOINLINE void MultiplyRounded(const Band& band,
+                                  const RoundedRows<Chunk>& rows, int first) {
+  for (; first + kRows <= rows.end_row; first += kRows) {
     for (int panel = band.begin; panel < band.end; ++panel) {
-      Floats sums[kPlanes];
-      MultiplyPlanes<kType>(band.matrix.panel(panel), band.matrix.columns,
-                            rounded.chunks + first, rounded.stride, sums);
-      PSA_UNROLL for (int p = 0; p < kPlanes; ++p) {
-        const int plane = first + p;
-        if (plane >= 2 * rounded.precise_rows) {
-          StoreColumns(sums[p], band.output, plane - rounded.precise_rows,
-                       panel * kLanes);
-        } else if (p % 2 == 1) {
-          StoreColumns(sums[p & ~1] + sums[p], band.output, plane / 2,
-                       panel * kLanes);
-        }
-      }
+      PanelProduct<kType, Chunk, kRows> product;
+      product.Run(band.matrix.panel(panel), band.matrix.columns,
+                  &rows.chunks[first - rows.first_row], rows.stride);
+      product.Store(band.output, first, panel * kPanelRows);
     }
   }
-  if constexpr (kPlanes > 1) MultiplyQuantized<kType, kPlanes / 2>(band, first);
+  if constexpr (kRows > 1)
+    MultiplyRounded<kType, Chunk, kRows / 2>(band, rows, first);
 }
 
-template <typename Weight, int kRows = kWidestTile>
+template <TensorType kType>
+void MultiplyQuantized(const Band& band) {
+  const RoundedInput& rounded = band.rounded;
+  if constexpr (HasWideLevels(FormatOf(kType))) {
+    MultiplyRounded<kType>(band, rounded.words, 0);
+  } else {
+    MultiplyRounded<kType>(band, rounded.byte_pairs, 0);
+    MultiplyRounded<kType>(band, rounded.bytes, rounded.bytes.first_row);
+  }
+}
+
+template <typename Weight, int kRows = WidestTile(8, 4)>
 HWY_NOINLINE void MultiplyFloat(const Band& band, int first = 0) {
-  constexpr int kPanelRows = kFloatPanelVectors * kLanes;
   for (; first + kRows <= band.input.count; first += kRows) {
     const float* inputs = band.input.row(first);
     const int64_t width = band.input.width;
     for (int panel = band.begin; panel < band.end; ++panel) {
       const auto* weights =
           reinterpret_cast<const Weight*>(band.matrix.panel(panel));
-      Floats sums[kRows][kFloatPanelVectors];
+      Floats sums[kRows][kPanelVectors];
       PSA_UNROLL for (auto& row : sums) {
         PSA_UNROLL for (Floats& sum : row) sum = hn::Zero(kF32);
       }
       for (int column = 0; column < width; ++column, weights += kPanelRows) {
-        Prefetch(reinterpret_cast<const std::byte*>(weights) + kPrefetchBytes);
-        PSA_UNROLL for (int v = 0; v < kFloatPanelVectors; ++v) {
+        PrefetchNear(reinterpret_cast<const std::byte*>(weights) +
+                     kPrefetchBytes);
+        PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) {
           const Floats weight = LoadFloats(weights + v * kLanes);
           PSA_UNROLL for (int r = 0; r < kRows; ++r) {
             sums[r][v] = hn::MulAdd(weight, Splat(inputs[r * width + column]),
@@ -252,7 +282,7 @@ HWY_NOINLINE void MultiplyFloat(const Band& band, int first = 0) {
         }
       }
       PSA_UNROLL for (int r = 0; r < kRows; ++r) {
-        PSA_UNROLL for (int v = 0; v < kFloatPanelVectors; ++v) {
+        PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) {
           StoreColumns(sums[r][v], band.output, first + r,
                        panel * kPanelRows + v * kLanes);
         }
@@ -316,14 +346,9 @@ HWY_AFTER_NAMESPACE();
 namespace psa::cpu {
 
 HWY_EXPORT(LanesKernel);
-HWY_EXPORT(RoundRowKernel);
 HWY_EXPORT(MultiplyPanelsKernel);
 
 int VectorLanes() { return HWY_DYNAMIC_DISPATCH(LanesKernel)(); }
-
-void RoundRow(const Rows& input, int row, const RoundedInput& rounded) {
-  HWY_DYNAMIC_DISPATCH(RoundRowKernel)(input, row, rounded);
-}
 
 void MultiplyPanels(const PackedMatrix& matrix, int begin, int end,
                     const Rows& input, const RoundedInput& rounded,

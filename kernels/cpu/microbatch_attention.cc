@@ -1,7 +1,10 @@
 #include "kernels/cpu/microbatch_attention.h"
 
 #include <algorithm>
+#include <bit>
+#include <bitset>
 #include <cmath>
+#include <type_traits>
 
 #include "base/divide_up.h"
 #include "kernels/cpu/targets.h"
@@ -9,247 +12,246 @@
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/cpu/microbatch_attention.cc"
 #include "hwy/foreach_target.h"
+#include "kernels/cpu/row_list-inl.h"
 #include "kernels/cpu/vector-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace psa::cpu::HWY_NAMESPACE {
 namespace {
 
-constexpr int kMicrobatchTokens = kMicrobatchBlocks * kBlockTokens;
 // The most query heads that share one pass over a block.
 constexpr int kMostQueries = kManyRegisters ? 4 : 3;
-// The keys whose products are in registers together.
-constexpr int kKeysAtOnce = kManyRegisters ? 4 : 2;
+constexpr int kBlockBundles = kBlockTokens / kBundleRows;
 // The score of a token that does not count. Finite, so that no NaN can arise.
 constexpr float kIgnored = -1e30f;
 
-// Requests the memory that is read next, a piece at a time as the work goes on.
-// All at once would stall, and the hardware cannot guess the next block.
-class Lookahead {
- public:
-  // `next` may be null.
-  Lookahead(const std::byte* next, int bytes)
-      : at_(next), end_(next == nullptr ? next : next + bytes) {}
-
-  HWY_INLINE void Advance(int lines) {
-    PSA_UNROLL for (int i = 0; i < 4; ++i) {
-      if (i < lines && at_ < end_) {
-        Prefetch(at_);
-        at_ += kCacheLine;
-      }
-    }
-  }
-  void Finish() {
-    for (; at_ < end_; at_ += kCacheLine) Prefetch(at_);
-  }
-
- private:
-  const std::byte* at_;
-  const std::byte* end_;
-};
-
-// The cache lines that `elements` numbers take, rounded up.
-template <typename Element>
-constexpr int LinesOf(int elements) {
-  return DivideUp(elements * sizeof(Element), kCacheLine);
-}
-
-// kQueries query heads, on one microbatch.
-template <int kQueries>
+// kQueries query heads, on one microbatch of Half or int8_t rows. As it reads a
+// row it requests one of the next microbatch: all at once would stall, and the
+// hardware cannot guess them.
+template <int kQueries, typename Element>
 class QueryGroup {
  public:
+  // Both lists must have rows.
   QueryGroup(const AttentionShape& shape, const DecodeHead& head,
-             int first_query, const Partial& partial)
+             int first_query, const RowList& list, const RowList& next,
+             const Partial& partial)
       : shape_(shape),
         head_(head),
         size_(shape.layout.head_size),
         first_(first_query),
+        list_(list),
+        next_(next),
         partial_(partial) {}
 
-  // Sets, in `kept`, the bit of each token that some query head does not
+  // With score floors, marks in `kept` the slots that some head does not
   // ignore.
-  void Attend(std::span<const BlockView> blocks, const BlockView* next,
-              uint32_t* kept) {
-    const int count = blocks.size();
-    for (int b = 0; b < count; ++b) {
-      const Lookahead ahead(
-          b + 1 < count ? blocks[b + 1].keys : blocks[0].values,
-          shape_.layout.key_bytes());
-      if (blocks[b].type == KvType::kF16) {
-        ScoreHalves(blocks[b], b, ahead);
-      } else {
-        ScoreCodes(blocks[b], b, ahead);
-      }
-      kept[b] |= Ignore(blocks[b], b);
+  void Attend(std::bitset<kMicrobatchTokens>& kept) {
+    if (size_ % (4 * kLanes) == 0) {
+      ScoreRows<4>();
+    } else {
+      ScoreRows<2>();
     }
-    for (int q = 0; q < kQueries; ++q) Softmax(q, count);
-    std::fill_n(partial_.sums + first_ * size_, kQueries * size_, 0.0f);
-    for (int b = 0; b < count; ++b) {
-      const std::byte* following = b + 1 < count     ? blocks[b + 1].values
-                                   : next != nullptr ? next->keys
-                                                     : nullptr;
-      const Lookahead ahead(following, shape_.layout.value_bytes());
-      if (blocks[b].type == KvType::kF16) {
-        AddValues<Half>(blocks[b], b, ahead);
-      } else {
-        ScaleWeights(blocks[b], b);
-        AddValues<int8_t>(blocks[b], b, ahead);
-      }
-    }
+    next_.PrefetchRest(list_.slots, 0, row_bytes());
+    if (!head_.score_floors.empty()) ApplyFloors(kept);
+    Softmax();
+    int c = 0;
+    for (; c + 4 * kLanes <= size_; c += 4 * kLanes) AddValues<4>(c);
+    if (c < size_) AddValues<2>(c);
+    next_.PrefetchRest(list_.slots, next_.values_offset, row_bytes());
   }
 
  private:
-  const float* queries() const { return head_.queries + first_ * size_; }
-  float* weights(int q, int block) {
-    return &weights_[q][block * kBlockTokens];
-  }
+  static constexpr bool kCodes = std::is_same_v<Element, int8_t>;
+  // The bundles whose scores fill a vector.
+  static constexpr int kVectorBundles = kLanes / kBundleRows;
 
-  void ScoreHalves(const BlockView& block, int b, Lookahead ahead) {
-    const float no_bases[kQueries] = {};
-    Score(queries(), no_bases, reinterpret_cast<const Half*>(block.keys), b,
-          ahead);
-  }
+  int row_bytes() const { return size_ * sizeof(Element); }
 
-  // q·(centre + step * code) = q·centre + (q * step)·code
-  void ScoreCodes(const BlockView& block, int b, Lookahead ahead) {
-    HWY_ALIGN float stepped[kQueries * kMaxHeadSize];
-    float bases[kQueries];
-    for (int q = 0; q < kQueries; ++q) {
-      Floats base = hn::Zero(kF32);
-      for (int c = 0; c < size_; c += kLanes) {
-        const Floats query = LoadFloats(queries() + q * size_ + c);
-        base = hn::MulAdd(
-            query, LoadFloats(shape_.layout.KeyCentres(block) + c), base);
-        StoreFloats(query * LoadFloats(shape_.layout.KeySteps(block) + c),
-                    stepped + q * size_ + c);
-      }
-      bases[q] = SumLanes(base);
-    }
-    Score(stepped, bases, reinterpret_cast<const int8_t*>(block.keys), b,
-          ahead);
-  }
-
-  template <typename Key>
-  HWY_NOINLINE void Score(const float* queries, const float* bases,
-                          const Key* keys, int b, Lookahead ahead) {
+  // A q8 key's score is q·centre + (q * step)·code. Leaves the first term
+  // spread over the lanes of `bases`.
+  template <int kVectors>
+  HWY_INLINE void PrepareQueries(size_t b, Floats (&bases)[kQueries]) {
+    PSA_UNROLL for (Floats& base : bases) base = hn::Zero(kF32);
+    if (!kCodes && b > 0) return;
     const int64_t size = size_;
-    for (int first = 0; first < kBlockTokens; first += kLanes) {
-      Floats folded[kQueries][kLanes / kKeysAtOnce];
-      for (int part = 0; part < kLanes / kKeysAtOnce;
-           ++part, keys += kKeysAtOnce * size) {
-        Floats products[kQueries][kKeysAtOnce];
-        PSA_UNROLL for (auto& row : products) {
-          PSA_UNROLL for (Floats& product : row) product = hn::Zero(kF32);
-        }
-        for (int c = 0; c < size; c += kLanes) {
-          ahead.Advance(LinesOf<Key>(kKeysAtOnce * kLanes));
-          PSA_UNROLL for (int k = 0; k < kKeysAtOnce; ++k) {
-            const Floats key = LoadFloats(keys + k * size + c);
-            PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
-              products[q][k] = hn::MulAdd(
-                  key, LoadFloats(queries + q * size + c), products[q][k]);
-            }
-          }
+    const BlockLayout layout = shape_.layout;
+    const float* queries = head_.queries + first_ * size;
+    const Half* const centres = layout.KeyCentres(list_.views[b]);
+    const BlockView& ahead = next_.views[std::min(b, next_.views.size() - 1)];
+    const Half* const centres_ahead = layout.KeyCentres(ahead);
+    if constexpr (kCodes) Prefetch(layout.ValueSteps(ahead));
+    Floats* to = queries_;
+    PSA_NO_UNROLL for (int64_t first = 0; first < size;
+                       first += kVectors * kLanes) {
+      PSA_UNROLL for (int v = 0; v < kVectors; ++v) {
+        const int64_t c = first + v * kLanes;
+        Floats centre = hn::Zero(kF32), step = Splat(1);
+        if constexpr (kCodes) {
+          Prefetch(centres_ahead + 2 * c);
+          centre = LoadFloats(centres + c);
+          step = LoadFloats(centres + size + c);
         }
         PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
-          folded[q][part] = FoldAcross<kKeysAtOnce, Sum>(products[q]);
+          const Floats query = LoadFloats(queries + q * size + c);
+          if constexpr (kCodes) bases[q] = hn::MulAdd(query, centre, bases[q]);
+          *to++ = query * step;
         }
       }
+    }
+  }
+
+  HWY_INLINE void FindFactors(size_t b) {
+    const Half* const steps = shape_.layout.ValueSteps(list_.views[b]);
+    const RowMask mask = list_.masks[b];
+    float* factors = &factors_[list_.starts[b]];
+    PSA_UNROLL for (int row = 0; row < kBlockTokens; row += kLanes) {
+      factors +=
+          hn::CompressStore(kCodes ? LoadFloats(steps + row) : Splat(1),
+                            MaskOfBits(kF32, mask >> row), kF32, factors);
+    }
+    StoreFloats(hn::Zero(kF32), factors);
+  }
+
+  // The head's size must be a multiple of kVectors vectors.
+  template <int kVectors>
+  HWY_NOINLINE void ScoreRows() {
+    const RowList& list = list_;
+    const RowList& next = next_;
+    const int64_t bytes = row_bytes();
+    const int64_t last_ahead = next.slots - kBundleRows;
+    constexpr int kStepBytes = kVectors * kLanes * sizeof(Element);
+    Floats folded[kMicrobatchBlocks * kBlockBundles][kQueries];
+    Floats(*to)[kQueries] = folded;
+    int64_t slot = 0;
+    for (size_t b = 0; b < list.views.size(); ++b) {
+      Floats bases[kQueries];
+      PrepareQueries<kVectors>(b, bases);
+      FindFactors(b);
+      for (const int64_t end = list.starts[b + 1]; slot < end;
+           slot += kBundleRows, ++to) {
+        Floats products[kQueries][kBundleRows];
+        PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
+          PSA_UNROLL for (Floats& product : products[q]) product = bases[q];
+        }
+        const Floats* queries = queries_;
+        int64_t at = 0;
+        PSA_NO_UNROLL do {
+          next.PrefetchBundle<kStepBytes>(std::min(slot, last_ahead), at);
+          PSA_UNROLL for (int v = 0; v < kVectors; ++v) {
+            PSA_UNROLL for (int k = 0; k < kBundleRows; ++k) {
+              const Floats key =
+                  LoadFloats(list.At<Element>(slot + k, at) + v * kLanes);
+              PSA_UNROLL for (int q = 0; q < kQueries; ++q) products[q][k] =
+                  hn::MulAdd(key, queries[q], products[q][k]);
+            }
+            queries += kQueries;
+          }
+          at += kStepBytes;
+        }
+        while (at < bytes);
+        PSA_UNROLL for (int q = 0; q < kQueries; ++q)(*to)[q] =
+            FoldAcross<kBundleRows, Sum>(products[q]);
+      }
+    }
+    // The last vector's spare lanes repeat the first bundle.
+    for (int i = to - folded; i % kVectorBundles != 0; ++i)
+      std::ranges::copy(folded[0], folded[i]);
+    const Floats scale = Splat(shape_.scale);
+    for (int64_t at = 0; at < slot; at += kLanes) {
       PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
-        const Floats dots =
-            FoldAcross<kLanes / kKeysAtOnce, Sum>(folded[q]) + Splat(bases[q]);
-        StoreFloats(dots * Splat(shape_.scale), weights(q, b) + first);
+        Floats bundles[kVectorBundles];
+        PSA_UNROLL for (int i = 0; i < kVectorBundles; ++i) bundles[i] =
+            folded[at / kBundleRows + i][q];
+        StoreFloats(FoldAcross<kVectorBundles, Sum>(bundles) * scale,
+                    &weights_[q][at]);
       }
     }
-    ahead.Finish();
   }
 
-  // Marks the tokens outside the view, and those under a query head's floor.
-  uint32_t Ignore(const BlockView& block, int b) {
-    const bool whole = block.first_row == 0 && block.end_row == kBlockTokens;
-    if (whole && head_.score_floors.empty()) return ~0u;
-    uint32_t kept = 0;
+  HWY_NOINLINE void ApplyFloors(std::bitset<kMicrobatchTokens>& kept) {
     for (int q = 0; q < kQueries; ++q) {
-      const float floor = head_.score_floors.empty()
-                              ? kIgnored
-                              : head_.score_floors[first_ + q];
-      float* scores = weights(q, b);
-      for (int row = 0; row < kBlockTokens; ++row) {
-        const bool keep = row >= block.first_row && row < block.end_row &&
-                          scores[row] >= floor;
-        scores[row] = keep ? scores[row] : kIgnored;
-        kept |= uint32_t{keep} << row;
+      for (int slot = 0; slot < DivideUp(list_.slots, kLanes) * kLanes;
+           ++slot) {
+        if (weights_[q][slot] < head_.score_floors[first_ + q]) {
+          weights_[q][slot] = kIgnored;
+        } else if (factors_[slot] != 0) {
+          kept.set(slot);
+        }
       }
     }
-    return kept;
   }
 
-  HWY_INLINE void Softmax(int q, int blocks) {
-    Floats best = Splat(kIgnored);
-    for (int at = 0; at < blocks * kBlockTokens; at += kLanes) {
-      best = hn::Max(best, LoadFloats(&weights_[q][at]));
+  HWY_NOINLINE void Softmax() {
+    const int64_t slots = list_.slots;
+    Floats best[kQueries], mass[kQueries];
+    PSA_UNROLL for (Floats& lanes : best) lanes = Splat(kIgnored);
+    PSA_NO_UNROLL for (int64_t at = 0; at < slots; at += kLanes) {
+      PSA_UNROLL for (int q = 0; q < kQueries; ++q) best[q] =
+          hn::Max(best[q], LoadFloats(&weights_[q][at]));
     }
-    best = hn::MaxOfLanes(kF32, best);
-    float mass = 0;
-    float lightest = INFINITY;
-    for (int b = 0; b < blocks; ++b) {
-      Floats sum = hn::Zero(kF32);
-      PSA_UNROLL for (int row = 0; row < kBlockTokens; row += kLanes) {
-        const Floats weight = Exp(LoadFloats(weights(q, b) + row) - best);
-        StoreFloats(weight, weights(q, b) + row);
-        sum += weight;
+    PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
+      best[q] = hn::MaxOfLanes(kF32, best[q]);
+      partial_.best[first_ + q] = hn::GetLane(best[q]);
+      mass[q] = hn::Zero(kF32);
+    }
+    if (head_.rule.weighs_lightest_block()) {
+      for (int q = 0; q < kQueries; ++q) FindLightest(q);
+    }
+    PSA_NO_UNROLL for (int64_t at = 0; at < slots; at += kLanes) {
+      const Floats factors = LoadFloats(factors_ + at);
+      const auto counts = factors != hn::Zero(kF32);
+      PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
+        const Floats weight = Exp(LoadFloats(&weights_[q][at]) - best[q]);
+        mass[q] += hn::IfThenElseZero(counts, weight);
+        StoreFloats(weight * factors, &weights_[q][at]);
       }
-      const float block_mass = SumLanes(sum);
-      mass += block_mass;
-      lightest = std::min(lightest, block_mass);
     }
-    const float best_score = hn::GetLane(best);
-    partial_.best[first_ + q] = best_score;
-    partial_.mass[first_ + q] = best_score == kIgnored ? 0 : mass;
+    PSA_UNROLL for (int q = 0; q < kQueries; ++q) partial_.mass[first_ + q] =
+        hn::GetLane(best[q]) == kIgnored ? 0 : SumLanes(mass[q]);
+  }
+
+  HWY_NOINLINE void FindLightest(int q) const {
+    const float best = partial_.best[first_ + q];
+    float lightest = INFINITY;
+    for (size_t b = 0; b < list_.views.size(); ++b) {
+      const int end = list_.starts[b] + std::popcount(list_.masks[b]);
+      Floats mass = hn::Zero(kF32);
+      for (int at = list_.starts[b]; at < end; at += kLanes) {
+        mass +=
+            hn::IfThenElseZero(hn::FirstN(kF32, end - at),
+                               Exp(LoadFloats(&weights_[q][at]) - Splat(best)));
+      }
+      lightest = std::min(lightest, SumLanes(mass));
+    }
     partial_.lightest[first_ + q] = lightest;
   }
 
-  // Moves each token's step from its value to its weight.
-  void ScaleWeights(const BlockView& block, int b) {
-    for (int row = 0; row < kBlockTokens; row += kLanes) {
-      const Floats steps = LoadFloats(shape_.layout.ValueSteps(block) + row);
-      for (int q = 0; q < kQueries; ++q) {
-        StoreFloats(LoadFloats(weights(q, b) + row) * steps,
-                    weights(q, b) + row);
-      }
-    }
-  }
-
-  template <typename Value>
-  void AddValues(const BlockView& block, int b, Lookahead ahead) {
-    int c = 0;
-    for (; c + 4 * kLanes <= size_; c += 4 * kLanes)
-      AddChannels<Value, 4>(block, b, c, ahead);
-    if (c < size_) AddChannels<Value, 2>(block, b, c, ahead);
-    ahead.Finish();
-  }
-
-  template <typename Value, int kVectors>
-  HWY_INLINE void AddChannels(const BlockView& block, int b, int channel,
-                              Lookahead& ahead) {
-    const int64_t size = size_;
-    float* const totals = partial_.sums + first_ * size + channel;
+  template <int kVectors>
+  HWY_NOINLINE void AddValues(int channel) const {
+    const RowList& list = list_;
+    const RowList& next = next_;
+    const ptrdiff_t offset = list.values_offset + channel * sizeof(Element);
+    const ptrdiff_t offset_ahead =
+        offset - list.values_offset + next.values_offset;
+    const int64_t last_ahead = next.slots - kBundleRows;
     Floats sums[kQueries][kVectors];
-    PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
-      PSA_UNROLL for (int v = 0; v < kVectors; ++v) sums[q][v] =
-          LoadFloats(totals + q * size + v * kLanes);
+    PSA_UNROLL for (auto& row : sums) {
+      PSA_UNROLL for (Floats& sum : row) sum = hn::Zero(kF32);
     }
-    const Value* values =
-        reinterpret_cast<const Value*>(block.values) + channel;
-    for (int row = block.first_row; row < block.end_row; ++row) {
-      ahead.Advance(LinesOf<Value>(kVectors * kLanes));
-      PSA_UNROLL for (int v = 0; v < kVectors; ++v) {
-        const Floats value = LoadFloats(values + row * size + v * kLanes);
-        PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
-          sums[q][v] = hn::MulAdd(value, Splat(weights(q, b)[row]), sums[q][v]);
+    for (int64_t slot = 0; slot < list.slots; slot += kBundleRows) {
+      next.PrefetchBundle<kVectors * kLanes * sizeof(Element)>(
+          std::min(slot, last_ahead), offset_ahead);
+      PSA_UNROLL for (int k = 0; k < kBundleRows; ++k) {
+        const Element* const values = list.At<Element>(slot + k, offset);
+        PSA_UNROLL for (int v = 0; v < kVectors; ++v) {
+          const Floats value = LoadFloats(values + v * kLanes);
+          PSA_UNROLL for (int q = 0; q < kQueries; ++q) sums[q][v] =
+              hn::MulAdd(value, Splat(weights_[q][slot + k]), sums[q][v]);
         }
       }
     }
+    const int64_t size = size_;
+    float* const totals = partial_.sums + first_ * size + channel;
     PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
       PSA_UNROLL for (int v = 0; v < kVectors; ++v)
           StoreFloats(sums[q][v], totals + q * size + v * kLanes);
@@ -260,34 +262,66 @@ class QueryGroup {
   const DecodeHead& head_;
   const int size_;
   const int first_;
+  const RowList& list_;
+  const RowList& next_;
   const Partial& partial_;
-  // Scores at first.
-  HWY_ALIGN float weights_[kQueries][kMicrobatchTokens];
+  // [vector of channels][query head], for the block at hand.
+  Floats queries_[kMaxHeadSize / kLanes * kQueries];
+  // For each slot, what multiplies its value: its step, or 1; 0 if it is spare.
+  HWY_ALIGN float factors_[kMicrobatchTokens + kLanes];
+  // For each slot its score at first, and then its weight times its factor.
+  HWY_ALIGN float weights_[kQueries][kMicrobatchTokens + kLanes];
 };
 
 // Takes the query heads from `first` on: kQueries at a time, then the rest.
-template <int kQueries>
+template <int kQueries, typename Element>
 void AttendQueries(const AttentionShape& shape, const DecodeHead& head,
-                   int first, std::span<const BlockView> blocks,
-                   const BlockView* next, const Partial& partial,
-                   uint32_t* kept) {
+                   int first, const RowList& list, const RowList& next,
+                   const Partial& partial,
+                   std::bitset<kMicrobatchTokens>& kept) {
   for (; first + kQueries <= shape.group; first += kQueries) {
-    QueryGroup<kQueries>(shape, head, first, partial)
-        .Attend(blocks, next, kept);
+    QueryGroup<kQueries, Element>(shape, head, first, list, next, partial)
+        .Attend(kept);
   }
-  if constexpr (kQueries > 1)
-    AttendQueries<kQueries - 1>(shape, head, first, blocks, next, partial,
-                                kept);
+  if constexpr (kQueries > 1) {
+    AttendQueries<kQueries - 1, Element>(shape, head, first, list, next,
+                                         partial, kept);
+  }
+}
+
+void AttendList(const AttentionShape& shape, const DecodeHead& head,
+                const RowList& list, const RowList& next,
+                const Partial& partial) {
+  std::bitset<kMicrobatchTokens> kept;
+  if (list.slots == 0) {
+    std::fill_n(partial.sums, Partial::Floats(shape), 0.0f);
+    std::fill_n(partial.best, shape.group, kIgnored);
+  } else if (list.views[0].type == KvType::kF16) {
+    AttendQueries<kMostQueries, Half>(shape, head, 0, list, next, partial,
+                                      kept);
+  } else {
+    AttendQueries<kMostQueries, int8_t>(shape, head, 0, list, next, partial,
+                                        kept);
+  }
+  int rows = 0;
+  for (size_t b = 0; b < list.views.size(); ++b)
+    rows += std::popcount(list.masks[b]);
+  *partial.tokens_kept = head.score_floors.empty() ? rows : kept.count();
 }
 
 void AttendKernel(const AttentionShape& shape, const DecodeHead& head,
-                  std::span<const BlockView> blocks, const BlockView* next,
-                  const Partial& partial) {
-  uint32_t kept[kMicrobatchBlocks] = {};
-  AttendQueries<kMostQueries>(shape, head, 0, blocks, next, partial, kept);
-  int tokens = 0;
-  for (const uint32_t bits : kept) tokens += hwy::PopCount(bits);
-  *partial.tokens_kept = tokens;
+                  const Microbatches& batches, int begin, int end) {
+  const int count = DivideUp(batches.blocks.size(), kMicrobatchBlocks);
+  RowList lists[2];
+  lists[begin % 2].Fill(shape.layout.head_size, batches, begin);
+  for (int index = begin; index < end; ++index) {
+    const RowList& list = lists[index % 2];
+    RowList& next = lists[(index + 1) % 2];
+    const bool more = index + 1 < count;
+    if (more) next.Fill(shape.layout.head_size, batches, index + 1);
+    AttendList(shape, head, list, more && next.slots > 0 ? next : list,
+               {shape, batches.partials + index * Partial::Floats(shape)});
+  }
 }
 
 void MergeKernel(const AttentionShape& shape, const Partial& part,
@@ -295,8 +329,10 @@ void MergeKernel(const AttentionShape& shape, const Partial& part,
   const int size = shape.layout.head_size;
   for (int q = 0; q < shape.group; ++q) {
     const float best = std::max(total.best[q], part.best[q]);
-    const Floats old_scale = Exp(Splat(total.best[q] - best));
-    const Floats new_scale = Exp(Splat(part.best[q] - best));
+    const Floats smaller = Exp(Splat(-std::abs(total.best[q] - part.best[q])));
+    const auto rises = Splat(part.best[q]) > Splat(total.best[q]);
+    const Floats old_scale = hn::IfThenElse(rises, smaller, Splat(1));
+    const Floats new_scale = hn::IfThenElse(rises, Splat(1), smaller);
     for (int at = q * size; at < (q + 1) * size; at += kLanes) {
       StoreFloats(hn::MulAdd(LoadFloats(total.sums + at), old_scale,
                              LoadFloats(part.sums + at) * new_scale),
@@ -319,10 +355,9 @@ namespace psa::cpu {
 HWY_EXPORT(AttendKernel);
 HWY_EXPORT(MergeKernel);
 
-void AttendMicrobatch(const AttentionShape& shape, const DecodeHead& head,
-                      std::span<const BlockView> blocks, const BlockView* next,
-                      const Partial& partial) {
-  HWY_DYNAMIC_DISPATCH(AttendKernel)(shape, head, blocks, next, partial);
+void AttendMicrobatches(const AttentionShape& shape, const DecodeHead& head,
+                        const Microbatches& batches, int begin, int end) {
+  HWY_DYNAMIC_DISPATCH(AttendKernel)(shape, head, batches, begin, end);
 }
 
 void MergePartial(const AttentionShape& shape, const Partial& part,

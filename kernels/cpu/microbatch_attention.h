@@ -29,18 +29,27 @@ class Partial {
   // best).
   float* const sums;
   float* const best;
-  // Σ weight, over all the tokens and over the lightest block's.
+  // Σ weight, over all the tokens; and, if the rule weighs it, over the
+  // lightest block's.
   float* const mass;
   float* const lightest;
   // One number; see HeadProgress.
   float* const tokens_kept;
 };
 
-// `blocks` are at most kMicrobatchBlocks. `next`, if not null, is the block
-// that this thread is likely to read next, and is prefetched.
-void AttendMicrobatch(const AttentionShape& shape, const DecodeHead& head,
-                      std::span<const BlockView> blocks, const BlockView* next,
-                      const Partial& partial);
+// Some rows of blocks that have one type, to be read kMicrobatchBlocks blocks
+// at a time.
+struct Microbatches {
+  std::span<const BlockView> blocks;
+  // For each block. They are further limited to its view.
+  const RowMask* rows = nullptr;
+  // Room for a Partial for each microbatch.
+  float* partials = nullptr;
+};
+
+// Attends to microbatches [begin, end), and prefetches the one after them.
+void AttendMicrobatches(const AttentionShape& shape, const DecodeHead& head,
+                        const Microbatches& batches, int begin, int end);
 
 // Extends `total` by the tokens of `part`. Its `lightest` is left alone.
 void MergePartial(const AttentionShape& shape, const Partial& part,

@@ -42,6 +42,7 @@ void WritePlane(const uint8_t* codes, int shift, LaneWriter& out) {
 }
 
 void WritePlane(const uint8_t* codes, int shift, int bits, LaneWriter& out) {
+  if (bits == 8) WritePlane<8>(codes, shift, out);
   if (bits == 4) WritePlane<4>(codes, shift, out);
   if (bits == 2) WritePlane<2>(codes, shift, out);
   if (bits == 1) WritePlane<1>(codes, shift, out);
@@ -94,7 +95,7 @@ PackedMatrix::PackedMatrix(const Tensor& tensor, int lanes)
     : type(tensor.type),
       rows(tensor.rows),
       columns(tensor.columns),
-      panel_rows(quantized() ? lanes : kFloatPanelVectors * lanes),
+      panel_rows(kPanelVectors * lanes),
       panels(DivideUp(rows, panel_rows)),
       panel_bytes(panel_rows * PackedRowBytes(tensor)) {}
 

@@ -2,8 +2,9 @@
 // its own and a product needs no sums across lanes. No weight changes its value
 // and quantised ones stay quantised.
 //
-// A panel is `lanes` rows; a matrix is its panels one after another, the last
-// padded with zeros. A "vector" below has one entry for each row of the panel.
+// A panel is kPanelVectors * `lanes` rows; a matrix is its panels one after
+// another, the last padded with zeros. A "vector" below has one entry for each
+// row of the panel.
 //
 // A panel of a quantised type is, for each run:
 //   a vector of half scales, and one of half offsets if the type has them;
@@ -14,11 +15,12 @@
 // A plane of b bits is b vectors of four bytes. Quad j, the columns 4j to 4j +
 // 3, lies in vector j * b / 8, at bit j * b % 8 of its four bytes.
 //
-// A panel of a float type is kFloatPanelVectors * `lanes` rows, by column.
+// A panel of a float type is a vector for each column.
 
 #ifndef PSA_KERNELS_CPU_PACKED_MATRIX_H_
 #define PSA_KERNELS_CPU_PACKED_MATRIX_H_
 
+#include <bit>
 #include <cstddef>
 #include <cstdint>
 
@@ -29,7 +31,13 @@
 namespace psa::cpu {
 
 inline constexpr int kChunkColumns = 32;
-inline constexpr int kFloatPanelVectors = 2;
+// Every activation that is loaded serves this many vectors of weights.
+inline constexpr int kPanelVectors = 2;
+
+// Whether two products of a level and a byte can overflow 16 bits.
+constexpr bool HasWideLevels(const CodeFormat& codes) {
+  return codes.bits == 8 || codes.uses_table;
+}
 
 // Sizes are in bytes for each row of the panel.
 struct PanelFormat {
@@ -37,7 +45,7 @@ struct PanelFormat {
       : codes(FormatOf(type)),
         run_chunks(InfoOf(type).run_weights / kChunkColumns),
         chunk_groups(kChunkColumns / codes.group_size),
-        low_bits(codes.bits < 4 ? 2 : 4),
+        low_bits(std::bit_floor(static_cast<unsigned>(codes.bits))),
         high_bits(codes.bits - low_bits),
         scale_bytes(codes.has_offset ? 4 : 2),
         factor_bytes(codes.has_group_factors ? scale_bytes / 2 : 0),
@@ -58,6 +66,10 @@ struct PackedMatrix : Matrix {
   // The shape of `tensor` when packed for vectors of `lanes` floats. The caller
   // sets `data` to bytes() of zeroed memory.
   PackedMatrix(const Tensor& tensor, int lanes);
+
+  static const PackedMatrix& Of(const Product& product) {
+    return *static_cast<const PackedMatrix*>(product.matrix);
+  }
 
   int64_t bytes() const override { return panels * panel_bytes; }
   bool quantized() const { return FormatOf(type).bits > 0; }

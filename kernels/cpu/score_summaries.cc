@@ -1,7 +1,9 @@
 #include "kernels/cpu/score_summaries.h"
 
 #include <algorithm>
+#include <cmath>
 
+#include "base/divide_up.h"
 #include "kernels/cpu/targets.h"
 
 #undef HWY_TARGET_INCLUDE
@@ -23,7 +25,7 @@ constexpr int kMostQueries = kManyRegisters ? 4 : 2;
 // fold into one vector. A short tile repeats its last block.
 struct Tile {
   Tile(const DecodeHead& head, int first, int end)
-      : count(std::min(kLanes, end - first)) {
+      : first(first), count(std::min(kLanes, end - first)) {
     for (int i = 0; i < kLanes; ++i) {
       summaries[i] = reinterpret_cast<const Half*>(
           head.summaries[first + std::min(i, count - 1)]);
@@ -32,10 +34,7 @@ struct Tile {
     }
   }
 
-  void Store(Floats scores, float* to) const {
-    hn::BlendedStore(scores, hn::FirstN(kF32, count), kF32, to);
-  }
-
+  int first;
   int count;
   const Half* summaries[kLanes];
   // To prefetch.
@@ -61,157 +60,224 @@ Floats ScoreBoxes(const Tile& tile, const float* query, int size,
 }
 
 // A key's score is q·least + (q * step)·code. The factors q * step are rounded
-// to 8 bits, in units that are chosen for each block and query head.
+// to 8 bits, in units that are chosen for each tile and query head.
 template <int kQueries>
 class SketchScorer {
  public:
-  SketchScorer(const Tile& tile, const float* queries, int size)
-      : tile_(tile), queries_(queries), size_(size) {}
+  SketchScorer(const AttentionShape& shape, const DecodeHead& head,
+               const Tile& tile, int first_query)
+      : shape_(shape),
+        head_(head),
+        tile_(tile),
+        first_query_(first_query),
+        size_(shape.layout.head_size) {}
 
-  // `scores` is [query head][stride].
-  void Score(float scale, float* scores, int stride) {
-    Measure();
-    for (int i = 0; i < kLanes; ++i) RoundFactors(i);
-    for (int i = 0; i < kLanes; ++i) Multiply(i);
-    for (int q = 0; q < kQueries; ++q) {
-      const Floats unit = reaches_[q] * Splat(scale / kLargestFactor);
-      tile_.Store(hn::MulAdd(bases_[q], Splat(scale), LogSumExp(q, unit)),
-                  scores + q * stride);
-    }
+  void Score(SummaryScores& scores) {
+    ScaleQueries();
+    RoundFactors();
+    Floats best[kQueries];
+    Multiply(best);
+    for (int q = 0; q < kQueries; ++q) Weigh(q, best[q], scores);
   }
 
  private:
   static constexpr float kLargestFactor = 127;
-  // The channels whose products fit a 16-bit sum: 32 quads of 2 * 3 * 127.
-  static constexpr int kChannelsPerSum = 128;
+  // Of the factors' magnitudes, so that products with codes up to 3 fit a
+  // 16-bit sum, however the factors are rounded.
+  static constexpr float kLargestFactorSum = 32767.0f / 3 - kMaxHeadSize;
 
-  HWY_INLINE void Measure() {
-    Floats bases[kQueries][kLanes], reaches[kQueries][kLanes];
-    for (int i = 0; i < kLanes; ++i) {
-      Floats base[kQueries], reach[kQueries];
-      PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
-        base[q] = hn::Zero(kF32);
-        reach[q] = Splat(1e-20f);
-      }
-      for (int c = 0; c < size_; c += kLanes) {
-        const Floats least = LoadFloats(tile_.summaries[i] + c);
-        const Floats step = LoadFloats(tile_.summaries[i] + size_ + c);
-        PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
-          const Floats query = LoadFloats(queries_ + q * size_ + c);
-          base[q] = hn::MulAdd(query, least, base[q]);
-          reach[q] = hn::Max(reach[q], hn::Abs(query) * step);
-        }
-      }
-      PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
-        bases[q][i] = base[q];
-        reaches[q][i] = reach[q];
-      }
+  HWY_INLINE void ScaleQueries() {
+    // Steps are not negative, so their bits compare as they do.
+    HWY_ALIGN Half widest[kMaxHeadSize];
+    for (int c = 0; c < size_; c += 2 * kLanes) {
+      auto steps = hn::Zero(kU16);
+      PSA_UNROLL for (const Half* summary : tile_.summaries) steps =
+          hn::Max(steps, hn::LoadU(kU16, summary + size_ + c));
+      hn::Store(steps, kU16, widest + c);
     }
     for (int q = 0; q < kQueries; ++q) {
-      bases_[q] = FoldAcross<kLanes, Sum>(bases[q]);
-      reaches_[q] = FoldAcross<kLanes, Maximum>(reaches[q]);
-      StoreFloats(Splat(kLargestFactor) / reaches_[q], per_unit_[q]);
-    }
-  }
-
-  HWY_INLINE void RoundFactors(int i) {
-    const int size = size_;
-    const float* const queries = queries_;
-    const Half* const steps = tile_.summaries[i] + size;
-    for (int c = 0; c < size; c += kLanes) {
-      Prefetch(tile_.following[i] + 4 * c);
-      const Floats step = LoadFloats(steps + c);
-      PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
-        const Floats factors = LoadFloats(queries + q * size + c) * step;
-        StoreRoundedBytes(factors, Splat(per_unit_[q][i]), &factors_[i][q][c]);
+      const float* const query = head_.queries + (first_query_ + q) * size_;
+      Floats reach = Splat(1e-10f), sum = hn::Zero(kF32);
+      for (int c = 0; c < size_; c += kLanes) {
+        const Floats factors =
+            hn::Abs(LoadFloats(query + c)) * LoadFloats(widest + c);
+        reach = hn::Max(reach, factors);
+        sum += factors;
       }
+      reach = hn::Max(hn::MaxOfLanes(kF32, reach),
+                      hn::SumOfLanes(kF32, sum) *
+                          Splat(kLargestFactor / kLargestFactorSum));
+      units_[q] = hn::GetLane(reach) * shape_.scale / kLargestFactor;
+      const Floats per_unit = Splat(kLargestFactor) / reach;
+      for (int c = 0; c < size_; c += kLanes)
+        queries_[c / kLanes][q] = LoadFloats(query + c) * per_unit;
     }
   }
 
-  HWY_INLINE void Multiply(int i) {
-    const auto* codes =
-        reinterpret_cast<const std::byte*>(tile_.summaries[i] + 2 * size_);
-    const std::byte* following = tile_.following[i] + 4 * size_;
-    for (int first = 0; first < size_; first += kChannelsPerSum) {
+  HWY_INLINE void RoundFactors() {
+    const int64_t size = size_;
+    // The low byte of each of four lanes, which the rounder leaves there.
+    const auto gather_quad = hn::BitCast(kU8, hn::Set(kU32, 0x0c080400));
+    Floats bases[kQueries][kLanes];
+    Bytes* factors = factors_;
+    for (int i = 0; i < kLanes; ++i) {
+      Floats base[kQueries];
+      PSA_UNROLL for (Floats& lanes : base) lanes = hn::Zero(kF32);
+      const Half* least = tile_.summaries[i];
+      const std::byte* following = tile_.following[i];
+      const Floats* queries = queries_[0];
+      const Half* const end = least + size;
+      PSA_NO_UNROLL do {
+        PSA_UNROLL for (int v = 0; v < 2; ++v) {
+          Prefetch(following);
+          const Floats leasts = LoadFloats(least);
+          const Floats steps = LoadFloats(least + size);
+          PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
+            base[q] = hn::MulAdd(queries[q], leasts, base[q]);
+            const Floats rounded =
+                hn::MulAdd(queries[q], steps, Splat(kIntegerRounder));
+            factors[q] =
+                hn::TableLookupBytes(hn::BitCast(kU8, rounded), gather_quad);
+          }
+          least += kLanes;
+          following += 4 * kLanes;
+          queries += kQueries;
+          factors += kQueries;
+        }
+      }
+      while (least < end);
+      PSA_UNROLL for (int q = 0; q < kQueries; ++q) bases[q][i] = base[q];
+    }
+    for (int q = 0; q < kQueries; ++q)
+      StoreFloats(FoldAcross<kLanes, Sum>(bases[q]), bases_[q]);
+  }
+
+  // Query head q's factors for quad `quad` of the 16 channels at `factors`.
+  static HWY_INLINE Ints FactorQuad(const Bytes* factors, int q, int quad) {
+    constexpr int kQuads = kLanes / 4;
+    return SplatQuad(reinterpret_cast<const int8_t*>(
+                         factors + quad / kQuads * kQueries + q) +
+                     quad % kQuads * 16);
+  }
+
+  // Leaves each query head's largest dot in some lane of `best`.
+  HWY_INLINE void Multiply(Floats (&best)[kQueries]) {
+    constexpr int kGroupBytes = SketchCodeAt(0, 16).byte;
+    const int64_t codes_begin = 2 * sizeof(Half) * size_;
+    const int64_t codes_end = codes_begin + SketchCodeAt(0, size_).byte;
+    const Bytes* factors = factors_;
+    PSA_UNROLL for (Floats& lanes : best) lanes = Splat(-INFINITY);
+    for (int i = 0; i < kLanes; ++i) {
+      const auto* const sketch =
+          reinterpret_cast<const std::byte*>(tile_.summaries[i]);
+      const std::byte* const following = tile_.following[i];
       Shorts sums[kQueries][kBlockVectors];
       PSA_UNROLL for (auto& row : sums) {
         PSA_UNROLL for (Shorts& sum : row) sum = hn::Zero(kI16);
       }
-      for (int c = first; c < std::min(size_, first + kChannelsPerSum);
-           c += 16) {
-        const int at = SketchCodeAt(0, c).byte;
+      int64_t at = codes_begin;
+      PSA_NO_UNROLL do {
         Prefetch(following + at);
         Prefetch(following + at + kCacheLine);
         PSA_UNROLL for (int quad = 0; quad < 4; ++quad) {
           PSA_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
             const Bytes levels =
-                BitField(codes + at + v * kVectorBytes, 2 * quad, 2);
+                BitField(sketch + at + v * kVectorBytes, 2 * quad, 2);
             PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
-              sums[q][v] += MultiplyBytePairs(
-                  levels, SplatQuad(&factors_[i][q][c + 4 * quad]));
+              sums[q][v] +=
+                  MultiplyBytePairs(levels, FactorQuad(factors, q, quad));
+              KeepInOrder(sums[q][v]);
             }
           }
         }
+        factors += 16 / kLanes * kQueries;
+        at += kGroupBytes;
       }
+      while (at < codes_end);
       PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
         PSA_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
-          const Floats dots = hn::ConvertTo(kF32, AddShortPairs(sums[q][v]));
-          dots_[q][i][v] = first == 0 ? dots : dots_[q][i][v] + dots;
+          const Floats dots = hn::ConvertTo(kF32, AddShortPairs(sums[q][v])) +
+                              Splat(bases_[q][i]);
+          dots_[q][i][v] = dots;
+          best[q] = hn::Max(best[q], dots);
         }
       }
     }
   }
 
-  // log Σ exp(unit * dot), for each block.
-  HWY_INLINE Floats LogSumExp(int q, Floats unit) const {
-    Floats across[kLanes];
-    for (int i = 0; i < kLanes; ++i) {
-      across[i] = dots_[q][i][0];
-      PSA_UNROLL for (int v = 1; v < kBlockVectors; ++v) across[i] =
-          hn::Max(across[i], dots_[q][i][v]);
-    }
-    const Floats best = FoldAcross<kLanes, Maximum>(across) * unit;
-    HWY_ALIGN float units[kLanes], bests[kLanes];
-    StoreFloats(unit, units);
-    StoreFloats(best, bests);
-    for (int i = 0; i < kLanes; ++i) {
-      Floats sum = hn::Zero(kF32);
-      PSA_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
-        sum +=
-            Exp(hn::MulSub(dots_[q][i][v], Splat(units[i]), Splat(bests[i])));
+  // Turns dots into weights, relative to the tile's best.
+  //
+  // The bits of a bfloat16 are nearly 128 times its logarithm to base 2, plus a
+  // constant. Taken as exact, that makes an exponential that is within 3%, far
+  // less than the sketch's own error, out of one multiplication.
+  HWY_NOINLINE void Weigh(int q, Floats best, SummaryScores& scores) const {
+    constexpr float kBitsPerNat = 128 * kLog2E;
+    constexpr float kBitsOfOne = 127 * 128;
+    // The weights are between 0 and 6% too large.
+    constexpr float kMeanExcess = 0.035f;
+    best = hn::MaxOfLanes(kF32, best);
+    const Floats slope = Splat(units_[q] * kBitsPerNat);
+    const Floats least =
+        Splat(kIntegerRounder + kBitsOfOne + kLeastExponent * kBitsPerNat);
+    const Floats intercept =
+        hn::NegMulAdd(best, slope, Splat(kIntegerRounder + kBitsOfOne));
+    const auto bits_of = [&](Floats dots) HWY_ATTR {
+      return hn::BitCast(kU32,
+                         hn::Max(hn::MulAdd(dots, slope, intercept), least));
+    };
+    const int64_t query = first_query_ + q;
+    const int64_t stride = shape_.group * kBlockTokens / 2;
+    uint32_t* weights = scores.row_weights.data() + tile_.first * stride +
+                        query * kBlockTokens / 2;
+    Floats sums[kLanes];
+    PSA_UNROLL for (int i = 0; i < kLanes; ++i, weights += stride) {
+      PSA_UNROLL for (int v = 0; v < kBlockVectors; v += 2) {
+        const auto low = bits_of(dots_[q][i][v]);
+        const auto high = hn::ShiftLeft<16>(bits_of(dots_[q][i][v + 1]));
+        const Floats both =
+            hn::BitCast(kF32, hn::ShiftLeft<16>(low)) + hn::BitCast(kF32, high);
+        sums[i] = v == 0 ? both : sums[i] + both;
+        hn::Store(hn::OrAnd(high, low, hn::Set(kU32, 0xffff)), kU32,
+                  weights + v / 2 * kLanes);
       }
-      across[i] = sum;
     }
-    return best + hn::Log(kF32, FoldAcross<kLanes, Sum>(across));
+    const Floats unit = hn::MulSub(best, Splat(units_[q]), Splat(kMeanExcess));
+    const int64_t at = query * head_.blocks + tile_.first;
+    StoreFirst(unit, tile_.count, &scores.units[at]);
+    StoreFirst(unit + hn::Log(kF32, FoldAcross<kLanes, Sum>(sums)), tile_.count,
+               &scores.blocks[at]);
   }
 
+  const AttentionShape& shape_;
+  const DecodeHead& head_;
   const Tile& tile_;
-  const float* const queries_;
+  const int first_query_;
   const int size_;
-  // A lane for each block: q·least, and the largest |q * step|.
-  Floats bases_[kQueries];
-  Floats reaches_[kQueries];
-  HWY_ALIGN float per_unit_[kQueries][kLanes];
-  HWY_ALIGN int8_t factors_[kLanes][kQueries][kMaxHeadSize];
+  // What a dot of 1 adds to a score. All below are in these units.
+  float units_[kQueries];
+  Floats queries_[kMaxHeadSize / kLanes][kQueries];
+  // q·least, for each block.
+  HWY_ALIGN float bases_[kQueries][kLanes];
+  // [block][vector of channels][query head]. Each 16 bytes begin with a quad.
+  Bytes factors_[kMaxHeadSize * kQueries];
   Floats dots_[kQueries][kLanes][kBlockVectors];
 };
 
-// Takes `count` query heads: kQueries at a time, then the rest.
+// Takes the query heads from `first` on: kQueries at a time, then the rest.
 template <int kQueries>
-void ScoreSketches(const AttentionShape& shape, const Tile& tile,
-                   const float* queries, int count, float* scores, int stride) {
-  const int size = shape.layout.head_size;
-  for (; count >= kQueries; count -= kQueries, queries += kQueries * size,
-                            scores += kQueries * stride) {
-    SketchScorer<kQueries>(tile, queries, size)
-        .Score(shape.scale, scores, stride);
+HWY_NOINLINE void ScoreSketches(const AttentionShape& shape,
+                                const DecodeHead& head, const Tile& tile,
+                                int first, SummaryScores& scores) {
+  for (; first + kQueries <= shape.group; first += kQueries)
+    SketchScorer<kQueries>(shape, head, tile, first).Score(scores);
+  if constexpr (kQueries > 1) {
+    if (first < shape.group)
+      ScoreSketches<kQueries - 1>(shape, head, tile, first, scores);
   }
-  if constexpr (kQueries > 1)
-    ScoreSketches<kQueries - 1>(shape, tile, queries, count, scores, stride);
 }
 
 void ScoreKernel(const AttentionShape& shape, const DecodeHead& head, int begin,
-                 int end, float* scores) {
+                 int end, SummaryScores& scores) {
   const SummaryForm form = head.rule.summary->form;
   const int size = shape.layout.head_size;
   // Each tile prefetches the next, but none comes before the first.
@@ -222,14 +288,14 @@ void ScoreKernel(const AttentionShape& shape, const DecodeHead& head, int begin,
   for (int first = begin; first < end; first += kLanes) {
     const Tile tile(head, first, end);
     if (form == SummaryForm::kSketch) {
-      ScoreSketches<kMostQueries>(shape, tile, head.queries, shape.group,
-                                  scores + first, head.blocks);
+      ScoreSketches<kMostQueries>(shape, head, tile, 0, scores);
       continue;
     }
     for (int q = 0; q < shape.group; ++q) {
       const Floats boxes = ScoreBoxes(tile, head.queries + q * size, size,
                                       form == SummaryForm::kBox);
-      tile.Store(boxes * Splat(shape.scale), scores + q * head.blocks + first);
+      StoreFirst(boxes * Splat(shape.scale), tile.count,
+                 &scores.blocks[q * head.blocks + first]);
     }
   }
 }
@@ -243,8 +309,18 @@ namespace psa::cpu {
 
 HWY_EXPORT(ScoreKernel);
 
+void SummaryScores::Reset(const AttentionShape& shape, const DecodeHead& head) {
+  const int64_t ranked = head.rule.summary != nullptr ? head.blocks : 0;
+  blocks.resize(shape.group * ranked);
+  if (!head.rule.has_estimates()) return;
+  units.resize(blocks.size());
+  // A short tile writes as much as a whole one.
+  row_weights.Reserve(DivideUp(ranked, kScoreTileBlocks) * kScoreTileBlocks *
+                      shape.group * kBlockTokens / 2);
+}
+
 void ScoreSummaries(const AttentionShape& shape, const DecodeHead& head,
-                    int begin, int end, float* scores) {
+                    int begin, int end, SummaryScores& scores) {
   HWY_DYNAMIC_DISPATCH(ScoreKernel)(shape, head, begin, end, scores);
 }
 

@@ -1,18 +1,38 @@
 #ifndef PSA_KERNELS_CPU_SCORE_SUMMARIES_H_
 #define PSA_KERNELS_CPU_SCORE_SUMMARIES_H_
 
+#include <cstdint>
+#include <vector>
+
 #include "kernels/attention.h"
+#include "kernels/cpu/line_vector.h"
 
 namespace psa::cpu {
 
-// Scoring is quickest on multiples of this many blocks.
+// A range of blocks must begin at a multiple of this.
 inline constexpr int kScoreTileBlocks = 16;
 
-// Scores the summaries of the blocks [begin, end) of `head` into `scores`,
-// which is [query head][block]. A sketch is scored in integers, with an error
-// of about a tenth of the sketch's own.
+// What one KV head's summaries say about its queries.
+struct SummaryScores {
+  // Makes room for the blocks that `head` ranks.
+  void Reset(const AttentionShape& shape, const DecodeHead& head);
+
+  // [query head][block].
+  std::vector<float> blocks;
+
+  // Only for a sketch. A row's estimated mass is exp(unit) * weight.
+  //
+  // [query head][block].
+  std::vector<float> units;
+  // [block][query head][kBlockTokens / 2]. A word is two bfloat16 weights: in
+  // its low half a lane of an even vector of rows, in its high half the same
+  // lane of the next vector.
+  LineVector<uint32_t> row_weights;
+};
+
+// Scores the head's blocks [begin, end). Threads may fill different ranges.
 void ScoreSummaries(const AttentionShape& shape, const DecodeHead& head,
-                    int begin, int end, float* scores);
+                    int begin, int end, SummaryScores& scores);
 
 }  // namespace psa::cpu
 

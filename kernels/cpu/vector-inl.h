@@ -20,6 +20,7 @@
 // registers.
 #ifndef PSA_UNROLL
 #define PSA_UNROLL _Pragma("clang loop unroll(full)")
+#define PSA_NO_UNROLL _Pragma("clang loop unroll(disable)")
 #endif
 
 HWY_BEFORE_NAMESPACE();
@@ -69,33 +70,44 @@ HWY_INLINE void StoreFloats(Floats floats, float* to) {
   hn::StoreU(floats, kF32, to);
 }
 
-HWY_INLINE Floats Splat(float value) { return hn::Set(kF32, value); }
-
-// Rounds a * b, which must fit a byte, stores it as bytes, and returns it.
-HWY_INLINE Floats StoreRoundedBytes(Floats a, Floats b, int8_t* to) {
-  const hn::Rebind<uint8_t, decltype(kF32)> bytes;
-  const Floats rounded = hn::MulAdd(a, b, Splat(kIntegerRounder));
-  hn::StoreU(hn::TruncateTo(bytes, hn::BitCast(kU32, rounded)), bytes,
-             reinterpret_cast<uint8_t*>(to));
-  return rounded - Splat(kIntegerRounder);
+// Out of line, or the unrolled kernels take minutes to compile.
+inline HWY_NOINLINE void StoreFewLanes(Floats floats, int count, float* to) {
+  float lanes[kLanes];
+  StoreFloats(floats, lanes);
+  if (count > 0) std::memcpy(to, lanes, count * sizeof(float));
 }
 
-// Four bytes in every 32-bit lane.
-HWY_INLINE Ints SplatQuad(const int8_t* quad) {
+// Stores the first `count` lanes, if any. Highway's BlendedStore would not do:
+// on NEON it rewrites the other lanes too, which another thread may own.
+HWY_INLINE void StoreFirst(Floats floats, int count, float* to) {
+  if (HWY_LIKELY(count >= kLanes)) return StoreFloats(floats, to);
+  StoreFewLanes(floats, count, to);
+}
+
+HWY_INLINE Floats Splat(float value) { return hn::Set(kF32, value); }
+
+// The four bytes at `from`, in every 32-bit lane.
+HWY_INLINE Ints SplatQuad(const void* from) {
   int32_t bits;
-  std::memcpy(&bits, quad, sizeof(bits));
+  std::memcpy(&bits, from, sizeof(bits));
   return hn::Set(kI32, bits);
 }
 
-// Multiplies unsigned by signed bytes, and adds neighbouring products. The sums
-// must fit 16 bits. This version of Highway has no such operation.
-HWY_INLINE Shorts MultiplyBytePairs(Bytes unsigned_bytes, Ints signed_bytes) {
+// This version of Highway has neither of the next two operations.
+
+// Multiplies bytes below 128 by signed bytes, and adds neighbouring products.
+HWY_INLINE Shorts MultiplyBytePairs(Bytes small_bytes, Ints signed_bytes) {
 #if HWY_TARGET == HWY_AVX3
-  return Shorts{_mm512_maddubs_epi16(unsigned_bytes.raw, signed_bytes.raw)};
+  return Shorts{_mm512_maddubs_epi16(small_bytes.raw, signed_bytes.raw)};
 #elif HWY_TARGET == HWY_AVX2
-  return Shorts{_mm256_maddubs_epi16(unsigned_bytes.raw, signed_bytes.raw)};
+  return Shorts{_mm256_maddubs_epi16(small_bytes.raw, signed_bytes.raw)};
+#elif HWY_TARGET == HWY_NEON
+  const int8x16_t a = vreinterpretq_s8_u8(small_bytes.raw);
+  const int8x16_t b = vreinterpretq_s8_s32(signed_bytes.raw);
+  return Shorts(vpaddq_s16(vmull_s8(vget_low_s8(a), vget_low_s8(b)),
+                           vmull_high_s8(a, b)));
 #else
-  const auto a = hn::BitCast(kU16, unsigned_bytes);
+  const auto a = hn::BitCast(kU16, small_bytes);
   const Shorts b = hn::BitCast(kI16, signed_bytes);
   const Shorts a_even = hn::BitCast(kI16, a & hn::Set(kU16, 0xff));
   const Shorts a_odd = hn::BitCast(kI16, hn::ShiftRight<8>(a));
@@ -104,16 +116,35 @@ HWY_INLINE Shorts MultiplyBytePairs(Bytes unsigned_bytes, Ints signed_bytes) {
 #endif
 }
 
+// The same for signed 16-bit numbers.
+HWY_INLINE Ints MultiplyShortPairs(Shorts a, Shorts b) {
+#if HWY_TARGET == HWY_AVX3
+  return Ints{_mm512_madd_epi16(a.raw, b.raw)};
+#elif HWY_TARGET == HWY_AVX2
+  return Ints{_mm256_madd_epi16(a.raw, b.raw)};
+#elif HWY_TARGET == HWY_NEON
+  return Ints(vpaddq_s32(vmull_s16(vget_low_s16(a.raw), vget_low_s16(b.raw)),
+                         vmull_high_s16(a.raw, b.raw)));
+#else
+  const Ints x = hn::BitCast(kI32, a);
+  const Ints y = hn::BitCast(kI32, b);
+  return hn::ShiftRight<16>(hn::ShiftLeft<16>(x)) *
+             hn::ShiftRight<16>(hn::ShiftLeft<16>(y)) +
+         hn::ShiftRight<16>(x) * hn::ShiftRight<16>(y);
+#endif
+}
+
 // Adds the two halves of each 32-bit lane.
 HWY_INLINE Ints AddShortPairs(Shorts shorts) {
-#if HWY_TARGET == HWY_AVX3
-  return Ints{_mm512_madd_epi16(shorts.raw, _mm512_set1_epi16(1))};
-#elif HWY_TARGET == HWY_AVX2
-  return Ints{_mm256_madd_epi16(shorts.raw, _mm256_set1_epi16(1))};
-#else
-  const Ints pairs = hn::BitCast(kI32, shorts);
-  return hn::ShiftRight<16>(hn::ShiftLeft<16>(pairs)) +
-         hn::ShiftRight<16>(pairs);
+  return MultiplyShortPairs(shorts, hn::Set(kI16, 1));
+}
+
+// Keeps the compiler from reordering a running integer sum. It would compute
+// all the terms first, and spill them.
+template <typename Vector>
+HWY_INLINE void KeepInOrder([[maybe_unused]] Vector& sum) {
+#if HWY_TARGET == HWY_AVX3 || HWY_TARGET == HWY_AVX2
+  asm("" : "+v"(sum.raw));
 #endif
 }
 
@@ -136,6 +167,22 @@ HWY_INLINE Floats Exp(Floats x) {
   power = hn::MulAdd(power, f, Splat(1));
   return hn::BitCast(kF32, hn::BitCast(kI32, power) +
                                hn::ShiftLeft<23>(hn::BitCast(kI32, rounded)));
+}
+
+// The bits of each lane that `mask` selects, the first lane's lowest.
+HWY_INLINE uint32_t BitsOfMask(hn::Mask<decltype(kF32)> mask) {
+  uint8_t bytes[8] = {};
+  hn::StoreMaskBits(kF32, mask, bytes);
+  return bytes[0] | bytes[1] << 8;
+}
+
+// The inverse. Bits past the last lane are ignored.
+template <typename Tag>
+HWY_INLINE hn::Mask<Tag> MaskOfBits(Tag tag, uint32_t bits) {
+  bits &= (1u << hn::MaxLanes(tag)) - 1;
+  const uint8_t bytes[8] = {static_cast<uint8_t>(bits),
+                            static_cast<uint8_t>(bits >> 8)};
+  return hn::LoadMaskBits(tag, bytes);
 }
 
 struct Sum {
@@ -169,6 +216,11 @@ HWY_INLINE float SumLanes(Floats v) {
 // Asks for a line in the second-level cache. Any address is allowed.
 HWY_INLINE void Prefetch(const void* address) {
   __builtin_prefetch(address, 0, 2);
+}
+
+// The same for the first level, which is quicker for what is read at once.
+HWY_INLINE void PrefetchNear(const void* address) {
+  __builtin_prefetch(address, 0, 3);
 }
 
 }  // namespace psa::cpu::HWY_NAMESPACE

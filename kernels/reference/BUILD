@@ -4,7 +4,10 @@ cc_library(
     name = "attention",
     srcs = ["attention.cc"],
     hdrs = ["attention.h"],
-    deps = ["//kernels:attention"],
+    deps = [
+        "//kernels:attention",
+        "//kernels:row_cut",
+    ],
 )
 
 cc_library(

@@ -1,9 +1,12 @@
 #include "kernels/reference/attention.h"
 
 #include <algorithm>
+#include <bit>
 #include <cmath>
 #include <limits>
 #include <vector>
+
+#include "kernels/row_cut.h"
 
 namespace psa::reference {
 namespace {
@@ -13,6 +16,22 @@ constexpr double kNoMass = -std::numeric_limits<double>::infinity();
 double LogAdd(double a, double b) {
   if (a == kNoMass) return b;
   return std::max(a, b) + std::log1p(std::exp(-std::abs(a - b)));
+}
+
+// The score of one token's rounded key.
+double ScoreSketchRow(const std::byte* sketch, int token, const float* query,
+                      int head_size, float scale) {
+  const auto* least = reinterpret_cast<const Half*>(sketch);
+  const Half* steps = least + head_size;
+  const auto* codes = reinterpret_cast<const uint8_t*>(steps + head_size);
+  double score = 0;
+  for (int c = 0; c < head_size; ++c) {
+    const BitPosition at = SketchCodeAt(token, c);
+    score += query[c] *
+             (HalfToFloat(least[c]) +
+              double{HalfToFloat(steps[c])} * (codes[at.byte] >> at.shift & 3));
+  }
+  return score * scale;
 }
 
 // A block as floats.
@@ -79,8 +98,11 @@ class HeadReader {
   HeadReader(const AttentionShape& shape, const DecodeHead& head)
       : head_(head),
         head_size_(shape.layout.head_size),
+        scale_(shape.scale),
+        skipped_rows_(head.blocks),
         log_mass_(shape.group),
-        best_score_(shape.group) {
+        best_score_(shape.group),
+        lightest_(shape.group) {
     std::vector<float> scores;
     for (int q = 0; q < shape.group; ++q) {
       const float* query = head.queries + q * head_size_;
@@ -91,7 +113,7 @@ class HeadReader {
                                       head_size_, shape.scale));
       }
     }
-    Attend({&head.open, 1});
+    Attend(head.open, head.open.rows());
     plan_.Start(head.rule, head.blocks, scores, log_mass_);
   }
 
@@ -99,9 +121,17 @@ class HeadReader {
     blocks_read_ += blocks.size();
     while (!blocks.empty() && !plan_.done()) {
       const size_t count = std::min<size_t>(kMicrobatchBlocks, blocks.size());
-      const std::vector<float> lightest = Attend(blocks.first(count));
-      plan_.Record(log_mass_, lightest);
+      lightest_.assign(queries_.size(), INFINITY);
+      int rank = plan_.blocks_read();
+      for (const BlockView& view : blocks.first(count)) {
+        const RowMask skipped = skipped_rows_[plan_.order()[rank++]];
+        rows_skipped_ += std::popcount(skipped);
+        Attend(view, view.rows() & ~skipped);
+      }
       blocks = blocks.subspan(count);
+      if (plan_.Advance()) plan_.Test(log_mass_, lightest_);
+      if (const RowOffer offer = plan_.OfferRows(); !offer.blocks.empty())
+        SkipRows(offer);
     }
   }
 
@@ -112,6 +142,7 @@ class HeadReader {
               .likely = unread.first(plan_.BlocksLikely())};
     }
     return {.blocks_read = blocks_read_,
+            .rows_skipped = rows_skipped_,
             .tokens_kept = tokens_kept_,
             .estimated_share = plan_.EstimatedShare(),
             .log_mass = log_mass_,
@@ -119,37 +150,70 @@ class HeadReader {
   }
 
  private:
-  // Returns the mass of the lightest block, for each query head.
-  std::vector<float> Attend(std::span<const BlockView> blocks) {
-    std::vector<float> lightest(queries_.size(), INFINITY);
-    for (const BlockView& view : blocks) {
-      const PlainBlock block(view, head_size_);
-      std::vector<bool> kept(kBlockTokens);
-      for (size_t q = 0; q < queries_.size(); ++q) {
-        double mass = kNoMass;
-        for (int row = view.first_row; row < view.end_row; ++row) {
-          const double score = queries_[q].Score(block, row);
-          if (!head_.score_floors.empty() && score < head_.score_floors[q])
-            continue;
-          queries_[q].Add(block, row);
-          mass = LogAdd(mass, score);
-          kept[row] = true;
-        }
-        lightest[q] = std::min<float>(lightest[q], mass);
-        log_mass_[q] = queries_[q].log_mass();
-        best_score_[q] = queries_[q].best_score();
-        queries_[q].Write(head_.outputs + q * head_size_);
+  void Attend(const BlockView& view, RowMask rows) {
+    const PlainBlock block(view, head_size_);
+    std::vector<bool> kept(kBlockTokens);
+    for (size_t q = 0; q < queries_.size(); ++q) {
+      double mass = kNoMass;
+      for (int row = 0; row < kBlockTokens; ++row) {
+        if ((rows >> row & 1) == 0) continue;
+        const double score = queries_[q].Score(block, row);
+        if (!head_.score_floors.empty() && score < head_.score_floors[q])
+          continue;
+        queries_[q].Add(block, row);
+        mass = LogAdd(mass, score);
+        kept[row] = true;
       }
-      tokens_kept_ += std::count(kept.begin(), kept.end(), true);
+      lightest_[q] = std::min<float>(lightest_[q], mass);
+      log_mass_[q] = queries_[q].log_mass();
+      best_score_[q] = queries_[q].best_score();
+      queries_[q].Write(head_.outputs + q * head_size_);
     }
-    return lightest;
+    tokens_kept_ += std::count(kept.begin(), kept.end(), true);
+  }
+
+  void SkipRows(const RowOffer& offer) {
+    // [row of the offer][query head].
+    std::vector<std::vector<float>> loads;
+    for (const int32_t block : offer.blocks) {
+      for (int row = 0; row < kBlockTokens; ++row) {
+        loads.emplace_back();
+        for (size_t q = 0; q < queries_.size(); ++q) {
+          loads.back().push_back(
+              std::exp(ScoreSketchRow(head_.summaries[block], row,
+                                      head_.queries + q * head_size_,
+                                      head_size_, scale_) -
+                       offer.allowances[q]));
+        }
+      }
+    }
+    std::vector<float> used;
+    const auto weigh = [&](float cut) {
+      used.assign(queries_.size(), 0);
+      for (const std::vector<float>& row : loads) {
+        if (std::ranges::max(row) >= cut) continue;
+        for (size_t q = 0; q < row.size(); ++q) used[q] += row[q];
+      }
+      return std::ranges::max(used);
+    };
+    const float cut = FindRowCut(loads.size(), weigh);
+    weigh(cut);
+    for (size_t i = 0; i < loads.size(); ++i) {
+      if (std::ranges::max(loads[i]) >= cut) continue;
+      skipped_rows_[offer.blocks[i / kBlockTokens]] |= 1u << i % kBlockTokens;
+    }
+    plan_.TakeOffer(offer, used);
   }
 
   DecodeHead head_;
   int head_size_;
+  float scale_;
+  // By block.
+  std::vector<RowMask> skipped_rows_;
   std::vector<Softmax> queries_;
-  std::vector<float> log_mass_, best_score_;
+  std::vector<float> log_mass_, best_score_, lightest_;
   int blocks_read_ = 0;
+  int rows_skipped_ = 0;
   int tokens_kept_ = 0;
   ReadPlan plan_;
 };
@@ -219,31 +283,21 @@ std::unique_ptr<DecodeAttention> NewDecodeAttention() {
 
 double ScoreSummary(SummaryForm form, const std::byte* summary,
                     const float* query, int head_size, float scale) {
-  const auto* first = reinterpret_cast<const Half*>(summary);
-  double base = 0;
-  for (int c = 0; c < head_size; ++c)
-    base += double{query[c]} * HalfToFloat(first[c]);
-  if (form == SummaryForm::kPoint) return base * scale;
-
-  const Half* second = first + head_size;
-  if (form == SummaryForm::kBox) {
-    for (int c = 0; c < head_size; ++c)
-      base += std::abs(query[c]) * HalfToFloat(second[c]);
-    return base * scale;
+  if (form == SummaryForm::kSketch) {
+    double mass = kNoMass;
+    for (int token = 0; token < kBlockTokens; ++token)
+      mass =
+          LogAdd(mass, ScoreSketchRow(summary, token, query, head_size, scale));
+    return mass;
   }
-
-  const auto* codes = reinterpret_cast<const uint8_t*>(second + head_size);
-  double mass = kNoMass;
-  for (int token = 0; token < kBlockTokens; ++token) {
-    double score = base;
-    for (int c = 0; c < head_size; ++c) {
-      const BitPosition at = SketchCodeAt(token, c);
-      score += double{query[c]} * HalfToFloat(second[c]) *
-               (codes[at.byte] >> at.shift & 3);
-    }
-    mass = LogAdd(mass, score * scale);
+  const auto* centre = reinterpret_cast<const Half*>(summary);
+  double score = 0;
+  for (int c = 0; c < head_size; ++c) {
+    score += double{query[c]} * HalfToFloat(centre[c]);
+    if (form == SummaryForm::kBox)
+      score += std::abs(query[c]) * HalfToFloat(centre[head_size + c]);
   }
-  return mass;
+  return score * scale;
 }
 
 }  // namespace psa::reference

@@ -12,11 +12,11 @@ namespace psa {
 namespace {
 
 absl::Status Compare(const std::string& model_path,
-                     const std::string& cases_path, const std::string& device) {
+                     const std::string& cases_path,
+                     const EngineOptions& options) {
   PSA_ASSIGN_OR_RETURN(const auto cases, ReadReferenceCases(cases_path));
   PSA_ASSIGN_OR_RETURN(const auto model, Model::Open(model_path));
-  PSA_ASSIGN_OR_RETURN(const auto engine,
-                       Engine::Create(*model, {.device = device}));
+  PSA_ASSIGN_OR_RETURN(const auto engine, Engine::Create(*model, options));
   for (const auto& [name, reference] : cases) {
     PSA_ASSIGN_OR_RETURN(const Deviation deviation,
                          MeasureDeviation(*engine, reference));
@@ -33,9 +33,12 @@ absl::Status Compare(const std::string& model_path,
 
 int main(int argc, char** argv) {
   const absl::Status status =
-      argc == 4
-          ? psa::Compare(argv[1], argv[2], argv[3])
-          : absl::InvalidArgumentError("usage: compare MODEL CASES DEVICE");
+      argc == 4 || argc == 5
+          ? psa::Compare(
+                argv[1], argv[2],
+                {.device = argv[3], .kv_type = argc == 5 ? argv[4] : "auto"})
+          : absl::InvalidArgumentError(
+                "usage: compare MODEL CASES DEVICE [KV_TYPE]");
   if (!status.ok()) std::cerr << status.message() << '\n';
   return status.ok() ? 0 : 1;
 }

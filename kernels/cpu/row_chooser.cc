@@ -1,0 +1,129 @@
+#include "kernels/cpu/row_chooser.h"
+
+#include <algorithm>
+
+#include "kernels/cpu/targets.h"
+#include "kernels/row_cut.h"
+
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "kernels/cpu/row_chooser.cc"
+#include "hwy/foreach_target.h"
+#include "kernels/cpu/vector-inl.h"
+
+HWY_BEFORE_NAMESPACE();
+namespace psa::cpu::HWY_NAMESPACE {
+namespace {
+
+constexpr int kBlockVectors = kBlockTokens / kLanes;
+constexpr int kBlockWords = kBlockTokens / 2;
+
+// Fills in query head q's loads, and raises `largest` to them.
+void FindLoads(const SummaryScores& scores, const RowOffer& offer, int64_t q,
+               float* factors, float* loads, float* largest) {
+  const int64_t group = std::ssize(offer.allowances);
+  const int count = std::ssize(offer.blocks);
+  const float* const units =
+      &scores.units[q * std::ssize(scores.units) / group];
+  const uint32_t* const weights = scores.row_weights.data() + q * kBlockWords;
+  for (int i = 0; i < count; ++i) {
+    factors[i] = units[offer.blocks[i]];
+    // Another core may have written them.
+    Prefetch(weights + offer.blocks[i] * group * kBlockWords);
+  }
+  for (int i = 0; i < count; i += kLanes) {
+    // Even the least weight is then a load of 1, so its row is read.
+    const Floats exponent =
+        hn::Min(LoadFloats(factors + i) - Splat(offer.allowances[q]),
+                Splat(-kLeastExponent));
+    StoreFloats(Exp(exponent), factors + i);
+  }
+  for (int i = 0; i < count; ++i) {
+    const uint32_t* const words =
+        weights + offer.blocks[i] * group * kBlockWords;
+    PSA_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
+      const auto pairs = hn::Load(kU32, words + v / 2 * kLanes);
+      const auto bits = v % 2 == 0 ? hn::ShiftLeft<16>(pairs)
+                                   : pairs & hn::Set(kU32, 0xffff0000);
+      // A subnormal product would be slow.
+      const Floats load =
+          hn::BitCast(kF32, bits) * Splat(std::max(factors[i], 1e-10f));
+      StoreFloats(load, loads);
+      StoreFloats(q == 0 ? load : hn::Max(load, LoadFloats(largest)), largest);
+      loads += kLanes;
+      largest += kLanes;
+    }
+  }
+}
+
+// Sums the loads of the rows under `cut`, for the query heads from `first` on:
+// kQueries at a time, then the rest.
+template <int kQueries>
+void SumSkipped(const float* loads, int64_t rows, float cut, int first,
+                std::span<float> sums) {
+  const float* const largest = loads + sums.size() * rows;
+  for (; first + kQueries <= std::ssize(sums); first += kQueries) {
+    Floats lanes[kQueries][2];
+    PSA_UNROLL for (auto& pair : lanes) pair[0] = pair[1] = hn::Zero(kF32);
+    for (int64_t row = 0; row < rows; row += 2 * kLanes) {
+      PSA_UNROLL for (int v = 0; v < 2; ++v) {
+        const int64_t at = row + v * kLanes;
+        const auto skipped = LoadFloats(largest + at) < Splat(cut);
+        PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
+          lanes[q][v] = hn::IfThenElse(
+              skipped,
+              lanes[q][v] + LoadFloats(loads + (first + q) * rows + at),
+              lanes[q][v]);
+        }
+      }
+    }
+    PSA_UNROLL for (int q = 0; q < kQueries; ++q) sums[first + q] =
+        SumLanes(lanes[q][0] + lanes[q][1]);
+  }
+  if constexpr (kQueries > 1)
+    SumSkipped<kQueries - 1>(loads, rows, cut, first, sums);
+}
+
+void ChooseKernel(const SummaryScores& scores, const RowOffer& offer,
+                  std::span<RowMask> masks, RowChooser& chooser) {
+  const int64_t group = std::ssize(offer.allowances);
+  const int64_t rows = std::ssize(offer.blocks) * kBlockTokens;
+  float* const loads = chooser.loads.data();
+  float* largest = loads + group * rows;
+  for (int q = 0; q < group; ++q) {
+    FindLoads(scores, offer, q, chooser.factors.data(), loads + q * rows,
+              largest);
+  }
+  const auto weigh = [&](float cut) HWY_ATTR {
+    SumSkipped<4>(loads, rows, cut, 0, chooser.used);
+    return std::ranges::max(chooser.used);
+  };
+  const float cut = FindRowCut(rows, weigh);
+  weigh(cut);
+  for (RowMask& mask : masks) {
+    RowMask skipped = 0;
+    PSA_UNROLL for (int row = 0; row < kBlockTokens; row += kLanes) skipped |=
+        BitsOfMask(LoadFloats(largest + row) < Splat(cut)) << row;
+    mask = ~skipped;
+    largest += kBlockTokens;
+  }
+}
+
+}  // namespace
+}  // namespace psa::cpu::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace psa::cpu {
+
+HWY_EXPORT(ChooseKernel);
+
+void RowChooser::Choose(const SummaryScores& scores, const RowOffer& offer,
+                        std::span<RowMask> rows) {
+  used.resize(offer.allowances.size());
+  loads.Reserve((used.size() + 1) * offer.blocks.size() * kBlockTokens);
+  factors.Reserve(offer.blocks.size());
+  HWY_DYNAMIC_DISPATCH(ChooseKernel)(scores, offer, rows, *this);
+}
+
+}  // namespace psa::cpu
+#endif  // HWY_ONCE

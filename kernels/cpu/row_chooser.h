@@ -1,0 +1,30 @@
+#ifndef PSA_KERNELS_CPU_ROW_CHOOSER_H_
+#define PSA_KERNELS_CPU_ROW_CHOOSER_H_
+
+#include <span>
+#include <vector>
+
+#include "kernels/cpu/line_vector.h"
+#include "kernels/cpu/score_summaries.h"
+
+namespace psa::cpu {
+
+// Answers a RowOffer by the rule of row_cut.h, and reuses its memory.
+struct RowChooser {
+  // Writes the rows to read in each of the offer's blocks to `rows`, and sets
+  // `used`.
+  void Choose(const SummaryScores& scores, const RowOffer& offer,
+              std::span<RowMask> rows);
+
+  // The share of each allowance that the skipped rows hold.
+  std::vector<float> used;
+
+  // [query head][row of the offer], and then each row's largest.
+  LineVector<float> loads;
+  // For each of the offer's blocks: what makes one query head's weights loads.
+  LineVector<float> factors;
+};
+
+}  // namespace psa::cpu
+
+#endif  // PSA_KERNELS_CPU_ROW_CHOOSER_H_
