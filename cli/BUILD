@@ -60,9 +60,11 @@ cc_library(
         ":request_attention_flags",
         ":tls_flags",
         "//base:status_macros",
+        "//bench/attention:attention_output",
         "//bench/load:load_output",
         "//bench/pool:pool_output",
         "//bench/speed:speed_output",
+        "//kernels:kv_block",
     ],
 )
 
@@ -314,6 +316,7 @@ cc_binary(
         ":serve_command",
         ":version",
         ":worker_command",
+        "//third_party:absl",
     ],
 )
 

@@ -4,6 +4,7 @@
 #include <iostream>
 
 #include "base/status_macros.h"
+#include "bench/attention/attention_output.h"
 #include "bench/load/load_output.h"
 #include "bench/pool/pool_output.h"
 #include "bench/speed/speed_output.h"
@@ -11,6 +12,7 @@
 #include "cli/flag_bounds.h"
 #include "cli/request_attention_flags.h"
 #include "cli/tls_flags.h"
+#include "kernels/kv_block.h"
 
 namespace psa {
 namespace {
@@ -101,6 +103,58 @@ void AddSpeedCommand(Command& bench) {
   command.AddFlag("audit", &flags.options.audit,
                   "Also time steps that measure the true mass");
   command.OnRun([&flags] { return RunSpeed(flags); });
+}
+
+struct AttentionFlags {
+  AttentionBenchOptions options;
+  bool json = false;
+};
+
+absl::Status RunAttention(const AttentionFlags& flags) {
+  const AttentionBenchOptions& options = flags.options;
+  if (options.contexts.empty())
+    return absl::InvalidArgumentError("--contexts needs a value");
+  for (const double context : options.contexts)
+    PSA_RETURN_IF_ERROR(
+        CheckBounds({{"contexts", context, 32, kLongestContext}}));
+  PSA_RETURN_IF_ERROR(
+      CheckBounds({{"kv-heads", 1.0 * options.kv_heads, 1, 256},
+                   {"group", 1.0 * options.group, 1, 64},
+                   {"head-size", 1.0 * options.head_size, 1, kMaxHeadSize},
+                   {"threshold", options.threshold, 0.01, 1},
+                   {"block-spread", options.block_spread, 0, 20},
+                   {"row-spread", options.row_spread, 0, 20},
+                   {"threads", 1.0 * options.threads, 0, 1024},
+                   {"rounds", 1.0 * options.rounds, 1, 1000}}));
+  PSA_ASSIGN_OR_RETURN(const AttentionReport report,
+                       MeasureAttention(options, ProgressBar().Callback()));
+  std::cout << (flags.json ? ToJsonText(report) : ToText(report));
+  return absl::OkStatus();
+}
+
+void AddAttentionCommand(Command& bench) {
+  Command& command = bench.AddSubcommand(
+      "attention",
+      "Time the CPU's decode attention alone, at a large model's shape");
+  auto& flags = command.Own<AttentionFlags>();
+  AttentionBenchOptions& options = flags.options;
+  command.AddFlag("contexts", &options.contexts,
+                  "Tokens in context, such as 8192,131072");
+  command.AddFlag("kv-heads", &options.kv_heads, "KV heads in a layer");
+  command.AddFlag("group", &options.group, "Query heads for each KV head");
+  command.AddFlag("head-size", &options.head_size, "Channels in a head");
+  command.AddFlag("threshold", &options.threshold,
+                  "The share of attention weight that progressive covers");
+  command.AddFlag("block-spread", &options.block_spread,
+                  "The standard deviation of scores between blocks");
+  command.AddFlag("row-spread", &options.row_spread,
+                  "The standard deviation of scores inside a block");
+  command.AddFlag("threads", &options.threads,
+                  "Compute threads; 0 for one on each core");
+  command.AddFlag("rounds", &options.rounds,
+                  "How often the contexts and modes take turns");
+  command.AddFlag("json", &flags.json, "Print JSON instead of a table");
+  command.OnRun([&flags] { return RunAttention(flags); });
 }
 
 struct PoolFlags {
@@ -219,6 +273,7 @@ void AddLoadCommand(Command& bench) {
 void AddBenchCommand(Command& root) {
   Command& bench = root.AddSubcommand("bench", "Measure speed or capacity");
   AddSpeedCommand(bench);
+  AddAttentionCommand(bench);
   AddPoolCommand(bench);
   AddLoadCommand(bench);
 }

@@ -1,0 +1,15 @@
+#ifndef PSA_BENCH_ATTENTION_ATTENTION_OUTPUT_H_
+#define PSA_BENCH_ATTENTION_ATTENTION_OUTPUT_H_
+
+#include <string>
+
+#include "bench/attention/attention.h"
+
+namespace psa {
+
+std::string ToText(const AttentionReport& report);
+std::string ToJsonText(const AttentionReport& report);
+
+}  // namespace psa
+
+#endif  // PSA_BENCH_ATTENTION_ATTENTION_OUTPUT_H_

@@ -1,0 +1,101 @@
+#include "bench/attention/random_cache.h"
+
+#include <cmath>
+
+#include "absl/strings/str_cat.h"
+#include "base/status_macros.h"
+#include "base/system.h"
+
+namespace psa {
+
+RandomCache::RandomCache(const AttentionBenchOptions& options)
+    : shape_{{KvType::kQ8, options.head_size},
+             options.group,
+             1 / std::sqrt(static_cast<float>(options.head_size))},
+      sketch_(FindSummary("sketch")),
+      normals_(1 << 20) {
+  std::normal_distribution<float> normal;
+  for (float& value : normals_) value = normal(random_);
+}
+
+absl::StatusOr<RandomCache> RandomCache::Create(
+    const AttentionBenchOptions& options, int blocks, Backend& backend,
+    const OnProgress& on_progress) {
+  if (options.head_size % kHeadSizeMultiple != 0) {
+    return absl::InvalidArgumentError(
+        absl::StrCat("--head-size must be a multiple of ", kHeadSizeMultiple));
+  }
+  RandomCache cache(options);
+  const int64_t bytes =
+      int64_t{options.kv_heads} * blocks *
+      (cache.shape_.layout.bytes() + cache.sketch_->bytes(options.head_size));
+  if (bytes > AvailableMemoryBytes() / 2) {
+    return absl::ResourceExhaustedError(
+        absl::StrCat("the longest of --contexts needs ", FormatBytes(bytes),
+                     ", more than half of the free memory"));
+  }
+  PSA_ASSIGN_OR_RETURN(cache.memory_, Mapping::Private(bytes));
+  std::byte* next = cache.memory_->data();
+  for (int head = 0; head < options.kv_heads; ++head) {
+    on_progress("keys and values", 1.0 * head / options.kv_heads);
+    next = cache.AddHead(options, blocks, next, backend);
+  }
+  return cache;
+}
+
+const float* RandomCache::Normals(int count) {
+  return &normals_[random_() % (normals_.size() - count)];
+}
+
+std::byte* RandomCache::AddHead(const AttentionBenchOptions& options,
+                                int blocks, std::byte* memory,
+                                Backend& backend) {
+  const BlockLayout& layout = shape_.layout;
+  const int size = layout.head_size;
+  std::vector<float> keys(layout.elements());
+  std::vector<std::byte> open(
+      BlockLayout{KvType::kF16, layout.head_size}.bytes());
+  std::vector<SummaryBuild> builds;
+  blocks_.emplace_back();
+  for (int block = 0; block < blocks; ++block, memory += layout.bytes()) {
+    const float* const centre = Normals(size);
+    const float* const offsets = Normals(layout.elements());
+    for (int first = 0; first < layout.elements(); first += size) {
+      for (int c = 0; c < size; ++c) {
+        keys[first + c] = options.block_spread * centre[c] +
+                          options.row_spread * offsets[first + c];
+      }
+    }
+    const KvAppend append = {.keys = keys.data(),
+                             .values = Normals(layout.elements()),
+                             .stride = size,
+                             .tokens = kBlockTokens,
+                             .open = {open.data(), &open[open.size() / 2]},
+                             .sealed = {&memory, 1}};
+    backend.AppendKv(layout, {&append, 1});
+    blocks_.back().push_back(layout.View(memory));
+  }
+  sketches_.emplace_back();
+  for (const BlockView& block : blocks_.back()) {
+    builds.push_back({sketch_, block.keys, memory});
+    sketches_.back().push_back(memory);
+    memory += sketch_->bytes(size);
+  }
+  backend.Summarize(layout, builds);
+  return memory;
+}
+
+void RandomCache::DrawQueries(std::span<float> queries) {
+  // The query heads of a group look for much the same: a correlation of 0.64.
+  constexpr float kShared = 0.8f, kOwn = 0.6f;
+  const int size = shape_.layout.head_size;
+  const float* shared = nullptr;
+  for (int q = 0; !queries.empty(); ++q, queries = queries.subspan(size)) {
+    if (q % shape_.group == 0) shared = Normals(size);
+    const float* const own = Normals(size);
+    for (int c = 0; c < size; ++c)
+      queries[c] = kShared * shared[c] + kOwn * own[c];
+  }
+}
+
+}  // namespace psa

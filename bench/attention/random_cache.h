@@ -1,0 +1,56 @@
+#ifndef PSA_BENCH_ATTENTION_RANDOM_CACHE_H_
+#define PSA_BENCH_ATTENTION_RANDOM_CACHE_H_
+
+#include <optional>
+#include <random>
+#include <span>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "base/mapping.h"
+#include "bench/attention/attention.h"
+#include "kernels/backend.h"
+
+namespace psa {
+
+// Sealed blocks and sketches of random tokens, in host memory, and queries for
+// them. A score is a block's normal offset plus a row's.
+class RandomCache {
+ public:
+  // `blocks` are for each KV head.
+  static absl::StatusOr<RandomCache> Create(
+      const AttentionBenchOptions& options, int blocks, Backend& backend,
+      const OnProgress& on_progress);
+
+  const AttentionShape& shape() const { return shape_; }
+  const Summary& sketch() const { return *sketch_; }
+  std::span<const BlockView> blocks(int head) const { return blocks_[head]; }
+  std::span<const std::byte* const> sketches(int head) const {
+    return sketches_[head];
+  }
+
+  // Fills in new queries, for whole groups.
+  void DrawQueries(std::span<float> queries);
+
+ private:
+  explicit RandomCache(const AttentionBenchOptions& options);
+
+  // Normal numbers from a random place in `normals_`, for drawing each anew
+  // would take longer than the benchmark.
+  const float* Normals(int count);
+  // Returns the end of the memory that it took.
+  std::byte* AddHead(const AttentionBenchOptions& options, int blocks,
+                     std::byte* memory, Backend& backend);
+
+  AttentionShape shape_;
+  const Summary* sketch_;
+  std::mt19937 random_{1};
+  std::vector<float> normals_;
+  std::optional<Mapping> memory_;
+  std::vector<std::vector<BlockView>> blocks_;
+  std::vector<std::vector<const std::byte*>> sketches_;
+};
+
+}  // namespace psa
+
+#endif  // PSA_BENCH_ATTENTION_RANDOM_CACHE_H_
