@@ -2,12 +2,13 @@
 
 import json
 import sys
+from xml.etree import ElementTree
 
 import pytest
 from harness import PSA, REPO, Server, model_path, run_psa, tiny_model
 
 sys.path.append(str(REPO / "bench"))
-from peers import client, inputs, measure, report, servers  # noqa: E402
+from peers import client, inputs, measure, plot, report, servers  # noqa: E402
 
 SMALL_LOAD = ("--context", 96, "--max-tokens", 4, "--requests", 3, "--documents", 1)
 
@@ -21,6 +22,7 @@ def bench(*arguments):
 def test_speed_has_a_row_for_each_depth_batch_and_setting():
     result = bench(
         *("speed", "--model", model_path(), "--depths", "256,64", "--streams", "1,2"),
+        *("--kv-type", "f16"),
         *("--settings", "topk:mean:2", "--rounds", 1, "--steps", 2, "--audit"),
     )
     assert [row["depth"] for row in result["prefill"]] == [64, 256]
@@ -35,6 +37,19 @@ def test_speed_has_a_row_for_each_depth_batch_and_setting():
     added = rows[256, 2, "dense"]["bytes_per_step"] - rows[256, 1, "dense"]["bytes_per_step"]
     assert added == pytest.approx(258.5 * 30 * 3 * 64 * 4)
     assert rows[256, 1, "topk"]["kv_read_fraction"] == pytest.approx(0.27, abs=0.02)
+
+
+def test_attention_alone_reads_less_where_scores_spread():
+    def rows(*arguments):
+        return bench("attention", "--contexts", "2048,4096", "--rounds", 1, *arguments)["rows"]
+
+    short, long = rows()
+    # Eight heads of 8-bit blocks, of 128 channels, with their scales and sketches.
+    assert short["cache_bytes"] == long["cache_bytes"] / 2 == 8 * 64 * (8192 + 576 + 1536)
+    assert 0 < long["scratch_bytes"] < long["cache_bytes"]
+    assert long["kv_read_fraction"] < 0.3
+    for row in rows("--block-spread", 0, "--row-spread", 0):
+        assert row["block_fraction"] >= 0.95
 
 
 def test_pool_has_a_row_for_each_variant_and_leaves_no_folder(tmp_path):
@@ -85,7 +100,7 @@ def test_load_sends_its_attention_setting(server):
         *("--rates", 100, "--reference-step-ms", 0.01, "--top-k-blocks", 2),
     )
     (run,) = result["runs"]
-    assert run["kv_read_fraction"] < 0.9
+    assert run["kv_read_fraction"] < 0.5
     assert result["slos"]["relaxed"]["highest_kept_rate"] is None
     server.wait_until_idle()
 
@@ -98,6 +113,9 @@ def test_bad_flags_are_named(server, tmp_path):
         ((*speed, "--depths", 8192), "context of 8192"),
         ((*speed, "--streams", "1,0"), "--streams is 0"),
         ((*speed, "--data", tmp_path / "short.txt"), "too few for 1 streams"),
+        (("attention", "--head-size", 48), "multiple of 32"),
+        (("attention", "--contexts", 31), "--contexts is 31"),
+        (("attention", "--contexts", 1 << 24, "--kv-heads", 256), "free memory"),
         ((*load, "--context", 8192), "context of 8192"),
         ((*load, "--prompts", "warm"), "cold or repeated"),
         ((*load, "--rates", 0), "--rates is 0"),
@@ -120,10 +138,13 @@ def test_the_peer_comparison_can_drive_psa(tmp_path):
         )
         dense = measure.Contender("psa", process, {"attention": {"mode": "dense"}})
         measure.time_prefill(dense, prompts, 4)
+        measure.time_single_decode(dense, prompts, 4)
         measure.time_decode(dense, prompts, 4)
         # The supervisor alone would hold less than the weights.
         assert measure.peak_memory(dense, prompts, 4) > 80 << 20
-    assert dense.kv_read_fraction == [1]
+    assert len(dense.single_decode) == 1
+    # Two 8-bit blocks with their scales, and on average two 16-bit rows.
+    assert dense.kv_read_fraction == [pytest.approx((2 * 4416 + 2 * 256) / (66 * 256))]
     assert not client.is_healthy(process.port)
 
 
@@ -144,3 +165,13 @@ def test_each_peer_is_compared_at_its_best_setting_for_the_work():
         {"of": "decode", "over": "llama.cpp:a", "is": 4},
         {"of": "prefill", "over": "llama.cpp:b", "is": 2},
     ]
+
+
+def test_the_plot_has_a_bar_for_each_family_at_its_best():
+    speeds = {"psa": 80, "psa:dense": 40, "llama.cpp:a": 5, "llama.cpp:b": 10}
+    rows = [{"name": name, "decode": speed} for name, speed in speeds.items()]
+    result = {"model": "<a&b>", "threads": 2, "depth": 7680, "streams": 1, "servers": rows}
+    heading, panel = ElementTree.fromstring(plot.as_svg(result))[1:]
+    assert "<a&b>" in heading.text
+    widths = [int(bar.get("width")) for bar in panel.findall("{*}rect")]
+    assert [width / widths[0] for width in widths] == pytest.approx([1, 0.5, 0.125], abs=0.01)

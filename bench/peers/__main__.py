@@ -15,13 +15,13 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from peers import measure, report
+from peers import measure, plot, report
 from peers.client import BenchmarkError, Json, tokenize
 from peers.inputs import make_prompts, read_documents, read_kv_shape
 from peers.measure import Contender, say
 from peers.servers import PEERS, Setup, start_peer, start_psa
 
-DEFAULT_PEERS = ["llama.cpp:no-flash", "llama.cpp:flash", "vllm:float32"]
+DEFAULT_PEERS = ["llama.cpp:no-flash", "llama.cpp:flash", "vllm:float32-compiled"]
 
 
 def positive(text: str) -> int:
@@ -50,6 +50,7 @@ def parse_arguments() -> argparse.Namespace:
     )
     add("--psa", type=Path, help="the binary; by default it is built")
     add("--cache", type=Path, help="where the model is unpacked for vLLM")
+    add("--plot", type=Path, help="also draw the speeds, as an SVG file")
     add("--json", action="store_true", help="print JSON instead of a table")
     arguments = parser.parse_args()
     if arguments.depth < 4 * measure.SHORT_PROMPT_TOKENS or arguments.tokens < 4:
@@ -66,8 +67,8 @@ def compare(arguments: argparse.Namespace, running: contextlib.ExitStack) -> Jso
     depth, streams, tokens = arguments.depth, arguments.streams, arguments.tokens
     documents = read_documents(arguments.data)
     kv = read_kv_shape(arguments.model)
-    extra_tokens = measure.overlap_tokens(streams, depth)
-    context = depth + tokens + 8
+    extra_tokens = measure.overlap_tokens(streams)
+    context = depth + tokens + extra_tokens + 8
     setup = Setup(
         psa=arguments.psa.absolute(),
         model=arguments.model.absolute(),
@@ -106,6 +107,9 @@ def compare(arguments: argparse.Namespace, running: contextlib.ExitStack) -> Jso
     rounds = arguments.rounds
     measure.take_turns("short decode", measure.time_short_decode, everyone, prompts, tokens, rounds)
     measure.take_turns("prefill", measure.time_prefill, servers, prompts, tokens)
+    if streams > 1:
+        single = measure.time_single_decode
+        measure.take_turns("single decode", single, everyone, prompts, tokens, rounds)
     measure.take_turns("decode", measure.time_decode, everyone, prompts, tokens, rounds)
 
     rows = [report.row(contender) for contender in everyone] + unstarted
@@ -141,6 +145,12 @@ def main() -> int:
     except KeyboardInterrupt:
         return 130
     print(json.dumps(result, indent=2) if arguments.json else report.as_text(result))
+    try:
+        if arguments.plot:
+            arguments.plot.write_text(plot.as_svg(result))
+    except OSError as error:
+        say(f"tools/peers: cannot write the plot: {error}")
+        return 1
     return int(any(server["error"] for server in result["servers"]))
 
 

@@ -26,6 +26,7 @@ class Contender:
     extra_tokens: int = 0
     short_decode: list[float] = field(default_factory=list)
     prefill: list[float] = field(default_factory=list)
+    single_decode: list[float] = field(default_factory=list)
     decode: list[float] = field(default_factory=list)
     kv_read_fraction: list[float] = field(default_factory=list)
     error: str | None = None
@@ -56,9 +57,9 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def overlap_tokens(streams: int, depth: int) -> int:
-    """What the first stream decodes while a server without a prompt cache prefills the rest."""
-    return (streams - 1) * (depth // 200 + 1)
+def overlap_tokens(streams: int) -> int:
+    """What the first stream may decode while the others' cached prompts are let in."""
+    return 4 * (streams - 1)
 
 
 def peak_memory(contender: Contender, prompts: Prompts, tokens: int) -> int:
@@ -108,6 +109,10 @@ def time_prefill(contender: Contender, prompts: Prompts, _tokens: int) -> None:
         if fresh < 0.9 * len(prompt):
             raise BenchmarkError(f"{reply.cached_tokens} tokens of a cold prompt were cached")
         contender.prefill.append(fresh / (reply.times[0] - reply.sent))
+
+
+def time_single_decode(contender: Contender, prompts: Prompts, tokens: int) -> None:
+    contender.single_decode.append(decode_rate([contender.complete(0, prompts[0], tokens)]))
 
 
 def time_decode(contender: Contender, prompts: Prompts, tokens: int) -> None:

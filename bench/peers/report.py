@@ -6,7 +6,7 @@ from statistics import median
 from peers.client import Json
 from peers.measure import Contender
 
-SPEEDS = ("short_decode", "decode", "prefill")
+SPEEDS = ("short_decode", "single_decode", "decode", "prefill")
 OURS, OURS_DENSE = "psa", "psa:dense"
 MIB = 1 << 20
 
@@ -22,24 +22,32 @@ def row(contender: Contender) -> Json:
     }
 
 
+def best_of(rows: Sequence[Json], family: str, speed: str) -> Json | None:
+    """The fastest row of a peer's settings, or one of our own two."""
+    ours = family in (OURS, OURS_DENSE)
+    members = [
+        row
+        for row in rows
+        if row.get(speed) and (row["name"] if ours else row["name"].partition(":")[0]) == family
+    ]
+    return max(members, key=lambda row: float(row[speed]), default=None)
+
+
 def ratios(rows: Sequence[Json]) -> list[Json]:
     """Our speed over each other server's, which takes its best setting for each kind of work."""
-    ours = next(row for row in rows if row["name"] == OURS)
-    found = []
-    for speed in SPEEDS:
-        for family in ("llama.cpp", "vllm", OURS_DENSE):
-            rivals = [row for row in rows if row["name"].startswith(family) and row.get(speed)]
-            if rivals and ours[speed]:
-                best = max(rivals, key=lambda row: float(row[speed]))
-                found.append({"of": speed, "over": best["name"], "is": ours[speed] / best[speed]})
-    return found
+    return [
+        {"of": speed, "over": best["name"], "is": ours[speed] / best[speed]}
+        for speed in SPEEDS
+        for family in ("llama.cpp", "vllm", OURS_DENSE)
+        if (ours := best_of(rows, OURS, speed)) and (best := best_of(rows, family, speed))
+    ]
 
 
 def as_text(result: Json) -> str:
     def cell(value: float | None, decimals: int) -> str:
         return f"{'-' if value is None else f'{value:.{decimals}f}':>14}"
 
-    titles = ("short decode", "decode", "prefill", "KV read", "ready, s")
+    titles = ("short decode", "single decode", "decode", "prefill", "KV read", "ready, s")
     lines = [
         "{model}, {threads} threads, {streams} x {depth} tokens, on {cpu}".format(**result),
         ", ".join(f"{package} {number}" for package, number in result["versions"].items()),
