@@ -80,7 +80,7 @@ absl::Status SetValue(absl::string_view value, Setting& setting) {
 }
 
 absl::StatusOr<std::vector<Setting>> ParseSpec(const std::string& spec,
-                                               const std::string& summary) {
+                                               const AttentionSettings& flags) {
   const std::vector<std::string> parts = absl::StrSplit(spec, ':');
   const Mode* mode =
       std::ranges::find(kModes, absl::string_view(parts[0]), &Mode::name);
@@ -89,7 +89,9 @@ absl::StatusOr<std::vector<Setting>> ParseSpec(const std::string& spec,
         "it must begin with dense, progressive, topk, sink-window or "
         "score-gap, or be default or all");
   }
-  Setting base{.attention = {.mode = mode->mode, .summary = summary}};
+  Setting base{.attention = {.mode = mode->mode,
+                             .summary = flags.summary,
+                             .whole_blocks = flags.whole_blocks}};
   if (mode->knob == Knob::kNone) {
     if (parts.size() > 1) return absl::InvalidArgumentError("it has no value");
     return std::vector<Setting>{base};
@@ -151,7 +153,7 @@ absl::StatusOr<std::vector<Setting>> ParseSettings(
   add({.attention = {.mode = AttentionMode::kDense}});
   for (const std::string& given : specs) {
     for (const std::string& spec : Expand(given)) {
-      const auto parsed = ParseSpec(spec, extra.summary);
+      const auto parsed = ParseSpec(spec, extra);
       if (!parsed.ok()) {
         return absl::InvalidArgumentError(absl::StrCat(
             "setting \"", spec, "\": ", parsed.status().message()));

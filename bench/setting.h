@@ -38,7 +38,7 @@ inline constexpr int kMaxSettings = 128;
 //   sink-window:BLOCKS,...
 //   score-gap:GAP,...
 // or a set: "default", a sample of every rule, or "all", a ladder of each.
-// The summary is `extra`'s unless given.
+// Each takes `extra`'s whole_blocks, and its summary unless one is given.
 absl::StatusOr<std::vector<Setting>> ParseSettings(
     const std::vector<std::string>& specs, const AttentionSettings& extra);
 

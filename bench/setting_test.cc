@@ -45,6 +45,15 @@ TEST(SettingTest, SetsHoldTheDefaultAndEverySummaryAndParseBack) {
   }
 }
 
+TEST(SettingTest, WholeBlocksHoldsForEverySetting) {
+  PSA_ASSERT_OK_AND_ASSIGN(
+      const auto settings,
+      ParseSettings({"progressive:0.9,0.95"}, {.whole_blocks = true}));
+  ASSERT_EQ(settings.size(), 3);
+  EXPECT_TRUE(settings[1].attention.whole_blocks);
+  EXPECT_TRUE(settings[2].attention.whole_blocks);
+}
+
 TEST(SettingTest, NamesWhatIsWrong) {
   const std::pair<const char*, const char*> faults[] = {
       {"", "must begin with"},
