@@ -15,3 +15,7 @@ local_repository(
 load("//third_party:cuda.bzl", "cuda_toolkit")
 
 cuda_toolkit(name = "cuda")
+
+load("//third_party:packages.bzl", "package_versions")
+
+package_versions(name = "packages")

@@ -1,3 +1,5 @@
+load("//base/build:cc.bzl", "cc_binary", "cc_library", "cc_test")
+
 package(default_visibility = ["//cli:__subpackages__"])
 
 cc_library(

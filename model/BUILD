@@ -1,3 +1,4 @@
+load("//base/build:cc.bzl", "cc_library", "cc_test")
 load("//base/fuzzing:fuzz_target.bzl", "fuzz_target")
 
 package(default_visibility = ["//model:__subpackages__"])

@@ -1,3 +1,5 @@
+load("//base/build:cc.bzl", "cc_library", "cc_test")
+
 package(default_visibility = ["//:monitoring_users"])
 
 cc_library(

@@ -1,3 +1,5 @@
+load("//base/build:cc.bzl", "cc_binary")
+
 cc_binary(
     name = "write_tiny_model",
     testonly = True,

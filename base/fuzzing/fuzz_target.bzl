@@ -1,5 +1,7 @@
 """The rule for a fuzz target; base/fuzzing/target.h says what its source defines."""
 
+load("//base/build:cc.bzl", "cc_library")
+
 def fuzz_target(name, deps, data = []):
     """Builds NAME_fuzz.cc into a fuzzer and a test.
 
@@ -7,7 +9,7 @@ def fuzz_target(name, deps, data = []):
     that is kept in findings/NAME/.
     """
     findings = "findings/" + name
-    native.cc_library(
+    cc_library(
         name = name + "_fuzz",
         testonly = True,
         srcs = [name + "_fuzz.cc"],

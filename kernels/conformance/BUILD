@@ -1,3 +1,5 @@
+load("//base/build:cc.bzl", "cc_library")
+
 # The back ends' own conformance_test targets run these.
 cc_library(
     name = "conformance",

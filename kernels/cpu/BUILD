@@ -1,10 +1,15 @@
+load("//base/build:cc.bzl", "cc_library", "cc_test")
 load(":kernel.bzl", "vector_kernel")
+
+# The sanitizers build this folder for another processor, so nothing here takes the
+# precompiled headers.
 
 cc_library(
     name = "cpu_backend",
     visibility = ["//:kernels_users"],
     srcs = ["cpu_backend.cc"],
     hdrs = ["cpu_backend.h"],
+    precompiled = False,
     deps = [
         ":decode_attention",
         ":elementwise",
@@ -22,6 +27,7 @@ cc_library(
     name = "decode_attention",
     srcs = ["decode_attention.cc"],
     hdrs = ["decode_attention.h"],
+    precompiled = False,
     deps = [
         ":line_vector",
         ":microbatch_attention",
@@ -42,6 +48,7 @@ cc_library(
     name = "packed_matrix",
     srcs = ["packed_matrix.cc"],
     hdrs = ["packed_matrix.h"],
+    precompiled = False,
     deps = [
         "//base:divide_up",
         "//kernels:backend",
@@ -120,6 +127,7 @@ vector_kernel(
 cc_test(
     name = "conformance_test",
     srcs = ["conformance_test.cc"],
+    precompiled = False,
     deps = [
         ":cpu_backend",
         ":score_summaries",

@@ -1,4 +1,5 @@
 load("@cuda//:toolkit.bzl", "CUDA_FOUND", "NVCC")
+load("//base/build:cc.bzl", "cc_binary", "cc_library", "cc_test")
 
 # Without the toolkit, `//...` skips the targets that have this.
 NEEDS_TOOLKIT = [] if CUDA_FOUND else ["@platforms//:incompatible"]

@@ -1,3 +1,5 @@
+load("//base/build:cc.bzl", "cc_library")
+
 package(default_visibility = ["//:kernels_users"])
 
 cc_library(

@@ -1,3 +1,5 @@
+load("//base/build:cc.bzl", "cc_library")
+
 package(default_visibility = ["//model:__subpackages__"])
 
 cc_library(

@@ -1,3 +1,5 @@
+load("//base/build:cc.bzl", "cc_binary", "cc_library")
+
 package(
     default_testonly = True,
     default_visibility = ["//:model_users"],

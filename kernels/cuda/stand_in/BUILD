@@ -1,3 +1,5 @@
+load("//base/build:cc.bzl", "cc_library")
+
 package(default_testonly = True)
 
 cc_library(
@@ -19,6 +21,7 @@ cc_library(
         # Their hints to unroll are for nvcc.
         "-Wno-pass-failed",
     ],
+    precompiled = False,
     deps = [
         ":headers",
         "//kernels/cuda:kernel_sources",
