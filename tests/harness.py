@@ -20,7 +20,7 @@ import grpc
 import pytest
 
 REPO = Path(__file__).resolve().parent.parent
-PSA = REPO / "bazel-bin" / "cli" / "psa"
+PSA = Path(os.environ.get("PSA_TEST_BINARY", REPO / "bazel-bin" / "cli" / "psa"))
 
 # The stubs are compiled from the .proto files as they are imported.
 sys.path.append(str(REPO / "proto"))

@@ -36,6 +36,24 @@ install_packages() {
     apt-get install -y -qq --no-install-recommends "${missing[@]}" </dev/null >&2
 }
 
+# Keeps what Bazel (see .bazelrc) and clang-tidy remember within bounds.
+trim_caches() {
+  local most_kib=$((4 << 20)) folder
+  for folder in ~/.cache/psa/bazel "$cache/tidy"; do
+    [[ -d $folder ]] || continue
+    find "$folder" -type f -atime +30 -mtime +30 -delete
+    (($(du --summarize -k "$folder" | cut -f1) <= most_kib)) || rm -rf "$folder"
+  done
+}
+
+# Prints a path with its leading ~ expanded, as the shell does not after an "=".
+expand_home() {
+  local first=${1%%/*} home=
+  [[ $first != \~ ]] || home=$HOME
+  [[ $first != \~?* ]] || home=$(getent passwd "${first:1}" | cut -d: -f6)
+  echo "${home:-$first}${1:${#first}}"
+}
+
 # Makes the Python environment $cache/venv-NAME, with the packages of
 # tools/requirements-NAME.txt where that file exists.
 make_venv() {
@@ -91,6 +109,7 @@ unpack_prometheus() {
 # shellcheck disable=SC2120 # Most callers name none.
 build_psa() {
   local targets=(//cli:psa "$@")
+  trim_caches
   # nvcc is slow, so it runs only where there is a GPU. /dev/dxg is WSL's.
   [[ ! -e /dev/nvidiactl && ! -e /dev/dxg ]] || targets+=(//kernels/cuda:library_if_any)
   (cd "$repo" && bazel build --ui_event_filters=-info,-stdout --show_result=0 \

@@ -1,0 +1,78 @@
+"""Runs clang-tidy on C++ files, but for those that have passed as they are now.
+
+A pass is kept under a hash of all that it depends on: the file, the headers that it includes, the
+settings, and the versions of clang-tidy and of the system's packages.
+"""
+
+import argparse
+import functools
+import hashlib
+import os
+import re
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+# Every file compiles with the same flags, so no compilation database is needed. The CUDA kernels
+# are checked as C++, through stand_in/kernels.cc.
+SYSTEM_FOLDERS = ["bazel-bin/proto", "kernels/cuda/stand_in/include"]
+FLAGS = ["-std=c++20", "-DNDEBUG", "-I.", *(f"-isystem{folder}" for folder in SYSTEM_FOLDERS)]
+TIDY = ["clang-tidy", "--quiet", "--config-file=.clang-tidy"]
+
+
+@functools.cache
+def included_by(path: Path) -> list[Path]:
+    """The project's files that `path` names, under any condition."""
+    names = re.findall(r'^\s*#\s*include\s*[<"](.+)[>"]', path.read_text(), re.M)
+    places = (Path(folder, name) for name in names for folder in [".", *SYSTEM_FOLDERS])
+    return [place for place in places if place.is_file()]
+
+
+def inputs_of(source: Path) -> list[Path]:
+    found, unread = {source}, [source]
+    while unread:
+        for header in set(included_by(unread.pop())) - found:
+            found.add(header)
+            unread.append(header)
+    return sorted(found)
+
+
+def describe_tools() -> bytes:
+    packages = Path("tools/packages.txt").read_text().split() + ["libgtest-dev"]
+    commands = [[*TIDY, "--version"], ["dpkg-query", "--show", *packages]]
+    settings = [Path(".clang-tidy"), Path(__file__)]
+    return b"".join([*map(subprocess.check_output, commands), *map(Path.read_bytes, settings)])
+
+
+def check(source: Path, options: list[str], tools: bytes, passes: Path) -> bool:
+    digest = hashlib.sha256(tools + repr(options).encode())
+    for path in inputs_of(source):
+        digest.update(bytes(path) + hashlib.sha256(path.read_bytes()).digest())
+    mark = passes / digest.hexdigest()
+    if not mark.exists():
+        command = [*TIDY, *options, str(source), "--", *FLAGS]
+        result = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+        if result.returncode != 0:
+            sys.stdout.buffer.write(result.stdout)
+            sys.stdout.flush()
+            return False
+    mark.touch()
+    return True
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cache", type=Path, required=True, help="the folder that keeps passes")
+    parser.add_argument("--checks", help="as for clang-tidy")
+    parser.add_argument("sources", type=Path, nargs="*")
+    arguments = parser.parse_args()
+    arguments.cache.mkdir(parents=True, exist_ok=True)
+    options = [f"--checks={arguments.checks}"] if arguments.checks else []
+    run = functools.partial(check, options=options, tools=describe_tools(), passes=arguments.cache)
+    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        return 0 if all(list(pool.map(run, arguments.sources))) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
