@@ -92,6 +92,7 @@ cc_library(
     hdrs = ["text_file.h"],
     deps = [
         ":file_descriptor",
+        ":file_kind",
         ":status_macros",
         ":utf8_codec",
         "//third_party:absl",
@@ -191,5 +192,52 @@ cc_library(
     deps = [
         "//third_party:absl",
         "//third_party:gtest",
+    ],
+)
+
+cc_library(
+    name = "file_kind",
+    srcs = ["file_kind.cc"],
+    hdrs = ["file_kind.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "json_repair",
+    srcs = ["json_repair.cc"],
+    hdrs = ["json_repair.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_test(
+    name = "json_repair_test",
+    size = "small",
+    srcs = ["json_repair_test.cc"],
+    deps = [
+        ":json_repair",
+        "//third_party:gtest",
+    ],
+)
+
+cc_library(
+    name = "output_file",
+    srcs = ["output_file.cc"],
+    hdrs = ["output_file.h"],
+    deps = [
+        ":file_descriptor",
+        ":secret",
+        ":text_file",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "output_file_test",
+    size = "small",
+    srcs = ["output_file_test.cc"],
+    deps = [
+        ":output_file",
+        ":test_files",
+        ":testing",
     ],
 )

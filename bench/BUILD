@@ -13,6 +13,7 @@ cc_library(
     hdrs = ["dataset.h"],
     deps = [
         ":task",
+        "//base:json_repair",
         "//base:status_macros",
         "//base:text_file",
         "//third_party:absl",

@@ -10,8 +10,8 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
+#include "base/json_repair.h"
 #include "base/status_macros.h"
-#include "base/text_file.h"
 
 namespace psa {
 namespace {
@@ -104,11 +104,15 @@ absl::StatusOr<Record> ParseLongBench(const Json& line,
   return record;
 }
 
+std::string Mended(absl::string_view json) {
+  return ReplaceLoneSurrogates(ReplaceNonFiniteNumbers(json));
+}
+
 absl::StatusOr<Record> ParseLine(absl::string_view line,
                                  const std::string& file_stem) {
   Json value;
   try {
-    value = Json::parse(line.begin(), line.end());
+    value = Json::parse(Mended(line));
   } catch (const Json::parse_error& error) {
     return absl::InvalidArgumentError(
         absl::StrCat("not JSON at byte ", error.byte,
@@ -141,7 +145,7 @@ bool IsJsonLines(const std::filesystem::path& path, absl::string_view text) {
   }
   text = absl::StripLeadingAsciiWhitespace(text);
   const absl::string_view first = text.substr(0, text.find('\n'));
-  return first.front() == '{' && Json::accept(first.begin(), first.end());
+  return first.front() == '{' && Json::accept(Mended(first));
 }
 
 std::vector<Dataset> GroupByDataset(std::vector<Record> records) {
@@ -191,11 +195,12 @@ absl::StatusOr<std::vector<Dataset>> ParseDatasets(const std::string& path,
 }
 
 absl::StatusOr<std::vector<Dataset>> ReadDatasets(
-    const std::vector<std::string>& paths) {
+    const std::vector<std::string>& paths, const OnWarning& on_warning) {
   std::vector<Dataset> all;
   std::map<std::string, int> uses;
   for (const std::string& path : paths) {
-    PSA_ASSIGN_OR_RETURN(const std::string text, ReadTextFile(path));
+    PSA_ASSIGN_OR_RETURN(const std::string text,
+                         ReadTextFile(path, on_warning));
     PSA_ASSIGN_OR_RETURN(std::vector<Dataset> found, ParseDatasets(path, text));
     for (Dataset& dataset : found) {
       if (const int use = ++uses[dataset.name]; use > 1) {

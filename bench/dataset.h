@@ -6,6 +6,7 @@
 
 #include "absl/status/statusor.h"
 #include "absl/strings/string_view.h"
+#include "base/text_file.h"
 #include "bench/task.h"
 
 namespace psa {
@@ -43,7 +44,7 @@ absl::StatusOr<std::vector<Dataset>> ParseDatasets(const std::string& path,
 
 // The same for files. No two of the datasets have the same name.
 absl::StatusOr<std::vector<Dataset>> ReadDatasets(
-    const std::vector<std::string>& paths);
+    const std::vector<std::string>& paths, const OnWarning& on_warning);
 
 }  // namespace psa
 

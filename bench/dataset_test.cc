@@ -98,5 +98,13 @@ TEST(DatasetTest, NamesTheFileLineAndCauseOfABadLine) {
               FailsWith(absl::StatusCode::kInvalidArgument, "f is empty"));
 }
 
+TEST(DatasetTest, TakesWhatPythonWrites) {
+  PSA_ASSERT_OK_AND_ASSIGN(
+      const auto datasets,
+      ParseDatasets("-",
+                    R"({"context": "NaN \ud83d", "input": "", "x": NaN})"));
+  EXPECT_EQ(datasets[0].cases[0].document, "NaN \ufffd");
+}
+
 }  // namespace
 }  // namespace psa

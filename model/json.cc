@@ -6,12 +6,13 @@
 #include <string>
 #include <vector>
 
+#include "base/json_repair.h"
 #include "model/errors.h"
 #include "nlohmann/json.hpp"
 
 namespace psa {
 
-struct Json::Document {
+struct JsonView::Document {
   struct Node {
     Type type = Type::kNull;
     // The index of the first node that is no part of this one. An array's items
@@ -32,7 +33,7 @@ struct Json::Document {
   absl::Status status;
 };
 
-class Json::Builder final : public nlohmann::json::json_sax_t {
+class JsonView::Builder final : public nlohmann::json::json_sax_t {
  public:
   explicit Builder(Document& document) : document_(document) {}
 
@@ -86,27 +87,33 @@ class Json::Builder final : public nlohmann::json::json_sax_t {
   std::vector<uint32_t> open_;
 };
 
-absl::StatusOr<Json> Json::Parse(absl::string_view text) {
+absl::StatusOr<JsonView> JsonView::Parse(absl::string_view text) {
   constexpr size_t kMaxBytes = size_t{256} << 20;
   if (text.size() > kMaxBytes) {
     return Malformed("more than ", kMaxBytes >> 20, " MiB of JSON");
   }
-  auto document = std::make_shared<Document>();
-  Builder builder(*document);
-  nlohmann::json::sax_parse(text.begin(), text.end(), &builder);
+  const auto parse = [](absl::string_view json) {
+    auto document = std::make_shared<Document>();
+    Builder builder(*document);
+    nlohmann::json::sax_parse(json.begin(), json.end(), &builder);
+    return document;
+  };
+  std::shared_ptr<Document> document = parse(text);
+  if (!document->status.ok())
+    document = parse(ReplaceLoneSurrogates(ReplaceNonFiniteNumbers(text)));
   if (!document->status.ok()) return document->status;
-  return Json(std::move(document), 1, "");
+  return JsonView(std::move(document), 1, "");
 }
 
-Json::Type Json::type() const { return document_->nodes[index_].type; }
+JsonView::Type JsonView::type() const { return document_->nodes[index_].type; }
 
-void Json::Fail(const absl::Status& error) const {
+void JsonView::Fail(const absl::Status& error) const {
   document_->status.Update(error);
 }
 
-absl::Status Json::status() const { return document_->status; }
+absl::Status JsonView::status() const { return document_->status; }
 
-bool Json::Is(bool matches, absl::string_view wanted, bool optional) const {
+bool JsonView::Is(bool matches, absl::string_view wanted, bool optional) const {
   if (!matches && (present() || !optional)) {
     Fail(Malformed(key_.empty() ? "the document" : Quoted(key_),
                    present() ? " must be " : " is missing; it must be ",
@@ -115,7 +122,7 @@ bool Json::Is(bool matches, absl::string_view wanted, bool optional) const {
   return matches;
 }
 
-Json Json::operator[](absl::string_view key) const {
+JsonView JsonView::operator[](absl::string_view key) const {
   if (Is(type() == Type::kObject, "an object", /*optional=*/true)) {
     const auto& nodes = document_->nodes;
     for (uint32_t i = index_ + 1; i < nodes[index_].end; i = nodes[i + 1].end) {
@@ -126,57 +133,57 @@ Json Json::operator[](absl::string_view key) const {
   return {document_, 0, key};
 }
 
-bool Json::Bool(std::optional<bool> fallback) const {
+bool JsonView::Bool(std::optional<bool> fallback) const {
   return Is(type() == Type::kBool, "true or false", fallback.has_value())
              ? document_->nodes[index_].bits != 0
              : fallback.value_or(false);
 }
 
-double Json::Number(std::optional<double> fallback) const {
+double JsonView::Number(std::optional<double> fallback) const {
   if (type() == Type::kInteger) return Integer();
   return Is(type() == Type::kFloat, "a number", fallback.has_value())
              ? std::bit_cast<double>(document_->nodes[index_].bits)
              : fallback.value_or(0);
 }
 
-int64_t Json::Integer(std::optional<int64_t> fallback) const {
+int64_t JsonView::Integer(std::optional<int64_t> fallback) const {
   return Is(type() == Type::kInteger, "an integer", fallback.has_value())
              ? static_cast<int64_t>(document_->nodes[index_].bits)
              : fallback.value_or(0);
 }
 
-int Json::Count(std::optional<int> fallback) const {
+int JsonView::Count(std::optional<int> fallback) const {
   const int64_t count = Integer(fallback);
   if (count >= 0 && count <= std::numeric_limits<int>::max()) return count;
   Fail(Malformed(Quoted(key_), " is out of range: ", count));
   return 0;
 }
 
-absl::string_view Json::String(
+absl::string_view JsonView::String(
     std::optional<absl::string_view> fallback) const {
   return Is(type() == Type::kString, "a string", fallback.has_value())
              ? document_->StringAt(index_)
              : fallback.value_or("");
 }
 
-Json::Iterator Json::begin() const {
+JsonView::Iterator JsonView::begin() const {
   return Is(type() >= Type::kArray, "an array or an object", /*optional=*/true)
              ? Iterator(*this, index_ + 1)
              : end();
 }
 
-Json::Iterator Json::end() const {
+JsonView::Iterator JsonView::end() const {
   return {*this, document_->nodes[index_].end};
 }
 
-Json Json::Iterator::operator*() const {
+JsonView JsonView::Iterator::operator*() const {
   const std::shared_ptr<Document>& document = parent_.document_;
   return parent_.type() == Type::kArray
-             ? Json(document, index_, parent_.key_)
-             : Json(document, index_ + 1, document->StringAt(index_));
+             ? JsonView(document, index_, parent_.key_)
+             : JsonView(document, index_ + 1, document->StringAt(index_));
 }
 
-void Json::Iterator::operator++() {
+void JsonView::Iterator::operator++() {
   const uint32_t value = parent_.type() == Type::kArray ? index_ : index_ + 1;
   index_ = parent_.document_->nodes[value].end;
 }

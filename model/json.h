@@ -20,7 +20,7 @@ namespace psa {
 // Reading a value as the wrong type gives an empty result and puts an error in
 // the document's status(), so that a run of reads needs one check at its end.
 // Null counts as absent. Not thread-safe.
-class Json {
+class JsonView {
  public:
   enum class Type : uint8_t {
     kNull,
@@ -32,8 +32,8 @@ class Json {
     kObject,
   };
 
-  // Takes at most 256 MiB.
-  static absl::StatusOr<Json> Parse(absl::string_view text);
+  // Takes at most 256 MiB, and all that base/json_repair.h can mend.
+  static absl::StatusOr<JsonView> Parse(absl::string_view text);
 
   Type type() const;
   bool present() const { return type() != Type::kNull; }
@@ -42,7 +42,7 @@ class Json {
 
   // The member of an object, in time linear in their number. If it is absent,
   // the result refers to `key`.
-  Json operator[](absl::string_view key) const;
+  JsonView operator[](absl::string_view key) const;
   // Whether an object has the member, even as null.
   bool Has(absl::string_view key) const { return (*this)[key].index_ != 0; }
 
@@ -69,8 +69,8 @@ class Json {
   struct Document;
   class Builder;
 
-  Json(std::shared_ptr<Document> document, uint32_t index,
-       absl::string_view key)
+  JsonView(std::shared_ptr<Document> document, uint32_t index,
+           absl::string_view key)
       : document_(std::move(document)), index_(index), key_(key) {}
 
   // Whether the value is present and `matches` what is `wanted`.
@@ -82,19 +82,19 @@ class Json {
   absl::string_view key_;
 };
 
-class Json::Iterator {
+class JsonView::Iterator {
  public:
-  Iterator(const Json& parent, uint32_t index)
+  Iterator(const JsonView& parent, uint32_t index)
       : parent_(parent), index_(index) {}
 
-  Json operator*() const;
+  JsonView operator*() const;
   void operator++();
   bool operator==(const Iterator& other) const {
     return index_ == other.index_;
   }
 
  private:
-  const Json& parent_;
+  const JsonView& parent_;
   // Of the item, or of the member's key.
   uint32_t index_;
 };

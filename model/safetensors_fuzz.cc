@@ -25,7 +25,7 @@ bool Fuzz(absl::string_view input) {
   const bool has_tensors = AddSafetensors(file, tensors).ok();
   RequireWithin(tensors, file);
 
-  const absl::StatusOr<Json> json = Json::Parse(settings);
+  const absl::StatusOr<JsonView> json = JsonView::Parse(settings);
   if (!json.ok()) return false;
   const auto description = DescribeFromConfig(*json);
   if (!description.ok() || !json->status().ok()) return false;

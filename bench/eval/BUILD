@@ -51,9 +51,9 @@ cc_library(
     hdrs = ["evaluator.h"],
     deps = [
         ":accuracy",
+        ":encoded_case",
         ":scores",
         ":tally",
-        ":trial",
         "//base:status_macros",
         "//bench:dataset",
         "//bench:prefill",
@@ -125,9 +125,9 @@ cc_library(
 )
 
 cc_library(
-    name = "trial",
-    srcs = ["trial.cc"],
-    hdrs = ["trial.h"],
+    name = "encoded_case",
+    srcs = ["encoded_case.cc"],
+    hdrs = ["encoded_case.h"],
     deps = [
         "//base:status_macros",
         "//bench:characters",
@@ -139,12 +139,12 @@ cc_library(
 )
 
 cc_test(
-    name = "trial_test",
+    name = "encoded_case_test",
     size = "small",
-    srcs = ["trial_test.cc"],
+    srcs = ["encoded_case_test.cc"],
     deps = [
+        ":encoded_case",
         ":passkey",
-        ":trial",
         "//base:testing",
         "//bench:test_tokenizer",
     ],

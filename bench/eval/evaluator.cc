@@ -8,9 +8,9 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_format.h"
 #include "base/status_macros.h"
+#include "bench/eval/encoded_case.h"
 #include "bench/eval/scores.h"
 #include "bench/eval/tally.h"
-#include "bench/eval/trial.h"
 #include "bench/prefill.h"
 #include "bench/statistics.h"
 #include "worker/engine.h"
@@ -20,7 +20,7 @@ namespace {
 
 using Forks = std::vector<std::unique_ptr<Sequence>>;
 
-// Runs the trials of one dataset under every setting.
+// Runs the cases of one dataset under every setting.
 class DatasetRun {
  public:
   DatasetRun(Engine& engine, const Tokenizer& tokenizer,
@@ -31,18 +31,20 @@ class DatasetRun {
         task_(task),
         tallies_(options.settings.size()) {}
 
-  // `on_progress` is told the share of this trial that is done.
-  absl::Status Run(const Trial& trial,
+  // `on_progress` is told the share of this encoded that is done.
+  absl::Status Run(const EncodedCase& encoded,
                    const std::function<void(double)>& on_progress) {
-    const int steps =
-        trial.continuation.empty() ? options_.steps : trial.continuation.size();
+    const int steps = encoded.continuation.empty()
+                          ? options_.steps
+                          : encoded.continuation.size();
     const int answer_tokens =
-        trial.answers.empty() ? 0
-                              : std::min(options_.max_tokens, task_.max_tokens);
+        encoded.answers.empty()
+            ? 0
+            : std::min(options_.max_tokens, task_.max_tokens);
     // Roughly, in prefilled tokens. It only paces the progress bar.
     const double step_cost = 5.0 * options_.settings.size();
     const double cost =
-        trial.prompt.size() + step_cost * (steps + answer_tokens);
+        encoded.prompt.size() + step_cost * (steps + answer_tokens);
     double spent = 0;
     const auto spend = [&](double more) {
       on_progress((spent += more) / cost);
@@ -52,12 +54,12 @@ class DatasetRun {
     // The last token is left for the forks, so that each gives its own logits.
     PSA_ASSIGN_OR_RETURN(const std::unique_ptr<Sequence> prompt,
                          engine_.NewSequence(options_.settings[0].attention));
-    PSA_RETURN_IF_ERROR(
-        Prefill(engine_, *prompt,
-                std::span(trial.prompt).first(trial.prompt.size() - 1), spend));
-    PSA_RETURN_IF_ERROR(Compare(*prompt, trial, steps, on_step));
+    PSA_RETURN_IF_ERROR(Prefill(
+        engine_, *prompt,
+        std::span(encoded.prompt).first(encoded.prompt.size() - 1), spend));
+    PSA_RETURN_IF_ERROR(Compare(*prompt, encoded, steps, on_step));
     if (answer_tokens == 0) return absl::OkStatus();
-    return Generate(*prompt, trial, answer_tokens, on_step);
+    return Generate(*prompt, encoded, answer_tokens, on_step);
   }
 
   const std::vector<Tally>& tallies() const { return tallies_; }
@@ -74,10 +76,10 @@ class DatasetRun {
   }
 
   // Feeds every setting the same tokens: the data's, or else dense's likeliest.
-  absl::Status Compare(const Sequence& prompt, const Trial& trial, int steps,
-                       const std::function<void()>& on_step) {
+  absl::Status Compare(const Sequence& prompt, const EncodedCase& encoded,
+                       int steps, const std::function<void()>& on_step) {
     PSA_ASSIGN_OR_RETURN(const Forks forks, ForkEachSetting(prompt));
-    int32_t token = trial.prompt.back();
+    int32_t token = encoded.prompt.back();
     std::vector<StepInput> inputs;
     for (const std::unique_ptr<Sequence>& fork : forks) {
       inputs.push_back({.sequence = fork.get(),
@@ -90,8 +92,8 @@ class DatasetRun {
                            engine_.StepAll(inputs));
       const Distribution dense(outputs[0].logits);
       const int32_t dense_choice = Likeliest(outputs[0].logits);
-      token =
-          trial.continuation.empty() ? dense_choice : trial.continuation[step];
+      token = encoded.continuation.empty() ? dense_choice
+                                           : encoded.continuation[step];
       for (size_t i = 0; i < outputs.size(); ++i) {
         const Distribution own(outputs[i].logits);
         tallies_[i].AddStep(dense.DivergenceTo(own),
@@ -104,10 +106,10 @@ class DatasetRun {
   }
 
   // Lets every setting answer greedily by itself.
-  absl::Status Generate(const Sequence& prompt, const Trial& trial,
+  absl::Status Generate(const Sequence& prompt, const EncodedCase& encoded,
                         int max_tokens, const std::function<void()>& on_step) {
     PSA_ASSIGN_OR_RETURN(const Forks forks, ForkEachSetting(prompt));
-    std::vector<int32_t> last(forks.size(), trial.prompt.back());
+    std::vector<int32_t> last(forks.size(), encoded.prompt.back());
     std::vector<std::string> texts(forks.size());
     std::vector<size_t> running(forks.size());
     std::iota(running.begin(), running.end(), 0);
@@ -131,9 +133,9 @@ class DatasetRun {
       on_step();
     }
     for (size_t i = 0; i < texts.size(); ++i) {
-      tallies_[i].AddAnswer({.source = trial.source,
+      tallies_[i].AddAnswer({.source = encoded.source,
                              .text = texts[i],
-                             .score = Score(task_, texts[i], trial.answers)});
+                             .score = Score(task_, texts[i], encoded.answers)});
     }
     return absl::OkStatus();
   }
@@ -155,33 +157,33 @@ class DatasetRun {
   std::vector<Tally> tallies_;
 };
 
-// The trials of each dataset.
-absl::StatusOr<std::vector<std::vector<Trial>>> PlanTrials(
+// The cases of each dataset.
+absl::StatusOr<std::vector<std::vector<EncodedCase>>> EncodeDatasets(
     const Model& model, const Tokenizer& tokenizer,
     const std::vector<Dataset>& datasets, const EvalOptions& options,
     int max_context) {
   std::unique_ptr<ChatTemplate> chat_template;
-  std::vector<std::vector<Trial>> plan;
+  std::vector<std::vector<EncodedCase>> plan;
   for (const Dataset& dataset : datasets) {
     if (dataset.task->chat && !chat_template &&
         !model.chat_template().empty()) {
       PSA_ASSIGN_OR_RETURN(
           chat_template, ChatTemplate::Parse(model.chat_template(), tokenizer));
     }
-    const TrialLimits limits{.cases = options.cases,
-                             .prompt_tokens = options.context,
-                             .continuation_tokens = options.steps};
+    const CaseLimits limits{.cases = options.cases,
+                            .prompt_tokens = options.context,
+                            .continuation_tokens = options.steps};
     PSA_ASSIGN_OR_RETURN(
         plan.emplace_back(),
-        MakeTrials(dataset, limits, tokenizer, chat_template.get()));
+        EncodeCases(dataset, limits, tokenizer, chat_template.get()));
     const int reply = std::max(
         options.steps, std::min(options.max_tokens, dataset.task->max_tokens));
-    for (const Trial& trial : plan.back()) {
-      if (std::ssize(trial.prompt) + reply > max_context) {
+    for (const EncodedCase& encoded : plan.back()) {
+      if (std::ssize(encoded.prompt) + reply > max_context) {
         return absl::OutOfRangeError(absl::StrFormat(
             "%s: a prompt of %d tokens and an answer of %d pass the model's "
             "context of %d; give --context %d or less",
-            trial.source, trial.prompt.size(), reply, max_context,
+            encoded.source, encoded.prompt.size(), reply, max_context,
             max_context - reply));
       }
     }
@@ -202,10 +204,10 @@ absl::StatusOr<Evaluation> Evaluate(const Model& model,
   PSA_ASSIGN_OR_RETURN(const auto engine,
                        Engine::Create(model, engine_options));
   PSA_ASSIGN_OR_RETURN(const auto plan,
-                       PlanTrials(model, *tokenizer, datasets, options,
-                                  engine->options().max_context));
+                       EncodeDatasets(model, *tokenizer, datasets, options,
+                                      engine->options().max_context));
   int total = 0;
-  for (const std::vector<Trial>& trials : plan) total += trials.size();
+  for (const std::vector<EncodedCase>& cases : plan) total += cases.size();
 
   Evaluation evaluation{.model = model.name(),
                         .device = engine->device(),
@@ -216,15 +218,15 @@ absl::StatusOr<Evaluation> Evaluate(const Model& model,
                            .metric = datasets[d].task->metric,
                            .cases = static_cast<int>(plan[d].size())};
     DatasetRun run(*engine, *tokenizer, options, *datasets[d].task);
-    for (const Trial& trial : plan[d]) {
+    for (const EncodedCase& encoded : plan[d]) {
       const std::string stage =
           absl::StrFormat("case %d of %d: %s, %d tokens", done + 1, total,
-                          trial.source, trial.prompt.size());
-      PSA_RETURN_IF_ERROR(run.Run(trial, [&](double share) {
+                          encoded.source, encoded.prompt.size());
+      PSA_RETURN_IF_ERROR(run.Run(encoded, [&](double share) {
         on_progress(stage, (done + share) / total);
       }));
       ++done;
-      result.mean_prompt_tokens += trial.prompt.size();
+      result.mean_prompt_tokens += encoded.prompt.size();
     }
     result.mean_prompt_tokens /= result.cases;
     result.steps = run.tallies().front().steps();

@@ -30,11 +30,26 @@ def positive(text: str) -> int:
     return number
 
 
+def path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def write_whole(place: Path, text: str) -> None:
+    """Leaves the file with all of `text`, or else as it was."""
+    place = place.resolve()
+    draft = place.with_name(f".{place.name}.{os.getpid()}")
+    try:
+        draft.write_text(text)
+        draft.replace(place)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="tools/peers", description=__doc__)
     add = parser.add_argument
-    add("--data", type=Path, required=True, help="QMSum's or LongBench's JSONL, or any text")
-    add("--model", type=Path, help="a GGUF file; by default the demo model")
+    add("--data", type=path, required=True, help="QMSum's or LongBench's JSONL, or any text")
+    add("--model", type=path, help="a GGUF file; by default the demo model")
     add("--depth", type=positive, default=7680, help="tokens in a prompt (%(default)s)")
     add("--streams", type=positive, default=1, help="documents decoded at once (%(default)s)")
     add("--tokens", type=positive, default=64, help="tokens decoded in a turn (%(default)s)")
@@ -48,13 +63,19 @@ def parse_arguments() -> argparse.Namespace:
         metavar="PEER",
         help=f"from {', '.join(PEERS)} (default: {', '.join(DEFAULT_PEERS)})",
     )
-    add("--psa", type=Path, help="the binary; by default it is built")
-    add("--cache", type=Path, help="where the model is unpacked for vLLM")
-    add("--plot", type=Path, help="also draw the speeds, as an SVG file")
+    add("--psa", type=path, help="the binary; by default it is built")
+    add("--cache", type=path, help="where the model is unpacked for vLLM")
+    add("--plot", type=path, help="also draw the speeds, as an SVG file")
     add("--json", action="store_true", help="print JSON instead of a table")
     arguments = parser.parse_args()
     if arguments.depth < 4 * measure.SHORT_PROMPT_TOKENS or arguments.tokens < 4:
         parser.error("--depth must be at least 128, and --tokens at least 4")
+    if arguments.plot and arguments.plot.exists():
+        if not arguments.plot.is_file():
+            parser.error(f"--plot {arguments.plot} is not a regular file")
+        for given in filter(None, (arguments.data, arguments.model, arguments.psa)):
+            if given.exists() and arguments.plot.samefile(given):
+                parser.error(f"--plot would replace the input {given}")
     return arguments
 
 
@@ -147,7 +168,7 @@ def main() -> int:
     print(json.dumps(result, indent=2) if arguments.json else report.as_text(result))
     try:
         if arguments.plot:
-            arguments.plot.write_text(plot.as_svg(result))
+            write_whole(arguments.plot, plot.as_svg(result))
     except OSError as error:
         say(f"tools/peers: cannot write the plot: {error}")
         return 1

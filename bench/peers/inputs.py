@@ -12,7 +12,7 @@ def read_documents(path: Path) -> list[str]:
     """QMSum's meetings or LongBench's contexts, longest first; or any other file as one text."""
     try:
         raw = path.read_bytes()
-        text = raw.decode(json.detect_encoding(raw)).replace("\r\n", "\n")
+        text = raw.decode(json.detect_encoding(raw)).replace("\r\n", "\n").replace("\r", "\n")
     except (OSError, UnicodeError) as error:
         raise BenchmarkError(f"cannot read {path}: {error}") from error
     if path.suffix != ".jsonl":

@@ -13,8 +13,8 @@ Value FromRequest(absl::string_view utf8) {
   return Value(FromUtf8(utf8, Origin::kRequest));
 }
 
-absl::StatusOr<Value> Convert(const Json& json, int depth) {
-  using Type = Json::Type;
+absl::StatusOr<Value> Convert(const JsonView& json, int depth) {
+  using Type = JsonView::Type;
   if (json.type() == Type::kNull) return Value(nullptr);
   if (json.type() == Type::kBool) return Value(json.Bool());
   if (json.type() == Type::kInteger) return Value(json.Integer());
@@ -25,7 +25,7 @@ absl::StatusOr<Value> Convert(const Json& json, int depth) {
   }
   List list;
   DictBuilder dict;
-  for (const Json& part : json) {
+  for (const JsonView& part : json) {
     PSA_ASSIGN_OR_RETURN(Value value, Convert(part, depth + 1));
     if (json.type() == Type::kArray) {
       list.push_back(std::move(value));
@@ -40,7 +40,7 @@ absl::StatusOr<Value> Convert(const Json& json, int depth) {
 }  // namespace
 
 absl::StatusOr<Value> FromJson(absl::string_view json) {
-  PSA_ASSIGN_OR_RETURN(const Json document, Json::Parse(json));
+  PSA_ASSIGN_OR_RETURN(const JsonView document, JsonView::Parse(json));
   return Convert(document, 0);
 }
 

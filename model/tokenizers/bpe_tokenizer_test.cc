@@ -31,18 +31,19 @@ std::vector<int32_t> Encode(const Tokenizer& tokenizer,
 }
 
 TEST(BpeTokenizerTest, AgreesWithTokenizersAndSentencePiece) {
-  PSA_ASSERT_OK_AND_ASSIGN(const Json rows,
-                           Json::Parse(ReadTestFile(PathOf("expected.json"))));
+  PSA_ASSERT_OK_AND_ASSIGN(
+      const JsonView rows,
+      JsonView::Parse(ReadTestFile(PathOf("expected.json"))));
   std::vector<absl::string_view> texts;
   int tokenizers = 0;
-  for (const Json& row : rows) {
-    for (const Json& text : row["texts"]) texts.push_back(text.String());
-    for (const Json& file : row["files"]) {
+  for (const JsonView& row : rows) {
+    for (const JsonView& text : row["texts"]) texts.push_back(text.String());
+    for (const JsonView& file : row["files"]) {
       const auto tokenizer = Load(file.String());
       auto text = texts.begin();
-      for (const Json& ids : row["tokens"]) {
+      for (const JsonView& ids : row["tokens"]) {
         std::vector<int32_t> expected;
-        for (const Json& id : ids) expected.push_back(id.Count());
+        for (const JsonView& id : ids) expected.push_back(id.Count());
         EXPECT_EQ(Encode(*tokenizer, *text), expected)
             << file.String() << ": " << *text;
         ++text;

@@ -1,5 +1,5 @@
-#ifndef PSA_BENCH_EVAL_TRIAL_H_
-#define PSA_BENCH_EVAL_TRIAL_H_
+#ifndef PSA_BENCH_EVAL_ENCODED_CASE_H_
+#define PSA_BENCH_EVAL_ENCODED_CASE_H_
 
 #include <cstdint>
 #include <string>
@@ -13,7 +13,7 @@
 namespace psa {
 
 // A case as tokens.
-struct Trial {
+struct EncodedCase {
   std::string source;
   // At least two tokens.
   std::vector<int32_t> prompt;
@@ -22,7 +22,7 @@ struct Trial {
   std::vector<std::string> answers;
 };
 
-struct TrialLimits {
+struct CaseLimits {
   int cases = 0;
   // Documents are cut so that the whole prompt fits.
   int prompt_tokens = 0;
@@ -32,10 +32,10 @@ struct TrialLimits {
 // The first cases of `dataset` as tokens. Plain text gives consecutive windows,
 // each a prompt and its continuation. Control tokens spelled out in the data
 // stay text. `chat_template` is null for a base model.
-absl::StatusOr<std::vector<Trial>> MakeTrials(
-    const Dataset& dataset, const TrialLimits& limits,
+absl::StatusOr<std::vector<EncodedCase>> EncodeCases(
+    const Dataset& dataset, const CaseLimits& limits,
     const Tokenizer& tokenizer, const ChatTemplate* chat_template);
 
 }  // namespace psa
 
-#endif  // PSA_BENCH_EVAL_TRIAL_H_
+#endif  // PSA_BENCH_EVAL_ENCODED_CASE_H_

@@ -1,4 +1,4 @@
-#include "bench/eval/trial.h"
+#include "bench/eval/encoded_case.h"
 
 #include <algorithm>
 #include <span>
@@ -49,21 +49,21 @@ absl::StatusOr<Tokens> EncodePrompt(const Task& task, const Case& item,
       {.messages = {{.role = "user", .content = text}}});
 }
 
-absl::StatusOr<Trial> MakeTrial(const Task& task, const Case& item,
-                                const TrialLimits& limits,
-                                const Tokenizer& tokenizer,
-                                const ChatTemplate* chat_template) {
-  Trial trial{.source = item.source, .answers = item.answers};
+absl::StatusOr<EncodedCase> EncodeCase(const Task& task, const Case& item,
+                                       const CaseLimits& limits,
+                                       const Tokenizer& tokenizer,
+                                       const ChatTemplate* chat_template) {
+  EncodedCase encoded{.source = item.source, .answers = item.answers};
   PSA_ASSIGN_OR_RETURN(const Tokens document,
                        tokenizer.Encode(item.document, kFragment));
   // Tokens merge across a cut, so the length is only known by trying.
   for (int keep = std::min<size_t>(document.size(), limits.prompt_tokens);;) {
-    PSA_ASSIGN_OR_RETURN(trial.prompt,
+    PSA_ASSIGN_OR_RETURN(encoded.prompt,
                          EncodePrompt(task, item,
                                       Cut(item.document, document, keep,
                                           task.cut_middle, tokenizer),
                                       tokenizer, chat_template));
-    const int excess = std::ssize(trial.prompt) - limits.prompt_tokens;
+    const int excess = std::ssize(encoded.prompt) - limits.prompt_tokens;
     if (excess <= 0) break;
     keep -= excess;
     if (keep <= 0) {
@@ -72,17 +72,16 @@ absl::StatusOr<Trial> MakeTrial(const Task& task, const Case& item,
           " tokens leaves no room for the document beside its question"));
     }
   }
-  PSA_ASSIGN_OR_RETURN(trial.continuation,
+  PSA_ASSIGN_OR_RETURN(encoded.continuation,
                        tokenizer.Encode(item.continuation, kFragment));
-  if (std::ssize(trial.continuation) > limits.continuation_tokens) {
-    trial.continuation.resize(limits.continuation_tokens);
+  if (std::ssize(encoded.continuation) > limits.continuation_tokens) {
+    encoded.continuation.resize(limits.continuation_tokens);
   }
-  return trial;
+  return encoded;
 }
 
-absl::StatusOr<std::vector<Trial>> MakeWindows(const Case& item,
-                                               const TrialLimits& limits,
-                                               const Tokenizer& tokenizer) {
+absl::StatusOr<std::vector<EncodedCase>> MakeWindows(
+    const Case& item, const CaseLimits& limits, const Tokenizer& tokenizer) {
   PSA_ASSIGN_OR_RETURN(const Tokens text,
                        tokenizer.Encode(item.document, kFragment));
   PSA_ASSIGN_OR_RETURN(const Tokens bos, tokenizer.Encode("", kWholeText));
@@ -95,42 +94,41 @@ absl::StatusOr<std::vector<Trial>> MakeWindows(const Case& item,
       std::min<size_t>(limits.continuation_tokens, text.size() / 2);
   const size_t prompt =
       std::min(limits.prompt_tokens - bos.size(), text.size() - continuation);
-  std::vector<Trial> trials;
+  std::vector<EncodedCase> cases;
   for (std::span<const int32_t> rest = text;
-       rest.size() >= prompt + continuation &&
-       std::ssize(trials) < limits.cases;
+       rest.size() >= prompt + continuation && std::ssize(cases) < limits.cases;
        rest = rest.subspan(prompt + continuation)) {
     const auto split = rest.begin() + prompt;
-    Trial& trial = trials.emplace_back(Trial{
-        .source = absl::StrCat(item.source, ", window ", trials.size() + 1),
+    EncodedCase& encoded = cases.emplace_back(EncodedCase{
+        .source = absl::StrCat(item.source, ", window ", cases.size() + 1),
         .prompt = bos,
         .continuation = {split, split + continuation}});
-    trial.prompt.insert(trial.prompt.end(), rest.begin(), split);
+    encoded.prompt.insert(encoded.prompt.end(), rest.begin(), split);
   }
-  return trials;
+  return cases;
 }
 
 }  // namespace
 
-absl::StatusOr<std::vector<Trial>> MakeTrials(
-    const Dataset& dataset, const TrialLimits& limits,
+absl::StatusOr<std::vector<EncodedCase>> EncodeCases(
+    const Dataset& dataset, const CaseLimits& limits,
     const Tokenizer& tokenizer, const ChatTemplate* chat_template) {
   if (dataset.task == &TextTask()) {
     return MakeWindows(dataset.cases.front(), limits, tokenizer);
   }
-  std::vector<Trial> trials;
+  std::vector<EncodedCase> cases;
   for (const Case& item : dataset.cases) {
-    if (std::ssize(trials) == limits.cases) break;
-    absl::StatusOr<Trial> trial =
-        MakeTrial(*dataset.task, item, limits, tokenizer, chat_template);
-    if (!trial.ok()) {
+    if (std::ssize(cases) == limits.cases) break;
+    absl::StatusOr<EncodedCase> encoded =
+        EncodeCase(*dataset.task, item, limits, tokenizer, chat_template);
+    if (!encoded.ok()) {
       return absl::Status(
-          trial.status().code(),
-          absl::StrCat(item.source, ": ", trial.status().message()));
+          encoded.status().code(),
+          absl::StrCat(item.source, ": ", encoded.status().message()));
     }
-    trials.push_back(*std::move(trial));
+    cases.push_back(*std::move(encoded));
   }
-  return trials;
+  return cases;
 }
 
 }  // namespace psa
