@@ -64,7 +64,7 @@ class Backend {
   virtual absl::Status Download(const float* device, std::span<float> host) = 0;
   virtual void Copy(const void* from, size_t bytes, void* to) = 0;
 
-  // The tensor's memory must outlive the matrix, which may or may not use it.
+  // The matrix is a copy: the tensor's memory is not used again.
   virtual absl::StatusOr<std::unique_ptr<Matrix>> LoadMatrix(
       const Tensor& tensor) = 0;
 

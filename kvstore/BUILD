@@ -115,6 +115,7 @@ cc_library(
     ],
     hdrs = ["disk_io.h"],
     deps = [
+        "//monitoring:log",
         "//third_party:absl",
         "//third_party:uring",
     ],
@@ -399,5 +400,17 @@ cc_test(
     deps = [
         ":slot_allocator",
         "//base:testing",
+    ],
+)
+
+cc_test(
+    name = "disk_io_test",
+    size = "small",
+    srcs = ["disk_io_test.cc"],
+    deps = [
+        ":disk_io",
+        "//base:file_descriptor",
+        "//base:test_files",
+        "//third_party:gtest",
     ],
 )

@@ -35,7 +35,8 @@ class DiskIo {
   virtual void Reap(bool wait, std::vector<DiskRequest*>& ended) = 0;
 };
 
-// Through io_uring, which many containers forbid.
+// Through io_uring, which many containers forbid. If it fails later on, threads
+// take over.
 //
 // The kernel finishes a killed process's reads after it has closed its files.
 // The ring therefore refers to `lease` too, unless that is -1, so that the

@@ -3,8 +3,10 @@
 #include <poll.h>
 #include <sys/socket.h>
 
+#include <chrono>
 #include <mutex>
 #include <thread>
+#include <utility>
 #include <vector>
 
 #include "absl/strings/str_cat.h"
@@ -117,13 +119,16 @@ class Daemon : public KvStoreServer, public v1::KvStoreService::Service {
 
   // A holder never writes, so any event on its connection means it is gone.
   void ServeSideSockets() {
-    while (true) {
+    for (bool failed = false;;) {
       std::vector<pollfd> events;
       for (const Door& door : doors_) {
         events.push_back({door.listener.get(), POLLIN});
         events.push_back({door.holder.get(), POLLIN});
       }
-      if (poll(events.data(), events.size(), /*timeout=*/-1) < 0) continue;
+      // An error may last, as when no descriptor is free, and must not spin.
+      if (std::exchange(failed, false))
+        std::this_thread::sleep_for(std::chrono::milliseconds(100));
+      failed = poll(events.data(), events.size(), /*timeout=*/-1) < 0;
       if (events[0].revents & POLLHUP) return;
       const std::scoped_lock lock(mutex_);
       for (int pool = 0; pool < std::ssize(doors_); ++pool) {
@@ -133,6 +138,7 @@ class Daemon : public KvStoreServer, public v1::KvStoreService::Service {
         }
         if (events[2 * pool].revents == 0) continue;
         if (const absl::Status status = Admit(pool); !status.ok()) {
+          failed = absl::IsResourceExhausted(status);
           Log(LogLevel::kWarning,
               absl::StrCat("refused a worker: ", status.message()));
         }

@@ -54,6 +54,7 @@ cc_library(
 cc_library(
     name = "errors",
     hdrs = ["errors.h"],
+    visibility = ["//:model_users"],
     deps = ["//third_party:absl"],
 )
 
@@ -88,6 +89,7 @@ cc_library(
     visibility = ["//:model_users"],
     deps = [
         ":errors",
+        "//base:json_repair",
         "//third_party:absl",
         "//third_party:json",
     ],
@@ -98,6 +100,7 @@ cc_library(
     srcs = ["mapped_file.cc"],
     hdrs = ["mapped_file.h"],
     deps = [
+        ":errors",
         "//base:file_descriptor",
         "//third_party:absl",
     ],

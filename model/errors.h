@@ -28,6 +28,14 @@ inline absl::Status Truncated(absl::string_view part) {
                    "; download it again");
 }
 
+// The file is no longer what was opened.
+inline absl::Status Changed(absl::string_view path) {
+  return absl::AbortedError(absl::StrCat(
+      path,
+      " has changed since the model was loaded; start again to load it as it "
+      "is now"));
+}
+
 // Puts `place`, such as a file's path, before an error's message.
 inline absl::Status Locate(absl::string_view place,
                            const absl::Status& status) {

@@ -60,6 +60,29 @@ class MappedModel final : public Model {
   const ModelWeights& weights() const override { return weights_; }
   const std::string& chat_template() const override { return chat_template_; }
 
+  std::vector<std::string> files() const override {
+    std::vector<std::string> paths;
+    paths.reserve(checkpoint_.files.size());
+    for (const auto& file : checkpoint_.files) paths.push_back(file->path());
+    return paths;
+  }
+
+  absl::Status CheckUnchanged() const override {
+    for (const auto& file : checkpoint_.files)
+      PSA_RETURN_IF_ERROR(file->CheckUnchanged());
+    return absl::OkStatus();
+  }
+
+  absl::Status ReadRow(const Tensor& tensor, int64_t row,
+                       std::byte* to) const override {
+    const absl::string_view part(reinterpret_cast<const char*>(tensor.row(row)),
+                                 tensor.row_bytes());
+    for (const auto& file : checkpoint_.files) {
+      if (file->Holds(part)) return file->Read(part, to);
+    }
+    return absl::InternalError("the tensor is not one of this model's");
+  }
+
   std::string Fingerprint() const override {
     // Disk caches are filed under the result, so it must never change.
     //

@@ -1,8 +1,11 @@
 #ifndef PSA_MODEL_MODEL_H_
 #define PSA_MODEL_MODEL_H_
 
+#include <cstddef>
+#include <cstdint>
 #include <memory>
 #include <string>
+#include <vector>
 
 #include "absl/status/statusor.h"
 #include "model/config.h"
@@ -26,6 +29,16 @@ class Model {
   virtual const ModelConfig& config() const = 0;
   // Valid for as long as this object lives.
   virtual const ModelWeights& weights() const = 0;
+
+  // The paths of its files.
+  virtual std::vector<std::string> files() const = 0;
+  // Fails if one of them has been written to or replaced. What was read from
+  // the model can be trusted only if this passes afterwards.
+  virtual absl::Status CheckUnchanged() const = 0;
+  // Copies what the file now has in one row of a tensor. Unlike the tensor's
+  // view, this is safe whatever has happened to the file.
+  virtual absl::Status ReadRow(const Tensor& tensor, int64_t row,
+                               std::byte* to) const = 0;
 
   // Tells models apart, in hexadecimal: a hash of the metadata and of samples
   // of every tensor.

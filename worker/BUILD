@@ -59,11 +59,13 @@ cc_library(
         ":engine_options",
         ":self_check",
         "//base:status_macros",
+        "//kernels:backend",
         "//kernels:gpu_driver",
         "//kernels/cpu:cpu_backend",
         "//kernels/cuda:loader",
         "//kernels/reference:reference_backend",
         "//monitoring:log",
+        "//third_party:absl",
     ],
 )
 
@@ -77,6 +79,7 @@ cc_test(
         "//base:testing",
         "//kernels:trial",
         "//kernels/cuda:loader",
+        "//kernels/cuda:test_gpu",
         "//kernels/cuda/stand_in",
         "//kvstore:local_link",
         "//model/testing:tiny_model",
@@ -152,6 +155,7 @@ cc_test(
     srcs = ["engine_test.cc"],
     deps = [
         ":engine",
+        "//base:test_files",
         "//base:testing",
         "//kvstore:local_link",
         "//model/testing:tiny_model",
@@ -203,8 +207,12 @@ cc_test(
     srcs = ["plan_runner_test.cc"],
     deps = [
         ":plan_runner",
+        "//base:test_files",
         "//base:testing",
+        "//kvstore:local_link",
         "//model/testing:tiny_model",
+        "//third_party:absl",
+        "//third_party:protobuf",
     ],
 )
 
@@ -243,6 +251,7 @@ cc_test(
     deps = [
         ":sampler",
         "//base:testing",
+        "//third_party:protobuf",
     ],
 )
 
@@ -317,10 +326,10 @@ cc_library(
         ":batch",
         ":cached_attention",
         ":device_weights",
+        ":embedding_table",
         ":engine_options",
         "//base:status_macros",
         "//kernels:backend",
-        "//kernels:weight_codes",
         "//model",
         "//third_party:absl",
     ],
@@ -334,5 +343,19 @@ cc_test(
         "//base:testing",
         "//model/testing:tiny_model",
         "//worker/reference:cases",
+    ],
+)
+
+cc_library(
+    name = "embedding_table",
+    srcs = ["embedding_table.cc"],
+    hdrs = ["embedding_table.h"],
+    deps = [
+        "//base:status_macros",
+        "//kernels:weight_codes",
+        "//model",
+        "//model:errors",
+        "//third_party:absl",
+        "//third_party:xxhash",
     ],
 )

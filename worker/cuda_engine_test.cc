@@ -7,6 +7,7 @@
 #include "base/testing.h"
 #include "kernels/cuda/loader.h"
 #include "kernels/cuda/stand_in/stand_in.h"
+#include "kernels/cuda/test_gpu.h"
 #include "kernels/trial.h"
 #include "kvstore/local_link.h"
 #include "model/testing/tiny_model.h"
@@ -34,10 +35,9 @@ class CudaEngine : public testing::TestWithParam<bool> {
  protected:
   void SetUp() override {
     if (!GetParam()) return;
-    const absl::StatusOr<GpuDriver*> driver = LoadCudaDriver();
-    const absl::Status found =
-        driver.ok() ? (*driver)->List().status() : driver.status();
-    if (!found.ok()) GTEST_SKIP() << found.message();
+    const absl::Status found = FindGpuForTest().status();
+    if (absl::IsUnavailable(found)) GTEST_SKIP() << found.message();
+    PSA_ASSERT_OK(found);
   }
 
   // Answers two prompts greedily. The shorter decodes while the longer is still
@@ -69,10 +69,8 @@ class CudaEngine : public testing::TestWithParam<bool> {
                           /*decode=*/at >= prompt_lengths[i],
                           /*want_logits=*/at + count == std::ssize(texts[i])});
       }
-      const std::span<StepOutput> outputs = engine->Step(inputs).value();
+      const std::span<StepOutput> outputs = engine->StepAll(inputs).value();
       for (int i = 0; i < 2; ++i) {
-        EXPECT_EQ(outputs[i].status, absl::OkStatus());
-        if (!outputs[i].status.ok()) return outcome;
         const std::span<const float> logits = outputs[i].logits;
         if (logits.empty()) continue;
         Reply& reply = outcome.replies[i];

@@ -62,7 +62,10 @@ absl::StatusOr<Device> OpenDevice(const EngineOptions& options) {
       return absl::FailedPreconditionError(
           absl::StrCat("--device cuda: ", why));
     }
-    Log(LogLevel::kInfo, absl::StrCat("--device auto took the CPU: ", why));
+    // Whoever installed a driver expects the GPU.
+    const bool unexpected = options.gpu_driver != nullptr || HasNvidiaDriver();
+    Log(unexpected ? LogLevel::kWarning : LogLevel::kInfo,
+        absl::StrCat("--device auto took the CPU: ", why));
     return Device{.backend = NewCpuBackend(options.threads)};
   }
   Device device{.driver = *driver, .gpu = options.worker_index};

@@ -42,7 +42,9 @@ TEST(Device, WithoutAUsableGpuAutoSaysWhyAndCudaRefuses) {
     const auto [device, log] = Open("auto", machine, /*worker_index=*/1);
     PSA_ASSERT_OK(device);
     EXPECT_EQ(device->driver, nullptr);
-    EXPECT_THAT(log, testing::AllOf(HasSubstr("took the CPU"), HasSubstr(why)));
+    EXPECT_THAT(log,
+                testing::AllOf(HasSubstr("warning: --device auto took the CPU"),
+                               HasSubstr(why)));
     EXPECT_THAT(Open("cuda", machine, /*worker_index=*/1).device,
                 FailsWith(StatusCode::kFailedPrecondition, why));
   }

@@ -93,15 +93,18 @@ class DeviceEngine : public Engine {
     return fork;
   }
 
-  absl::StatusOr<std::span<StepOutput>> Step(
-      std::span<const StepInput> inputs) override {
-    PSA_RETURN_IF_ERROR(CheckStep(inputs));
+  absl::StatusOr<StepOutcome> Step(std::span<const StepInput> inputs) override {
+    if (absl::Status bad = CheckStep(inputs); !bad.ok())
+      return Refusal{std::move(bad)};
     if (inputs.empty()) return std::span<StepOutput>();
     MakeBatch(inputs);
     int64_t slots = 0;
     for (const BatchEntry& entry : batch_.entries)
       slots += entry.cache->SlotsToGrow(entry.tokens.size());
-    PSA_RETURN_IF_ERROR(cache_->MakeRoom(slots));
+    const absl::Status room = cache_->MakeRoom(slots);
+    PSA_RETURN_IF_ERROR(cache_->pool().status());
+    if (absl::IsResourceExhausted(room)) return Refusal{room};
+    PSA_RETURN_IF_ERROR(room);
     for (const BatchEntry& entry : batch_.entries)
       entry.cache->Grow(entry.tokens.size());
     PSA_RETURN_IF_ERROR(transformer_->Forward(batch_, *attention_));
@@ -325,7 +328,10 @@ class DeviceEngine : public Engine {
 
 absl::StatusOr<std::span<StepOutput>> Engine::StepAll(
     std::span<const StepInput> inputs) {
-  PSA_ASSIGN_OR_RETURN(const std::span<StepOutput> outputs, Step(inputs));
+  PSA_ASSIGN_OR_RETURN(const StepOutcome outcome, Step(inputs));
+  if (const auto* refusal = std::get_if<Refusal>(&outcome))
+    return refusal->cause;
+  const auto outputs = std::get<std::span<StepOutput>>(outcome);
   for (const StepOutput& output : outputs) PSA_RETURN_IF_ERROR(output.status);
   return outputs;
 }

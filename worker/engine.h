@@ -50,14 +50,12 @@ class Engine {
   virtual absl::StatusOr<std::unique_ptr<Sequence>> Fork(
       const Sequence& parent, const AttentionSettings& attention) = 0;
 
-  // Runs one forward pass over different sequences. The outputs, one for each
-  // input, last until the next step. A step that is refused, for a bad input or
-  // a full pool (ResourceExhausted), changes nothing. After any other error the
-  // engine cannot go on.
-  virtual absl::StatusOr<std::span<StepOutput>> Step(
+  // Runs one forward pass over different sequences. The outputs last until the
+  // next step. After an error, whatever its code, the engine cannot go on.
+  virtual absl::StatusOr<StepOutcome> Step(
       std::span<const StepInput> inputs) = 0;
 
-  // The same, for callers to whom one lost sequence is the end of all.
+  // The same, for callers to whom a refusal or one lost sequence is an error.
   absl::StatusOr<std::span<StepOutput>> StepAll(
       std::span<const StepInput> inputs);
 

@@ -1,8 +1,11 @@
 #include "worker/engine.h"
 
 #include <cmath>
+#include <filesystem>
+#include <fstream>
 #include <random>
 
+#include "base/test_files.h"
 #include "base/testing.h"
 #include "kvstore/local_link.h"
 #include "model/testing/tiny_model.h"
@@ -47,7 +50,7 @@ class EngineTest : public testing::Test {
       StepInput input{&sequence,
                       tokens.subspan(at, std::min(chunk, tokens.size() - at))};
       input.want_logits = at + chunk >= tokens.size();
-      logits = engine->Step({&input, 1}).value()[0].logits;
+      logits = engine->StepAll({&input, 1}).value()[0].logits;
     }
     return {logits.begin(), logits.end()};
   }
@@ -68,7 +71,7 @@ class EngineTest : public testing::Test {
                           .tokens = {&token, 1},
                           .decode = true,
                           .audit = audit};
-    const StepOutput& output = engine->Step({&input, 1}).value()[0];
+    const StepOutput& output = engine->StepAll({&input, 1}).value()[0];
     return {{output.logits.begin(), output.logits.end()}, output.reads};
   }
   Decoded DecodeFork(const Sequence& parent, const AttentionSettings& attention,
@@ -116,7 +119,7 @@ TEST_F(EngineTest, OthersInTheBatchChangeNothing) {
                               {sparse.get(), token, true},
                               {dense.get(), token, true}};
   PSA_ASSERT_OK_AND_ASSIGN(const std::span<StepOutput> outputs,
-                           engine->Step(inputs));
+                           engine->StepAll(inputs));
   for (int i = 0; i < 3; ++i)
     EXPECT_TRUE(std::ranges::equal(outputs[i].logits, alone[i])) << i;
 }
@@ -245,7 +248,7 @@ TEST_F(EngineTest, AFullPoolRefusesAStepAndLosesNothing) {
   auto hog = Prefilled(256);
   const std::vector<int32_t> more = Tokens(256, 2);
   const StepInput input{sequence.get(), more};
-  EXPECT_THAT(engine->Step({&input, 1}),
+  EXPECT_THAT(std::get<Refusal>(engine->Step({&input, 1}).value()).cause,
               FailsWith(StatusCode::kResourceExhausted, "pool is full"));
   hog.reset();
   const std::vector<float> logits = Feed(*sequence, more);
@@ -253,9 +256,10 @@ TEST_F(EngineTest, AFullPoolRefusesAStepAndLosesNothing) {
   const auto roomy = Engine::Create(*model, {.kv_type = "f16"}).value();
   const auto other = roomy->NewSequence(Dense()).value();
   const std::vector<int32_t> first = Tokens(256);
-  PSA_ASSERT_OK(roomy->Step({{StepInput{other.get(), first}}}));
+  PSA_ASSERT_OK(roomy->StepAll({{StepInput{other.get(), first}}}));
   EXPECT_TRUE(std::ranges::equal(
-      roomy->Step({{StepInput{other.get(), more}}}).value()[0].logits, logits));
+      roomy->StepAll({{StepInput{other.get(), more}}}).value()[0].logits,
+      logits));
 }
 
 TEST_F(EngineTest, FitsTheContextToThePoolUnlessItWasAskedFor) {
@@ -284,7 +288,7 @@ TEST_F(EngineTest, NamesWhatIsWrong) {
               FailsWith(kInvalid, "cuboid-mean"));
   const auto sequence = Prefilled(8);
   const auto step = [&](const std::vector<int32_t>& tokens) {
-    return engine->Step({{StepInput{sequence.get(), tokens}}});
+    return engine->StepAll({{StepInput{sequence.get(), tokens}}});
   };
   EXPECT_THAT(step({275}), FailsWith(kInvalid, "token 275"));
   EXPECT_THAT(step({}), FailsWith(kInvalid, "at least one"));
@@ -292,6 +296,49 @@ TEST_F(EngineTest, NamesWhatIsWrong) {
               FailsWith(StatusCode::kOutOfRange,
                         "11 tokens is longer than the context of 10"));
   EXPECT_EQ(sequence->length(), 8);
+}
+
+TEST_F(EngineTest, AFileThatChangesGivesTheLoadedModelsLogitsOrAnError) {
+  const std::string other = ToGguf({.seed = 2}).Bytes();
+  for (const char* device : {"cpu", "reference"}) {
+    const std::string path = WriteGguf(TinyModel());
+    const std::string original = ReadTestFile(path);
+    const auto opened = Model::Open(path).value();
+    const auto start = [&] {
+      return Engine::Create(*opened, {.device = device});
+    };
+    const auto overwrite = [&](const std::string& bytes) {
+      std::ofstream(path, std::ios::binary) << bytes;
+    };
+    const auto logits = [](Engine& on) -> absl::StatusOr<std::vector<float>> {
+      const auto sequence = on.NewSequence({}).value();
+      const std::vector<int32_t> tokens = Tokens(40);
+      PSA_ASSIGN_OR_RETURN(const auto outputs,
+                           on.StepAll({{StepInput{sequence.get(), tokens}}}));
+      return std::vector(outputs[0].logits.begin(), outputs[0].logits.end());
+    };
+    const std::unique_ptr<Engine> engines[] = {start().value(), start().value(),
+                                               start().value()};
+    const std::vector<float> right = logits(*engines[0]).value();
+    const auto changed = FailsWith(StatusCode::kAborted, path + " has changed");
+
+    // All but the embeddings.
+    const Tensor& table = opened->weights().embedding;
+    const std::string rows(reinterpret_cast<const char*>(table.data),
+                           table.bytes());
+    overwrite(
+        std::string(other).replace(original.find(rows), rows.size(), rows) +
+        "x");
+    EXPECT_EQ(logits(*engines[0]).value(), right);
+    EXPECT_THAT(start(), changed);
+    overwrite(other + "x");
+    EXPECT_THAT(logits(*engines[1]), changed);
+    overwrite("");
+    EXPECT_THAT(logits(*engines[2]), changed);
+    overwrite(original);
+    std::filesystem::remove(path);
+    EXPECT_EQ(logits(*engines[0]).value(), right);
+  }
 }
 
 }  // namespace

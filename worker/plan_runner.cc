@@ -105,18 +105,16 @@ absl::StatusOr<v1::StepResult> PlanRunner::Run(const v1::StepPlan& plan) {
 }
 
 absl::Status PlanRunner::RunInputs() {
-  absl::StatusOr<std::span<StepOutput>> step = engine_.Step(inputs_);
+  PSA_ASSIGN_OR_RETURN(StepOutcome outcome, engine_.Step(inputs_));
   // The disk may have less room than was promised. The newest give way.
-  while (absl::IsResourceExhausted(step.status()) ||
-         absl::IsInvalidArgument(step.status())) {
-    Fail(step.status(), *outputs_.back());
+  while (const auto* refusal = std::get_if<Refusal>(&outcome)) {
+    Fail(refusal->cause, *outputs_.back());
     inputs_.pop_back();
     outputs_.pop_back();
-    step = engine_.Step(inputs_);
+    PSA_ASSIGN_OR_RETURN(outcome, engine_.Step(inputs_));
   }
-  PSA_RETURN_IF_ERROR(step.status());
   for (size_t i = 0; i < inputs_.size(); ++i) {
-    const StepOutput& result = (*step)[i];
+    const StepOutput& result = std::get<std::span<StepOutput>>(outcome)[i];
     if (result.status.ok()) {
       Conclude(inputs_[i], result, *outputs_[i]);
     } else {

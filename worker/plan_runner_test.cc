@@ -1,8 +1,12 @@
 #include "worker/plan_runner.h"
 
+#include <thread>
+
 #include "absl/strings/str_cat.h"
+#include "base/test_files.h"
 #include "base/testing.h"
 #include "google/protobuf/text_format.h"
+#include "kvstore/local_link.h"
 #include "model/testing/tiny_model.h"
 
 namespace psa {
@@ -64,13 +68,83 @@ class PlanRunnerTest : public testing::Test {
 
 TEST_F(PlanRunnerTest, ASequenceFedAgainFromItsLogGoesOnTheSame) {
   const std::string options =
-      "prompt_tokens: 3 sampling { seed: 9 frequency_penalty: 1 }";
-  const std::vector<int> reply =
-      TokensOf(Generate(runner, 1, options, {1, 2, 3}, 20));
-  std::vector<int> log = {1, 2, 3};
-  log.insert(log.end(), reply.begin(), reply.begin() + 10);
-  EXPECT_EQ(TokensOf(Generate(runner, 2, options, log, 10)),
-            std::vector(reply.begin() + 10, reply.end()));
+      "prompt_tokens: 40 top_logprobs: 0 "
+      "sampling { seed: 9 frequency_penalty: 1 }";
+  // Blocks are sealed in the prompt, and before and after the break.
+  constexpr int kBefore = 60, kAfter = 40;
+  // Decode sees its open block at 16 bits, where prefill may see it sealed.
+  for (const auto& [kv_type, rounding] :
+       {std::pair("f16", 0.005), {"q8", 0.05}}) {
+    const auto typed =
+        Engine::Create(*model, {.threads = 1, .kv_type = kv_type}).value();
+    PlanRunner on(*typed, /*audit_rate=*/0);
+    std::vector<int> log = LongPrompt();
+    log.resize(40);
+    const auto whole = Generate(on, 1, options, log, kBefore + kAfter);
+    const std::vector<int> reply = TokensOf(whole);
+    log.insert(log.end(), reply.begin(), reply.begin() + kBefore);
+    const auto resumed = Generate(on, 2, options, log, kAfter);
+    // A draw so close that rounding tips it would part the two for good.
+    for (int i = 0; i < kAfter; ++i) {
+      ASSERT_EQ(resumed[i].sampled().token(), reply[kBefore + i])
+          << kv_type << i;
+      EXPECT_NEAR(resumed[i].sampled().logprob(),
+                  whole[kBefore + i].sampled().logprob(), rounding);
+    }
+  }
+}
+
+// A kvstore that has no room for the news that a record was written. The engine
+// sends that after a step's tokens are in the cache.
+class FullStoreLink final : public StoreLink {
+ public:
+  absl::StatusOr<v1::ExchangeResponse> Exchange(
+      v1::ExchangeRequest request) override {
+    if (request.seals().empty()) return real_->Exchange(request);
+    return absl::ResourceExhaustedError("the kvstore is full");
+  }
+  absl::StatusOr<v1::FindCacheResponse> FindCache(
+      v1::FindCacheRequest request) override {
+    return real_->FindCache(request);
+  }
+  absl::StatusOr<Opened> Open(v1::FormatRequest request) override {
+    return real_->Open(request);
+  }
+  absl::StatusOr<v1::GrantResponse> Grant(v1::GrantRequest request) override {
+    return real_->Grant(request);
+  }
+  absl::Status Release(v1::ReleaseRequest request) override {
+    return real_->Release(request);
+  }
+  absl::StatusOr<v1::AdministerResponse> Administer(
+      v1::AdministerRequest request) override {
+    return real_->Administer(request);
+  }
+
+ private:
+  const std::unique_ptr<StoreLink> real_ =
+      NewLocalLink({.pool_bytes = 16 << 20, .cache_dir = NewTestFolder()})
+          .value();
+};
+
+TEST_F(PlanRunnerTest, AnErrorAfterAStepHasRunIsNotTakenForARefusal) {
+  FullStoreLink link;
+  const auto failing = Engine::Create(*model, {.threads = 1}, &link).value();
+  PlanRunner on(*failing, /*audit_rate=*/0);
+  Run(on, "starts { sequence: 1 tokens: 1 } starts { sequence: 2 tokens: 2 }");
+  v1::StepPlan plan;
+  for (const int sequence : {1, 2}) {
+    v1::SequenceInput& input = *plan.add_inputs();
+    input.set_sequence(sequence);
+    input.mutable_tokens()->Resize(32, sequence);
+  }
+  absl::StatusOr<v1::StepResult> result;
+  for (int step = 0; step < 100 && (result = on.Run(plan)).ok(); ++step) {
+    ASSERT_EQ(result->outputs(1).error_message(), "");
+    std::this_thread::sleep_for(std::chrono::milliseconds(step));
+  }
+  EXPECT_THAT(result, FailsWith(absl::StatusCode::kResourceExhausted,
+                                "the kvstore is full"));
 }
 
 TEST_F(PlanRunnerTest, ABadInputFailsAloneAndStaysFailed) {

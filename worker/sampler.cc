@@ -60,7 +60,17 @@ Sampler::Sampler(const v1::SamplingOptions& options) : options_(options) {
 }
 
 void Sampler::Observe(int32_t token, bool in_reply) {
-  if (has_penalties_) reply_counts_[token] += in_reply ? 1 : 0;
+  if (!has_penalties_) return;
+  Count& count = counts_[token];
+  ++count.anywhere;
+  count.in_reply += in_reply ? 1 : 0;
+  if (!options_.has_penalty_last_n()) return;
+  window_.emplace_back(token, in_reply);
+  if (window_.size() <= options_.penalty_last_n()) return;
+  const auto [oldest, was_in_reply] = window_.front();
+  window_.pop_front();
+  counts_[oldest].in_reply -= was_in_reply ? 1 : 0;
+  if (--counts_[oldest].anywhere == 0) counts_.erase(oldest);
 }
 
 int32_t Sampler::Sample(std::span<float> logits, int position) {
@@ -79,13 +89,14 @@ void Sampler::Adjust(std::span<float> logits) {
     logits[token] += bias;
   }
   const float repetition = options_.repetition_penalty();
-  for (const auto& [token, count] : reply_counts_) {
+  for (const auto& [token, count] : counts_) {
     float& logit = logits[token];
     originals_.push_back({logit, token});
     logit = logit > 0 ? logit / repetition : logit * repetition;
-    if (count > 0)
-      logit -=
-          options_.presence_penalty() + count * options_.frequency_penalty();
+    if (count.in_reply > 0) {
+      logit -= options_.presence_penalty() +
+               count.in_reply * options_.frequency_penalty();
+    }
   }
 }
 

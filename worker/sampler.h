@@ -2,7 +2,9 @@
 #define PSA_WORKER_SAMPLER_H_
 
 #include <cstdint>
+#include <deque>
 #include <span>
+#include <utility>
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
@@ -39,8 +41,14 @@ class Sampler {
 
   v1::SamplingOptions options_;
   bool has_penalties_;
-  // Every token seen, with how often the reply holds it.
-  absl::flat_hash_map<int32_t, int> reply_counts_;
+  // The tokens that the penalties count.
+  struct Count {
+    int anywhere = 0;
+    int in_reply = 0;
+  };
+  absl::flat_hash_map<int32_t, Count> counts_;
+  // With `penalty_last_n`: those tokens in order, and whether in the reply.
+  std::deque<std::pair<int32_t, bool>> window_;
   // The logits that Adjust changed, as they were.
   std::vector<Candidate> originals_;
   std::vector<Candidate> candidates_;

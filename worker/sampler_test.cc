@@ -80,6 +80,23 @@ TEST(Sampler, PenaltiesCountTheReplyAndOnlyRepetitionThePrompt) {
   EXPECT_EQ(choice("repetition_penalty: 2", {-2, -3}, 1, 0), 1);
 }
 
+TEST(Sampler, PenaltiesForgetWhatHasLeftTheirWindow) {
+  const auto choice = [](const std::string& options, int later_tokens) {
+    Sampler sampler = NewSampler("temperature: 0 " + options);
+    sampler.Observe(0, /*in_reply=*/true);
+    for (int i = 0; i < later_tokens; ++i) sampler.Observe(2, true);
+    std::vector<float> logits = {3, 2, 0};
+    return sampler.Sample(logits, 0);
+  };
+  for (const std::string penalty :
+       {"repetition_penalty: 2", "presence_penalty: 2"}) {
+    EXPECT_EQ(choice(penalty + " penalty_last_n: 64", 63), 1);
+    EXPECT_EQ(choice(penalty + " penalty_last_n: 64", 64), 0);
+    EXPECT_EQ(choice(penalty + " penalty_last_n: 0", 0), 0);
+    EXPECT_EQ(choice(penalty, 1000), 1);
+  }
+}
+
 TEST(Sampler, BrokenLogitsStillGiveAToken) {
   std::vector<float> logits = {NAN, 1, NAN};
   EXPECT_EQ(NewSampler("").Sample(logits, 0), 1);

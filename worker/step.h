@@ -5,6 +5,7 @@
 
 #include <cstdint>
 #include <span>
+#include <variant>
 #include <vector>
 
 #include "absl/status/status.h"
@@ -58,6 +59,15 @@ struct StepOutput {
   // Empty for prefill.
   std::vector<LayerReads> reads;
 };
+
+// A step that did not run, for a bad input or a full pool. It changed no
+// sequence, so a smaller one may be tried.
+struct Refusal {
+  absl::Status cause;
+};
+
+// One output for each input, or a refusal.
+using StepOutcome = std::variant<std::span<StepOutput>, Refusal>;
 
 }  // namespace psa
 

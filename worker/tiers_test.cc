@@ -71,7 +71,8 @@ class TiersTest : public testing::Test {
         input = {sequence.get(), std::span(prompt).subspan(at, count), false,
                  /*want_logits=*/at + count == length};
       }
-      const StepOutput& output = engine->Step({&input, 1}).value()[0];
+      const StepOutput& output =
+          std::get<std::span<StepOutput>>(engine->Step({&input, 1}).value())[0];
       answer.status = output.status;
       if (!output.logits.empty())
         answer.logits.emplace_back(output.logits.begin(), output.logits.end());

@@ -4,25 +4,27 @@
 #include <cmath>
 
 #include "base/status_macros.h"
-#include "kernels/weight_codes.h"
 
 namespace psa {
 
 absl::StatusOr<std::unique_ptr<Transformer>> Transformer::Create(
     const Model& model, Backend& backend, const EngineOptions& options) {
+  // First, since loading the weights lets go of the table's pages.
+  EmbeddingTable embeddings(model);
   PSA_ASSIGN_OR_RETURN(DeviceWeights weights,
                        DeviceWeights::Load(model, backend));
-  std::unique_ptr<Transformer> transformer(
-      new Transformer(model, backend, std::move(weights)));
+  PSA_RETURN_IF_ERROR(model.CheckUnchanged());
+  std::unique_ptr<Transformer> transformer(new Transformer(
+      model.config(), backend, std::move(embeddings), std::move(weights)));
   PSA_RETURN_IF_ERROR(transformer->AllocateActivations(options));
   return transformer;
 }
 
-Transformer::Transformer(const Model& model, Backend& backend,
-                         DeviceWeights weights)
-    : model_(model),
-      config_(model.config()),
+Transformer::Transformer(const ModelConfig& config, Backend& backend,
+                         EmbeddingTable embeddings, DeviceWeights weights)
+    : config_(config),
       backend_(backend),
+      embeddings_(std::move(embeddings)),
       weights_(std::move(weights)),
       turns_(config_.ropes.size()) {}
 
@@ -65,7 +67,7 @@ absl::Status Transformer::Rehearse() {
 absl::Status Transformer::Forward(const Batch& batch,
                                   CachedAttention& attention) {
   for (Rows* rows : token_rows_) rows->count = batch.rows;
-  Embed(batch);
+  PSA_RETURN_IF_ERROR(Embed(batch));
   for (size_t i = 0; i < turns_.size(); ++i)
     UploadTurns(batch, config_.ropes[i], turns_[i]);
   // In the middle of a prompt, nothing reads what the last layer puts out.
@@ -84,20 +86,19 @@ absl::Status Transformer::Forward(const Batch& batch,
   return Predict(batch);
 }
 
-// On the host, from the model's file: a step needs only a few of the table's
-// rows.
-void Transformer::Embed(const Batch& batch) {
+absl::Status Transformer::Embed(const Batch& batch) {
   staging_.resize(residual_.size());
   std::span<float> rest = staging_;
   for (const BatchEntry& entry : batch.entries) {
     for (const int32_t token : entry.tokens) {
-      DequantizeRow(model_.weights().embedding, token,
-                    rest.first(config_.hidden_size));
+      PSA_RETURN_IF_ERROR(
+          embeddings_.Read(token, rest.first(config_.hidden_size)));
       rest = rest.subspan(config_.hidden_size);
     }
   }
   for (float& value : staging_) value *= config_.embedding_scale;
   backend_.Upload(staging_, residual_.data);
+  return absl::OkStatus();
 }
 
 void Transformer::UploadTurns(const Batch& batch, const RopeConfig& rope,

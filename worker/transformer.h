@@ -10,6 +10,7 @@
 #include "worker/batch.h"
 #include "worker/cached_attention.h"
 #include "worker/device_weights.h"
+#include "worker/embedding_table.h"
 #include "worker/engine_options.h"
 
 namespace psa {
@@ -32,10 +33,11 @@ class Transformer {
   const DeviceWeights& weights() const { return weights_; }
 
  private:
-  Transformer(const Model& model, Backend& backend, DeviceWeights weights);
+  Transformer(const ModelConfig& config, Backend& backend,
+              EmbeddingTable embeddings, DeviceWeights weights);
 
   absl::Status AllocateActivations(const EngineOptions& options);
-  void Embed(const Batch& batch);
+  absl::Status Embed(const Batch& batch);
   void UploadTurns(const Batch& batch, const RopeConfig& rope,
                    const Rows& turns);
   // Makes the queries, keys and values.
@@ -49,9 +51,9 @@ class Transformer {
   void Norm(const Rows& input, const DeviceFloats& weight, const Rows& output);
   void AddBias(const DeviceFloats& bias, const Rows& rows);
 
-  const Model& model_;
   const ModelConfig& config_;
   Backend& backend_;
+  EmbeddingTable embeddings_;
   DeviceWeights weights_;
 
   // Activations, with a row for each token of the batch.

@@ -21,6 +21,8 @@ struct Tolerance {
 // 2000. These allow two to four times what that was measured to cost.
 constexpr Tolerance kDemoInFloat = {0.02, 0.005};
 constexpr Tolerance kTinyInFloat = {0.005, 0.001};
+// The same for the default cache, which rounds to one part in 250.
+constexpr Tolerance kTinyWithEightBitKv = {0.045, 0.014};
 // To multiply quantised weights as integers, the CPU rounds activations to 8
 // bits in prefill. Made to round the same way, transformers itself moves by up
 // to 1.37, with an RMS of up to 0.38; tools/reference/demo_logits.py shows it.
@@ -76,13 +78,16 @@ class FamilyTest
         ReadReferenceCases("worker/testdata/family_logits.json"));
     PSA_ASSERT_OK_AND_ASSIGN(const auto model, Model::Open(path));
     for (const char* device : {"reference", "cpu"}) {
-      SCOPED_TRACE(device);
-      // Prefill then takes two steps, which meet inside a block.
-      PSA_ASSERT_OK_AND_ASSIGN(const auto engine,
-                               Engine::Create(*model, {.device = device,
-                                                       .kv_type = "f16",
+      for (const auto& [kv_type, tolerance] :
+           {std::pair("f16", kTinyInFloat), {"auto", kTinyWithEightBitKv}}) {
+        SCOPED_TRACE(testing::Message() << device << ", " << kv_type);
+        // Prefill then takes two steps, which meet inside a block.
+        PSA_ASSERT_OK_AND_ASSIGN(
+            const auto engine, Engine::Create(*model, {.device = device,
+                                                       .kv_type = kv_type,
                                                        .max_step_tokens = 53}));
-      ExpectAgreement(*engine, cases.at(GetParam().first), kTinyInFloat);
+        ExpectAgreement(*engine, cases.at(GetParam().first), tolerance);
+      }
     }
   }
 };

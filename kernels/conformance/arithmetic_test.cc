@@ -54,7 +54,7 @@ void ExpectProductsAgree(Trial& subject, Trial& plain, const Tensor& tensor,
   }
 }
 
-TEST_P(Conformance, MultipliesEveryTypeAtPanelAndTileEdges) {
+TEST_P(Agreement, MultipliesEveryTypeAtPanelAndTileEdges) {
   const ProductShape shapes[] = {{16, 1, 1},  {31, 1, 0}, {33, 15, 0},
                                  {70, 12, 3}, {17, 7, 7}, {19, 17, 17},
                                  {35, 33, 0}, {21, 40, 2}};
@@ -69,7 +69,7 @@ TEST_P(Conformance, MultipliesEveryTypeAtPanelAndTileEdges) {
   }
 }
 
-TEST_P(Conformance, MultipliesWideRowsOfAnyMagnitude) {
+TEST_P(Agreement, MultipliesWideRowsOfAnyMagnitude) {
   for (const TensorType type : {TensorType::kF16, TensorType::kBF16,
                                 TensorType::kQ5_1, TensorType::kQ6_K}) {
     const int columns = InfoOf(type).run_weights == 256 ? 2304 : 2208;
@@ -109,7 +109,7 @@ TEST_P(Conformance, OneCallMultipliesByWeightsOfSeveralTypes) {
     EXPECT_EQ(subject().Get(outputs[i].get(), kRows * kOutputs), alone[i]);
 }
 
-TEST_P(Conformance, TheLargestCodesDoNotOverflowTheIntegerSums) {
+TEST_P(Agreement, TheLargestCodesDoNotOverflowTheIntegerSums) {
   for (const TensorTypeInfo& type : kTensorTypes) {
     if (type.run_weights == 1) continue;
     // Every code at its greatest. The bytes that prove to be scales get a sane
@@ -147,7 +147,7 @@ TEST_P(Conformance, RowsOfZerosGiveZeros) {
   }
 }
 
-TEST_P(Conformance, ElementWiseOperationsAgree) {
+TEST_P(Agreement, ElementWiseOperationsAgree) {
   for (const auto& [rows, width] :
        {std::pair(1, 32), std::pair(101, 192), std::pair(2, 1152)}) {
     const std::vector<float> values = inputs.Normal(rows * width, 3);

@@ -1,5 +1,6 @@
 #include <algorithm>
 #include <cmath>
+#include <iterator>
 
 #include "kernels/conformance/conformance.h"
 
@@ -62,7 +63,7 @@ struct Heads {
   TrialHead got, expected;
 };
 
-TEST_P(Conformance, BlocksAndSummariesHaveTheSameBitsHoweverTheyAreAppended) {
+TEST_P(Agreement, BlocksAndSummariesHaveTheSameBitsHoweverTheyAreAppended) {
   for (const AttentionShape& shape : Shapes()) {
     TrialTokens tokens = inputs.Tokens(shape.layout.head_size, 101);
     tokens.keys[7] = tokens.values[9] = 1e9;
@@ -82,7 +83,7 @@ TEST_P(Conformance, BlocksAndSummariesHaveTheSameBitsHoweverTheyAreAppended) {
   }
 }
 
-TEST_P(Conformance, BuildsASummaryThatItHasNeverHeardOf) {
+TEST_P(Agreement, BuildsASummaryThatItHasNeverHeardOf) {
   const Summary first_key = {"first-key", SummaryForm::kPoint,
                              [](const float* keys, int size, Half* summary) {
                                std::transform(keys, keys + size, summary,
@@ -93,7 +94,7 @@ TEST_P(Conformance, BuildsASummaryThatItHasNeverHeardOf) {
   EXPECT_EQ(heads.got.SealedBits(), heads.expected.SealedBits());
 }
 
-TEST_P(Conformance, PrefillAgreesAtBlockTileAndWindowEdges) {
+TEST_P(Agreement, PrefillAgreesAtBlockTileAndWindowEdges) {
   const struct {
     int length, tokens, window;
   } cases[] = {{1, 1, 0},     {32, 32, 0},   {33, 1, 0},  {65, 17, 0},
@@ -111,6 +112,55 @@ TEST_P(Conformance, PrefillAgreesAtBlockTileAndWindowEdges) {
   }
 }
 
+// The definition, written out: softmax(q·K * scale)·V over tokens [first, end).
+std::vector<float> SoftmaxAttention(const TrialTokens& tokens,
+                                    const float* query, int size, float scale,
+                                    int first, int end) {
+  std::vector<double> sums(size);
+  double total = 0;
+  for (int token = first; token < end; ++token) {
+    double score = 0;
+    for (int c = 0; c < size; ++c)
+      score += query[c] * tokens.keys[token * size + c];
+    const double weight = std::exp(score * scale);
+    total += weight;
+    for (int c = 0; c < size; ++c)
+      sums[c] += weight * tokens.values[token * size + c];
+  }
+  for (double& sum : sums) sum /= total;
+  return {sums.begin(), sums.end()};
+}
+
+TEST_P(Conformance, PrefillAndDecodeAreSoftmaxAttention) {
+  constexpr int kSize = 64, kGroup = 3, kLength = 101, kQueries = 40;
+  const TrialTokens tokens = inputs.Tokens(kSize, kLength);
+  // What is left is the rounding of the stored keys and values.
+  for (const auto& [type, rounding] :
+       {std::pair(KvType::kF16, 0.003), {KvType::kQ8, 0.02}}) {
+    const AttentionShape shape{{type, kSize}, kGroup, 0.125};
+    const TrialHead head(subject(), shape, tokens, Sketch());
+    const std::vector<float> queries = inputs.Queries(shape, kQueries);
+    for (const int window : {50, 0}) {
+      std::vector<float> expected;
+      for (int i = 0; i < kQueries * kGroup; ++i) {
+        const int end = kLength - kQueries + 1 + i / kGroup;
+        std::ranges::copy(
+            SoftmaxAttention(tokens, &queries[i * kSize], kSize, shape.scale,
+                             window > 0 ? end - window : 0, end),
+            std::back_inserter(expected));
+      }
+      EXPECT_LT(RelativeError(head.Prefill(queries, window), expected),
+                rounding);
+      if (window > 0) continue;
+      EXPECT_LT(
+          RelativeError(
+              head.Decode(std::span(queries).last(kGroup * kSize), {}).outputs,
+              std::span(expected).last(kGroup * kSize)),
+          rounding);
+    }
+  }
+}
+
 TEST_P(Conformance, CuttingAPrefillIntoPiecesChangesNoBit) {
   const AttentionShape shape{{KvType::kF16, 64}, 3, 0.125};
   const TrialHead head(subject(), shape, inputs.Tokens(64, 301), Sketch());
@@ -121,7 +171,7 @@ TEST_P(Conformance, CuttingAPrefillIntoPiecesChangesNoBit) {
   }
 }
 
-TEST_P(Conformance, DenseDecodeAgreesAtBlockAndMicrobatchEdges) {
+TEST_P(Agreement, DenseDecodeAgreesAtBlockAndMicrobatchEdges) {
   for (const AttentionShape& shape : Shapes()) {
     for (const int length : {1, 31, 32, 33, 128, 129, 191}) {
       SCOPED_TRACE(Describe(shape) << ", length " << length);
@@ -136,7 +186,7 @@ TEST_P(Conformance, DenseDecodeAgreesAtBlockAndMicrobatchEdges) {
   }
 }
 
-TEST_P(Conformance, ThePapersRuleAndTopKAgreeForEachSummary) {
+TEST_P(Agreement, ThePapersRuleAndTopKAgreeForEachSummary) {
   for (const AttentionShape& shape : Shapes()) {
     for (const char* name : {"cuboid-mean", "mean"}) {
       SCOPED_TRACE(Describe(shape) << ", " << name);
@@ -156,7 +206,7 @@ TEST_P(Conformance, ThePapersRuleAndTopKAgreeForEachSummary) {
   }
 }
 
-TEST_P(Conformance, RanksOneOrTwoOrThreeBlocks) {
+TEST_P(Agreement, RanksOneOrTwoOrThreeBlocks) {
   const AttentionShape shape{{KvType::kF16, 32}, 2, 0.2};
   for (const int length : {5, 32, 64, 101}) {
     const Heads heads(subject(), plain(), shape, inputs.Tokens(32, length));
@@ -166,7 +216,7 @@ TEST_P(Conformance, RanksOneOrTwoOrThreeBlocks) {
   }
 }
 
-TEST_P(Conformance, ScoreFloorsAgree) {
+TEST_P(Agreement, ScoreFloorsAgree) {
   for (const AttentionShape& shape : Shapes()) {
     SCOPED_TRACE(Describe(shape));
     const Heads heads(
@@ -180,7 +230,7 @@ TEST_P(Conformance, ScoreFloorsAgree) {
   }
 }
 
-TEST_P(Conformance, TheSketchEstimatesWhatIsUnread) {
+TEST_P(Agreement, TheSketchEstimatesWhatIsUnread) {
   const auto log_odds = [](const Answer& answer) {
     return std::log(1 / answer.estimated_share - 1);
   };
@@ -197,7 +247,7 @@ TEST_P(Conformance, TheSketchEstimatesWhatIsUnread) {
   }
 }
 
-TEST_P(Conformance, TheSketchRuleCoversItsThresholdAndSkipsBlocks) {
+TEST_P(Agreement, TheSketchRuleCoversItsThresholdAndSkipsBlocks) {
   const AttentionShape shape{{KvType::kF16, 64}, 3, 0.125};
   const Heads heads(subject(), plain(), shape,
                     inputs.Tokens(64, 300 * kBlockTokens + 3));
@@ -221,7 +271,7 @@ ReadRule SkippingRows(double threshold) {
   return {.summary = &Sketch(), .threshold = threshold, .may_skip_rows = true};
 }
 
-TEST_P(Conformance, SkippingRowsKeepsTheThresholdWithFewerTokens) {
+TEST_P(Agreement, SkippingRowsKeepsTheThresholdWithFewerTokens) {
   for (const AttentionShape& shape : Shapes()) {
     SCOPED_TRACE(Describe(shape));
     const Heads heads(

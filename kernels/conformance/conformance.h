@@ -1,5 +1,5 @@
-// What every back end must do, as one suite that compares it with the
-// reference. A test binary links :conformance and names its subjects:
+// What every back end must do. A test binary links :conformance, and names its
+// subjects for each of the two suites:
 //
 //   INSTANTIATE_TEST_SUITE_P(, Conformance, testing::Values(Subject{...}),
 //                            Conformance::Name);
@@ -42,6 +42,7 @@ inline void PrintTo(const Subject& subject, std::ostream* out) {
   *out << subject.name;
 }
 
+// What holds of any back end by itself, the reference included.
 class Conformance : public testing::TestWithParam<Subject> {
  public:
   static std::string Name(const testing::TestParamInfo<Subject>& info) {
@@ -61,7 +62,6 @@ class Conformance : public testing::TestWithParam<Subject> {
   }
 
   Trial& subject() { return *subject_; }
-  Trial& plain() { return plain_; }
   static const Tolerances& tolerance() { return GetParam().tolerances; }
 
   TrialInputs inputs;
@@ -69,6 +69,14 @@ class Conformance : public testing::TestWithParam<Subject> {
  private:
   std::unique_ptr<Backend> backend_;
   std::unique_ptr<Trial> subject_;
+};
+
+// Comparisons with the reference, which is therefore no subject of these.
+class Agreement : public Conformance {
+ protected:
+  Trial& plain() { return plain_; }
+
+ private:
   std::unique_ptr<Backend> reference_ = NewReferenceBackend();
   Trial plain_{*reference_};
 };

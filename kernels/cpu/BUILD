@@ -134,5 +134,6 @@ cc_test(
         ":vector",
         "//kernels/conformance",
         "//kernels/reference:attention",
+        "//third_party:highway",
     ],
 )

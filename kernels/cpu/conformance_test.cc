@@ -37,6 +37,8 @@ std::vector<Subject> InstructionSets() {
 
 INSTANTIATE_TEST_SUITE_P(Cpu, Conformance, testing::ValuesIn(InstructionSets()),
                          Conformance::Name);
+INSTANTIATE_TEST_SUITE_P(Cpu, Agreement, testing::ValuesIn(InstructionSets()),
+                         Conformance::Name);
 INSTANTIATE_TEST_SUITE_P(, Conformance,
                          testing::Values(Subject{
                              "Reference", NewReferenceBackend, {}, true}),

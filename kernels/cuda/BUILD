@@ -136,7 +136,7 @@ cc_test(
     # AddressSanitizer cannot follow the stand-in's fibers.
     tags = ["noasan"],
     deps = [
-        ":loader",
+        ":test_gpu",
         "//kernels/conformance",
         "//kernels/cuda/stand_in",
     ],
@@ -164,5 +164,16 @@ cc_test(
     deps = [
         ":loader",
         "//base:testing",
+    ],
+)
+
+cc_library(
+    name = "test_gpu",
+    testonly = True,
+    hdrs = ["test_gpu.h"],
+    visibility = ["//:kernels_users"],
+    deps = [
+        ":loader",
+        "//third_party:absl",
     ],
 )

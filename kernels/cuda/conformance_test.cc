@@ -5,8 +5,8 @@
 
 #include <algorithm>
 
-#include "kernels/cuda/loader.h"
 #include "kernels/cuda/stand_in/stand_in.h"
+#include "kernels/cuda/test_gpu.h"
 
 namespace psa {
 namespace {
@@ -27,11 +27,8 @@ absl::StatusOr<std::unique_ptr<Backend>> OpenStandIn() {
 }
 
 absl::StatusOr<std::unique_ptr<Backend>> OpenGpu() {
-  const absl::StatusOr<GpuDriver*> driver = LoadCudaDriver();
-  const absl::Status found =
-      driver.ok() ? (*driver)->List().status() : driver.status();
-  if (!found.ok()) return absl::UnavailableError(found.message());
-  return (*driver)->NewBackend(0);
+  PSA_ASSIGN_OR_RETURN(GpuDriver* const driver, FindGpuForTest());
+  return driver->NewBackend(0);
 }
 
 const auto kSubjects =
@@ -39,8 +36,9 @@ const auto kSubjects =
                     Subject{"Gpu", OpenGpu, kTolerances});
 
 INSTANTIATE_TEST_SUITE_P(, Conformance, kSubjects, Conformance::Name);
+INSTANTIATE_TEST_SUITE_P(, Agreement, kSubjects, Conformance::Name);
 
-class CudaBackend : public Conformance {
+class CudaBackend : public Agreement {
  protected:
   BlockMover& mover() { return *subject().backend().block_mover(); }
 

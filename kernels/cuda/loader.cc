@@ -14,7 +14,7 @@ constexpr char kLibrary[] = "libpsa_cuda.so";
 
 absl::StatusOr<GpuDriver*> FindAndLoad() {
   // Asked first, since loading cuBLAS is slow and would be in vain.
-  if (dlopen("libcuda.so.1", RTLD_LAZY | RTLD_LOCAL) == nullptr) {
+  if (!HasNvidiaDriver()) {
     return absl::FailedPreconditionError(
         absl::StrCat("no NVIDIA driver is installed (", dlerror(), ")"));
   }
@@ -36,6 +36,10 @@ absl::StatusOr<GpuDriver*> FindAndLoad() {
 }
 
 }  // namespace
+
+bool HasNvidiaDriver() {
+  return dlopen("libcuda.so.1", RTLD_LAZY | RTLD_LOCAL) != nullptr;
+}
 
 absl::StatusOr<GpuDriver*> LoadCudaLibrary(const std::string& path) {
   void* const library = dlopen(path.c_str(), RTLD_NOW | RTLD_LOCAL);

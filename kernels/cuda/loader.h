@@ -11,6 +11,9 @@
 
 namespace psa {
 
+// Whether it is installed, be it in working order or not.
+bool HasNvidiaDriver();
+
 // Loads libpsa_cuda.so, once a process, from beside the executable, from
 // ../lib/psa, or from Bazel's output tree. An error says what is missing. The
 // driver is never destroyed. Thread-safe.

@@ -18,6 +18,7 @@ cc_library(
     hdrs = ["reference_backend.h"],
     deps = [
         ":attention",
+        "//kernels:backend",
         "//kernels:host_backend",
         "//kernels:weight_codes",
     ],

@@ -12,9 +12,12 @@ namespace psa {
 namespace {
 
 struct PlainMatrix : Matrix {
-  explicit PlainMatrix(const Tensor& tensor) : tensor(tensor) {}
+  explicit PlainMatrix(const Tensor& original)
+      : copy(original.data, original.data + original.bytes()),
+        tensor{original.type, original.rows, original.columns, copy.data()} {}
   int64_t bytes() const override { return tensor.bytes(); }
 
+  std::vector<std::byte> copy;
   Tensor tensor;
 };
 

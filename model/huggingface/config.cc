@@ -26,15 +26,15 @@ constexpr absl::string_view kUnsupportedKeys[] = {
     "llama_4_scaling_beta",
 };
 
-void RefuseUnsupported(const Json& settings) {
+void RefuseUnsupported(const JsonView& settings) {
   const auto refuse = [&](absl::string_view key) {
     settings.Fail(Unsupported("setting ", key));
   };
   for (const absl::string_view key : kUnsupportedKeys) {
-    const Json value = settings[key];
-    if (value.type() >= Json::Type::kString ||
-        (value.type() == Json::Type::kBool ? value.Bool()
-                                           : value.Number(0) != 0)) {
+    const JsonView value = settings[key];
+    if (value.type() >= JsonView::Type::kString ||
+        (value.type() == JsonView::Type::kBool ? value.Bool()
+                                               : value.Number(0) != 0)) {
       refuse(key);
     }
   }
@@ -43,7 +43,7 @@ void RefuseUnsupported(const Json& settings) {
   }
 }
 
-void ReadSizes(const Json& text, ModelDescription& model) {
+void ReadSizes(const JsonView& text, ModelDescription& model) {
   ModelConfig& sizes = model.sizes;
   const bool gemma = model.family == Family::kGemma3;
   // Only Gemma's files rely on these defaults.
@@ -63,7 +63,7 @@ void ReadSizes(const Json& text, ModelDescription& model) {
   if (gemma)
     model.attention_divisor = text["query_pre_attn_scalar"].Number(256);
 
-  const Json activation = text[gemma ? "hidden_activation" : "hidden_act"];
+  const JsonView activation = text[gemma ? "hidden_activation" : "hidden_act"];
   const absl::string_view usual = gemma ? "gelu_pytorch_tanh" : "silu";
   if (activation.String(usual) != usual) {
     text.Fail(Unsupported("setting ", activation.key(), " = ",
@@ -72,7 +72,7 @@ void ReadSizes(const Json& text, ModelDescription& model) {
 }
 
 // Changes only what `settings` mentions.
-void UpdateRope(const Json& settings, RopeSettings& rope) {
+void UpdateRope(const JsonView& settings, RopeSettings& rope) {
   RefuseUnsupported(settings);
   rope.base = settings["rope_theta"].Number(rope.base);
   rope.scaling = std::string(
@@ -92,11 +92,11 @@ void UpdateRope(const Json& settings, RopeSettings& rope) {
   }
 }
 
-void ReadRopes(const Json& text, ModelDescription& model) {
+void ReadRopes(const JsonView& text, ModelDescription& model) {
   const bool gemma = model.family == Family::kGemma3;
   model.rope.base = text["rope_theta"].Number(gemma ? 1e6 : 1e4);
   model.rope.original_context = model.sizes.max_context;
-  const Json parameters = text["rope_parameters"];
+  const JsonView parameters = text["rope_parameters"];
   UpdateRope(gemma ? parameters["full_attention"] : parameters, model.rope);
   UpdateRope(text["rope_scaling"], model.rope);
   if (!gemma) return;
@@ -105,7 +105,7 @@ void ReadRopes(const Json& text, ModelDescription& model) {
   UpdateRope(parameters["sliding_attention"], model.sliding_rope);
 }
 
-void ReadWindows(const Json& text, ModelDescription& model) {
+void ReadWindows(const JsonView& text, ModelDescription& model) {
   if (model.sizes.architecture == "llama") return;
   if (model.family == Family::kGemma3) {
     model.full_layer_period = text["sliding_window_pattern"].Count(6);
@@ -116,7 +116,7 @@ void ReadWindows(const Json& text, ModelDescription& model) {
   // Null means no window, and no mention means the default.
   model.sliding_window =
       text["sliding_window"].Count(text.Has("sliding_window") ? 0 : 4096);
-  for (const Json& layer : text["layer_types"]) {
+  for (const JsonView& layer : text["layer_types"]) {
     const absl::string_view type = layer.String();
     if (type != "sliding_attention" && type != "full_attention") {
       text.Fail(Unsupported("layer type ", Quoted(type)));
@@ -127,13 +127,13 @@ void ReadWindows(const Json& text, ModelDescription& model) {
 
 }  // namespace
 
-absl::StatusOr<ModelDescription> DescribeFromConfig(const Json& config) {
+absl::StatusOr<ModelDescription> DescribeFromConfig(const JsonView& config) {
   ModelDescription model{.format = FileFormat::kHuggingFace};
   model.sizes.architecture = std::string(config["model_type"].String());
   PSA_RETURN_IF_ERROR(config.status());
   PSA_ASSIGN_OR_RETURN(model.family,
                        FindFamily(model.format, model.sizes.architecture));
-  const Json text =
+  const JsonView text =
       model.sizes.architecture == "gemma3" ? config["text_config"] : config;
   RefuseUnsupported(config);
   RefuseUnsupported(text);

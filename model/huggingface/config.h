@@ -9,7 +9,7 @@ namespace psa {
 
 // Reads config.json, as transformers 4 or 5 writes it. What it leaves out has
 // the value that transformers would give it.
-absl::StatusOr<ModelDescription> DescribeFromConfig(const Json& config);
+absl::StatusOr<ModelDescription> DescribeFromConfig(const JsonView& config);
 
 }  // namespace psa
 

@@ -10,7 +10,7 @@
 namespace psa {
 namespace {
 
-absl::StatusOr<ModelConfig> Resolve(const Json& config) {
+absl::StatusOr<ModelConfig> Resolve(const JsonView& config) {
   PSA_ASSIGN_OR_RETURN(const ModelDescription model,
                        DescribeFromConfig(config));
   return ResolveConfig(model);
@@ -18,8 +18,8 @@ absl::StatusOr<ModelConfig> Resolve(const Json& config) {
 
 // The first mention of a key wins, so `settings` overrides the rest.
 absl::StatusOr<ModelConfig> ResolveWith(absl::string_view settings) {
-  PSA_ASSIGN_OR_RETURN(const Json config,
-                       Json::Parse(absl::StrCat("{", settings, R"(,
+  PSA_ASSIGN_OR_RETURN(const JsonView config,
+                       JsonView::Parse(absl::StrCat("{", settings, R"(,
       "model_type": "qwen2", "num_hidden_layers": 2, "vocab_size": 300,
       "hidden_size": 64, "intermediate_size": 64, "num_attention_heads": 2,
       "max_position_embeddings": 40960})")));
@@ -28,28 +28,29 @@ absl::StatusOr<ModelConfig> ResolveWith(absl::string_view settings) {
 
 // tools/reference/config_cases.py asked transformers about each configuration.
 TEST(ConfigTest, AgreesWithTransformers) {
-  PSA_ASSERT_OK_AND_ASSIGN(
-      const Json rows,
-      Json::Parse(ReadTestFile("model/huggingface/testdata/expected.json")));
+  PSA_ASSERT_OK_AND_ASSIGN(const JsonView rows,
+                           JsonView::Parse(ReadTestFile(
+                               "model/huggingface/testdata/expected.json")));
   int count = 0;
-  for (const Json& row : rows) {
+  for (const JsonView& row : rows) {
     SCOPED_TRACE(count++);
     PSA_ASSERT_OK_AND_ASSIGN(const ModelConfig config, Resolve(row["config"]));
     EXPECT_EQ(config.head_size, row["head_size"].Count());
     EXPECT_EQ(config.kv_heads, row["kv_heads"].Count());
     EXPECT_FLOAT_EQ(config.attention_scale, row["attention_scale"].Number());
     std::vector<int> windows;
-    for (const Json& window : row["windows"]) windows.push_back(window.Count());
+    for (const JsonView& window : row["windows"])
+      windows.push_back(window.Count());
     ASSERT_EQ(config.layers.size(), windows.size());
     for (size_t i = 0; i < windows.size(); ++i) {
       EXPECT_EQ(config.layers[i].sliding_window, windows[i]) << i;
     }
-    for (const Json& expected : row["ropes"]) {
+    for (const JsonView& expected : row["ropes"]) {
       const RopeConfig& rope =
           config.ropes[config.layers[expected["layer"].Count()].rope];
       EXPECT_FLOAT_EQ(rope.magnitude, expected["magnitude"].Number());
       size_t pair = 0;
-      for (const Json& frequency : expected["frequencies"]) {
+      for (const JsonView& frequency : expected["frequencies"]) {
         // transformers works these out in float32.
         EXPECT_NEAR(rope.frequencies.at(pair++) / frequency.Number(), 1, 1e-5);
       }

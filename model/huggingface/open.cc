@@ -45,7 +45,7 @@ struct JsonFile {
   // Calls `read` with the document, and puts the path before any error.
   template <typename Read>
   absl::Status Visit(Read read) const {
-    const absl::StatusOr<Json> json = Json::Parse(bytes);
+    const absl::StatusOr<JsonView> json = JsonView::Parse(bytes);
     absl::Status status = json.ok() ? read(*json) : json.status();
     if (status.ok()) status = json->status();
     return status.ok() ? status : Locate(path, status);
@@ -58,15 +58,17 @@ struct JsonFile {
 struct TokenizerFiles {
   absl::StatusOr<TokenizerSpec> Read() const {
     TokenizerSpec spec;
-    PSA_RETURN_IF_ERROR(tokenizer.Visit([&](const Json& json) -> absl::Status {
-      PSA_ASSIGN_OR_RETURN(spec, ReadTokenizerJson(json));
-      return absl::OkStatus();
+    PSA_RETURN_IF_ERROR(
+        tokenizer.Visit([&](const JsonView& json) -> absl::Status {
+          PSA_ASSIGN_OR_RETURN(spec, ReadTokenizerJson(json));
+          return absl::OkStatus();
+        }));
+    PSA_RETURN_IF_ERROR(settings.Visit([&](const JsonView& json) {
+      return ApplyTokenizerConfig(json, spec);
     }));
-    PSA_RETURN_IF_ERROR(settings.Visit(
-        [&](const Json& json) { return ApplyTokenizerConfig(json, spec); }));
     for (const JsonFile* file : {&generation, &config}) {
       PSA_RETURN_IF_ERROR(file->Visit(
-          [&](const Json& json) { return ApplyTokenIds(json, spec); }));
+          [&](const JsonView& json) { return ApplyTokenIds(json, spec); }));
     }
     return spec;
   }
@@ -88,7 +90,7 @@ class FolderReader {
     TokenizerFiles files;
     PSA_ASSIGN_OR_RETURN(files.config, MapJson("config.json"));
     PSA_RETURN_IF_ERROR(
-        files.config.Visit([&](const Json& json) -> absl::Status {
+        files.config.Visit([&](const JsonView& json) -> absl::Status {
           PSA_ASSIGN_OR_RETURN(checkpoint_.description,
                                DescribeFromConfig(json));
           return absl::OkStatus();
@@ -112,6 +114,11 @@ class FolderReader {
     return checkpoint_.files.emplace_back(std::move(file))->bytes();
   }
 
+  absl::StatusOr<std::string> MapText(const std::string& name) {
+    PSA_ASSIGN_OR_RETURN(const absl::string_view bytes, Map(name));
+    return DecodeText((folder_ / name).string(), bytes);
+  }
+
   absl::StatusOr<JsonFile> MapJson(const std::string& name) {
     PSA_ASSIGN_OR_RETURN(const absl::string_view bytes, Map(name));
     return JsonFile{folder_ / name, bytes};
@@ -131,8 +138,8 @@ class FolderReader {
     }
     PSA_ASSIGN_OR_RETURN(const JsonFile index, MapJson(whole + ".index.json"));
     std::set<std::string> shards;
-    PSA_RETURN_IF_ERROR(index.Visit([&](const Json& json) {
-      for (const Json& shard : json["weight_map"]) {
+    PSA_RETURN_IF_ERROR(index.Visit([&](const JsonView& json) {
+      for (const JsonView& shard : json["weight_map"]) {
         if (absl::StrContains(shard.String(), '/')) {
           return Malformed("the shard ", Quoted(shard.String()),
                            " is not in the model's folder");
@@ -159,30 +166,29 @@ class FolderReader {
     PSA_ASSIGN_OR_RETURN(const JsonFile processor_settings,
                          MapOptionalJson("chat_template.json"));
     for (const JsonFile* file : {&processor_settings, &tokenizer_settings}) {
-      PSA_RETURN_IF_ERROR(file->Visit([&](const Json& json) {
+      PSA_RETURN_IF_ERROR(file->Visit([&](const JsonView& json) {
         TakeTemplates(json["chat_template"]);
         return absl::OkStatus();
       }));
     }
-    if (const fs::path path = folder_ / "chat_template.jinja"; Exists(path)) {
-      PSA_ASSIGN_OR_RETURN(checkpoint_.chat_template, ReadTextFile(path));
+    if (const char* name = "chat_template.jinja"; Exists(folder_ / name)) {
+      PSA_ASSIGN_OR_RETURN(checkpoint_.chat_template, MapText(name));
       checkpoint_.tool_template.clear();
     }
-    if (const fs::path path =
-            folder_ / "additional_chat_templates" / "tool_use.jinja";
-        Exists(path)) {
-      PSA_ASSIGN_OR_RETURN(checkpoint_.tool_template, ReadTextFile(path));
+    if (const char* name = "additional_chat_templates/tool_use.jinja";
+        Exists(folder_ / name)) {
+      PSA_ASSIGN_OR_RETURN(checkpoint_.tool_template, MapText(name));
     }
     return absl::OkStatus();
   }
 
   // `templates` is one template, or a list of named ones.
-  void TakeTemplates(const Json& templates) {
-    if (templates.type() == Json::Type::kString) {
+  void TakeTemplates(const JsonView& templates) {
+    if (templates.type() == JsonView::Type::kString) {
       checkpoint_.chat_template = std::string(templates.String());
       return;
     }
-    for (const Json& named : templates) {
+    for (const JsonView& named : templates) {
       const absl::string_view name = named["name"].String();
       const std::string source(named["template"].String());
       if (name == "default") checkpoint_.chat_template = source;

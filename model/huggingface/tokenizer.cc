@@ -14,13 +14,13 @@ namespace {
 
 // Calls `visit` on `step`, or on each step of it if it is a Sequence.
 template <typename Visit>
-void ForEachStep(const Json& step, absl::string_view list, Visit visit) {
+void ForEachStep(const JsonView& step, absl::string_view list, Visit visit) {
   if (!step.present()) return;
   if (step["type"].String() != "Sequence") return visit(step);
-  for (const Json& inner : step[list]) visit(inner);
+  for (const JsonView& inner : step[list]) visit(inner);
 }
 
-void Refuse(const Json& step, absl::string_view stage) {
+void Refuse(const JsonView& step, absl::string_view stage) {
   step.Fail(Unsupported(stage, " ", Quoted(step["type"].String()),
                         ", or its settings"));
 }
@@ -30,12 +30,13 @@ class StepReader {
  public:
   explicit StepReader(TokenizerSpec& spec) : spec_(spec) {}
 
-  void Read(const Json& tokenizer) {
-    ForEachStep(tokenizer["normalizer"], "normalizers", [&](const Json& step) {
-      if (!ReadNormalizer(step)) Refuse(step, "normalizer");
-    });
+  void Read(const JsonView& tokenizer) {
+    ForEachStep(tokenizer["normalizer"], "normalizers",
+                [&](const JsonView& step) {
+                  if (!ReadNormalizer(step)) Refuse(step, "normalizer");
+                });
     ForEachStep(tokenizer["pre_tokenizer"], "pretokenizers",
-                [&](const Json& step) {
+                [&](const JsonView& step) {
                   if (!ReadPreTokenizer(step)) Refuse(step, "pre-tokenizer");
                 });
     if (!alphabet_ || (alphabet_ == Alphabet::kSentencePiece &&
@@ -49,7 +50,7 @@ class StepReader {
  private:
   // These return false for a step that is not supported.
 
-  bool ReadNormalizer(const Json& step) {
+  bool ReadNormalizer(const JsonView& step) {
     const absl::string_view type = step["type"].String();
     if (type == "NFC") {
       spec_.normalize_to_nfc = true;
@@ -66,7 +67,7 @@ class StepReader {
     return true;
   }
 
-  bool ReadPreTokenizer(const Json& step) {
+  bool ReadPreTokenizer(const JsonView& step) {
     const absl::string_view type = step["type"].String();
     // Later steps would see respelled text. Gemma's then splits at spaces, of
     // which none is left.
@@ -89,7 +90,7 @@ class StepReader {
     return true;
   }
 
-  bool ReadMetaspace(const Json& step) {
+  bool ReadMetaspace(const JsonView& step) {
     // It would put its prefix before each part of an earlier split.
     if (!spec_.split_patterns.empty()) return false;
     alphabet_ = Alphabet::kSentencePiece;
@@ -110,20 +111,20 @@ class StepReader {
   std::optional<Alphabet> alphabet_;
 };
 
-void ReadMerges(const Json& model, TokenizerSpec& spec) {
+void ReadMerges(const JsonView& model, TokenizerSpec& spec) {
   for (const absl::string_view key :
        {"continuing_subword_prefix", "end_of_word_suffix"}) {
     if (!model[key].String("").empty())
       model.Fail(Unsupported("setting ", key));
   }
   spec.prefer_whole_words = model["ignore_merges"].Bool(false);
-  for (const Json& merge : model["merges"]) {
-    if (merge.type() == Json::Type::kString) {
+  for (const JsonView& merge : model["merges"]) {
+    if (merge.type() == JsonView::Type::kString) {
       model.Fail(AddJoinedMerge(merge.String(), spec));
       continue;
     }
     const size_t before = spec.merges.size();
-    for (const Json& side : merge) spec.merges.Add(side.String());
+    for (const JsonView& side : merge) spec.merges.Add(side.String());
     if (spec.merges.size() != before + 2) {
       model.Fail(Malformed("a merge is not a pair"));
     }
@@ -135,7 +136,7 @@ bool SpellsByte(absl::string_view spelling) {
          spelling.back() == '>';
 }
 
-void ReadTokens(const Json& tokenizer, TokenizerSpec& spec) {
+void ReadTokens(const JsonView& tokenizer, TokenizerSpec& spec) {
   // Ids come in any order, and may leave gaps.
   std::vector<absl::string_view> spellings;
   const auto set = [&](int id, absl::string_view spelling, TokenKind kind) {
@@ -149,14 +150,14 @@ void ReadTokens(const Json& tokenizer, TokenizerSpec& spec) {
     spellings[id] = spelling;
     spec.kinds[id] = kind;
   };
-  const Json vocabulary = tokenizer["model"]["vocab"];
-  for (const Json& entry : vocabulary) {
+  const JsonView vocabulary = tokenizer["model"]["vocab"];
+  for (const JsonView& entry : vocabulary) {
     const bool is_byte =
         spec.alphabet == Alphabet::kSentencePiece && SpellsByte(entry.key());
     set(entry.Count(), entry.key(),
         is_byte ? TokenKind::kByte : TokenKind::kNormal);
   }
-  for (const Json& added : tokenizer["added_tokens"]) {
+  for (const JsonView& added : tokenizer["added_tokens"]) {
     const absl::string_view spelling = added["content"].String();
     for (const absl::string_view key : {"lstrip", "rstrip", "single_word"}) {
       if (!added[key].Bool(false)) continue;
@@ -171,22 +172,22 @@ void ReadTokens(const Json& tokenizer, TokenizerSpec& spec) {
 }
 
 // The post-processor's template for one text says whether BOS leads it.
-void ReadBos(const Json& step, TokenizerSpec& spec) {
-  const Json pieces = step["single"];
+void ReadBos(const JsonView& step, TokenizerSpec& spec) {
+  const JsonView pieces = step["single"];
   if (pieces.begin() == pieces.end()) return;
-  const Json name = (*pieces.begin())["SpecialToken"]["id"];
+  const JsonView name = (*pieces.begin())["SpecialToken"]["id"];
   if (!name.present()) return;
-  for (const Json& id : step["special_tokens"][name.String()]["ids"]) {
+  for (const JsonView& id : step["special_tokens"][name.String()]["ids"]) {
     spec.bos = id.Count();
     spec.add_bos = true;
   }
 }
 
 // `token` is a spelling, or an object that holds one.
-void FindToken(const Json& token, const TokenizerSpec& spec,
+void FindToken(const JsonView& token, const TokenizerSpec& spec,
                std::optional<int32_t>& id) {
   if (!token.present()) return;
-  const absl::string_view spelling = token.type() == Json::Type::kObject
+  const absl::string_view spelling = token.type() == JsonView::Type::kObject
                                          ? token["content"].String()
                                          : token.String();
   for (size_t i = 0; i < spec.spellings.size(); ++i) {
@@ -196,8 +197,8 @@ void FindToken(const Json& token, const TokenizerSpec& spec,
 
 }  // namespace
 
-absl::StatusOr<TokenizerSpec> ReadTokenizerJson(const Json& tokenizer) {
-  const Json model = tokenizer["model"];
+absl::StatusOr<TokenizerSpec> ReadTokenizerJson(const JsonView& tokenizer) {
+  const JsonView model = tokenizer["model"];
   if (const absl::string_view type = model["type"].String("BPE");
       type != "BPE") {
     return Unsupported("tokenizer ", Quoted(type), "; BPE is supported");
@@ -207,19 +208,19 @@ absl::StatusOr<TokenizerSpec> ReadTokenizerJson(const Json& tokenizer) {
   ReadMerges(model, spec);
   ReadTokens(tokenizer, spec);
   ForEachStep(tokenizer["post_processor"], "processors",
-              [&](const Json& step) { ReadBos(step, spec); });
+              [&](const JsonView& step) { ReadBos(step, spec); });
   PSA_RETURN_IF_ERROR(tokenizer.status());
   return spec;
 }
 
-absl::Status ApplyTokenizerConfig(const Json& config, TokenizerSpec& spec) {
+absl::Status ApplyTokenizerConfig(const JsonView& config, TokenizerSpec& spec) {
   FindToken(config["bos_token"], spec, spec.bos);
   FindToken(config["eos_token"], spec, spec.eos);
   spec.add_bos = config["add_bos_token"].Bool(spec.add_bos);
   return config.status();
 }
 
-absl::Status ApplyTokenIds(const Json& config, TokenizerSpec& spec) {
+absl::Status ApplyTokenIds(const JsonView& config, TokenizerSpec& spec) {
   const auto is_token = [&](int64_t id) {
     return id >= 0 && id < std::ssize(spec.kinds);
   };
@@ -228,9 +229,9 @@ absl::Status ApplyTokenIds(const Json& config, TokenizerSpec& spec) {
     spec.end_tokens.push_back(id);
     if (!spec.eos) spec.eos = id;
   };
-  if (const Json ends = config["eos_token_id"];
-      ends.type() == Json::Type::kArray) {
-    for (const Json& id : ends) add_end(id.Integer());
+  if (const JsonView ends = config["eos_token_id"];
+      ends.type() == JsonView::Type::kArray) {
+    for (const JsonView& id : ends) add_end(id.Integer());
   } else {
     add_end(ends.Integer(-1));
   }

@@ -9,15 +9,15 @@ namespace psa {
 
 // Reads tokenizer.json. A step that TokenizerSpec cannot express is refused by
 // name.
-absl::StatusOr<TokenizerSpec> ReadTokenizerJson(const Json& tokenizer);
+absl::StatusOr<TokenizerSpec> ReadTokenizerJson(const JsonView& tokenizer);
 
 // Adds what tokenizer_config.json says: which tokens are BOS and EOS, and
 // whether a text begins with BOS.
-absl::Status ApplyTokenizerConfig(const Json& config, TokenizerSpec& spec);
+absl::Status ApplyTokenizerConfig(const JsonView& config, TokenizerSpec& spec);
 
 // Adds the end tokens of config.json or generation_config.json, and takes BOS
 // and EOS from there if `spec` has none yet.
-absl::Status ApplyTokenIds(const Json& config, TokenizerSpec& spec);
+absl::Status ApplyTokenIds(const JsonView& config, TokenizerSpec& spec);
 
 }  // namespace psa
 

@@ -12,11 +12,12 @@
 namespace psa {
 namespace {
 
-std::vector<ReferenceCase::Logit> ReadLogits(const Json& check) {
+std::vector<ReferenceCase::Logit> ReadLogits(const JsonView& check) {
   std::vector<ReferenceCase::Logit> logits;
-  for (const Json& id : check["ids"]) logits.push_back({.token = id.Count()});
+  for (const JsonView& id : check["ids"])
+    logits.push_back({.token = id.Count()});
   size_t next = 0;
-  for (const Json& value : check["logits"]) {
+  for (const JsonView& value : check["logits"]) {
     logits.at(next++).value = value.Number();
   }
   return logits;
@@ -27,13 +28,14 @@ std::vector<ReferenceCase::Logit> ReadLogits(const Json& check) {
 absl::StatusOr<std::map<std::string, ReferenceCase>> ReadReferenceCases(
     const std::string& path) {
   PSA_ASSIGN_OR_RETURN(const std::string text, ReadTextFile(path));
-  PSA_ASSIGN_OR_RETURN(const Json rows, Json::Parse(text));
+  PSA_ASSIGN_OR_RETURN(const JsonView rows, JsonView::Parse(text));
   std::map<std::string, ReferenceCase> cases;
-  for (const Json& row : rows) {
+  for (const JsonView& row : rows) {
     ReferenceCase& reference = cases[std::string(row["name"].String())];
-    for (const Json& id : row["tokens"]) reference.tokens.push_back(id.Count());
+    for (const JsonView& id : row["tokens"])
+      reference.tokens.push_back(id.Count());
     reference.prefill = row["prefill"].Count();
-    for (const Json& check : row["checks"]) {
+    for (const JsonView& check : row["checks"]) {
       reference.expected[check["length"].Count()] = ReadLogits(check);
     }
   }
