@@ -258,6 +258,7 @@ cc_library(
     hdrs = ["grpc_api.h"],
     deps = [
         ":api",
+        ":byte_budget",
         ":grpc_listening",
         ":limits",
         ":listener",
@@ -317,6 +318,7 @@ cc_library(
     hdrs = ["http_server.h"],
     visibility = ["//:scheduler_users"],
     deps = [
+        ":byte_budget",
         ":limits",
         ":listener",
         ":thread_pool",
@@ -335,6 +337,9 @@ cc_library(
     deps = [
         ":limits",
         ":utf8",
+        "//base:file_kind",
+        "//base:json_repair",
+        "//base:utf8_codec",
         "//third_party:absl",
         "//third_party:json",
     ],
@@ -495,7 +500,9 @@ cc_test(
     name = "scheduler_test",
     size = "small",
     srcs = ["scheduler_test.cc"],
+    tags = ["tsan"],
     deps = [
+        ":fake_worker",
         ":limits",
         ":scheduler",
         "//base:testing",
@@ -644,5 +651,27 @@ cc_test(
     deps = [
         ":admission",
         "//base:testing",
+    ],
+)
+
+cc_test(
+    name = "http_server_test",
+    srcs = ["http_server_test.cc"],
+    tags = ["tsan"],
+    deps = [
+        ":http_server",
+        ":limits",
+        "//base:file_descriptor",
+        "//third_party:absl",
+        "//third_party:gtest",
+    ],
+)
+
+cc_library(
+    name = "byte_budget",
+    hdrs = ["byte_budget.h"],
+    deps = [
+        ":limits",
+        "//third_party:absl",
     ],
 )

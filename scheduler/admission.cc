@@ -91,9 +91,12 @@ int64_t Admission::WholeSet(int tokens) const {
 void Admission::Observe(const v1::AttentionOptions& options, int tokens,
                         const v1::StepAttention& step) {
   const std::string key = options.SerializeAsString();
-  if (reads_.size() == kMostKindsOfOptions && !reads_.contains(key))
-    reads_.clear();
+  if (reads_.size() == kMostKindsOfOptions && !reads_.contains(key)) {
+    reads_.erase(std::ranges::min_element(
+        reads_, {}, [](const auto& entry) { return entry.second.last_use; }));
+  }
   Reads& reads = reads_[key];
+  reads.last_use = ++observations_;
   reads.bytes =
       kMemory * reads.bytes + step.bytes_read() + step.bytes_skipped();
   reads.tokens = kMemory * reads.tokens + tokens;

@@ -52,6 +52,7 @@ class Admission {
   struct Reads {
     double bytes = 0;
     double tokens = 0;
+    uint64_t last_use = 0;
   };
 
   explicit Admission(const v1::WorkerHello& worker) : worker_(worker) {}
@@ -60,8 +61,9 @@ class Admission {
 
   v1::WorkerHello worker_;
   int max_context_ = 0;
-  // By serialized AttentionOptions.
+  // By serialized AttentionOptions. The least recently used makes way.
   std::map<std::string, Reads> reads_;
+  uint64_t observations_ = 0;
 };
 
 }  // namespace psa

@@ -55,5 +55,20 @@ TEST(Admission, HoldsRequestsBackUntilTheirWorkingSetsAreKnownToFit) {
   EXPECT_FALSE(runs_well(sparse, 2));
 }
 
+TEST(Admission, AClientWithEverNewThresholdsCostsOthersNoEstimate) {
+  Admission admission = Tiered(1'000'000);
+  v1::StepAttention step;
+  step.set_bytes_read(250);
+  v1::AttentionOptions usual, odd;
+  for (int i = 0; i < 1000; ++i) {
+    if (i % 50 == 0) admission.Observe(usual, 100, step);
+    odd.set_threshold(0.5 + i * 1e-4);
+    admission.Observe(odd, 100, step);
+    ASSERT_LT(admission.WorkingSet(usual, 100), admission.WholeSet(100)) << i;
+  }
+  odd.set_threshold(0.5);
+  EXPECT_EQ(admission.WorkingSet(odd, 100), admission.WholeSet(100));
+}
+
 }  // namespace
 }  // namespace psa

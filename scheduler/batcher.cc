@@ -62,7 +62,9 @@ std::vector<Batcher::Member> Batcher::Members() const {
   members.reserve(size());
   for (const Entry& entry : running_) {
     members.push_back({entry.request,
-                       entry.decoding ? Phase::kDecode : Phase::kPrefill,
+                       entry.decoding        ? Phase::kDecode
+                       : entry.began_prefill ? Phase::kPrefill
+                                             : Phase::kWaiting,
                        in_flight.contains(entry.sequence)});
   }
   for (const Entry& entry : paused_)
@@ -173,6 +175,8 @@ void Batcher::AddPrefills(Plan& plan, InFlight& flight) {
       }
     }
     const auto chunk = entry.job.tokens.begin() + entry.fed;
+    if (!std::exchange(entry.began_prefill, true))
+      plan.started.push_back(entry.request);
     budget -= count;
     entry.fed += static_cast<int>(count);
     entry.prefilled = entry.fed == entry.length();
@@ -224,7 +228,6 @@ void Batcher::Start(Entry& entry, Plan& plan) {
   if (worker_.caches_prefixes())
     start.mutable_tokens()->Add(entry.job.tokens.begin(),
                                 entry.job.tokens.end());
-  plan.started.push_back(entry.request);
 }
 
 std::optional<Batcher::Plan> Batcher::NextPlan(bool even_if_empty) {

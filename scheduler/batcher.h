@@ -69,7 +69,7 @@ class Batcher {
   // Whether the worker owes a result.
   bool busy() const { return !in_flight_.empty(); }
 
-  enum class Phase { kPrefill, kDecode, kPaused };
+  enum class Phase { kWaiting, kPrefill, kDecode, kPaused };
   struct Member {
     RequestId request;
     Phase phase;
@@ -80,7 +80,7 @@ class Batcher {
 
   struct Plan {
     v1::StepPlan step;
-    // The requests that this step starts or resumes.
+    // The requests whose prefill this step begins, or begins again.
     std::vector<RequestId> started;
   };
   // The plan to send now, if any. One may follow a decode step that is still
@@ -125,7 +125,8 @@ class Batcher {
     // or 0, and how many runs of kPrefixTokens that is.
     RequestId leader = 0;
     int shared_runs = 0;
-    // Whether the last chunk to prefill has been planned.
+    // Whether the first chunk to prefill has been planned, and the last.
+    bool began_prefill = false;
     bool prefilled = false;
     // Whether that chunk has run.
     bool decoding = false;

@@ -17,6 +17,7 @@
 #include "grpcpp/health_check_service_interface.h"
 #include "grpcpp/server.h"
 #include "psa/v1/generation.grpc.pb.h"
+#include "scheduler/byte_budget.h"
 #include "scheduler/grpc_listening.h"
 #include "scheduler/limits.h"
 #include "scheduler/thread_pool.h"
@@ -110,6 +111,7 @@ struct Shared {
   Service service;
   std::unique_ptr<grpc::ServerCompletionQueue> queue;
   CallCount calls;
+  ByteBudget budget;
   ThreadPool preparers{4};
 };
 
@@ -167,6 +169,12 @@ class Call : public std::enable_shared_from_this<Call> {
   grpc::ServerContext context_;
 
  private:
+  // A request that waits for a thread to prepare it.
+  struct Queued {
+    v1::GenerateRequest request;
+    ByteBudget::Share bytes;
+  };
+
   void Begin() {
     context_.AddInitialMetadata("x-request-id", id_);
     absl::Status status = shared_.api.Authorize(AuthorizationOf(context_));
@@ -177,26 +185,36 @@ class Call : public std::enable_shared_from_this<Call> {
           "the server has ", kMaxConnections, " calls open; try again later"));
       shared_.api.NoteRefusal(id_, status);
     }
-    if (!status.ok()) {
-      const std::lock_guard lock(mutex_);
-      return Fail(ToGrpc(status));
+    const std::lock_guard lock(mutex_);
+    auto queued = std::make_unique<Queued>(TakeRequest(),
+                                           ByteBudget::Share(shared_.budget));
+    if (status.ok() && !queued->bytes.Resize(queued->request.SpaceUsedLong())) {
+      status = absl::ResourceExhaustedError(ByteBudget::Excuse());
+      shared_.api.NoteRefusal(id_, status);
     }
+    if (!status.ok()) return Fail(ToGrpc(status));
+    if (ended_) return;
+    queued_ = std::move(queued);
     shared_.preparers.Run([call = shared_from_this()] { call->Submit(); });
   }
 
   void Submit() {
-    absl::StatusOr<std::unique_ptr<Reply>> reply = MakeReply();
+    std::unique_lock lock(mutex_);
+    const std::unique_ptr<Queued> queued = std::move(queued_);
+    if (queued == nullptr) return;
+    lock.unlock();
+    absl::StatusOr<std::unique_ptr<Reply>> reply = MakeReply(queued->request);
     if (!reply.ok()) shared_.api.NoteRefusal(id_, reply.status());
-    const std::lock_guard lock(mutex_);
+    lock.lock();
     if (ended_) return;
     if (!reply.ok()) return Fail(ToGrpc(reply.status()));
     reply_ = *std::move(reply);
     Pump();
   }
 
-  absl::StatusOr<std::unique_ptr<Reply>> MakeReply() {
-    PSA_ASSIGN_OR_RETURN(Request request,
-                         shared_.api.Prepare(id_, TakeRequest()));
+  absl::StatusOr<std::unique_ptr<Reply>> MakeReply(
+      const v1::GenerateRequest& given) {
+    PSA_ASSIGN_OR_RETURN(Request request, shared_.api.Prepare(id_, given));
     return shared_.api.Submit(std::move(request), [weak = weak_from_this()] {
       if (const std::shared_ptr<Call> call = weak.lock()) {
         const std::lock_guard lock(call->mutex_);
@@ -219,11 +237,13 @@ class Call : public std::enable_shared_from_this<Call> {
   void End() {
     const std::lock_guard lock(mutex_);
     ended_ = true;
+    queued_.reset();
     reply_.reset();
   }
 
   const std::string id_ = Api::NewRequestId("req");
   std::mutex mutex_;
+  std::unique_ptr<Queued> queued_;
   std::unique_ptr<Reply> reply_;
   bool writing_ = false;
   bool ended_ = false;
@@ -301,7 +321,7 @@ class Server final : public GrpcApi {
     grpc::EnableDefaultHealthCheckService(true);
     grpc::reflection::InitProtoReflectionServerBuilderPlugin();
     grpc::ServerBuilder builder;
-    PSA_RETURN_IF_ERROR(ListenAt(target, tls, builder, &port_));
+    PSA_RETURN_IF_ERROR(ListenAt(target, tls, kClientTimeout, builder, &port_));
     builder.SetMaxReceiveMessageSize(kMaxRequestBytes);
     builder.RegisterService(&admin);
     builder.RegisterService(&shared_.service);

@@ -3,6 +3,7 @@
 #ifndef PSA_SCHEDULER_GRPC_LISTENING_H_
 #define PSA_SCHEDULER_GRPC_LISTENING_H_
 
+#include <chrono>
 #include <functional>
 #include <memory>
 #include <string>
@@ -20,13 +21,21 @@
 
 namespace psa {
 
-// `*port` is set when the server is built.
+// A connection is closed once it has had no call for `idle_timeout`. `*port` is
+// set when the server is built.
 inline absl::Status ListenAt(const std::string& target, const ServerTls& tls,
+                             std::chrono::milliseconds idle_timeout,
                              grpc::ServerBuilder& builder, int* port) {
   // Else a second server on the port would silently take half of the calls.
   builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
-  builder.SetResourceQuota(
-      grpc::ResourceQuota().SetMaxThreads(kMaxGrpcThreads));
+  for (const char* timeout : {GRPC_ARG_SERVER_HANDSHAKE_TIMEOUT_MS,
+                              GRPC_ARG_MAX_CONNECTION_IDLE_MS}) {
+    builder.AddChannelArgument(timeout, static_cast<int>(idle_timeout.count()));
+  }
+  // The bytes are those of messages that are still arriving.
+  builder.SetResourceQuota(grpc::ResourceQuota()
+                               .SetMaxThreads(kMaxGrpcThreads)
+                               .Resize(2 * kMaxBytesInFlight));
   auto credentials = grpc::InsecureServerCredentials();
   if (tls.enabled() && !IsUnixTarget(target)) {
     PSA_ASSIGN_OR_RETURN(const TlsIdentity identity, ReadTlsIdentity(tls));

@@ -71,12 +71,13 @@ class Generation final : public HttpResponse {
     }
     // The header goes out at once, to tell that the request was accepted.
     if (std::exchange(begun_, true) && events.empty()) return std::nullopt;
-    return HttpPart{.headers = {{"Content-Type", "text/event-stream"},
-                                {"Cache-Control", "no-cache"},
-                                {"X-Accel-Buffering", "no"},
-                                {"X-Request-Id", id_}},
-                    .body = std::move(events),
-                    .last = !status.ok() || answer_.done()};
+    return HttpPart{
+        .headers = {{"Content-Type", "text/event-stream; charset=utf-8"},
+                    {"Cache-Control", "no-cache"},
+                    {"X-Accel-Buffering", "no"},
+                    {"X-Request-Id", id_}},
+        .body = std::move(events),
+        .last = !status.ok() || answer_.done()};
   }
 
  private:

@@ -10,11 +10,15 @@
 #include <boost/beast/core/flat_buffer.hpp>
 #include <boost/beast/http/parser.hpp>
 #include <boost/beast/http/string_body.hpp>
+#include <list>
 #include <thread>
 
 #include "absl/strings/match.h"
 #include "absl/strings/str_cat.h"
+#include "absl/time/clock.h"
+#include "absl/time/time.h"
 #include "base/status_macros.h"
+#include "scheduler/byte_budget.h"
 #include "scheduler/limits.h"
 #include "scheduler/thread_pool.h"
 
@@ -41,15 +45,40 @@ class ReadyResponse final : public HttpResponse {
   HttpPart whole_;
 };
 
+// Beast's own would take the whole of Content-Length before it has come.
+struct GrowingBody : http::string_body {
+  // NOLINTNEXTLINE(readability-identifier-naming): Beast looks for this name.
+  struct reader : http::string_body::reader {
+    using http::string_body::reader::reader;
+    // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method)
+    void init(const boost::optional<uint64_t>& /*length*/, error_code& error) {
+      error = {};
+    }
+  };
+};
+
+class Connection;
+
+// Threads that run the handler, and the connections that wait for one. A
+// request stays with its connection until then, and so goes when that closes.
+struct Lane {
+  explicit Lane(int threads) : idle(threads), pool(threads) {}
+
+  int idle;
+  std::list<std::weak_ptr<Connection>> waiting;
+  ThreadPool pool;
+};
+
 // What the connections of one server share. Only `io`'s thread touches them.
 struct Shared {
   const HttpHandler& handler;
   int connections = 0;
+  ByteBudget budget;
   std::optional<asio::ssl::context> tls;
   asio::io_context io{1};
-  ThreadPool posts{4};
+  Lane posts{4};
   // Apart, so that scrapes neither wait for long prompts nor hold them up.
-  ThreadPool gets{1};
+  Lane gets{1};
 };
 
 // One client. Its pending operations keep it alive. A read is always among
@@ -68,7 +97,7 @@ class Connection : public std::enable_shared_from_this<Connection> {
     ignored = socket_.set_option(tcp::no_delay(true), ignored);
     const bool one_too_many = shared_.connections > kMaxConnections;
     if (!shared_.tls) return Begin(one_too_many);
-    CloseAfter(one_too_many ? kLinger : kHttpTimeout);
+    CloseAfter(one_too_many ? kLinger : kClientTimeout);
     tls_.emplace(socket_, *shared_.tls);
     tls_->async_handshake(
         asio::ssl::stream_base::server,
@@ -82,7 +111,10 @@ class Connection : public std::enable_shared_from_this<Connection> {
 
   // One request and its response.
   struct Exchange {
-    http::request_parser<http::string_body> parser;
+    explicit Exchange(ByteBudget& budget) : body_bytes(budget) {}
+
+    ByteBudget::Share body_bytes;
+    http::request_parser<GrowingBody> parser;
     HttpRequest request;
     std::unique_ptr<HttpResponse> response;
     bool head_only = false;
@@ -151,7 +183,11 @@ class Connection : public std::enable_shared_from_this<Connection> {
       Parse();
     }
     // What comes during a response is the start of the next request.
-    if (input_.size() > kMaxRequestBytes) return Close();
+    if (input_.size() == 0 && input_.capacity() > kSmallRequestBytes)
+      input_.shrink_to_fit();
+    if (input_.size() > kMaxRequestBytes ||
+        !input_bytes_.Resize(input_.capacity()))
+      return Close();
     Read();
   }
 
@@ -163,10 +199,10 @@ class Connection : public std::enable_shared_from_this<Connection> {
   }
 
   void AwaitRequest() {
-    exchange_ = std::make_unique<Exchange>();
+    exchange_ = std::make_unique<Exchange>(shared_.budget);
     exchange_->parser.header_limit(kMaxHeaderBytes);
     exchange_->parser.body_limit(kMaxRequestBytes);
-    CloseAfter(kHttpTimeout);
+    CloseAfter(kClientTimeout);
     stage_ = Stage::kHeader;
     Parse();
   }
@@ -182,6 +218,8 @@ class Connection : public std::enable_shared_from_this<Connection> {
       if (input_.size() == 0) return;
       error_code error;
       input_.consume(parser.put(input_.data(), error));
+      if (!exchange_->body_bytes.Resize(parser.get().body().capacity()))
+        return Refuse(503, ByteBudget::Excuse());
       if (error == http::error::need_more) return;
       if (error) return Reject(error);
     }
@@ -221,22 +259,39 @@ class Connection : public std::enable_shared_from_this<Connection> {
     stage_ = Stage::kAnswer;
     deadline_.reset();
     exchange_->keep_alive = exchange_->parser.keep_alive();
-    HttpRequest request = std::move(exchange_->request);
-    request.body = std::move(exchange_->parser.get().body());
-    ThreadPool& pool = request.method == "GET" ? shared_.gets : shared_.posts;
-    pool.Run([&shared = shared_, weak = weak_from_this(),
-              request = std::move(request)] {
-      if (weak.expired()) return;
+    Lane& lane =
+        exchange_->request.method == "GET" ? shared_.gets : shared_.posts;
+    lane.waiting.push_back(weak_from_this());
+    StartNext(lane);
+  }
+
+  static void StartNext(Lane& lane) {
+    for (; lane.idle > 0 && !lane.waiting.empty(); lane.waiting.pop_front()) {
+      if (const auto next = lane.waiting.front().lock()) next->RunHandler(lane);
+    }
+  }
+
+  void RunHandler(Lane& lane) {
+    struct Task {
+      ByteBudget::Share body_bytes;
+      HttpRequest request;
+    };
+    --lane.idle;
+    const auto task = std::make_shared<Task>(std::move(exchange_->body_bytes),
+                                             std::move(exchange_->request));
+    task->request.body = std::move(exchange_->parser.get().body());
+    lane.pool.Run([&shared = shared_, &lane, weak = weak_from_this(), task] {
       const std::function<void()> wake = [&shared, weak] {
         asio::post(shared.io, [weak] {
           if (const auto self = weak.lock()) self->Pump();
         });
       };
-      asio::post(shared.io, [weak, response = shared.handler.Answer(
-                                       request, wake)]() mutable {
-        if (const auto self = weak.lock()) {
-          self->Respond(std::move(response));
-        }
+      asio::post(shared.io, [&lane, weak,
+                             response = shared.handler.Answer(task->request,
+                                                              wake)]() mutable {
+        ++lane.idle;
+        StartNext(lane);
+        if (const auto self = weak.lock()) self->Respond(std::move(response));
       });
     });
   }
@@ -254,7 +309,7 @@ class Connection : public std::enable_shared_from_this<Connection> {
     if (!part) return;
     if (part->last) exchange_->response.reset();
     exchange_->writing = true;
-    CloseAfter(kHttpTimeout);
+    CloseAfter(kClientTimeout);
     Write(Frame(*part),
           part->last ? &Connection::OnResponseSent : &Connection::OnPartSent);
   }
@@ -283,6 +338,9 @@ class Connection : public std::enable_shared_from_this<Connection> {
     std::string header =
         absl::StrCat("HTTP/1.1 ", part.status, " ", reason, "\r\nConnection: ",
                      exchange_->keep_alive ? "keep-alive" : "close", "\r\n");
+    absl::StrAppend(&header,
+                    absl::FormatTime("Date: %a, %d %b %Y %H:%M:%S GMT\r\n",
+                                     absl::Now(), absl::UTCTimeZone()));
     for (const auto& [name, value] : part.headers) {
       absl::StrAppend(&header, name, ": ", value, "\r\n");
     }
@@ -336,11 +394,16 @@ class Connection : public std::enable_shared_from_this<Connection> {
   }
 
   void Refuse(int status, const std::string& cause) {
-    exchange_ = std::make_unique<Exchange>();
+    exchange_ = std::make_unique<Exchange>(shared_.budget);
     Respond(Ready(shared_.handler.Refusal(status, cause)));
   }
 
   void Close() {
+    for (Lane* lane : {&shared_.posts, &shared_.gets}) {
+      lane->waiting.remove_if([this](const std::weak_ptr<Connection>& other) {
+        return other.expired() || other.lock().get() == this;
+      });
+    }
     if (exchange_) exchange_->response.reset();
     error_code ignored;
     ignored = socket_.close(ignored);
@@ -353,6 +416,7 @@ class Connection : public std::enable_shared_from_this<Connection> {
   std::optional<Clock::time_point> deadline_;
   std::array<char, kReadBytes> chunk_;
   boost::beast::flat_buffer input_;
+  ByteBudget::Share input_bytes_{shared_.budget};
   std::string output_;
   std::unique_ptr<Exchange> exchange_;
   Stage stage_ = Stage::kAnswer;

@@ -1,8 +1,13 @@
 #include "scheduler/json.h"
 
+#include <optional>
 #include <vector>
 
+#include "absl/strings/match.h"
 #include "absl/strings/str_cat.h"
+#include "base/file_kind.h"
+#include "base/json_repair.h"
+#include "base/utf8_codec.h"
 #include "nlohmann/json.hpp"
 #include "scheduler/limits.h"
 #include "scheduler/utf8.h"
@@ -67,14 +72,40 @@ class ShapeChecker final : public nlohmann::json_sax<Json> {
   std::string problem_;
 };
 
+// Names what people send by mistake, and what to do about it.
+std::optional<std::string> DescribeIfNotJson(absl::string_view text) {
+  if (const auto kind = DescribeIfNotText(text))
+    return absl::StrCat(*kind, ", and send JSON");
+  if (absl::StrContains(text.substr(0, 4), '\0'))
+    return "UTF-16 or UTF-32; send it as UTF-8";
+  if (absl::StartsWith(text, "--"))
+    return "a multipart form; send one JSON object, with any file's text in it";
+  if (const size_t valid = ValidUtf8Length(text); valid < text.size()) {
+    return absl::StrCat("not UTF-8 at byte ", valid + 1,
+                        "; send it as UTF-8, and not in a Windows code page");
+  }
+  if (absl::StartsWith(text, "'{"))
+    return "an object in single quotes, which Windows' cmd passes on; put the "
+           "body in a file, and give curl -d @FILE";
+  if (absl::StartsWith(text, "{'"))
+    return "a Python dict; send what json.dumps makes of it";
+  const size_t name = text.find_first_not_of("abcdefghijklmnopqrstuvwxyz_");
+  if (name > 0 && name != text.npos && text[name] == '=')
+    return "a form; send one JSON object, as with json= in Python's requests";
+  return std::nullopt;
+}
+
 }  // namespace
 
 absl::StatusOr<Json> ParseJson(absl::string_view text) {
+  const std::string mended = ReplaceLoneSurrogates(text);
   ShapeChecker checker;
-  if (!Json::sax_parse(text.begin(), text.end(), &checker)) {
-    return absl::InvalidArgumentError(checker.problem());
+  if (!Json::sax_parse(mended, &checker)) {
+    const std::optional<std::string> kind = DescribeIfNotJson(text);
+    return absl::InvalidArgumentError(kind ? "invalid JSON: this is " + *kind
+                                           : checker.problem());
   }
-  return Json::parse(text.begin(), text.end());
+  return Json::parse(mended);
 }
 
 std::string DumpJson(const Json& value) {

@@ -12,7 +12,8 @@ namespace psa {
 // Keeps the order of keys, which a chat template shows to the model.
 using Json = nlohmann::ordered_json;
 
-// Parses text from outside, within the bounds of limits.h.
+// Parses text from outside, within the bounds of limits.h. Half of a surrogate
+// pair becomes U+FFFD.
 absl::StatusOr<Json> ParseJson(absl::string_view text);
 
 // Compact and always UTF-8: stray bytes become U+FFFD.

@@ -11,12 +11,20 @@ namespace psa {
 // An HTTP body or a gRPC message.
 inline constexpr size_t kMaxRequestBytes = size_t{16} << 20;
 inline constexpr size_t kMaxHeaderBytes = size_t{32} << 10;
+// All that one API holds of requests which it has not yet tokenized. Small ones
+// pass regardless, so that a few large ones cannot shut the rest out.
+inline constexpr size_t kMaxBytesInFlight = size_t{256} << 20;
+inline constexpr size_t kSmallRequestBytes = size_t{64} << 10;
 // HTTP connections, and gRPC calls that generate; each has this many.
 inline constexpr int kMaxConnections = 2048;
 // The other gRPC calls each hold a thread.
 inline constexpr int kMaxGrpcThreads = 256;
-// How long an HTTP client may take to send a request or to take a write.
-inline constexpr std::chrono::seconds kHttpTimeout{120};
+// How long a client's connection may be idle, and how long an HTTP client may
+// take to send a request or to take a write.
+inline constexpr std::chrono::seconds kClientTimeout{120};
+// A stream that has had no text for this long gets an empty event. Proxies and
+// clients give up on a silent one.
+inline constexpr std::chrono::seconds kKeepAlivePeriod{10};
 
 inline constexpr size_t kMaxJsonDepth = 64;
 inline constexpr int kMaxJsonMembers = 2048;
@@ -34,6 +42,8 @@ inline constexpr int kMaxChoices = 128;
 inline constexpr size_t kMaxSaltBytes = 1024;
 
 inline constexpr int kMaxWorkers = 256;
+// How long a worker may take to connect, and then to say hello.
+inline constexpr std::chrono::seconds kHelloTimeout{10};
 inline constexpr size_t kMaxWorkerNameBytes = 253;
 // Cache commands that wait for one worker.
 inline constexpr size_t kMaxCacheCommands = 16;

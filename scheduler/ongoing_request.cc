@@ -69,7 +69,10 @@ void OngoingRequest::Take(const Batcher::Outcome& outcome,
   if (builder_.tokens() == 0) TakePrefill(outcome);
   if (!output.has_sampled()) return;
   CountToken(output, now);
-  *events_.emplace_back().mutable_delta() = builder_.Add(output);
+  const v1::Delta& delta = *events_.emplace_back().mutable_delta() =
+      builder_.Add(output);
+  if (!delta.text().empty() || !delta.reasoning().empty())
+    seconds_without_text_ = 0;
   if (builder_.finished()) Finish();
 }
 
@@ -129,10 +132,18 @@ void OngoingRequest::End(Ending ending) {
   metrics_.duration.Observe(Seconds(ended_at_ - accepted_at_));
 }
 
+bool OngoingRequest::Tick(double elapsed_seconds) {
+  seconds_without_text_ += elapsed_seconds;
+  if (seconds_without_text_ < Seconds(kKeepAlivePeriod)) return false;
+  seconds_without_text_ = 0;
+  return keep_alive_due_ = true;
+}
+
 absl::StatusOr<std::optional<OngoingRequest::Event>> OngoingRequest::Next() {
   std::optional<Event> event;
   if (events_.empty()) {
     PSA_RETURN_IF_ERROR(error_);
+    if (std::exchange(keep_alive_due_, false) && !ended()) event.emplace();
   } else {
     event = std::move(events_.front());
     events_.pop_front();

@@ -29,13 +29,16 @@ class OngoingRequest {
                  std::function<void()> wake, const Tokenizer& tokenizer,
                  const SchedulerMetrics& metrics);
 
-  // A plan for `worker` starts it, perhaps not for the first time.
+  // A plan for `worker` begins its prefill, perhaps not for the first time.
   void Start(const std::string& worker);
   // Its worker was lost, and it goes on.
   void Resume();
   // Takes a step's outcome, which may end it.
   void Take(const Batcher::Outcome& outcome, Clock::time_point now);
   void Fail(absl::Status error, Ending ending);
+
+  // Lets time pass. Returns whether that made an event due.
+  bool Tick(double elapsed_seconds);
 
   // See Reply::Next.
   absl::StatusOr<std::optional<Event>> Next();
@@ -62,6 +65,8 @@ class OngoingRequest {
   ReplyBuilder builder_;
 
   std::deque<Event> events_;
+  double seconds_without_text_ = 0;
+  bool keep_alive_due_ = false;
   absl::Status error_;
   std::optional<Ending> ending_;
 

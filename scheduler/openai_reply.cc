@@ -51,7 +51,7 @@ Json ChatLogprobs(const Tokens& tokens) {
       top.push_back(ChatToken(other));
     }
   }
-  return {{"content", std::move(content)}};
+  return {{"content", std::move(content)}, {"refusal", nullptr}};
 }
 
 // The characters that begin in a token.
@@ -108,7 +108,7 @@ v1::Usage TotalUsage(const std::vector<v1::Usage>& choices, int n) {
     total.set_completion_tokens(total.completion_tokens() +
                                 usage.completion_tokens());
     const v1::AttentionUsage& attention = usage.attention();
-    const double own_steps = usage.completion_tokens() - 1;
+    const double own_steps = std::max(usage.completion_tokens(), 1U) - 1;
     steps += own_steps;
     read += own_steps * attention.kv_read_fraction();
     estimated += own_steps * attention.estimated_mass();
@@ -161,6 +161,11 @@ std::string OpenAiReply::Add(int choice, v1::GenerateStreamResponse event) {
     auto& calls = *event.mutable_delta()->mutable_tool_calls();
     while (state.tool_calls + calls.size() > 1) calls.RemoveLast();
   }
+  if (style_.prefill_only && event.has_delta()) return "";
+  if (style_.prefill_only && event.has_summary()) {
+    event.mutable_summary()->set_finish_reason(v1::FINISH_REASON_LENGTH);
+    event.mutable_summary()->mutable_usage()->clear_completion_tokens();
+  }
   if (event.has_summary()) --open_choices_;
   if (event.has_summary() || !style_.stream) Accumulate(event, state.whole);
   const std::string events = style_.stream ? Stream(choice, event) : "";
@@ -183,7 +188,7 @@ std::string OpenAiReply::Whole() const {
 std::string OpenAiReply::Stream(int index,
                                 const v1::GenerateStreamResponse& event) {
   if (event.has_progress()) {
-    // A comment, which keeps proxies from timing out on a long prompt.
+    // A comment, for people who watch the stream.
     const v1::PrefillProgress& progress = event.progress();
     if (progress.done_tokens() == progress.prompt_tokens()) return "";
     return absl::StrCat(": prefill ", progress.done_tokens(), "/",
@@ -191,7 +196,7 @@ std::string OpenAiReply::Stream(int index,
   }
   v1::GenerateResponse part;
   Accumulate(event, part);
-  if (!part.has_summary() && !style_.logprobs && part.text().empty() &&
+  if (event.has_delta() && !style_.logprobs && part.text().empty() &&
       part.reasoning().empty() && part.tool_calls().empty()) {
     return "";
   }
@@ -226,6 +231,7 @@ Json OpenAiReply::ChoiceJson(int index, const v1::GenerateResponse& part,
       message["reasoning_content"] = part.reasoning();
       message["reasoning"] = part.reasoning();
     }
+    if (!style_.stream) message["refusal"] = nullptr;
     int call_index = before.tool_calls;
     for (const v1::ToolCall& call : part.tool_calls()) {
       Json& added = message["tool_calls"].emplace_back(ToolCallJson(call));

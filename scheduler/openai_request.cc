@@ -1,5 +1,6 @@
 #include "scheduler/openai_request.h"
 
+#include <algorithm>
 #include <limits>
 #include <string>
 #include <utility>
@@ -33,7 +34,9 @@ constexpr char kUnsupported[] = R"({
   "allowed_token_ids": null, "bad_words": [], "logits_processors": [],
   "use_beam_search": false, "length_penalty": 1, "lora": [],
   "typical_p": 1, "mirostat": 0, "dry_multiplier": 0, "xtc_probability": 0,
-  "dynatemp_range": 0, "top_n_sigma": -1
+  "dynatemp_range": 0, "top_n_sigma": -1, "tfs_z": 1, "n_indent": 0,
+  "post_sampling_probs": false, "structural_tag": null,
+  "return_tokens_as_token_ids": false
 })";
 
 void RejectUnsupported(const JsonField& body, const AnswerStyle& style) {
@@ -73,6 +76,18 @@ void ReadSeed(const JsonField& seed, v1::SamplingOptions& sampling) {
   }
 }
 
+// llama.cpp's penalty counts the last 64 tokens, and vLLM's counts all.
+void ReadPenaltyWindow(const JsonField& body, v1::SamplingOptions& sampling) {
+  constexpr int kLlamaCppDefault = 64, kAll = -1;
+  const bool as_llama_cpp = body["repeat_penalty"] &&
+                            !body["repetition_penalty"] &&
+                            sampling.repetition_penalty() != 1;
+  const int64_t last_n = body["repeat_last_n"]
+                             .Integer(kAll, kMaxInt)
+                             .value_or(as_llama_cpp ? kLlamaCppDefault : kAll);
+  if (last_n != kAll) sampling.set_penalty_last_n(last_n);
+}
+
 void ReadSampling(const JsonField& body, v1::SamplingOptions& sampling) {
   using Options = v1::SamplingOptions;
   constexpr std::pair<const char*, void (Options::*)(float)> kNumbers[] = {
@@ -91,6 +106,12 @@ void ReadSampling(const JsonField& body, v1::SamplingOptions& sampling) {
   }
   sampling.set_top_k(
       std::max<int64_t>(body["top_k"].Integer(-1, kMaxInt).value_or(0), 0));
+  if (sampling.has_top_p() && sampling.top_p() == 0) {
+    // The smallest nucleus is the likeliest token.
+    sampling.clear_top_p();
+    sampling.set_top_k(1);
+  }
+  ReadPenaltyWindow(body, sampling);
   ReadSeed(body["seed"], sampling);
   ReadLogitBias(body["logit_bias"], sampling);
 }
@@ -128,19 +149,19 @@ void ReadStop(const JsonField& stop, v1::GenerateRequest& request) {
   }
 }
 
-void ReadMaxTokens(const JsonField& body, Endpoint endpoint,
+void ReadMaxTokens(const JsonField& body, AnswerStyle& style,
                    v1::GenerateRequest& request) {
+  const bool chat = style.endpoint == Endpoint::kChat;
   constexpr int kCompletionsDefault = 16;
   constexpr int kUnlimited = -1;
   const JsonField field = body["max_completion_tokens"]
                               .Or(body["max_tokens"])
                               .Or(body["n_predict"]);
-  const int64_t count =
-      field.Integer(kUnlimited, kMaxInt)
-          .value_or(endpoint == Endpoint::kChat ? kUnlimited
-                                                : kCompletionsDefault);
-  if (count == 0) field.Reject("must be at least 1");
-  if (count != kUnlimited) request.set_max_tokens(count);
+  const int64_t count = field.Integer(kUnlimited, kMaxInt)
+                            .value_or(chat ? kUnlimited : kCompletionsDefault);
+  if (count == 0 && chat) field.Reject("must be at least 1");
+  style.prefill_only = count == 0;
+  if (count != kUnlimited) request.set_max_tokens(std::max<int64_t>(count, 1));
 }
 
 void ReadLogprobs(const JsonField& body, Endpoint endpoint,
@@ -156,6 +177,9 @@ void ReadLogprobs(const JsonField& body, Endpoint endpoint,
   } else if (alternatives > 0) {
     top.Reject("needs `logprobs` to be true");
   }
+  // llama.cpp's name for both.
+  const int64_t n_probs = body["n_probs"].Integer(0, kMaxLogprobs).value_or(0);
+  if (n_probs > 0 && !top) request.set_logprobs(n_probs);
 }
 
 std::string ReadContent(const JsonField& content) {
@@ -271,7 +295,6 @@ OpenAiRequest ReadRequest(Endpoint endpoint, const JsonField& body) {
   ReadSampling(body, *options.mutable_sampling());
   ReadAttention(body["attention"], *options.mutable_attention());
   ReadStop(body["stop"], options);
-  ReadMaxTokens(body, endpoint, options);
   ReadLogprobs(body, endpoint, options);
   options.set_ignore_eos(body["ignore_eos"].Bool().value_or(false));
   options.set_cache_salt(body["cache_salt"].String().value_or(""));
@@ -279,12 +302,14 @@ OpenAiRequest ReadRequest(Endpoint endpoint, const JsonField& body) {
   OpenAiRequest request;
   request.style = {
       .endpoint = endpoint,
-      .n = static_cast<int>(body["n"].Integer(1, kMaxChoices).value_or(1)),
+      .n = static_cast<int>(
+          body["n"].Or(body["n_cmpl"]).Integer(1, kMaxChoices).value_or(1)),
       .stream = body["stream"].Bool().value_or(false),
       .include_usage =
           body["stream_options"]["include_usage"].Bool().value_or(false),
       .logprobs = options.has_logprobs(),
       .parallel_tool_calls = body["parallel_tool_calls"].Bool().value_or(true)};
+  ReadMaxTokens(body, request.style, options);
   RejectUnsupported(body, request.style);
 
   if (endpoint == Endpoint::kChat) {

@@ -23,6 +23,8 @@ struct AnswerStyle {
   bool include_usage = false;
   bool logprobs = false;
   bool parallel_tool_calls = true;
+  // No token is wanted. The one that every prefill gives is left out.
+  bool prefill_only = false;
 };
 
 struct OpenAiRequest {

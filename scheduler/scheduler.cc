@@ -128,7 +128,8 @@ absl::StatusOr<std::unique_ptr<Reply>> Scheduler::Submit(
   const int room = dispatcher_.max_context() - prompt_tokens;
   if (room < 1) {
     return absl::OutOfRangeError(
-        absl::StrCat("the prompt has ", prompt_tokens,
+        // Clients that shorten a chat by themselves look for the first words.
+        absl::StrCat("the prompt is too long: the prompt has ", prompt_tokens,
                      " tokens, but the maximum context length is ",
                      dispatcher_.max_context(),
                      " tokens for the prompt and the reply together"));
@@ -265,6 +266,9 @@ void Scheduler::Dismiss(WorkerId worker, absl::string_view cause,
 
 void Scheduler::Tick(double elapsed_seconds) {
   Turn turn(*this);
+  for (const auto& [id, request] : requests_) {
+    if (request->Tick(elapsed_seconds)) turn.with_news.push_back(request);
+  }
   const Dispatcher::Overdue overdue = dispatcher_.Tick(elapsed_seconds);
   for (const RequestId id : overdue.stranded) {
     Fail(id,

@@ -36,7 +36,8 @@ class Reply {
   virtual ~Reply() = default;
 
   // The next event, or none for now. Never blocks. A reply ends exactly once:
-  // with its summary, or with an error after the events that came before it.
+  // with its summary, or with an error after the events that came before it. An
+  // empty event only keeps a stream alive.
   virtual absl::StatusOr<std::optional<v1::GenerateStreamResponse>> Next() = 0;
 };
 

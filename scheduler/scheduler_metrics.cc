@@ -75,8 +75,8 @@ SchedulerMetrics::SchedulerMetrics()
           "psa_attention_dense_bytes_total",
           "KV bytes that dense 16-bit decoding would have read")),
       queue_delay(registry_.GetHistogram(
-          "psa_queue_delay_seconds",
-          "From acceptance to a request's first step", SecondsBounds())),
+          "psa_queue_delay_seconds", "From acceptance to a request's prefill",
+          SecondsBounds())),
       time_to_first_token(registry_.GetHistogram(
           "psa_time_to_first_token_seconds",
           "From acceptance to the first token", SecondsBounds())),
@@ -146,10 +146,10 @@ std::string SchedulerMetrics::Text(const v1::GetStatusResponse& status,
   }
   // The first four are those of the Gateway API Inference Extension.
   Metrics now;
-  now.GetGauge("psa_requests_running", "Requests on a worker")
+  now.GetGauge("psa_requests_running", "Requests in prefill or decode")
       .Set(status.running_requests());
   now.GetGauge("psa_requests_waiting",
-               "Requests that wait for a worker or for its memory")
+               "Requests that wait for their prefill to begin, or for memory")
       .Set(status.waiting_requests());
   now.GetGauge("psa_kv_cache_usage_ratio",
                "The share of the workers' pools that requests hold")

@@ -1,6 +1,10 @@
 #include "scheduler/scheduler.h"
 
+#include <array>
+#include <thread>
+
 #include "base/testing.h"
+#include "scheduler/fake_worker.h"
 #include "scheduler/limits.h"
 
 namespace psa {
@@ -63,7 +67,7 @@ class SchedulerTest : public ::testing::Test {
     for (const v1::SequenceInput& input : plan_.inputs()) {
       v1::SequenceOutput& output = *result.add_outputs();
       output.set_sequence(input.sequence());
-      output.mutable_sampled();
+      if (input.sample()) output.mutable_sampled();
     }
     if (edit) edit(*result.mutable_outputs(0));
     PSA_ASSERT_OK(scheduler_.Complete(worker_, result));
@@ -194,6 +198,94 @@ TEST_F(SchedulerTest, CacheCommandsAreBoundedAndEndWithTheirWorker) {
   EXPECT_THAT(reports[0].get(), FailsWith(Code::kUnimplemented, "no cache"));
   scheduler_.Leave(worker_, "it crashed");
   EXPECT_THAT(reports[1].get(), FailsWith(Code::kAborted, "is gone"));
+}
+
+TEST_F(SchedulerTest, ARequestWaitsUntilItsPrefillBegins) {
+  // Each prompt fills a step.
+  const auto submit = [this] {
+    return *scheduler_.Submit(
+        {.prompt = std::vector(16, 1), .reply = {.max_tokens = 9}}, [] {});
+  };
+  const std::unique_ptr<Reply> replies[] = {submit(), submit(), submit()};
+  Step();
+  EXPECT_EQ(scheduler_.Describe().running_requests(), 1U);
+  EXPECT_EQ(scheduler_.Describe().waiting_requests(), 2U);
+  EXPECT_EQ(scheduler_.ListRequests().requests(2).state(), "waiting");
+  Step();
+  EXPECT_EQ(scheduler_.Describe().waiting_requests(), 1U);
+}
+
+TEST_F(SchedulerTest, AStreamWithoutTextGetsEmptyEvents) {
+  const auto reply = Submit(100);
+  const auto empty_events_after = [&](double seconds) {
+    scheduler_.Tick(seconds);
+    int count = 0;
+    while (const auto event = reply->Next().value())
+      count += event->ByteSizeLong() == 0;
+    return count;
+  };
+  EXPECT_EQ(empty_events_after(9), 0);
+  EXPECT_EQ(empty_events_after(1), 1);
+  EXPECT_EQ(wakes_, 1);
+  for (int i = 0; i < 3; ++i) {
+    Step();
+    EXPECT_EQ(empty_events_after(9), 0);
+  }
+  scheduler_.Leave(worker_, "it crashed");
+  EXPECT_EQ(empty_events_after(1), 1);
+  EXPECT_EQ(empty_events_after(10), 1);
+}
+
+// For ThreadSanitizer, above all: every kind of caller at once.
+TEST(SchedulerThreads, EachReplyEndsWholeAmongCrashesAndCancellations) {
+  const OneLetterTokenizer tokenizer;
+  Scheduler scheduler(tokenizer,
+                      {.step_timeout_seconds = 1e9, .worker_wait_seconds = 1e9},
+                      [](bool) {});
+  const auto work = [&](const std::stop_token& stop) {
+    while (!stop.stop_requested()) {
+      const WorkerId id = scheduler.Join(Hello(), {[] {}, [] {}}).value();
+      FakeWorker worker(Hello());
+      for (int steps = 0; steps < 50 && !stop.stop_requested();) {
+        if (const auto order = scheduler.NextOrder(id)) {
+          EXPECT_TRUE(scheduler.Complete(id, worker.Run(order->plan())).ok());
+          ++steps;
+        }
+        std::this_thread::yield();
+      }
+      scheduler.Leave(id, "it crashed");
+    }
+  };
+  const auto ask = [&] {
+    for (int i = 0; i < 60; ++i) {
+      const auto reply = scheduler.Submit(
+          {.prompt = {1, 2, i}, .reply = {.max_tokens = 20}}, [] {});
+      PSA_ASSERT_OK(reply);
+      v1::GenerateResponse whole;
+      // Every third client leaves early.
+      while (!whole.has_summary() && (i % 3 > 0 || whole.text().empty())) {
+        PSA_ASSERT_OK(Drain(**reply, whole));
+        std::this_thread::yield();
+      }
+      if (i % 3 > 0) EXPECT_EQ(whole.text(), std::string(20, 'x'));
+    }
+  };
+  const std::jthread workers[] = {std::jthread(work), std::jthread(work)};
+  const std::jthread watcher([&](const std::stop_token& stop) {
+    while (!stop.stop_requested()) {
+      scheduler.Tick(1);
+      EXPECT_LE(scheduler.Describe().running_requests(), 3U);
+      EXPECT_LE(scheduler.ListRequests().requests_size(), 3);
+      std::this_thread::yield();
+    }
+  });
+  while (!scheduler.Health().ok()) std::this_thread::yield();
+  for (std::thread& client :
+       std::array{std::thread(ask), std::thread(ask), std::thread(ask)})
+    client.join();
+  EXPECT_TRUE(scheduler.idle());
+  const v1::RequestTotals totals = scheduler.metrics().Totals();
+  EXPECT_EQ(totals.completed() + totals.cancelled(), 180U);
 }
 
 }  // namespace

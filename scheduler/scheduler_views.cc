@@ -1,7 +1,5 @@
 // The members of Scheduler that only describe it.
 
-#include <algorithm>
-
 #include "scheduler/scheduler.h"
 
 namespace psa {
@@ -13,6 +11,7 @@ const char* StateOf(const Dispatcher::Worker& worker) {
 }
 
 const char* StateOf(Batcher::Phase phase) {
+  if (phase == Batcher::Phase::kWaiting) return "waiting";
   if (phase == Batcher::Phase::kPaused) return "paused";
   return phase == Batcher::Phase::kDecode ? "decode" : "prefill";
 }
@@ -43,9 +42,10 @@ v1::GetStatusResponse Scheduler::Describe() const {
                                             : "unavailable");
   int64_t waiting = dispatcher_.waiting();
   for (const auto& [id, worker] : dispatcher_.workers()) {
-    waiting +=
-        std::ranges::count(worker.batcher.Members(), Batcher::Phase::kPaused,
-                           &Batcher::Member::phase);
+    for (const Batcher::Member& member : worker.batcher.Members()) {
+      waiting += member.phase == Batcher::Phase::kWaiting ||
+                 member.phase == Batcher::Phase::kPaused;
+    }
     const Link& link = links_.at(id);
     v1::WorkerStatus& row = *status.add_workers();
     row.set_name(worker.name);

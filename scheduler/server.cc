@@ -1,5 +1,6 @@
 #include "scheduler/server.h"
 
+#include <atomic>
 #include <condition_variable>
 #include <optional>
 #include <thread>
@@ -25,7 +26,10 @@ namespace {
 
 absl::StatusOr<ChatEncoder> LoadTemplateFile(const std::string& path,
                                              const Tokenizer& tokenizer) {
-  PSA_ASSIGN_OR_RETURN(const std::string source, ReadTextFile(path));
+  PSA_ASSIGN_OR_RETURN(const std::string source,
+                       ReadTextFile(path, [](absl::string_view warning) {
+                         Log(LogLevel::kWarning, warning);
+                       }));
   absl::StatusOr<ChatEncoder> encoder = ChatEncoder::Create(source, tokenizer);
   if (encoder.ok()) return encoder;
   return absl::InvalidArgumentError(
@@ -78,14 +82,19 @@ absl::Status CheckSecrets(const SchedulerServerOptions& options) {
 
 // Each tick counts as one period, however late it is. So time that this process
 // spends frozen is not held against workers and requests.
-void KeepTime(const std::stop_token& stop, Scheduler& scheduler) {
-  constexpr std::chrono::duration<double> kPeriod(0.1);
+void KeepTime(const std::stop_token& stop, Scheduler& scheduler,
+              const std::function<void()>& each_second) {
+  constexpr int kTicksInSecond = 10;
+  constexpr std::chrono::duration<double> kPeriod(1.0 / kTicksInSecond);
   std::mutex mutex;
   std::condition_variable_any stopped;
   std::unique_lock lock(mutex);
-  while (!stopped.wait_for(lock, stop, kPeriod,
-                           [&] { return stop.stop_requested(); })) {
+  for (int ticks = 0; !stopped.wait_for(
+           lock, stop, kPeriod, [&] { return stop.stop_requested(); });) {
     scheduler.Tick(kPeriod.count());
+    if (++ticks < kTicksInSecond) continue;
+    ticks = 0;
+    each_second();
   }
 }
 
@@ -97,20 +106,25 @@ class Server final : public SchedulerServer {
 
   absl::Status Open(const SchedulerServerOptions& options) {
     PSA_RETURN_IF_ERROR(CheckSecrets(options));
+    on_heartbeat_ = options.on_heartbeat;
     PSA_ASSIGN_OR_RETURN(const std::unique_ptr<Model> model,
                          Model::Open(options.model_path));
     PSA_RETURN_IF_ERROR(MakeApi(*model, options));
+    const std::string fingerprint = model->Fingerprint();
+    PSA_RETURN_IF_ERROR(model->CheckUnchanged());
     PSA_ASSIGN_OR_RETURN(addresses_,
                          options.private_target.empty()
                              ? ListenPublicly(options)
                              : ListenPrivately(options.private_target));
-    PSA_ASSIGN_OR_RETURN(
-        workers_, ListenForWorkers({.target = options.worker_target,
-                                    .secret = options.worker_secret,
-                                    .model_fingerprint = model->Fingerprint(),
-                                    .tls = options.tls},
-                                   *scheduler_));
-    clock_ = std::jthread(KeepTime, std::ref(*scheduler_));
+    PSA_ASSIGN_OR_RETURN(workers_,
+                         ListenForWorkers({.target = options.worker_target,
+                                           .secret = options.worker_secret,
+                                           .model_fingerprint = fingerprint,
+                                           .tls = options.tls},
+                                          *scheduler_));
+    clock_ = std::jthread(KeepTime, std::ref(*scheduler_), [this] {
+      if (was_healthy_) on_heartbeat_(addresses_);
+    });
     Log(LogLevel::kInfo,
         "listening at " + addresses_ + "; waiting for a worker");
     return absl::OkStatus();
@@ -129,11 +143,12 @@ class Server final : public SchedulerServer {
                      : LoadTemplateFile(path, *tokenizer_);
     if (!path.empty()) PSA_RETURN_IF_ERROR(chat.status());
     // Health needs a worker, and so changes only once all listeners are open.
-    scheduler_.emplace(*tokenizer_, options.dispatch,
-                       [this, on_ready = options.on_ready](bool healthy) {
-                         grpc_->SetServing(healthy);
-                         if (healthy && on_ready) on_ready(addresses_);
-                       });
+    scheduler_.emplace(*tokenizer_, options.dispatch, [this](bool healthy) {
+      grpc_->SetServing(healthy);
+      if (!healthy || was_healthy_) return;
+      on_heartbeat_(addresses_);
+      was_healthy_ = true;
+    });
     api_.emplace(Describe(model, options), *tokenizer_, std::move(chat),
                  *scheduler_, options.api_key);
     remote_admin_ = NewRemoteAdminService(*scheduler_, api_->GetModel().name(),
@@ -173,6 +188,8 @@ class Server final : public SchedulerServer {
 
   // Each may use those above it.
   std::string addresses_;
+  std::function<void(const std::string&)> on_heartbeat_;
+  std::atomic<bool> was_healthy_ = false;
   std::unique_ptr<Tokenizer> tokenizer_;
   std::optional<Scheduler> scheduler_;
   std::optional<Api> api_;

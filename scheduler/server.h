@@ -39,9 +39,10 @@ struct SchedulerServerOptions {
 
   DispatchOptions dispatch;
 
-  // Called whenever it turns healthy, with where clients can connect, as
-  // `grpc=HOST:PORT http=HOST:PORT`.
-  std::function<void(const std::string& addresses)> on_ready;
+  // Called when it is first healthy, and then each second unless it is stuck,
+  // with where clients can connect: `grpc=HOST:PORT http=HOST:PORT`. Calls do
+  // not overlap.
+  std::function<void(const std::string& addresses)> on_heartbeat;
 };
 
 // The scheduler process: the public APIs and the listener for workers.

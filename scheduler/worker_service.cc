@@ -4,6 +4,7 @@
 #include "scheduler/worker_service.h"
 
 #include <atomic>
+#include <list>
 #include <mutex>
 #include <thread>
 #include <utility>
@@ -39,6 +40,8 @@ struct Shared {
     if (--users == 0) queue->Shutdown();
   }
   std::atomic<int> users = 1;
+  // The sessions that have yet to say hello, oldest first.
+  std::list<Session*> strangers;
 
   // Guards the rest, which other threads touch.
   std::mutex mutex;
@@ -105,13 +108,25 @@ class Session : public std::enable_shared_from_this<Session> {
   void OnCall(bool ok) {
     if (!ok) return;
     Await(shared_);
-    if (shared_.users > 2 * kMaxWorkers) {
-      return Refuse(absl::ResourceExhaustedError("too many streams are open"));
+    // A worker says hello at once, so the oldest is the least likely to be one.
+    if (std::ssize(shared_.strangers) == kMaxWorkers) {
+      shared_.strangers.front()->context_.TryCancel();
+      shared_.strangers.pop_front();
     }
+    shared_.strangers.push_back(this);
+    hello_deadline_.Set(shared_.queue.get(),
+                        std::chrono::system_clock::now() + kHelloTimeout,
+                        Then(&Session::OnHelloDeadline));
     stream_.Read(&message_, Then(&Session::OnHello));
   }
 
+  void OnHelloDeadline(bool passed) {
+    if (passed && worker_ == 0) context_.TryCancel();
+  }
+
   void OnHello(bool ok) {
+    shared_.strangers.remove(this);
+    hello_deadline_.Cancel();
     if (!ok || !message_.has_hello()) {
       return Refuse(
           absl::InvalidArgumentError("the first message must be a hello"));
@@ -193,6 +208,7 @@ class Session : public std::enable_shared_from_this<Session> {
   grpc::ServerAsyncReaderWriter<v1::JoinResponse, v1::JoinRequest> stream_{
       &context_};
   v1::JoinRequest message_;
+  grpc::Alarm hello_deadline_;
   WorkerId worker_ = 0;
   bool writing_ = false;
 };
@@ -213,7 +229,8 @@ class WorkerListener final : public Listener {
   absl::Status Start() {
     const WorkerServiceOptions& options = shared_.options;
     grpc::ServerBuilder builder;
-    PSA_RETURN_IF_ERROR(ListenAt(options.target, options.tls, builder, &port_));
+    PSA_RETURN_IF_ERROR(
+        ListenAt(options.target, options.tls, kHelloTimeout, builder, &port_));
     const int keepalive_ms = kKeepaliveTime.count();
     builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIME_MS, keepalive_ms);
     builder.AddChannelArgument(GRPC_ARG_KEEPALIVE_TIMEOUT_MS,
