@@ -57,6 +57,7 @@ cc_library(
     hdrs = ["bench_command.h"],
     deps = [
         ":command",
+        ":console",
         ":engine_flags",
         ":flag_bounds",
         ":request_attention_flags",
@@ -77,6 +78,7 @@ cc_library(
     deps = [
         ":chat_console",
         ":command",
+        ":console",
         ":generate_flags",
         ":generate_printer",
         "//base:status_macros",
@@ -91,6 +93,9 @@ cc_library(
     srcs = ["chat_console.cc"],
     hdrs = ["chat_console.h"],
     deps = [
+        ":console",
+        ":line_editor",
+        "//base:status_macros",
         "//base:text_file",
         "//third_party:absl",
     ],
@@ -164,6 +169,7 @@ cc_library(
         "//base:status_macros",
         "//kernels:summary",
         "//model",
+        "//third_party:absl",
         "//worker:engine_options",
     ],
 )
@@ -174,14 +180,15 @@ cc_library(
     hdrs = ["eval_command.h"],
     deps = [
         ":command",
+        ":console",
         ":engine_flags",
         ":flag_bounds",
+        "//base:output_file",
         "//base:status_macros",
         "//bench/eval:accuracy_output",
         "//bench/eval:evaluator",
         "//bench/eval:html_report",
         "//bench/eval:passkey",
-        "//third_party:absl",
     ],
 )
 
@@ -197,8 +204,10 @@ cc_library(
     hdrs = ["generate_command.h"],
     deps = [
         ":command",
+        ":console",
         ":generate_flags",
         ":generate_printer",
+        ":line_editor",
         "//base:status_macros",
         "//base:text_file",
         "//scheduler:openai_reply",
@@ -227,6 +236,7 @@ cc_library(
     srcs = ["generate_printer.cc"],
     hdrs = ["generate_printer.h"],
     deps = [
+        ":console",
         "//monitoring:log",
         "//proto:generation",
         "//third_party:absl",
@@ -261,6 +271,8 @@ cc_library(
         ":supervisor_flags",
         "//base:secret",
         "//base:status_macros",
+        "//monitoring:log",
+        "//third_party:absl",
     ],
 )
 
@@ -409,9 +421,11 @@ cc_library(
         ":version",
         "//base:secret",
         "//base:status_macros",
+        "//model",
         "//monitoring:log",
         "//monitoring:metrics",
         "//monitoring:process_metrics",
+        "//third_party:absl",
     ],
 )
 
@@ -431,6 +445,7 @@ cc_library(
         "//kernels/cuda:loader",
         "//model",
         "//monitoring:log",
+        "//third_party:absl",
     ],
 )
 
@@ -494,6 +509,30 @@ cc_library(
         "//base:file_descriptor",
         "//base:status_macros",
         "//monitoring:log",
+        "//third_party:absl",
         "//worker:scheduler_link",
+    ],
+)
+
+cc_library(
+    name = "console",
+    hdrs = ["console.h"],
+    deps = [
+        "//monitoring:log",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "line_editor",
+    srcs = ["line_editor.cc"],
+    hdrs = ["line_editor.h"],
+    deps = [
+        ":console",
+        "//base:status_macros",
+        "//base:text_file",
+        "//base:utf8_codec",
+        "//third_party:absl",
+        "//third_party:edit",
     ],
 )

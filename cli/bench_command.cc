@@ -8,6 +8,7 @@
 #include "bench/load/load_output.h"
 #include "bench/pool/pool_output.h"
 #include "bench/speed/speed_output.h"
+#include "cli/console.h"
 #include "cli/engine_flags.h"
 #include "cli/flag_bounds.h"
 #include "cli/request_attention_flags.h"
@@ -20,15 +21,16 @@ namespace {
 // What all benchmarks read and print.
 struct BenchFlags {
   void AddTo(Command& command) {
-    command.AddFlag("data", &data,
-                    "Files of QMSum's JSONL, LongBench's JSONL, or any text; "
-                    "by default the system's licence texts");
+    command.AddPathFlag(
+        "data", &data,
+        "Files of QMSum's JSONL, LongBench's JSONL, or any text; "
+        "by default the system's licence texts");
     command.AddFlag("json", &json, "Print JSON instead of tables");
   }
 
   // How sparse attention is depends on the text, so the default is real prose.
   absl::StatusOr<std::vector<Dataset>> Datasets() const {
-    if (!data.empty()) return ReadDatasets(data);
+    if (!data.empty()) return ReadDatasets(data, Warn);
     std::vector<std::string> licences;
     for (const char* name : {"GPL-3", "MPL-1.1", "GFDL-1.3", "LGPL-2.1",
                              "Apache-2.0", "MPL-2.0", "GPL-2", "CC0-1.0"}) {
@@ -38,7 +40,7 @@ struct BenchFlags {
       if (std::filesystem::exists(path, error)) licences.push_back(path);
     }
     if (licences.empty()) return absl::InvalidArgumentError("give --data FILE");
-    return ReadDatasets(licences);
+    return ReadDatasets(licences, Warn);
   }
 
   // Runs `measure`, which takes the datasets and a callback for progress.
@@ -193,9 +195,10 @@ void AddPoolCommand(Command& bench) {
                   "Sizes of the pool over that of the KV, such as 0.25,0.4");
   command.AddFlag("steps", &options.steps, "The most timed steps in a row");
   command.AddFlag("seconds", &options.seconds, "The most time for those steps");
-  command.AddFlag("cache-dir", &options.cache_dir,
-                  "A folder on the disk to measure, which keeps the prefilled "
-                  "streams; by default a temporary one");
+  command.AddPathFlag(
+      "cache-dir", &options.cache_dir,
+      "A folder on the disk to measure, which keeps the prefilled "
+      "streams; by default a temporary one");
   command.OnRun([&flags] { return RunPool(flags); });
 }
 

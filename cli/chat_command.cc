@@ -7,6 +7,7 @@
 #include "base/status_macros.h"
 #include "base/text_file.h"
 #include "cli/chat_console.h"
+#include "cli/console.h"
 #include "cli/generate_flags.h"
 #include "cli/generate_printer.h"
 #include "monitoring/log.h"
@@ -14,7 +15,6 @@
 namespace psa {
 namespace {
 
-constexpr char kPrompt[] = "> ";
 constexpr char kHelp[] =
     "Ctrl-C stops a reply, /clear starts over, and /exit or Ctrl-D leaves.\n";
 
@@ -39,7 +39,6 @@ class Conversation {
   // Prints the reply. A reply that is cancelled stays in the conversation as
   // far as it got; a turn that got no text leaves no trace.
   absl::Status Say(const std::string& text) {
-    PSA_RETURN_IF_ERROR(CheckUtf8("the message", text));
     const int before = request_.chat().messages_size();
     AddMessage(
         "user",
@@ -74,16 +73,20 @@ class Conversation {
   const std::string document_;
 };
 
-absl::Status Converse(Client& client, Conversation& conversation) {
-  MessageReader input;
+absl::Status Converse(Client& client, MessageReader& input,
+                      Conversation& conversation) {
   std::atomic<bool> replying = false;
-  const InterruptWatcher watcher([&] {
-    if (replying) return client.CancelAll();
-    Tell(absl::StrCat("\n", kHelp, kPrompt));
-  });
+  const InterruptWatcher watcher(
+      [&] { replying ? client.CancelAll() : input.Interrupt(); });
   while (true) {
-    if (input.is_terminal()) Tell(absl::StrCat("\n", kPrompt));
-    const std::optional<std::string> message = input.Read();
+    if (input.is_terminal()) Tell("\n");
+    const absl::StatusOr<std::optional<std::string>> read = input.Read();
+    if (absl::IsCancelled(read.status())) {
+      Tell(absl::StrCat("\n", kHelp));
+      continue;
+    }
+    absl::Status status = read.status();
+    const std::optional<std::string> message = read.value_or("");
     if (!message && input.is_terminal()) Tell("\n");
     if (!message || message == "/exit" || message == "/quit") break;
     if (message == "/clear") {
@@ -92,17 +95,20 @@ absl::Status Converse(Client& client, Conversation& conversation) {
       Tell(kHelp);
     } else if (!message->empty()) {
       replying = true;
-      const absl::Status status = conversation.Say(*message);
+      status = conversation.Say(*message);
       replying = false;
-      if (absl::IsCancelled(status)) {
-        Tell("(stopped)\n");
-      } else if (!status.ok()) {
-        // A person can try again; a script must hear of it.
-        if (!input.is_terminal()) return status;
-        Tell(absl::StrCat(
-            "error: ", Printable(status.message()),
-            absl::IsOutOfRange(status) ? "; /clear starts over\n" : "\n"));
-      }
+    }
+    if (absl::IsCancelled(status)) {
+      Tell("(stopped)\n");
+    } else if (!status.ok()) {
+      // A person can try again, unless the terminal is gone. A script must hear
+      // of it.
+      if (!input.is_terminal() ||
+          (!read.ok() && !absl::IsInvalidArgument(status)))
+        return status;
+      Tell(absl::StrCat(
+          "error: ", Printable(status.message()),
+          absl::IsOutOfRange(status) ? "; /clear starts over\n" : "\n"));
     }
   }
   return absl::OkStatus();
@@ -112,8 +118,10 @@ absl::Status RunChat(const Flags& flags) {
   PSA_ASSIGN_OR_RETURN(v1::GenerateRequest opening, flags.common.NewRequest());
   std::string document;
   if (!flags.file.empty()) {
-    PSA_ASSIGN_OR_RETURN(document, ReadTextFile(flags.file));
+    PSA_ASSIGN_OR_RETURN(document, ReadTextFile(flags.file, Warn));
   }
+  // Before the model loads, so that what is pasted meanwhile stays whole.
+  MessageReader input;
   PSA_ASSIGN_OR_RETURN(const Session session, flags.common.Connect());
   if (!session.model.has_chat_template()) {
     return absl::FailedPreconditionError(
@@ -140,7 +148,7 @@ absl::Status RunChat(const Flags& flags) {
   Tell(kHelp);
   Conversation conversation(*session.client, std::move(opening),
                             std::move(document));
-  return Converse(*session.client, conversation);
+  return Converse(*session.client, input, conversation);
 }
 
 }  // namespace
@@ -148,7 +156,7 @@ absl::Status RunChat(const Flags& flags) {
 void AddChatCommand(Command& root) {
   Command& command = root.AddSubcommand("chat", "Chat in the terminal");
   auto& flags = command.Own<Flags>();
-  command.AddFlag("file", &flags.file, "A text file to talk about");
+  command.AddPathFlag("file", &flags.file, "A text file to talk about");
   flags.common.AddTo(command);
   command.OnRun([&flags] { return RunChat(flags); });
 }

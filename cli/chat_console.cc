@@ -1,26 +1,21 @@
 #include "cli/chat_console.h"
 
-#include <poll.h>
 #include <semaphore.h>
 #include <unistd.h>
 
-#include <cerrno>
 #include <csignal>
 #include <utility>
 
 #include "absl/strings/ascii.h"
+#include "base/status_macros.h"
 #include "base/text_file.h"
+#include "cli/console.h"
 
 namespace psa {
 namespace {
 
 // Posting is one of the few things that a signal handler may do.
 sem_t interrupts;
-
-bool InputArrivesWithin(int milliseconds) {
-  pollfd input = {.fd = STDIN_FILENO, .events = POLLIN};
-  return poll(&input, 1, milliseconds) > 0;
-}
 
 }  // namespace
 
@@ -44,35 +39,26 @@ InterruptWatcher::~InterruptWatcher() {
   thread_.join();
 }
 
-MessageReader::MessageReader() : is_terminal_(isatty(STDIN_FILENO) == 1) {}
-
-bool MessageReader::Fill() {
-  char bytes[4096];
-  const ssize_t count =
-      TEMP_FAILURE_RETRY(read(STDIN_FILENO, bytes, sizeof(bytes)));
-  if (count > 0) unread_.append(bytes, count);
-  return count > 0;
+absl::StatusOr<std::optional<std::string>> MessageReader::Read() {
+  PSA_ASSIGN_OR_RETURN(std::optional<std::string> message,
+                       editor_ != nullptr ? editor_->Read("> ") : ReadLine());
+  if (message) absl::StripTrailingAsciiWhitespace(&*message);
+  return message;
 }
 
-std::optional<std::string> MessageReader::Read() {
-  size_t end = unread_.find('\n');
-  while (end == std::string::npos && unread_.size() < kMaxTextFileBytes) {
+// "\r\n" gives a line and an empty one, which a chat passes over.
+absl::StatusOr<std::optional<std::string>> MessageReader::ReadLine() {
+  constexpr char kName[] = "standard input";
+  size_t end = unread_.find_first_of("\r\n");
+  for (bool more = true; more && end == std::string::npos;) {
     const size_t searched = unread_.size();
-    if (!Fill()) break;
-    end = unread_.find('\n', searched);
+    PSA_ASSIGN_OR_RETURN(more, ReadSome(STDIN_FILENO, kName, unread_));
+    end = unread_.find_first_of("\r\n", searched);
   }
   if (unread_.empty()) return std::nullopt;
-  if (is_terminal_) {
-    // No one types a line this soon after another.
-    constexpr int kPasteGapMs = 20;
-    while (InputArrivesWithin(kPasteGapMs) && Fill()) {
-    }
-    end = std::string::npos;
-  }
-  std::string message = unread_.substr(0, end);
-  unread_.erase(0, message.size() + 1);
-  absl::StripTrailingAsciiWhitespace(&message);
-  return message;
+  const std::string line = unread_.substr(0, end);
+  unread_.erase(0, line.size() + 1);
+  return DecodeText(kName, line, Warn);
 }
 
 }  // namespace psa

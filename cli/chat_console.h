@@ -3,9 +3,13 @@
 
 #include <atomic>
 #include <functional>
+#include <memory>
 #include <optional>
 #include <string>
 #include <thread>
+
+#include "absl/status/statusor.h"
+#include "cli/line_editor.h"
 
 namespace psa {
 
@@ -25,18 +29,20 @@ class InterruptWatcher {
 // terminal, lines that are pasted together are one message.
 class MessageReader {
  public:
-  MessageReader();
+  bool is_terminal() const { return editor_ != nullptr; }
 
-  bool is_terminal() const { return is_terminal_; }
+  // None at the end of the input, and Cancelled after Interrupt.
+  absl::StatusOr<std::optional<std::string>> Read();
 
-  // None at the end of the input.
-  std::optional<std::string> Read();
+  // Thread-safe.
+  void Interrupt() {
+    if (editor_ != nullptr) editor_->Interrupt();
+  }
 
  private:
-  // Appends what is there to read, and returns false at the end.
-  bool Fill();
+  absl::StatusOr<std::optional<std::string>> ReadLine();
 
-  const bool is_terminal_;
+  const std::unique_ptr<LineEditor> editor_ = LineEditor::Open();
   std::string unread_;
 };
 

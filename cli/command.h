@@ -13,6 +13,7 @@
 #include <vector>
 
 #include "absl/status/status.h"
+#include "absl/strings/string_view.h"
 
 namespace CLI {
 class App;
@@ -53,6 +54,14 @@ class Command {
   template <typename T>
   void AddFlag(const std::string& name, T* value, const std::string& help);
 
+  // The same for a path, or a vector of them. A leading ~ is expanded, as the
+  // shell does not after an "=" or in a variable's file.
+  template <typename T>
+  void AddPathFlag(const std::string& name, T* value, const std::string& help) {
+    AddFlag(name, value, help);
+    TakeAsPath(name);
+  }
+
   // Collects the words after the command that are no flags: `least` to `most`.
   void AddArguments(const std::string& name, std::vector<std::string>* values,
                     int least, int most, const std::string& help);
@@ -66,6 +75,9 @@ class Command {
   // Whether the flag was set, on the command line or by its variable.
   bool Given(const std::string& name) const;
 
+  // Whether it was set by its variable.
+  bool FromVariable(const std::string& name) const;
+
   // The flags that were set, as variables for a child process.
   Environment GivenFlags() const;
 
@@ -75,9 +87,18 @@ class Command {
 
  private:
   explicit Command(std::shared_ptr<CLI::App> app);
-  const Command& Chosen() const;
+  void TakeAsPath(const std::string& name);
+  // This command, and those below it that the arguments name.
+  std::vector<Command*> Chosen();
+  // Sets the flags that the command line has left out.
+  absl::Status ReadVariables();
+  void ShowVariablesInHelp();
+  // Names the variables that set the flags or values which `error` speaks of.
+  std::string VariablesBehind(absl::string_view error) const;
 
   std::shared_ptr<CLI::App> app_;
+  // The names of those that have a variable, and whether that set them.
+  std::map<std::string, bool> flags_;
   std::vector<std::unique_ptr<Command>> subcommands_;
   std::vector<std::shared_ptr<void>> owned_;
   std::function<absl::Status()> action_;

@@ -8,7 +8,7 @@
 namespace psa {
 
 void EngineFlags::AddTo(Command& command) {
-  command.AddFlag("model", &model_, "A GGUF file or a Hugging Face folder");
+  command.AddPathFlag("model", &model_, "A GGUF file or a Hugging Face folder");
   command.AddFlag("device", &options_.device,
                   "auto, cpu, cuda, or reference (slow, for checking)");
   command.AddFlag("threads", &options_.threads,

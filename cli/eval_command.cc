@@ -1,17 +1,14 @@
 #include "cli/eval_command.h"
 
-#include <cerrno>
-#include <cstring>
-#include <filesystem>
-#include <fstream>
 #include <iostream>
 
-#include "absl/strings/str_cat.h"
+#include "base/output_file.h"
 #include "base/status_macros.h"
 #include "bench/eval/accuracy_output.h"
 #include "bench/eval/evaluator.h"
 #include "bench/eval/html_report.h"
 #include "bench/eval/passkey.h"
+#include "cli/console.h"
 #include "cli/engine_flags.h"
 #include "cli/flag_bounds.h"
 
@@ -43,21 +40,6 @@ absl::Status Check(const EvalFlags& flags) {
                       {"target", flags.target.value_or(1), 0.01, 1}});
 }
 
-absl::Status CannotWrite(const std::string& path) {
-  return absl::InvalidArgumentError(
-      absl::StrCat("cannot write ", path, ": ", std::strerror(errno)));
-}
-
-// Finds a bad path before the long run, and leaves an older report as it is.
-absl::Status CheckWritable(const std::string& path) {
-  std::error_code error;
-  const bool existed =
-      std::filesystem::exists(std::filesystem::symlink_status(path, error));
-  if (!std::ofstream(path, std::ios::app)) return CannotWrite(path);
-  if (!existed) std::filesystem::remove(path, error);
-  return absl::OkStatus();
-}
-
 absl::StatusOr<Evaluation> RunEvaluation(const EvalFlags& flags) {
   EvalOptions options = flags.options;
   PSA_ASSIGN_OR_RETURN(const EngineOptions engine, flags.engine.Options());
@@ -65,26 +47,28 @@ absl::StatusOr<Evaluation> RunEvaluation(const EvalFlags& flags) {
   if (specs.empty()) specs = {flags.target ? "all" : "default"};
   PSA_ASSIGN_OR_RETURN(options.settings,
                        ParseSettings(specs, engine.attention));
-  PSA_ASSIGN_OR_RETURN(auto datasets, ReadDatasets(flags.data));
+  PSA_ASSIGN_OR_RETURN(auto datasets, ReadDatasets(flags.data, Warn));
   if (flags.passkey) {
     datasets.push_back(MakePasskeyDataset(options.cases, options.context));
   }
   PSA_ASSIGN_OR_RETURN(const auto model, flags.engine.OpenModel());
+  if (!flags.report.empty()) {
+    std::vector<std::string> inputs = model->files();
+    inputs.insert(inputs.end(), flags.data.begin(), flags.data.end());
+    PSA_RETURN_IF_ERROR(CheckOutputFile(flags.report, inputs));
+  }
   ProgressBar progress;
   return Evaluate(*model, engine, datasets, options, progress.Callback());
 }
 
 absl::Status Run(const EvalFlags& flags) {
   PSA_RETURN_IF_ERROR(Check(flags));
-  if (!flags.report.empty()) PSA_RETURN_IF_ERROR(CheckWritable(flags.report));
   PSA_ASSIGN_OR_RETURN(Evaluation evaluation, RunEvaluation(flags));
   evaluation.target = flags.target;
-  std::cout << (flags.json ? ToJsonText(evaluation) : ToText(evaluation));
+  std::cout << (flags.json ? ToJsonText(evaluation) : ToText(evaluation))
+            << std::flush;
   if (flags.report.empty()) return absl::OkStatus();
-  std::ofstream page(flags.report);
-  page << ToHtml(evaluation);
-  page.close();
-  return page ? absl::OkStatus() : CannotWrite(flags.report);
+  return WriteOutputFile(flags.report, ToHtml(evaluation));
 }
 
 }  // namespace
@@ -94,8 +78,8 @@ void AddEvalCommand(Command& root) {
       "eval", "Measure what each attention setting loses against dense");
   auto& flags = command.Own<EvalFlags>();
   flags.engine.AddTo(command);
-  command.AddFlag("data", &flags.data,
-                  "Files of QMSum's JSONL, LongBench's JSONL, or any text");
+  command.AddPathFlag("data", &flags.data,
+                      "Files of QMSum's JSONL, LongBench's JSONL, or any text");
   command.AddFlag("passkey", &flags.passkey,
                   "Run a generated task: find a number hidden in a long text");
   command.AddFlag("cases", &flags.options.cases,
@@ -114,7 +98,8 @@ void AddEvalCommand(Command& root) {
   command.AddFlag("target", &flags.target,
                   "Name each rule's cheapest setting that keeps this share of "
                   "dense's score, such as 0.98");
-  command.AddFlag("report", &flags.report, "Write charts to this HTML file");
+  command.AddPathFlag("report", &flags.report,
+                      "Write charts to this HTML file");
   command.AddFlag("json", &flags.json, "Print JSON instead of tables");
   command.OnRun([&flags] { return Run(flags); });
 }

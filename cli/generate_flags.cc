@@ -1,7 +1,5 @@
 #include "cli/generate_flags.h"
 
-#include <cstdlib>
-
 #include "absl/strings/match.h"
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_cat.h"
@@ -11,15 +9,6 @@
 #include "scheduler/attention_mode.h"
 
 namespace psa {
-namespace {
-
-// Whether a flag's value came from its variable rather than the command line.
-bool IsInherited(const char* variable, const std::string& value) {
-  const char* inherited = std::getenv(variable);
-  return inherited != nullptr && inherited == value;
-}
-
-}  // namespace
 
 void GenerateFlags::AddTo(Command& command) {
   command_ = &command;
@@ -43,8 +32,8 @@ void GenerateFlags::AddTo(Command& command) {
   command.AddFlag("seed", &seed_, "Makes the draws repeatable");
   command.AddFlag("stop", &stop_, "End a reply before any of these strings");
   command.AddFlag("ignore-eos", &ignore_eos_, "Go on when the model would end");
-  command.AddFlag("chat-template", &chat_template_,
-                  "With --model, a Jinja file to use as the chat template");
+  command.AddPathFlag("chat-template", &chat_template_,
+                      "With --model, a Jinja file to use as the chat template");
   LocalServer::AddFlags(command);
 }
 
@@ -111,11 +100,10 @@ absl::StatusOr<bool> GenerateFlags::WantsLocalServer() const {
     return absl::InvalidArgumentError(
         "give --model PATH or --server HOST:PORT");
   }
-  if (!has_model ||
-      IsInherited("PSA_MODEL", command_->GivenFlags()["PSA_MODEL"])) {
+  if (!has_model || command_->FromVariable("model")) {
     return false;
   }
-  if (IsInherited("PSA_SERVER", server_)) return true;
+  if (command_->FromVariable("server")) return true;
   return absl::InvalidArgumentError("give --model or --server, not both");
 }
 
@@ -132,7 +120,7 @@ absl::StatusOr<Session> GenerateFlags::Connect() const {
     return absl::InvalidArgumentError(
         "--server takes the gRPC address, such as 127.0.0.1:50051, not a URL");
   } else if (!chat_template_.empty() &&
-             !IsInherited("PSA_CHAT_TEMPLATE", chat_template_)) {
+             !command_->FromVariable("chat-template")) {
     return absl::InvalidArgumentError(
         "with --server, give --chat-template to the server");
   } else {

@@ -8,6 +8,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_format.h"
+#include "cli/console.h"
 #include "monitoring/log.h"
 
 namespace psa {
@@ -15,9 +16,9 @@ namespace {
 
 constexpr char kClearLine[] = "\r\x1b[K";
 
-bool Write(absl::string_view text, std::FILE* file) {
-  return std::fwrite(text.data(), 1, text.size(), file) == text.size() &&
-         std::fflush(file) == 0;
+bool Print(absl::string_view text) {
+  return std::fwrite(text.data(), 1, text.size(), stdout) == text.size() &&
+         std::fflush(stdout) == 0;
 }
 
 // A document can make a model repeat anything, terminal commands included.
@@ -67,13 +68,13 @@ bool ReplyPrinter::Show(const v1::GenerateStreamResponse& event) {
   if (text.empty()) return true;
   EndThoughts();
   line_open_ = text.back() != '\n';
-  return Write(output_is_terminal_ ? ForTerminal(text) : text, stdout);
+  return Print(output_is_terminal_ ? ForTerminal(text) : text);
 }
 
 void ReplyPrinter::Finish() {
   ClearProgress();
   EndThoughts();
-  if (std::exchange(line_open_, false)) Write("\n", stdout);
+  if (std::exchange(line_open_, false)) Print("\n");
 }
 
 void ReplyPrinter::ShowSpeeds(const v1::Summary& summary) const {
@@ -117,7 +118,5 @@ void ReplyPrinter::ClearProgress() {
 void ReplyPrinter::EndThoughts() {
   if (std::exchange(thoughts_open_, false)) Tell("\n\n");
 }
-
-void Tell(absl::string_view text) { Write(text, stderr); }
 
 }  // namespace psa

@@ -4,7 +4,6 @@
 #include <chrono>
 #include <optional>
 
-#include "absl/strings/string_view.h"
 #include "psa/v1/generation.pb.h"
 
 namespace psa {
@@ -40,9 +39,6 @@ class ReplyPrinter {
   bool thoughts_open_ = false;
   bool line_open_ = false;
 };
-
-// Writes to standard error, at once.
-void Tell(absl::string_view text);
 
 }  // namespace psa
 

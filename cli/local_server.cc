@@ -9,6 +9,7 @@
 #include "base/status_macros.h"
 #include "cli/pipe.h"
 #include "cli/supervisor_flags.h"
+#include "monitoring/log.h"
 
 namespace psa {
 namespace {
@@ -37,8 +38,10 @@ class PrivateServer : public LocalServer {
       sigset_t all;
       sigfillset(&all);
       pthread_sigmask(SIG_BLOCK, &all, nullptr);
-      // Children that have been healthy give no error.
-      supervisor_->Run(stop_.read_end.get()).IgnoreError();
+      if (const absl::Status status = supervisor_->Run(stop_.read_end.get());
+          !status.ok()) {
+        Log(LogLevel::kError, status.message());
+      }
       supervisor_->Stop(kNoInterrupt);
     });
     return absl::OkStatus();

@@ -1,3 +1,6 @@
+#include <fcntl.h>
+#include <unistd.h>
+
 #include "absl/synchronization/mutex.h"
 #include "cli/admin_command.h"
 #include "cli/bench_command.h"
@@ -14,6 +17,11 @@
 #include "cli/worker_command.h"
 
 int main(int argc, char** argv) {
+  // Else the first file to be opened would stand in for a stream that is
+  // closed.
+  for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; ++fd) {
+    if (fcntl(fd, F_GETFD) == -1) open("/dev/null", O_RDONLY);
+  }
   // Debian's Abseil is built to track the order of locks, in each of gRPC's.
   absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
   psa::Command root(

@@ -26,6 +26,7 @@ struct SchedulerFlags {
   SchedulerServerOptions server;
   Timeouts timeouts;
   int ready_fd = -1;
+  bool heartbeat = false;
   LogFlags log;
   std::string metrics_sockets;
 };
@@ -41,8 +42,9 @@ void AddFrontEndFlags(Command& command, SchedulerFlags& flags) {
       "admin-secret", &options.admin_secret,
       "Take admin calls on the gRPC port too, with this bearer token");
   AddTlsFlags(command, options.tls);
-  command.AddFlag("chat-template", &options.chat_template_path,
-                  "A Jinja file to use in place of the model's chat template");
+  command.AddPathFlag(
+      "chat-template", &options.chat_template_path,
+      "A Jinja file to use in place of the model's chat template");
   command.AddFlag("served-model-name", &options.model_name,
                   "The model's name in the APIs; by default its file's");
   command.AddFlag("max-queue", &options.dispatch.max_queue,
@@ -113,9 +115,9 @@ absl::Status RunScheduler(SchedulerFlags flags) {
   const StopSignals stop;
 
   FileDescriptor ready(flags.ready_fd);
-  flags.server.on_ready = [&ready](const std::string& addresses) {
+  flags.server.on_heartbeat = [&](const std::string& addresses) {
     if (ready.valid()) dprintf(ready.get(), "%s\n", addresses.c_str());
-    ready = FileDescriptor();
+    if (!flags.heartbeat) ready = FileDescriptor();
   };
   PSA_ASSIGN_OR_RETURN(const auto server, SchedulerServer::Start(flags.server));
   if (stop.Wait() == SIGTERM) Drain(*server, flags.timeouts, stop);
@@ -132,8 +134,8 @@ void AddSchedulerCommand(Command& root) {
   Command& command = root.AddSubcommand(
       "scheduler", "Run the public APIs and the queue, for workers to join");
   auto& flags = command.Own<SchedulerFlags>();
-  command.AddFlag("model", &flags.server.model_path,
-                  "A GGUF file or a Hugging Face folder");
+  command.AddPathFlag("model", &flags.server.model_path,
+                      "A GGUF file or a Hugging Face folder");
   AddFrontEndFlags(command, flags);
   command.AddFlag("worker-listen", &flags.server.worker_target,
                   "Where workers join: HOST:PORT or unix-abstract:NAME");
@@ -144,6 +146,8 @@ void AddSchedulerCommand(Command& root) {
   command.AddFlag(
       "ready-fd", &flags.ready_fd,
       "A descriptor that is told the addresses once a worker joins");
+  command.AddFlag("heartbeat", &flags.heartbeat,
+                  "Keep --ready-fd open, and tell it again each second");
   command.AddFlag(
       "metrics-sockets", &flags.metrics_sockets,
       "Other processes' sockets, separated by commas, for /metrics to show");

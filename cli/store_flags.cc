@@ -12,14 +12,15 @@ void StoreFlags::AddTo(Command& command) {
   command.AddFlag("host-cache-size", &host_cache_size_,
                   "The RAM behind each GPU's pool; by default half of what is "
                   "free");
-  command.AddFlag("cache-dir", &options_.cache_dir,
-                  "A folder in which the KV cache outlives the server");
+  command.AddPathFlag("cache-dir", &options_.cache_dir,
+                      "A folder in which the KV cache outlives the server");
   command.AddFlag("cache-size", &cache_size_,
                   "The most KV on disk, or 0 for none; by default half of the "
                   "disk's room, up to 64GiB");
-  command.AddFlag("spill-dir", &options_.spill_dir,
-                  "Where a full pool spills without --cache-dir; by default "
-                  "$TMPDIR or /var/tmp");
+  command.AddPathFlag(
+      "spill-dir", &options_.spill_dir,
+      "Where a full pool spills without --cache-dir; by default "
+      "$TMPDIR or /var/tmp");
 }
 
 absl::StatusOr<StoreOptions> StoreFlags::Options() const {

@@ -60,12 +60,12 @@ Supervisor::Supervisor(SupervisorOptions options)
     child.settings["PSA_METRICS_SOCKET"] = sockets_.back();
     child.settings["PSA_WORKERS"] = std::to_string(options_.workers);
     child.settings.try_emplace("PSA_KVSTORE_SOCKET", name_ + "-kvstore");
-    Restarts(child, kHung);
   }
   if (options_.with_scheduler) {
-    AddChild(Role::kScheduler, "scheduler", {})
-        .settings["PSA_METRICS_SOCKETS"] =
+    Child& scheduler = AddChild(Role::kScheduler, "scheduler", {});
+    scheduler.settings["PSA_METRICS_SOCKETS"] =
         absl::StrCat(absl::StrJoin(sockets_, ","), ",", metrics_socket());
+    scheduler.settings["PSA_HEARTBEAT"] = "true";
     const std::string secret = NewSecret();
     for (Child& child : children_) {
       child.settings["PSA_SCHEDULER"] = child.settings["PSA_WORKER_LISTEN"] =
@@ -88,6 +88,7 @@ Supervisor::Child& Supervisor::AddChild(Role role, const std::string& command,
   child.settings = options_.settings;
   // A series must exist at 0 for a query to see its first increase.
   Restarts(child, kDied);
+  Restarts(child, kHung);
   return child;
 }
 
@@ -186,7 +187,7 @@ absl::StatusOr<bool> Supervisor::Until(const std::function<bool()>& done,
         std::min<Duration>(Clock::now() - before, kHeartbeatPeriod);
     for (Child& child : children_) {
       if (child.process == nullptr) continue;
-      Listen(child, elapsed);
+      PSA_RETURN_IF_ERROR(Listen(child, elapsed));
       if (HasStirred(child.process->lifeline()))
         PSA_RETURN_IF_ERROR(Bury(child));
     }
@@ -232,16 +233,17 @@ absl::Status Supervisor::Launch(Child& child) {
   return absl::OkStatus();
 }
 
-void Supervisor::Listen(Child& child, Clock::duration elapsed) {
+absl::Status Supervisor::Listen(Child& child, Clock::duration elapsed) {
   if (std::optional<std::string> line = child.process->ReadReport()) {
-    if (child.report.empty()) child.ready_since = Clock::now();
+    const bool first = child.report.empty();
     child.report = *std::move(line);
     child.silence = {};
+    if (!first) return absl::OkStatus();
+    child.ready_since = Clock::now();
     if (child.role == Role::kScheduler) KeepPorts(child);
-    return;
+    return options_.model->CheckUnchanged();
   }
-  // A scheduler reports only once.
-  if (child.report.empty() || child.role == Role::kScheduler) return;
+  if (child.report.empty()) return absl::OkStatus();
   child.silence += elapsed;
   if (child.killed_for == nullptr &&
       child.silence > std::clamp(options_.timeouts.step(), kShortestSilence,
@@ -251,6 +253,7 @@ void Supervisor::Listen(Child& child, Clock::duration elapsed) {
     child.killed_for = kHung;
     child.process->Signal(SIGKILL);
   }
+  return absl::OkStatus();
 }
 
 // Clients must find a restarted scheduler where the first one was, even if the
@@ -288,6 +291,7 @@ absl::Status Supervisor::Bury(Child& child) {
     }
   }
   if (!child.wanted) return absl::OkStatus();
+  PSA_RETURN_IF_ERROR(options_.model->CheckUnchanged());
   const std::string event = absl::StrCat(child.title, " ", end.text);
   if (!was_healthy_) return absl::AbortedError(event);
 

@@ -15,6 +15,7 @@
 #include "cli/command.h"
 #include "cli/stop_signals.h"
 #include "cli/timeouts.h"
+#include "model/model.h"
 #include "monitoring/metrics.h"
 
 namespace psa {
@@ -26,6 +27,8 @@ struct SupervisorOptions {
   // Without one, `settings` must say where the workers find theirs.
   bool with_scheduler = false;
   int workers = 1;
+  // As it was before any child started.
+  std::shared_ptr<const Model> model;
 };
 
 // Keeps a kvstore, its workers and perhaps a scheduler running as children.
@@ -43,7 +46,9 @@ class Supervisor {
   // a flag or a file, and would only come again.
   absl::StatusOr<bool> Start(int interrupt);
 
-  // Restarts the children that die or hang, until it is interrupted.
+  // Restarts the children that die or hang, until it is interrupted. It is an
+  // error if the model's files have changed by then: a new child would serve
+  // another model than its siblings.
   absl::Status Run(int interrupt);
 
   // Stops the scheduler, the workers and the kvstore, in that order, since each
@@ -113,7 +118,7 @@ class Supervisor {
 
   bool MayStart(const Child& child) const;
   absl::Status Launch(Child& child);
-  void Listen(Child& child, Clock::duration elapsed);
+  absl::Status Listen(Child& child, Clock::duration elapsed);
   absl::Status Bury(Child& child);
   void KeepPorts(Child& scheduler);
   void Retire(Role role, int signal, Clock::duration patience, int interrupt);

@@ -46,7 +46,7 @@ absl::StatusOr<SupervisorOptions> OptionsForChildren(const Command& command,
   PSA_RETURN_IF_ERROR(
       CheckBounds({{"workers", static_cast<double>(workers), 0, kMaxWorkers}}));
   PSA_ASSIGN_OR_RETURN(const Timeouts timeouts, Timeouts::From(settings));
-  PSA_RETURN_IF_ERROR(Model::Open(settings["PSA_MODEL"]).status());
+  PSA_ASSIGN_OR_RETURN(auto model, Model::Open(settings["PSA_MODEL"]));
 
   if (workers == 0) workers = DefaultWorkers(settings);
   // Left alone, each worker would take every core.
@@ -57,7 +57,8 @@ absl::StatusOr<SupervisorOptions> OptionsForChildren(const Command& command,
   }
   return SupervisorOptions{.settings = std::move(settings),
                            .timeouts = timeouts,
-                           .workers = workers};
+                           .workers = workers,
+                           .model = std::move(model)};
 }
 
 void DaemonFlags::AddTo(Command& command) {

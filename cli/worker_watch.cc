@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <poll.h>
 
+#include <algorithm>
 #include <cstdlib>
 #include <optional>
 #include <utility>
@@ -38,7 +39,9 @@ void WorkerWatch::Watch(const StopSignals& signals, const Timeouts& timeouts,
   using Clock = std::chrono::steady_clock;
   constexpr int kPeriodMilliseconds = 1000;
   std::optional<Clock::time_point> drain_deadline;
+  Clock::duration in_step{};
   while (true) {
+    const Clock::time_point before = Clock::now();
     pollfd events[] = {{stop_.read_end.get(), POLLIN},
                        {signals.fd(), POLLIN},
                        {loaded_ ? kvstore_.get() : -1, POLLRDHUP}};
@@ -49,7 +52,12 @@ void WorkerWatch::Watch(const StopSignals& signals, const Timeouts& timeouts,
       Log(LogLevel::kError, "the kvstore is gone, and the KV cache with it");
       std::_Exit(EXIT_FAILURE);
     }
-    if (link.TimeInStep() > timeouts.step()) {
+    // A wait that overran was a pause of the whole process or machine, which is
+    // not the step's doing.
+    const Clock::duration waited = std::min<Clock::duration>(
+        Clock::now() - before, std::chrono::milliseconds(kPeriodMilliseconds));
+    in_step = std::min(link.TimeInStep(), in_step + waited);
+    if (in_step > timeouts.step()) {
       Log(LogLevel::kError, "a step has taken longer than --step-timeout",
           {{"seconds", timeouts.step_seconds}});
       std::_Exit(kHungExitStatus);
