@@ -10,6 +10,17 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot be scraped"
 
+      # A target that is gone is not down, and every other rule then has no data.
+      - alert: PsaSchedulerAbsent
+        expr: >-
+          group by (namespace, job) (last_over_time(psa_workers[1h]))
+          unless group by (namespace, job) (psa_workers)
+          or absent_over_time(psa_workers[1h])
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "No scheduler's metrics arrive{{ with $labels.job }} for {{ . }}{{ end }}"
+
       - alert: PsaNoWorker
         expr: sum without (state) (psa_workers{state="serving"}) == 0
         for: 5m

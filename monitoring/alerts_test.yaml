@@ -188,3 +188,31 @@ tests:
           - exp_labels: {instance: bad, severity: warning}
             exp_annotations:
               summary: Attention at bad covers under 85% of the weight
+
+  - interval: 1m
+    input_series:
+      - series: psa_workers{job="bad", instance="a"}
+        values: 1x5 stale
+      # Replaced by a pod with another address.
+      - series: psa_workers{job="good", instance="b"}
+        values: 1x5 stale
+      - series: psa_workers{job="good", instance="c"}
+        values: _x8 1x20
+    alert_rule_test:
+      - {alertname: PsaSchedulerAbsent, eval_time: 10m, exp_alerts: []}
+      - alertname: PsaSchedulerAbsent
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: bad, severity: critical}
+            exp_annotations:
+              summary: No scheduler's metrics arrive for bad
+
+  - interval: 1m
+    input_series: []
+    alert_rule_test:
+      - alertname: PsaSchedulerAbsent
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No scheduler's metrics arrive

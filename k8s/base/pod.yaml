@@ -8,7 +8,7 @@ spec:
   template:
     spec:
       automountServiceAccountToken: false
-      # Otherwise the Service psa would set PSA_PORT, which is a flag.
+      # Otherwise the Services would add PSA_* variables that are no settings.
       enableServiceLinks: false
       # PSA_DRAIN_TIMEOUT, and time to stop and to finish writing the cache.
       terminationGracePeriodSeconds: 160

@@ -24,9 +24,14 @@ spec:
   parentRefs:
     - name: inference-gateway
   rules:
-    # /metrics needs no key, so it stays inside the cluster.
+    # Not all of /v1: the metrics and the probes answer there too, with no key,
+    # and must stay inside the cluster.
     - matches:
-        - path: {type: PathPrefix, value: /v1}
+        - path: {type: Exact, value: /v1/chat/completions}
+        - path: {type: Exact, value: /v1/completions}
+        - path: {type: PathPrefix, value: /v1/models}
+        - path: {type: Exact, value: /v1/tokenize}
+        - path: {type: Exact, value: /v1/detokenize}
         - path: {type: Exact, value: /tokenize}
         - path: {type: Exact, value: /detokenize}
       backendRefs:

@@ -5,3 +5,9 @@ resources:
   - a
   - b
   - inference-pool.yaml
+configMapGenerator:
+  - name: psa-picker
+    files:
+      - picker.yaml
+    options:
+      disableNameSuffixHash: true

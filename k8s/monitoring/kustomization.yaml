@@ -4,3 +4,7 @@ kind: Kustomization
 resources:
   - service-monitor.yaml
   - ../../monitoring
+labels:
+  # That chart's Prometheus ignores what lacks the name of its Helm release.
+  - pairs:
+      release: kube-prometheus-stack
