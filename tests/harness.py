@@ -38,12 +38,13 @@ def model_path():
 
 
 @functools.cache
-def tiny_model():
+def tiny_model(seed=1):
     """A model with random weights, a token for each byte and a context of 32,768 tokens."""
     descriptor, path = tempfile.mkstemp(prefix="psa-tiny-", suffix=".gguf")
     atexit.register(os.unlink, path)
     with open(descriptor, "wb") as file:
-        subprocess.run([REPO / "bazel-bin/tests/write_tiny_model"], stdout=file, check=True)
+        command = [REPO / "bazel-bin/tests/write_tiny_model", str(seed)]
+        subprocess.run(command, stdout=file, check=True)
     return path
 
 

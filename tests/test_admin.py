@@ -69,16 +69,19 @@ def test_stats_show_totals_tiers_and_layers(scheduler):
 def test_requests_are_listed_and_cancelled(scheduler):
     assert admin(scheduler, "requests") == "No request runs or waits.\n"
     scheduler.worker.pause()
-    both = scheduler.open_stream("Rumpelstiltskin", n=2)
+    # The first choice fills a step, so the second is admitted and has to wait.
+    both = scheduler.open_stream("Rumpelstiltskin " * 200, n=2)
     waiting = scheduler.stream(text="a")
     wait_until(lambda: len(admin(scheduler, "requests", "--json")) == 3, "all are accepted")
     listed = admin(scheduler, "requests", "--json")
-    assert [(row["state"], row["worker"]) for row in listed] == [("prefill", "a")] * 2 + [
-        ("waiting", "")
+    assert [(row["state"], row["worker"]) for row in listed] == [
+        ("prefill", "a"),
+        ("waiting", "a"),
+        ("waiting", ""),
     ]
     assert listed[0]["id"] == listed[1]["id"] == both.getheader("X-Request-Id")
     top = admin(scheduler, "top", "--interval", 0.05)
-    assert "2 running, 1 waiting" in top and listed[2]["id"] in top and "Rumpel" not in top
+    assert "1 running, 2 waiting" in top and listed[2]["id"] in top and "Rumpel" not in top
     assert len(admin(scheduler, "top", "--interval", 0.05, "--json")["requests"]) == 3
 
     assert admin(scheduler, "cancel", listed[0]["id"], "--json") == {"cancelled": 2}

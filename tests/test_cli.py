@@ -9,6 +9,7 @@ import select
 import signal
 import socket
 import subprocess
+import termios
 
 import pytest
 from harness import PSA, decoding, environment, model_path, run_psa
@@ -39,7 +40,7 @@ class Terminal(contextlib.AbstractContextManager):
         self._screen = b""
         self.process = subprocess.Popen(
             [PSA, *map(str, arguments)],
-            env=environment(),
+            env=environment(TERM="xterm"),
             stdin=slave,
             stdout=slave,
             stderr=slave,
@@ -54,6 +55,10 @@ class Terminal(contextlib.AbstractContextManager):
 
     def type(self, text):
         os.write(self._master, text.encode())
+
+    def is_in_its_usual_mode(self):
+        wanted = termios.ICANON | termios.ECHO
+        return termios.tcgetattr(self._master)[3] & wanted == wanted
 
     def press_ctrl_c(self):
         os.killpg(self.process.pid, signal.SIGINT)
@@ -88,13 +93,14 @@ def test_generate_json(server):
     assert reply["usage"]["attention"]["kv_read_fraction"] == 1
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_generate_puts_the_file_before_the_text(scripted, tmp_path, encoding):
     file = tmp_path / "notes.txt"
     file.write_bytes("Café\r\nmenu".encode(encoding))
     flags = ("--server", scripted.grpc_address, "--prompt-file", file, "--prompt", "Well?")
     assert run_psa("generate", *flags, "--system", "Be brief.").stdout == "Fine.\n"
-    assert run_psa("generate", *flags, "--raw").stdout == "Fine.\n"
+    raw = run_psa("generate", *flags, "--raw")
+    assert raw.stdout == "Fine.\n" and ("Windows-1252" in raw.stderr) == (encoding == "cp1252")
     chat = chatml(("system", "Be brief."), ("user", "Café\nmenu\nWell?"))
     assert prompts(scripted) == [chat, "Café\nmenuWell?"]
 
@@ -130,6 +136,59 @@ def test_generate_sends_its_flags_to_a_server(scripted):
 def test_generate_names_bad_input(scripted, flags, words):
     result = run_psa("generate", "--server", scripted.grpc_address, *flags)
     assert (result.returncode, result.stdout) == (1, "") and words in result.stderr
+
+
+@pytest.fixture(params=["pipe", "non-blocking pipe", "socket", "file"])
+def piped(request, tmp_path):
+    """A descriptor for standard input, and what sends it a text and closes it."""
+    if request.param == "file":
+        (tmp_path / "input").write_text("read already. The code is 4417.")
+        reader, writer = os.open(tmp_path / "input", os.O_RDONLY), None
+        os.read(reader, len("read already. "))
+    elif request.param == "socket":
+        reader, writer = (end.detach() for end in socket.socketpair())
+    else:
+        reader, writer = os.pipe()
+        os.set_blocking(reader, request.param == "pipe")
+
+    def send():
+        if writer is not None:
+            os.write(writer, b"The code is 4417.")
+            os.close(writer)
+
+    yield reader, send
+    os.close(reader)
+
+
+def start_generate(scripted, stdin, *flags):
+    command = [PSA, "generate", "--server", scripted.grpc_address, "--raw", *flags]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(command, env=environment(), stdin=stdin, text=True, **pipes)
+
+
+@pytest.mark.sanitized
+@pytest.mark.parametrize("flags", [[], ["--prompt-file", "/dev/stdin"]], ids=["bare", "named"])
+def test_generate_reads_standard_input_of_any_kind(scripted, piped, flags):
+    reader, send = piped
+    process = start_generate(scripted, reader, *flags)
+    # So that it finds the input empty at first.
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        process.wait(0.2)
+    send()
+    output, errors = process.communicate(timeout=60)
+    assert output == "Fine.\n" and SPEEDS.fullmatch(errors)
+    assert prompts(scripted) == ["The code is 4417."]
+
+
+def test_generate_warns_of_input_that_it_neither_takes_nor_waits_for(scripted, piped):
+    reader, send = piped
+    # First the writer has yet to write, and then it has gone.
+    for then in send, lambda: None:
+        output, errors = start_generate(scripted, reader, "--prompt", "a").communicate(timeout=60)
+        assert output == "Fine.\n" and "--prompt-file -" in errors
+        then()
+    assert os.read(reader, 100) == b"The code is 4417."
+    assert SPEEDS.fullmatch(start_generate(scripted, reader, "--prompt", "a b").communicate()[1])
 
 
 def test_generate_names_a_server_that_is_not_there():
@@ -173,6 +232,40 @@ def test_chat_shows_progress_and_ctrl_c_stops_a_prefill(scripted, tmp_path):
         terminal.type("\x04")
         assert terminal.process.wait(60) == 0
     assert prompts(scripted)[-1] == chatml(("user", "word " * 2000 + "\nTwo\nlines"))
+
+
+PASTE = "word " * 2000 + "\n\tcafé 🦙\n" + "more " * 1000 + "end"
+
+
+@pytest.mark.sanitized
+def test_chat_keeps_a_long_paste_whole_and_has_history_and_arrow_keys(scripted):
+    up, left = "\x1b[A", "\x1b[D"
+    with Terminal("chat", "--server", scripted.grpc_address) as terminal:
+        terminal.read_through("> ")
+        terminal.type("dropped")
+        terminal.read_through("dropped")
+        terminal.press_ctrl_c()
+        terminal.read_through("Ctrl-C stops")
+        for keys in "héllo\r", f"{up}{left}{left}\x7fe\r", PASTE + "\r":
+            terminal.read_through("> ")
+            terminal.type(keys)
+            terminal.read_through("Fine.")
+        terminal.read_through("> ")
+        terminal.type("\x04")
+        assert terminal.process.wait(60) == 0
+        assert terminal.is_in_its_usual_mode()
+    turns = [("user", "héllo"), ("assistant", "Fine."), ("user", "héelo"), ("assistant", "Fine.")]
+    assert prompts(scripted)[-1] == chatml(*turns, ("user", PASTE))
+
+
+def test_generate_keeps_a_long_paste_whole(scripted):
+    with Terminal("generate", "--server", scripted.grpc_address, "--prompt-file", "-") as terminal:
+        terminal.read_through("Ctrl-D")
+        terminal.type(PASTE + "\r")
+        terminal.read_through("end")
+        terminal.type("\x04")
+        terminal.read_through("Fine.")
+    assert prompts(scripted) == [chatml(("user", PASTE + "\n"))]
 
 
 def test_ctrl_c_stops_a_reply_and_neither_the_chat_nor_its_server():

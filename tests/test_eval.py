@@ -2,10 +2,11 @@
 
 import json
 import re
+import shutil
 from pathlib import Path
 
 import pytest
-from harness import model_path, run_psa
+from harness import model_path, run_psa, tiny_model
 
 LICENCE = Path("/usr/share/common-licenses/GPL-3")
 QUESTION = {
@@ -106,20 +107,24 @@ def test_scores_answers_by_each_datasets_metric(tmp_path):
 
 
 def test_a_window_loses_the_pass_key_that_dense_finds():
-    found = evaluate("--passkey", "--context", 400, "--cases", 1, "--settings", "sink-window:2")
-    scores = {row["mode"]: row["relative_score"] for row in found}
+    # Long enough for progressive attention to skip blocks.
+    found = evaluate("--passkey", "--context", 2200, "--cases", 1, "--settings", "sink-window:2")
+    rows = {row["mode"]: row for row in found}
+    scores = {mode: row["score"] > 0 and row["relative_score"] for mode, row in rows.items()}
     assert scores == {"dense": 1, "progressive": 1, "sink-window": 0}
+    assert rows["progressive"]["block_fraction"] < 0.7
 
 
 def test_the_way_a_file_was_saved_changes_nothing(tmp_path):
     plain = write_lines(tmp_path / "plain.jsonl", QUESTION, QUESTION)
     windows = "\n" + plain.read_text().replace("\n", "\r\n\r\n")
-    saved = [tmp_path / "bom.jsonl", tmp_path / "wide.jsonl"]
+    saved = [tmp_path / "bom.jsonl", tmp_path / "wide.jsonl", tmp_path / "mac.jsonl"]
     saved[0].write_bytes(windows.encode("utf-8-sig"))
     saved[1].write_bytes(windows.encode("utf-16"))
+    saved[2].write_text((json.dumps(QUESTION | {"length": float("nan")}) + "\r") * 2)
     found = evaluate("--data", plain, *saved, "--settings", "dense", "--max-tokens", 0)
     results = [(row["cases"], row["perplexity"]) for row in found if row["mode"] == "dense"]
-    assert results == [(2, pytest.approx(results[0][1]))] * 3
+    assert results == [(2, pytest.approx(results[0][1]))] * 4
 
 
 def test_a_malformed_line_is_named_and_an_older_report_is_kept(tmp_path):
@@ -131,6 +136,22 @@ def test_a_malformed_line_is_named_and_an_older_report_is_kept(tmp_path):
     assert (run.returncode, run.stdout) == (1, "")
     assert f"{data}:3: not JSON" in run.stderr
     assert report.read_text() == "older"
+
+
+@pytest.mark.sanitized
+def test_the_report_replaces_an_older_one_and_no_input(tmp_path):
+    data = write_lines(tmp_path / "d.jsonl", QUESTION)
+    model = Path(shutil.copy(tiny_model(), tmp_path))
+    before = data.read_bytes(), model.read_bytes()
+    (tmp_path / "link").symlink_to(model)
+    (tmp_path / "page").write_text("older")
+    flags = ("eval", "--model", model, "--data", data, "--max-tokens", 2, "--report")
+    for report in data, tmp_path / "link":
+        run = run_psa(*flags, report)
+        assert run.returncode == 1 and "would replace the input" in run.stderr
+    assert run_psa(*flags, tmp_path / "page").returncode == 0
+    assert "<svg" in (tmp_path / "page").read_text()
+    assert (data.read_bytes(), model.read_bytes()) == before
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import os
 import signal
 import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
@@ -142,6 +143,32 @@ def test_requests_outlive_deaths_that_strike_as_they_start_spill_and_end(victim,
             finished.result()
         assert server.metrics().total(RESTARTS, process=victim) == 4
         server.wait_until_idle()
+
+
+def test_a_frozen_scheduler_is_replaced():
+    with tiny_server("--step-timeout", 3) as server:
+        os.kill(server.children()["scheduler"], signal.SIGSTOP)
+        server.wait_for_log("the scheduler has stopped answering(?s:.*)will be restarted")
+        server.wait_until_healthy()
+        metrics = server.metrics()
+        assert metrics.total(RESTARTS) == metrics.total(RESTARTS, process="scheduler") == 1
+        assert server.http("/v1/completions", {"prompt": "a"})[0] == 200
+
+
+def test_a_pause_of_the_whole_machine_is_no_hung_step():
+    # On the plain back end, nearly all the time is spent inside a step.
+    with tiny_server("--device", "reference", "--step-timeout", 4) as server:
+        processes = [server.process.pid, *server.children().values()]
+        stream = server.stream(tokens={"ids": [7] * 2000}, max_tokens=1)
+        next(stream)
+        with contextlib.ExitStack() as pause:
+            time.sleep(0.02)
+            for pid in processes:
+                pause.enter_context(frozen(pid))
+            time.sleep(5)
+        assert list(stream)[-1].HasField("summary")
+        metrics = server.metrics()
+        assert metrics.total(RESTARTS) == metrics.total("psa_workers_lost_total") == 0
 
 
 def test_a_killed_scheduler_fails_its_requests_and_comes_back_on_its_ports():

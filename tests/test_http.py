@@ -1,12 +1,17 @@
 """HTTP on the wire: the fields of a request, bad input and the stated bounds."""
 
 import contextlib
+import email.utils
+import gzip
 import json
 import resource
 import socket
+import time
 
 import pytest
 from harness import decoding, wait_until
+
+pytestmark = pytest.mark.sanitized
 
 CHAT = {"messages": [{"role": "user", "content": "Hi"}]}
 IMAGE = {"type": "image_url", "image_url": {"url": "data:image/png;base64,"}}
@@ -133,7 +138,13 @@ def test_a_bad_field_gets_a_400_that_names_it(scripted, fields, param):
         (b"", 400, "invalid JSON"),
         (b'{"prompt": "a"', 400, "invalid JSON"),
         (b'{"prompt": "\xff"}', 400, "invalid JSON"),
-        (b'{"prompt": "\\ud83e"}', 400, "surrogate"),
+        ('{"prompt": "café"}'.encode("cp1252"), 400, "not UTF-8 at byte 16"),
+        ('{"prompt": "a"}'.encode("utf-16"), 400, "UTF-16"),
+        (b"%PDF-1.7\n%\xe2\xe3", 400, "a PDF; extract its text"),
+        (gzip.compress(b'{"prompt": "a"}'), 400, "gzip"),
+        (b"prompt=a&max_tokens=3", 400, "a form"),
+        (b"--boundary\r\nContent-Disposition: form-data", 400, "a multipart form"),
+        (str({"prompt": "a"}).encode(), 400, "a Python dict"),
         (b'{"prompt": "a", "temperature": 1e999}', 400, "overflow"),
         (b"[]", 400, "must be a JSON object"),
         (b"{}", 400, "`prompt` is required"),
@@ -152,6 +163,64 @@ def test_a_bad_field_gets_a_400_that_names_it(scripted, fields, param):
 def test_a_bad_body_is_refused(scripted, body, status, words):
     answer = scripted.http("/v1/completions", body)
     assert answer[0] == status and words in answer[1]["error"]["message"]
+
+
+def test_half_an_emoji_is_a_replacement_character(scripted):
+    def tokens(half):
+        call = {"function": {"name": "f", "arguments": json.dumps({"a": half})}}
+        messages = [{"role": "user", "content": f"Nice {half}"}]
+        messages += [{"role": "assistant", "tool_calls": [call]}]
+        status, reply = scripted.http("/tokenize", {"messages": messages})
+        assert status == 200, reply
+        return reply["tokens"]
+
+    assert tokens("\ud83d") == tokens("\ude00") == tokens("\ufffd") != tokens("\U0001f600")
+
+
+@pytest.mark.parametrize(
+    ("fields", "sampling"),
+    [
+        ({"top_p": 0}, {"top_k": 1}),
+        ({"repeat_penalty": 1.5}, {"repetition_penalty": 1.5, "penalty_last_n": 64}),
+        ({"repeat_penalty": 1.5, "repeat_last_n": -1}, {"repetition_penalty": 1.5}),
+        ({"repeat_penalty": 1}, {"repetition_penalty": 1}),
+        ({"repeat_last_n": 0}, {"penalty_last_n": 0}),
+    ],
+    ids=str,
+)
+def test_the_peers_fields_have_the_peers_meanings(scripted, fields, sampling):
+    status, reply = scripted.http("/v1/chat/completions", CHAT | fields | {"seed": 1, "n_probs": 3})
+    assert status == 200 and reply["choices"][0]["logprobs"]["content"]
+    (start,) = scripted.worker.starts()
+    assert start.sampling == decoding.SamplingOptions(seed=1, **sampling)
+    assert start.top_logprobs == 3
+
+
+def test_a_completion_of_no_tokens_only_reads_its_prompt(scripted):
+    client = scripted.openai().completions
+    reply = client.create(model="m", prompt=[5, 6, 7], max_tokens=0, n=2)
+    assert [(choice.text, choice.finish_reason) for choice in reply.choices] == [("", "length")] * 2
+    assert (reply.usage.prompt_tokens, reply.usage.completion_tokens) == (3, 0)
+    assert reply.usage.attention["kv_read_fraction"] == 1
+    (chunk,) = client.create(model="m", prompt="a", max_tokens=0, stream=True)
+    assert (chunk.choices[0].text, chunk.choices[0].finish_reason) == ("", "length")
+
+
+def test_replies_have_the_fields_and_headers_that_the_specs_require(scripted):
+    [choice] = scripted.http("/v1/chat/completions", CHAT | {"logprobs": True})[1]["choices"]
+    assert choice["message"]["refusal"] is choice["logprobs"]["refusal"] is None
+    for response in (scripted.open_stream(), scripted.send("/nothing").getresponse()):
+        date = email.utils.parsedate_to_datetime(response.getheader("Date"))
+        assert response.getheader("Date") == email.utils.format_datetime(date, usegmt=True)
+        assert abs(date.timestamp() - time.time()) < 600
+        response.read()
+    assert scripted.open_stream().headers.get_content_charset() == "utf-8"
+
+
+def test_an_overflow_has_the_words_that_clients_look_for(scripted):
+    message = scripted.http("/v1/completions", {"prompt": [5] * 9000})[1]["error"]["message"]
+    assert message.startswith("the prompt is too long")
+    assert "the prompt has 9000 tokens, but the maximum context length is 8192" in message
 
 
 def test_wrong_routes_methods_and_headers(scripted):

@@ -11,7 +11,8 @@ from pathlib import Path
 import grpc
 import kubernetes_validate
 import pytest
-from harness import REPO, dial, generation, generation_grpc, run_psa, wait_until
+import yaml
+from harness import REPO, Server, dial, generation, generation_grpc, run_psa, tiny_model, wait_until
 from pods import (
     Cluster,
     command_of,
@@ -110,9 +111,40 @@ def test_the_pool_is_the_schedulers_of_all_cells():
     assert pool["targetPorts"] == [{"number": port}]
 
 
+def test_the_gateway_forwards_the_api_and_nothing_that_needs_no_key():
+    [rule] = render("cells")["HTTPRoute", "psa"]["spec"]["rules"]
+
+    def forwarded(path):
+        return any(
+            path == match["value"]
+            or (match["type"] == "PathPrefix" and path.startswith(match["value"] + "/"))
+            for match in (entry["path"] for entry in rule["matches"])
+        )
+
+    routes = re.findall(
+        r"^\| `(?:GET|POST) (?:/v1)?(/\S+)`", (REPO / "docs/api.md").read_text(), re.M
+    )
+    with Server("--api-key", "key", model=tiny_model()) as server:
+        keyless = {route for route in routes if server.get(f"/v1{route}")[0] != 401}
+    assert "/metrics" in keyless
+    for route in routes:
+        assert forwarded(f"/v1{route}") == (route not in keyless), route
+        assert not (forwarded(route) and route in keyless)
+
+
+def test_the_picker_is_given_metrics_that_the_scheduler_has(server):
+    config = yaml.safe_load(render("cells")["ConfigMap", "psa-picker"]["data"]["picker.yaml"])
+    [extractor] = [plugin["parameters"] for plugin in config["plugins"] if "parameters" in plugin]
+    [engine] = extractor["engineConfigs"]
+    assert engine.pop("name") == extractor["defaultEngine"]
+    metrics = server.metrics()
+    assert len(engine) == 4 and all(metrics.values(name) for name in engine.values())
+
+
 def test_every_pod_is_scraped_once_and_the_dashboard_is_shipped():
     objects, monitoring = render("cells"), render("monitoring")
     monitor = monitoring["ServiceMonitor", "psa"]["spec"]
+    assert "release" in monitoring["ServiceMonitor", "psa"]["metadata"]["labels"]
     (endpoint,) = monitor["endpoints"]
     scraped = [
         name
