@@ -13,12 +13,14 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 # Every file compiles with the same flags, so no compilation database is needed. The CUDA kernels
 # are checked as C++, through stand_in/kernels.cc.
 SYSTEM_FOLDERS = ["bazel-bin/proto", "kernels/cuda/stand_in/include"]
 FLAGS = ["-std=c++20", "-DNDEBUG", "-I.", *(f"-isystem{folder}" for folder in SYSTEM_FOLDERS)]
 TIDY = ["clang-tidy", "--quiet", "--config-file=.clang-tidy"]
+TEST_HEADERS = ["gmock/gmock.h", "absl/status/statusor.h", "google/protobuf/message.h", "random"]
 
 
 @functools.cache
@@ -45,13 +47,25 @@ def describe_tools() -> bytes:
     return b"".join([*map(subprocess.check_output, commands), *map(Path.read_bytes, settings)])
 
 
-def check(source: Path, options: list[str], tools: bytes, passes: Path) -> bool:
+def flags_for_tests(folder: Path) -> list[str]:
+    """Makes GoogleTest a Clang module. Parsing it for each test took most of the time."""
+    header, module_map = folder / "tests.h", folder / "module.modulemap"
+    header.write_text("".join(f"#include <{name}>\n" for name in TEST_HEADERS))
+    module_map.write_text('module tests [system] { header "tests.h" export * }')
+    modules = ["-fmodules", "-fno-implicit-module-maps", f"-fmodules-cache-path={folder}"]
+    return [*modules, f"-fmodule-map-file={module_map}", "-include", str(header)]
+
+
+def check(
+    source: Path, options: list[str], test_flags: list[str], tools: bytes, passes: Path
+) -> bool:
     digest = hashlib.sha256(tools + repr(options).encode())
     for path in inputs_of(source):
         digest.update(bytes(path) + hashlib.sha256(path.read_bytes()).digest())
     mark = passes / digest.hexdigest()
     if not mark.exists():
         command = [*TIDY, *options, str(source), "--", *FLAGS]
+        command += test_flags if source.name.endswith("_test.cc") else []
         result = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
         if result.returncode != 0:
             sys.stdout.buffer.write(result.stdout)
@@ -69,8 +83,14 @@ def main() -> int:
     arguments = parser.parse_args()
     arguments.cache.mkdir(parents=True, exist_ok=True)
     options = [f"--checks={arguments.checks}"] if arguments.checks else []
-    run = functools.partial(check, options=options, tools=describe_tools(), passes=arguments.cache)
-    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+    with TemporaryDirectory() as folder, ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        run = functools.partial(
+            check,
+            options=options,
+            test_flags=flags_for_tests(Path(folder)),
+            tools=describe_tools(),
+            passes=arguments.cache,
+        )
         return 0 if all(list(pool.map(run, arguments.sources))) else 1
 
 

@@ -59,7 +59,7 @@ Result Indent(const Call& call) {
   return Value(std::move(text));
 }
 
-Result JsonView(const Call& call) {
+Result ToJsonFilter(const Call& call) {
   JsonStyle style{.ensure_ascii = call.Argument(0, "ensure_ascii").truthy(),
                   .sort_keys = call.Argument(3, "sort_keys").truthy()};
   if (const Value indent = call.Argument(1, "indent"); indent.given()) {
@@ -354,7 +354,7 @@ constexpr Builtin kFilters[] = {
     {"sort", Sort},
     {"string", String},
     {"title", Title},
-    {"tojson", JsonView},
+    {"tojson", ToJsonFilter},
     {"unique", Unique},
 };
 
