@@ -1,10 +1,12 @@
-# Who may use each folder. A folder names its group as its default visibility.
+# Who may use the folders that are libraries. In the others, each BUILD file
+# lists its users.
 
 package_group(
     name = "proto_users",
     packages = [
         "//bench/...",
         "//cli/...",
+        "//client/...",
         "//kvstore/...",
         "//scheduler/...",
         "//tests/...",
@@ -30,6 +32,7 @@ package_group(
         "//cli/...",
         "//model/...",
         "//scheduler/...",
+        "//supervisor/...",
         "//tests/...",
         "//worker/...",
     ],
@@ -42,34 +45,8 @@ package_group(
         "//cli/...",
         "//kvstore/...",
         "//scheduler/...",
+        "//supervisor/...",
         "//worker/...",
-    ],
-)
-
-package_group(
-    name = "kvstore_users",
-    packages = [
-        "//bench/...",
-        "//cli/...",
-        "//worker/...",
-    ],
-)
-
-package_group(
-    name = "worker_users",
-    packages = [
-        "//bench/...",
-        "//cli/...",
-        "//worker/...",
-    ],
-)
-
-package_group(
-    name = "scheduler_users",
-    packages = [
-        "//bench/...",
-        "//cli/...",
-        "//scheduler/...",
     ],
 )
 

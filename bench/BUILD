@@ -13,9 +13,9 @@ cc_library(
     hdrs = ["dataset.h"],
     deps = [
         ":task",
-        "//base:json_repair",
         "//base:status_macros",
-        "//base:text_file",
+        "//base/text:json_repair",
+        "//base/text:text_file",
         "//third_party:absl",
         "//third_party:json",
     ],
@@ -44,7 +44,7 @@ cc_library(
     deps = [
         "//base:status_macros",
         "//third_party:absl",
-        "//worker:engine",
+        "//worker/engine",
     ],
 )
 
@@ -53,7 +53,7 @@ cc_library(
     srcs = ["progress_bar.cc"],
     hdrs = ["progress_bar.h"],
     deps = [
-        "//monitoring:log",
+        "//base:log",
         "//third_party:absl",
     ],
 )
@@ -105,7 +105,7 @@ cc_library(
     hdrs = ["table.h"],
     deps = [
         ":characters",
-        "//monitoring:log",
+        "//base:log",
         "//third_party:absl",
     ],
 )

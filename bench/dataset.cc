@@ -10,8 +10,8 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
-#include "base/json_repair.h"
 #include "base/status_macros.h"
+#include "base/text/json_repair.h"
 
 namespace psa {
 namespace {

@@ -6,7 +6,7 @@
 
 #include "absl/status/statusor.h"
 #include "absl/strings/string_view.h"
-#include "base/text_file.h"
+#include "base/text/text_file.h"
 #include "bench/task.h"
 
 namespace psa {

@@ -6,7 +6,7 @@
 #include <span>
 
 #include "absl/status/status.h"
-#include "worker/engine.h"
+#include "worker/engine/engine.h"
 
 namespace psa {
 

@@ -8,7 +8,7 @@
 
 #include "absl/strings/str_format.h"
 #include "absl/time/clock.h"
-#include "monitoring/log.h"
+#include "base/log.h"
 
 namespace psa {
 namespace {

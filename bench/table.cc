@@ -5,8 +5,8 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_format.h"
+#include "base/log.h"
 #include "bench/characters.h"
-#include "monitoring/log.h"
 
 namespace psa {
 

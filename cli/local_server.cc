@@ -5,11 +5,11 @@
 #include <thread>
 #include <utility>
 
-#include "base/secret.h"
+#include "base/log.h"
+#include "base/net/secret.h"
 #include "base/status_macros.h"
-#include "cli/pipe.h"
-#include "cli/supervisor_flags.h"
-#include "monitoring/log.h"
+#include "cli/flags/supervisor_flags.h"
+#include "supervisor/pipe.h"
 
 namespace psa {
 namespace {

@@ -5,7 +5,7 @@
 #include <string>
 
 #include "absl/status/statusor.h"
-#include "cli/command.h"
+#include "cli/flags/command.h"
 
 namespace psa {
 

@@ -2,19 +2,19 @@
 #include <unistd.h>
 
 #include "absl/synchronization/mutex.h"
-#include "cli/admin_command.h"
-#include "cli/bench_command.h"
-#include "cli/chat_command.h"
-#include "cli/command.h"
-#include "cli/doctor_command.h"
-#include "cli/eval_command.h"
-#include "cli/generate_command.h"
-#include "cli/kvstore_command.h"
-#include "cli/node_command.h"
-#include "cli/scheduler_command.h"
-#include "cli/serve_command.h"
-#include "cli/version.h"
-#include "cli/worker_command.h"
+#include "base/version.h"
+#include "cli/commands/admin.h"
+#include "cli/commands/bench.h"
+#include "cli/commands/chat.h"
+#include "cli/commands/doctor.h"
+#include "cli/commands/eval.h"
+#include "cli/commands/generate.h"
+#include "cli/commands/kvstore.h"
+#include "cli/commands/node.h"
+#include "cli/commands/scheduler.h"
+#include "cli/commands/serve.h"
+#include "cli/commands/worker.h"
+#include "cli/flags/command.h"
 
 int main(int argc, char** argv) {
   // Else the first file to be opened would stand in for a stream that is

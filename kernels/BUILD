@@ -50,6 +50,7 @@ cc_library(
     deps = [
         ":backend",
         ":thread_team",
+        "//third_party:absl",
         "//third_party:highway",
     ],
 )
@@ -92,6 +93,7 @@ cc_library(
     hdrs = ["summary.h"],
     deps = [
         ":kv_block",
+        "//base:float16",
         "//third_party:absl",
     ],
 )
@@ -113,6 +115,7 @@ cc_library(
     deps = [
         ":backend",
         ":weight_codes",
+        "//third_party:absl",
     ],
 )
 
@@ -132,8 +135,8 @@ cc_test(
     deps = [
         ":kv_block",
         ":summary",
-        "//base:testing",
         "//kernels/reference:attention",
+        "//third_party:gtest",
     ],
 )
 
@@ -142,7 +145,7 @@ cc_test(
     srcs = ["read_plan_test.cc"],
     deps = [
         ":read_plan",
-        "//base:testing",
+        "//third_party:gtest",
     ],
 )
 
@@ -151,7 +154,7 @@ cc_test(
     srcs = ["thread_team_test.cc"],
     deps = [
         ":thread_team",
-        "//base:testing",
+        "//third_party:gtest",
     ],
 )
 
@@ -161,7 +164,8 @@ cc_test(
     data = ["testdata/dequantized.txt"],
     deps = [
         ":weight_codes",
-        "//base:testing",
+        "//third_party:absl",
+        "//third_party:gtest",
     ],
 )
 

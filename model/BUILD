@@ -12,7 +12,7 @@ cc_library(
         ":errors",
         ":tokenizer",
         "//base:status_macros",
-        "//base:utf8_codec",
+        "//base/text:utf8_codec",
         "//model/jinja:interpreter",
         "//model/jinja:json_reader",
         "//model/jinja:parser",
@@ -29,7 +29,6 @@ cc_test(
         ":model",
         "//base:testing",
         "//model/testing:tiny_model",
-        "//third_party:gtest",
     ],
 )
 
@@ -89,7 +88,7 @@ cc_library(
     visibility = ["//:model_users"],
     deps = [
         ":errors",
-        "//base:json_repair",
+        "//base/text:json_repair",
         "//third_party:absl",
         "//third_party:json",
     ],
@@ -134,11 +133,10 @@ cc_test(
     deps = [
         ":chat_template",
         ":model",
-        "//base:testing",
         "//base:test_files",
+        "//base:testing",
         "//model/testing:tiny_model",
         "//third_party:absl",
-        "//third_party:gtest",
     ],
 )
 

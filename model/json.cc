@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "base/json_repair.h"
+#include "base/text/json_repair.h"
 #include "model/errors.h"
 #include "nlohmann/json.hpp"
 

@@ -32,7 +32,7 @@ class JsonView {
     kObject,
   };
 
-  // Takes at most 256 MiB, and all that base/json_repair.h can mend.
+  // Takes at most 256 MiB, and all that base/text/json_repair.h can mend.
   static absl::StatusOr<JsonView> Parse(absl::string_view text);
 
   Type type() const;

@@ -3,26 +3,6 @@ load("//base/build:cc.bzl", "cc_library", "cc_test")
 package(default_visibility = ["//:monitoring_users"])
 
 cc_library(
-    name = "log",
-    srcs = ["log.cc"],
-    hdrs = ["log.h"],
-    deps = [
-        "//base:utf8_codec",
-        "//third_party:absl",
-    ],
-)
-
-cc_test(
-    name = "log_test",
-    size = "small",
-    srcs = ["log_test.cc"],
-    deps = [
-        ":log",
-        "//third_party:gtest",
-    ],
-)
-
-cc_library(
     name = "metrics",
     srcs = ["metrics.cc"],
     hdrs = ["metrics.h"],
@@ -38,9 +18,10 @@ cc_library(
     hdrs = ["metrics_socket.h"],
     deps = [
         ":metrics",
-        "//base:abstract_socket",
         "//base:file_descriptor",
         "//base:status_macros",
+        "//base/net:abstract_socket",
+        "//third_party:absl",
     ],
 )
 
@@ -51,8 +32,9 @@ cc_test(
     deps = [
         ":metrics",
         ":metrics_socket",
-        "//base:abstract_socket",
         "//base:testing",
+        "//base/net:abstract_socket",
+        "//third_party:absl",
     ],
 )
 

@@ -8,7 +8,7 @@
 #include <optional>
 #include <utility>
 
-#include "base/abstract_socket.h"
+#include "base/net/abstract_socket.h"
 #include "base/status_macros.h"
 #include "monitoring/metrics.h"
 

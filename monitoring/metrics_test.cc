@@ -3,7 +3,7 @@
 #include <sys/socket.h>
 
 #include "absl/strings/str_cat.h"
-#include "base/abstract_socket.h"
+#include "base/net/abstract_socket.h"
 #include "base/testing.h"
 #include "monitoring/metrics_socket.h"
 

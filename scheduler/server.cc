@@ -7,19 +7,19 @@
 #include <utility>
 
 #include "absl/strings/str_cat.h"
+#include "base/log.h"
+#include "base/net/admin_socket.h"
+#include "base/net/bearer.h"
+#include "base/net/tcp_host.h"
 #include "base/status_macros.h"
-#include "base/text_file.h"
+#include "base/text/text_file.h"
+#include "base/text/utf8.h"
 #include "model/model.h"
-#include "monitoring/log.h"
-#include "scheduler/admin_service.h"
-#include "scheduler/admin_socket.h"
-#include "scheduler/api.h"
-#include "scheduler/bearer.h"
-#include "scheduler/grpc_api.h"
-#include "scheduler/http_api.h"
-#include "scheduler/tcp_host.h"
-#include "scheduler/utf8.h"
-#include "scheduler/worker_service.h"
+#include "scheduler/admin/service.h"
+#include "scheduler/api/api.h"
+#include "scheduler/grpc/generation_service.h"
+#include "scheduler/grpc/worker_service.h"
+#include "scheduler/http/routes.h"
 
 namespace psa {
 namespace {

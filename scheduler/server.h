@@ -7,8 +7,8 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "base/tls.h"
-#include "scheduler/dispatch_options.h"
+#include "base/net/tls.h"
+#include "scheduler/core/dispatch_options.h"
 
 namespace psa {
 

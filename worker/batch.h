@@ -5,7 +5,7 @@
 #include <span>
 #include <vector>
 
-#include "worker/kv_cache.h"
+#include "worker/cache/kv_cache.h"
 #include "worker/step.h"
 
 namespace psa {

@@ -10,14 +10,14 @@
 #include "absl/cleanup/cleanup.h"
 #include "absl/strings/str_cat.h"
 #include "absl/strings/strip.h"
-#include "base/abstract_socket.h"
-#include "base/grpc_channel.h"
-#include "base/grpc_status.h"
+#include "base/log.h"
+#include "base/net/abstract_socket.h"
+#include "base/net/grpc_channel.h"
+#include "base/net/grpc_status.h"
 #include "base/status_macros.h"
 #include "grpcpp/channel.h"
-#include "monitoring/log.h"
 #include "psa/v1/worker.grpc.pb.h"
-#include "worker/plan_runner.h"
+#include "worker/engine/plan_runner.h"
 
 namespace psa {
 namespace {

@@ -7,9 +7,9 @@
 #include <string>
 
 #include "absl/status/statusor.h"
-#include "base/tls.h"
+#include "base/net/tls.h"
 #include "psa/v1/worker.pb.h"
-#include "worker/engine.h"
+#include "worker/engine/engine.h"
 #include "worker/metrics.h"
 
 namespace psa {

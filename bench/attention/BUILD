@@ -30,5 +30,6 @@ cc_library(
         ":attention",
         "//bench:json_text",
         "//bench:table",
+        "//third_party:absl",
     ],
 )

@@ -18,9 +18,9 @@ cc_library(
     hdrs = ["accuracy_output.h"],
     deps = [
         ":accuracy",
+        "//base:log",
         "//bench:json_text",
         "//bench:table",
-        "//monitoring:log",
         "//third_party:absl",
     ],
 )
@@ -62,8 +62,8 @@ cc_library(
         "//bench:statistics",
         "//model",
         "//third_party:absl",
-        "//worker:engine",
-        "//worker:engine_options",
+        "//worker/engine",
+        "//worker/engine:engine_options",
     ],
 )
 
@@ -94,7 +94,7 @@ cc_library(
     srcs = ["scores.cc"],
     hdrs = ["scores.h"],
     deps = [
-        "//base:utf8_codec",
+        "//base/text:utf8_codec",
         "//bench:task",
         "//third_party:absl",
         "//third_party:utf8proc",

@@ -2,8 +2,8 @@
 
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_format.h"
+#include "base/log.h"
 #include "bench/json_text.h"
-#include "monitoring/log.h"
 
 namespace psa {
 namespace {

@@ -13,7 +13,7 @@
 #include "bench/eval/tally.h"
 #include "bench/prefill.h"
 #include "bench/statistics.h"
-#include "worker/engine.h"
+#include "worker/engine/engine.h"
 
 namespace psa {
 namespace {

@@ -9,7 +9,7 @@
 #include "absl/strings/ascii.h"
 #include "absl/strings/match.h"
 #include "absl/strings/str_split.h"
-#include "base/utf8_codec.h"
+#include "base/text/utf8_codec.h"
 
 namespace psa {
 namespace {

@@ -26,7 +26,7 @@ cc_library(
         "//base:status_macros",
         "//bench:dataset",
         "//bench:progress_bar",
-        "//scheduler:client",
+        "//client",
         "//third_party:absl",
     ],
 )
@@ -37,9 +37,9 @@ cc_library(
     hdrs = ["load_output.h"],
     deps = [
         ":load",
+        "//base:log",
         "//bench:json_text",
         "//bench:table",
-        "//monitoring:log",
         "//third_party:absl",
     ],
 )
@@ -80,7 +80,7 @@ cc_library(
     hdrs = ["replay.h"],
     deps = [
         ":latency",
-        "//scheduler:client",
+        "//client",
         "//third_party:absl",
     ],
 )
@@ -99,7 +99,7 @@ cc_library(
         "//base:status_macros",
         "//bench:characters",
         "//bench:dataset",
-        "//scheduler:client",
+        "//client",
         "//third_party:absl",
     ],
 )

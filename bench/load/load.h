@@ -9,7 +9,7 @@
 #include "bench/dataset.h"
 #include "bench/load/latency.h"
 #include "bench/progress_bar.h"
-#include "scheduler/client.h"
+#include "client/client.h"
 
 namespace psa {
 

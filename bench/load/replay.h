@@ -6,7 +6,7 @@
 
 #include "absl/status/statusor.h"
 #include "bench/load/latency.h"
-#include "scheduler/client.h"
+#include "client/client.h"
 
 namespace psa {
 

@@ -7,7 +7,7 @@
 
 #include "absl/status/statusor.h"
 #include "bench/dataset.h"
-#include "scheduler/client.h"
+#include "client/client.h"
 
 namespace psa {
 

@@ -8,16 +8,16 @@ cc_library(
     hdrs = ["pool.h"],
     deps = [
         "//base:status_macros",
-        "//bench/speed:stream_texts",
         "//bench:dataset",
         "//bench:prefill",
         "//bench:progress_bar",
-        "//kvstore:cache_folder",
-        "//kvstore:local_link",
+        "//bench/speed:stream_texts",
+        "//kvstore/client:local_link",
+        "//kvstore/daemon:cache_folder",
         "//model",
         "//third_party:absl",
-        "//worker:engine",
-        "//worker:engine_options",
+        "//worker/engine",
+        "//worker/engine:engine_options",
     ],
 )
 
@@ -27,10 +27,10 @@ cc_library(
     hdrs = ["pool_output.h"],
     deps = [
         ":pool",
+        "//base:log",
         "//base:system",
         "//bench:json_text",
         "//bench:table",
-        "//monitoring:log",
         "//third_party:absl",
     ],
 )

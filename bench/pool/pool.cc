@@ -14,9 +14,9 @@
 #include "base/status_macros.h"
 #include "bench/prefill.h"
 #include "bench/speed/stream_texts.h"
-#include "kvstore/cache_folder.h"
-#include "kvstore/local_link.h"
-#include "worker/engine.h"
+#include "kvstore/client/local_link.h"
+#include "kvstore/daemon/cache_folder.h"
+#include "worker/engine/engine.h"
 
 namespace psa {
 namespace {

@@ -1,10 +1,10 @@
 #include "bench/pool/pool_output.h"
 
 #include "absl/strings/str_cat.h"
+#include "base/log.h"
 #include "base/system.h"
 #include "bench/json_text.h"
 #include "bench/table.h"
-#include "monitoring/log.h"
 
 namespace psa {
 

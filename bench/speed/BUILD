@@ -23,8 +23,8 @@ cc_library(
         "//bench:statistics",
         "//model",
         "//third_party:absl",
-        "//worker:engine",
-        "//worker:engine_options",
+        "//worker/engine",
+        "//worker/engine:engine_options",
     ],
 )
 
@@ -34,9 +34,9 @@ cc_library(
     hdrs = ["speed_output.h"],
     deps = [
         ":speed",
+        "//base:log",
         "//bench:json_text",
         "//bench:table",
-        "//monitoring:log",
         "//third_party:absl",
     ],
 )

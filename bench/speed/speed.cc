@@ -10,7 +10,7 @@
 #include "bench/speed/bandwidth.h"
 #include "bench/speed/stream_texts.h"
 #include "bench/statistics.h"
-#include "worker/engine.h"
+#include "worker/engine/engine.h"
 
 namespace psa {
 namespace {

@@ -9,7 +9,7 @@
 #include "bench/progress_bar.h"
 #include "bench/setting.h"
 #include "model/model.h"
-#include "worker/engine_options.h"
+#include "worker/engine/engine_options.h"
 
 namespace psa {
 

@@ -3,9 +3,9 @@
 #include <cmath>
 
 #include "absl/strings/str_cat.h"
+#include "base/log.h"
 #include "bench/json_text.h"
 #include "bench/table.h"
-#include "monitoring/log.h"
 
 namespace psa {
 

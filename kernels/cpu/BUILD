@@ -19,7 +19,10 @@ cc_library(
         "//base:divide_up",
         "//base:mapping",
         "//base:status_macros",
+        "//kernels:backend",
         "//kernels:host_backend",
+        "//third_party:absl",
+        "//third_party:highway",
     ],
 )
 
@@ -35,6 +38,7 @@ cc_library(
         ":score_summaries",
         ":task_groups",
         "//base:divide_up",
+        "//kernels:attention",
         "//kernels:thread_team",
     ],
 )
@@ -51,6 +55,7 @@ cc_library(
     precompiled = False,
     deps = [
         "//base:divide_up",
+        "//base:tensor",
         "//kernels:backend",
         "//kernels:weight_codes",
     ],
@@ -81,6 +86,7 @@ vector_kernel(
     deps = [
         ":packed_matrix",
         ":rounded_input",
+        "//kernels:backend",
     ],
 )
 
@@ -103,7 +109,10 @@ vector_kernel(
 
 vector_kernel(
     name = "rounded_input",
-    deps = [":packed_matrix"],
+    deps = [
+        ":packed_matrix",
+        "//kernels:backend",
+    ],
 )
 
 vector_kernel(

@@ -11,16 +11,16 @@ ARCHITECTURES = [
 ]
 
 KERNEL_HEADERS = [
-    "blocks.h",
-    "decode.h",
-    "elementwise.h",
-    "prefill.h",
-    "products.h",
+    "device/blocks.h",
+    "device/decode.h",
+    "device/elementwise.h",
+    "device/prefill.h",
+    "device/products.h",
 ]
 
-KERNEL_SOURCES = KERNEL_HEADERS + glob(["*.cu"]) + [
-    "kernel_parts.h",
-    "ptx.h",
+KERNEL_SOURCES = KERNEL_HEADERS + glob(["device/*.cu"]) + [
+    "device/kernel_parts.h",
+    "device/ptx.h",
 ]
 
 HOST_SOURCES = KERNEL_HEADERS + [
@@ -78,7 +78,7 @@ genrule(
         NVCC,
         "-std=c++20 -O2 -I. --expt-relaxed-constexpr -Xcompiler=-fPIC -Xptxas=-v",
         "-gencode=arch=compute_80,code=[%s]" % ",".join(["compute_80"] + ["sm_%d" % sm for sm in ARCHITECTURES]),
-        "-c $(location kernels.cu) -o $(location kernels.pic.o)",
+        "-c $(location device/kernels.cu) -o $(location kernels.pic.o)",
         "2>$(location ptxas.log) || { cat $(location ptxas.log) >&2; exit 1; }",
     ]),
     target_compatible_with = NEEDS_TOOLKIT,

@@ -5,12 +5,12 @@
 #include <vector>
 
 #include "base/status_macros.h"
-#include "kernels/cuda/blocks.h"
 #include "kernels/cuda/decode_attention.h"
-#include "kernels/cuda/elementwise.h"
+#include "kernels/cuda/device/blocks.h"
+#include "kernels/cuda/device/elementwise.h"
+#include "kernels/cuda/device/prefill.h"
 #include "kernels/cuda/mover.h"
 #include "kernels/cuda/multiplier.h"
-#include "kernels/cuda/prefill.h"
 #include "kernels/cuda/stream.h"
 
 namespace psa::cuda {

@@ -8,7 +8,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "base/divide_up.h"
-#include "kernels/cuda/decode.h"
+#include "kernels/cuda/device/decode.h"
 
 namespace psa::cuda {
 namespace {

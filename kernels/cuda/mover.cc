@@ -10,7 +10,7 @@
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
 #include "base/system.h"
-#include "kernels/cuda/elementwise.h"
+#include "kernels/cuda/device/elementwise.h"
 
 namespace psa::cuda {
 namespace {

@@ -7,7 +7,7 @@
 #include <span>
 
 #include "kernels/backend.h"
-#include "kernels/cuda/products.h"
+#include "kernels/cuda/device/products.h"
 #include "kernels/cuda/stream.h"
 
 namespace psa::cuda {

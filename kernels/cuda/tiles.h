@@ -7,7 +7,7 @@
 #include <span>
 
 #include "base/tensor.h"
-#include "kernels/cuda/products.h"
+#include "kernels/cuda/device/products.h"
 
 namespace psa::cuda {
 

@@ -22,10 +22,9 @@ cc_test(
     data = glob(["testdata/*"]),
     deps = [
         ":config",
-        "//base:testing",
         "//base:test_files",
+        "//base:testing",
         "//third_party:absl",
-        "//third_party:gtest",
     ],
 )
 
@@ -38,7 +37,7 @@ cc_library(
         ":safetensors",
         ":tokenizer",
         "//base:status_macros",
-        "//base:text_file",
+        "//base/text:text_file",
         "//model:checkpoint",
         "//model:errors",
         "//model:json",
@@ -68,7 +67,6 @@ cc_test(
         "//base:testing",
         "//model/testing:gguf_writer",
         "//third_party:absl",
-        "//third_party:gtest",
     ],
 )
 

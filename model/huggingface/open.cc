@@ -9,7 +9,7 @@
 #include "absl/strings/match.h"
 #include "absl/strings/str_split.h"
 #include "base/status_macros.h"
-#include "base/text_file.h"
+#include "base/text/text_file.h"
 #include "model/errors.h"
 #include "model/huggingface/config.h"
 #include "model/huggingface/safetensors.h"

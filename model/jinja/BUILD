@@ -80,9 +80,8 @@ cc_test(
         ":interpreter",
         ":json_reader",
         ":parser",
-        "//base:testing",
         "//base:test_files",
-        "//third_party:gtest",
+        "//base:testing",
     ],
 )
 
@@ -106,7 +105,7 @@ cc_library(
     deps = [
         ":value",
         "//base:status_macros",
-        "//base:utf8_codec",
+        "//base/text:utf8_codec",
         "//model:errors",
         "//third_party:absl",
     ],
@@ -149,7 +148,7 @@ cc_library(
         ":lexer",
         ":syntax",
         "//base:status_macros",
-        "//base:utf8_codec",
+        "//base/text:utf8_codec",
         "//model:errors",
         "//third_party:absl",
     ],
@@ -195,8 +194,8 @@ fuzz_target(
         ":interpreter",
         ":json_reader",
         ":parser",
-        "//base:utf8_codec",
         "//base:test_files",
+        "//base/text:utf8_codec",
     ],
 )
 
@@ -205,7 +204,7 @@ cc_library(
     srcs = ["text.cc"],
     hdrs = ["text.h"],
     deps = [
-        "//base:utf8_codec",
+        "//base/text:utf8_codec",
         "//third_party:absl",
         "//third_party:utf8proc",
     ],

@@ -2,7 +2,7 @@
 
 #include <utf8proc.h>
 
-#include "base/utf8_codec.h"
+#include "base/text/utf8_codec.h"
 
 namespace psa::jinja {
 

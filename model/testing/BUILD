@@ -59,11 +59,11 @@ cc_library(
     srcs = ["tiny_model.cc"],
     hdrs = ["tiny_model.h"],
     deps = [
-        "//base:test_files",
         ":gguf_writer",
         "//base:float16",
         "//base:tensor",
-        "//base:utf8_codec",
+        "//base:test_files",
+        "//base/text:utf8_codec",
         "//third_party:absl",
     ],
 )

@@ -14,7 +14,7 @@ cc_library(
         ":splitter",
         ":vocabulary",
         "//base:status_macros",
-        "//base:utf8_codec",
+        "//base/text:utf8_codec",
         "//model:errors",
         "//model:tokenizer",
         "//third_party:absl",
@@ -28,12 +28,11 @@ cc_test(
     data = glob(["testdata/*"]),
     deps = [
         ":bpe_tokenizer",
+        "//base:test_files",
         "//base:testing",
         "//model:json",
-        "//base:test_files",
         "//model/testing:lone_tokenizer",
         "//third_party:absl",
-        "//third_party:gtest",
     ],
 )
 
@@ -44,7 +43,7 @@ cc_library(
     deps = [
         ":spec",
         ":vocabulary",
-        "//base:utf8_codec",
+        "//base/text:utf8_codec",
         "//third_party:absl",
     ],
 )
@@ -54,7 +53,7 @@ cc_library(
     srcs = ["nfc.cc"],
     hdrs = ["nfc.h"],
     deps = [
-        "//base:utf8_codec",
+        "//base/text:utf8_codec",
         "//third_party:absl",
         "//third_party:utf8proc",
     ],
@@ -104,7 +103,7 @@ cc_library(
     deps = [
         ":spec",
         ":string_list",
-        "//base:utf8_codec",
+        "//base/text:utf8_codec",
         "//third_party:absl",
     ],
 )

@@ -4,7 +4,7 @@
 
 #include "absl/strings/numbers.h"
 #include "absl/strings/strip.h"
-#include "base/utf8_codec.h"
+#include "base/text/utf8_codec.h"
 
 namespace psa {
 namespace {

@@ -11,10 +11,10 @@ cc_library(
     hdrs = ["cases.h"],
     deps = [
         "//base:status_macros",
-        "//base:text_file",
+        "//base/text:text_file",
         "//model:json",
         "//third_party:absl",
-        "//worker:engine",
+        "//worker/engine",
     ],
 )
 

@@ -6,7 +6,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
-#include "base/text_file.h"
+#include "base/text/text_file.h"
 #include "model/json.h"
 
 namespace psa {

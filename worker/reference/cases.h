@@ -10,7 +10,7 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "worker/engine.h"
+#include "worker/engine/engine.h"
 
 namespace psa {
 

@@ -12,7 +12,7 @@
 #include <vector>
 
 #include "base/float16.h"
-#include "kernels/cuda/ptx.h"
+#include "kernels/cuda/device/ptx.h"
 
 // NOLINTNEXTLINE(readability-identifier-naming): CUDA's names.
 dim3 threadIdx, blockIdx, blockDim, gridDim;

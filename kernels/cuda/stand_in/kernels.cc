@@ -1,3 +1,3 @@
 // The kernels, compiled as C++ against the headers in include/.
 
-#include "kernels/cuda/kernels.cu"
+#include "kernels/cuda/device/kernels.cu"

@@ -1,0 +1,135 @@
+load("//base/build:cc.bzl", "cc_library", "cc_test")
+
+package(default_visibility = ["//visibility:public"])
+
+cc_library(
+    name = "field_error",
+    hdrs = ["field_error.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "file_kind",
+    srcs = ["file_kind.cc"],
+    hdrs = ["file_kind.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "json",
+    srcs = ["json.cc"],
+    hdrs = ["json.h"],
+    deps = [
+        ":file_kind",
+        ":json_repair",
+        ":utf8",
+        ":utf8_codec",
+        "//scheduler:limits",
+        "//third_party:absl",
+        "//third_party:json",
+    ],
+)
+
+cc_library(
+    name = "json_field",
+    srcs = ["json_field.cc"],
+    hdrs = ["json_field.h"],
+    deps = [
+        ":field_error",
+        ":json",
+        ":utf8",
+        "//third_party:absl",
+        "//third_party:json",
+    ],
+)
+
+cc_library(
+    name = "json_repair",
+    srcs = ["json_repair.cc"],
+    hdrs = ["json_repair.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_test(
+    name = "json_repair_test",
+    size = "small",
+    srcs = ["json_repair_test.cc"],
+    deps = [
+        ":json_repair",
+        "//third_party:gtest",
+    ],
+)
+
+cc_library(
+    name = "output_file",
+    srcs = ["output_file.cc"],
+    hdrs = ["output_file.h"],
+    deps = [
+        ":text_file",
+        "//base:file_descriptor",
+        "//base/net:secret",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "output_file_test",
+    size = "small",
+    srcs = ["output_file_test.cc"],
+    deps = [
+        ":output_file",
+        "//base:test_files",
+        "//base:testing",
+    ],
+)
+
+cc_library(
+    name = "text_file",
+    srcs = ["text_file.cc"],
+    hdrs = ["text_file.h"],
+    deps = [
+        ":file_kind",
+        ":utf8_codec",
+        "//base:file_descriptor",
+        "//base:status_macros",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "text_file_test",
+    size = "small",
+    srcs = ["text_file_test.cc"],
+    deps = [
+        ":text_file",
+        "//base:file_descriptor",
+        "//base:testing",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "utf8",
+    srcs = ["utf8.cc"],
+    hdrs = ["utf8.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "utf8_codec",
+    hdrs = ["utf8_codec.h"],
+    deps = [
+        "//third_party:absl",
+        "//third_party:utf8proc",
+    ],
+)
+
+cc_test(
+    name = "utf8_test",
+    size = "small",
+    srcs = ["utf8_test.cc"],
+    deps = [
+        ":utf8",
+        "//third_party:gtest",
+    ],
+)

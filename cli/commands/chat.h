@@ -1,0 +1,13 @@
+#ifndef PSA_CLI_COMMANDS_CHAT_H_
+#define PSA_CLI_COMMANDS_CHAT_H_
+
+#include "cli/flags/command.h"
+
+namespace psa {
+
+// Adds `psa chat`.
+void AddChatCommand(Command& root);
+
+}  // namespace psa
+
+#endif  // PSA_CLI_COMMANDS_CHAT_H_

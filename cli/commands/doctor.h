@@ -1,0 +1,13 @@
+#ifndef PSA_CLI_COMMANDS_DOCTOR_H_
+#define PSA_CLI_COMMANDS_DOCTOR_H_
+
+#include "cli/flags/command.h"
+
+namespace psa {
+
+// Adds `psa doctor`.
+void AddDoctorCommand(Command& root);
+
+}  // namespace psa
+
+#endif  // PSA_CLI_COMMANDS_DOCTOR_H_

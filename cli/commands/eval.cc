@@ -1,0 +1,107 @@
+#include "cli/commands/eval.h"
+
+#include <iostream>
+
+#include "base/status_macros.h"
+#include "base/text/output_file.h"
+#include "bench/eval/accuracy_output.h"
+#include "bench/eval/evaluator.h"
+#include "bench/eval/html_report.h"
+#include "bench/eval/passkey.h"
+#include "cli/flags/engine_flags.h"
+#include "cli/flags/flag_bounds.h"
+#include "cli/output/console.h"
+
+namespace psa {
+namespace {
+
+struct EvalFlags {
+  EngineFlags engine;
+  EvalOptions options;
+  std::vector<std::string> data;
+  bool passkey = false;
+  std::vector<std::string> settings;
+  std::optional<double> target;
+  std::string report;
+  bool json = false;
+};
+
+absl::Status Check(const EvalFlags& flags) {
+  if (flags.data.empty() && !flags.passkey) {
+    return absl::InvalidArgumentError(
+        "give --data FILE (QMSum or LongBench JSONL, or any text), or "
+        "--passkey");
+  }
+  const EvalOptions& options = flags.options;
+  return CheckBounds({{"cases", 1.0 * options.cases, 1, 10000},
+                      {"context", 1.0 * options.context, 16, kLongestContext},
+                      {"steps", 1.0 * options.steps, 1, 4096},
+                      {"max-tokens", 1.0 * options.max_tokens, 0, 4096},
+                      {"target", flags.target.value_or(1), 0.01, 1}});
+}
+
+absl::StatusOr<Evaluation> RunEvaluation(const EvalFlags& flags) {
+  EvalOptions options = flags.options;
+  PSA_ASSIGN_OR_RETURN(const EngineOptions engine, flags.engine.Options());
+  std::vector<std::string> specs = flags.settings;
+  if (specs.empty()) specs = {flags.target ? "all" : "default"};
+  PSA_ASSIGN_OR_RETURN(options.settings,
+                       ParseSettings(specs, engine.attention));
+  PSA_ASSIGN_OR_RETURN(auto datasets, ReadDatasets(flags.data, Warn));
+  if (flags.passkey) {
+    datasets.push_back(MakePasskeyDataset(options.cases, options.context));
+  }
+  PSA_ASSIGN_OR_RETURN(const auto model, flags.engine.OpenModel());
+  if (!flags.report.empty()) {
+    std::vector<std::string> inputs = model->files();
+    inputs.insert(inputs.end(), flags.data.begin(), flags.data.end());
+    PSA_RETURN_IF_ERROR(CheckOutputFile(flags.report, inputs));
+  }
+  ProgressBar progress;
+  return Evaluate(*model, engine, datasets, options, progress.Callback());
+}
+
+absl::Status Run(const EvalFlags& flags) {
+  PSA_RETURN_IF_ERROR(Check(flags));
+  PSA_ASSIGN_OR_RETURN(Evaluation evaluation, RunEvaluation(flags));
+  evaluation.target = flags.target;
+  std::cout << (flags.json ? ToJsonText(evaluation) : ToText(evaluation))
+            << std::flush;
+  if (flags.report.empty()) return absl::OkStatus();
+  return WriteOutputFile(flags.report, ToHtml(evaluation));
+}
+
+}  // namespace
+
+void AddEvalCommand(Command& root) {
+  Command& command = root.AddSubcommand(
+      "eval", "Measure what each attention setting loses against dense");
+  auto& flags = command.Own<EvalFlags>();
+  flags.engine.AddTo(command);
+  command.AddPathFlag("data", &flags.data,
+                      "Files of QMSum's JSONL, LongBench's JSONL, or any text");
+  command.AddFlag("passkey", &flags.passkey,
+                  "Run a generated task: find a number hidden in a long text");
+  command.AddFlag("cases", &flags.options.cases,
+                  "The most cases from each dataset");
+  command.AddFlag("context", &flags.options.context,
+                  "The most tokens in a prompt; documents are cut to fit");
+  command.AddFlag("steps", &flags.options.steps,
+                  "The most tokens of a case on which settings are compared");
+  command.AddFlag(
+      "max-tokens", &flags.options.max_tokens,
+      "The longest answer to generate for a task score; 0 for none");
+  command.AddFlag("settings", &flags.settings,
+                  "What to compare: default, all, or the likes of "
+                  "progressive:sketch:0.9,0.95 topk:min-max:25%,64 "
+                  "sink-window:25% score-gap:5");
+  command.AddFlag("target", &flags.target,
+                  "Name each rule's cheapest setting that keeps this share of "
+                  "dense's score, such as 0.98");
+  command.AddPathFlag("report", &flags.report,
+                      "Write charts to this HTML file");
+  command.AddFlag("json", &flags.json, "Print JSON instead of tables");
+  command.OnRun([&flags] { return Run(flags); });
+}
+
+}  // namespace psa

@@ -1,0 +1,13 @@
+#ifndef PSA_CLI_COMMANDS_EVAL_H_
+#define PSA_CLI_COMMANDS_EVAL_H_
+
+#include "cli/flags/command.h"
+
+namespace psa {
+
+// Adds `psa eval`.
+void AddEvalCommand(Command& root);
+
+}  // namespace psa
+
+#endif  // PSA_CLI_COMMANDS_EVAL_H_

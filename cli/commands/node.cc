@@ -1,0 +1,101 @@
+#include "cli/commands/node.h"
+
+#include <utility>
+
+#include "base/net/tcp_host.h"
+#include "base/status_macros.h"
+#include "cli/commands/worker.h"
+#include "cli/flags/supervisor_flags.h"
+#include "cli/flags/tls_flags.h"
+#include "monitoring/metrics_socket.h"
+#include "scheduler/http/server.h"
+#include "supervisor/stop_signals.h"
+
+namespace psa {
+namespace {
+
+struct NodeFlags {
+  DaemonFlags daemon;
+  LinkFlags link;
+  std::string host = "127.0.0.1";
+  int port = 8001;
+  ServerTls tls;
+};
+
+HttpPart Text(int status, std::string body,
+              const char* type = "text/plain; charset=utf-8") {
+  return {.status = status,
+          .headers = {{"Content-Type", type}},
+          .body = std::move(body)};
+}
+
+// The routes for probes and for Prometheus.
+class NodeRoutes : public HttpHandler {
+ public:
+  explicit NodeRoutes(const Supervisor& supervisor) : supervisor_(supervisor) {}
+
+  std::optional<HttpPart> AnswerAtOnce(
+      const HttpRequest& request) const override {
+    const std::string& path = request.path;
+    if (path != "/live" && path != "/health" && path != "/metrics")
+      return Refusal(404, "a node serves only /live, /health and /metrics");
+    if (request.method != "GET") {
+      HttpPart refusal = Refusal(405, "use GET");
+      refusal.headers.emplace_back("Allow", "GET, HEAD");
+      return refusal;
+    }
+    if (path == "/metrics") return std::nullopt;
+    if (path == "/live" || supervisor_.healthy()) return Text(200, "ok\n");
+    return Refusal(503, "a worker is starting, leaving or without a scheduler");
+  }
+
+  std::unique_ptr<HttpResponse> Answer(
+      const HttpRequest& /*request*/,
+      const std::function<void()>& /*wake*/) const override {
+    return Ready(Text(200,
+                      GatherMetrics(supervisor_.MetricsText(),
+                                    supervisor_.children_sockets()),
+                      kMetricsContentType));
+  }
+
+  HttpPart Refusal(int status, absl::string_view cause) const override {
+    return Text(status, std::string(cause) + "\n");
+  }
+
+ private:
+  const Supervisor& supervisor_;
+};
+
+absl::Status RunNode(const Command& command, const NodeFlags& flags) {
+  PSA_RETURN_IF_ERROR(flags.daemon.log.Apply("supervisor"));
+  PSA_RETURN_IF_ERROR(flags.link.Validate());
+  const StopSignals signals;
+  PSA_ASSIGN_OR_RETURN(SupervisorOptions options,
+                       OptionsForChildren(command, flags.daemon.workers));
+  Supervisor supervisor(std::move(options));
+
+  PSA_ASSIGN_OR_RETURN(const TcpHost host, TcpHost::Resolve(flags.host));
+  PSA_RETURN_IF_ERROR(host.CheckFree(flags.port, "--port"));
+  const NodeRoutes routes(supervisor);
+  PSA_ASSIGN_OR_RETURN(
+      const auto http,
+      ListenForHttp(host.address(), flags.port, routes, flags.tls));
+  return supervisor.Serve(
+      signals, [&] { AnnounceReady("http=" + host.With(http->port())); });
+}
+
+}  // namespace
+
+void AddNodeCommand(Command& root) {
+  Command& command = root.AddSubcommand(
+      "node", "Run a kvstore and its workers, for a scheduler elsewhere");
+  auto& flags = command.Own<NodeFlags>();
+  flags.daemon.AddTo(command);
+  flags.link.AddTo(command);
+  command.AddFlag("host", &flags.host, "The address for health and metrics");
+  command.AddFlag("port", &flags.port, "Their HTTP port; 0 for any");
+  AddTlsFlags(command, flags.tls);
+  command.OnRun([&command, &flags] { return RunNode(command, flags); });
+}
+
+}  // namespace psa

@@ -1,0 +1,12 @@
+#ifndef PSA_CLI_COMMANDS_NODE_H_
+#define PSA_CLI_COMMANDS_NODE_H_
+
+#include "cli/flags/command.h"
+
+namespace psa {
+
+void AddNodeCommand(Command& root);
+
+}  // namespace psa
+
+#endif  // PSA_CLI_COMMANDS_NODE_H_

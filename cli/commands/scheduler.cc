@@ -1,0 +1,158 @@
+#include "cli/commands/scheduler.h"
+
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/resource.h>
+
+#include <csignal>
+#include <cstdio>
+#include <cstdlib>
+
+#include "absl/strings/str_split.h"
+#include "base/file_descriptor.h"
+#include "base/log.h"
+#include "base/status_macros.h"
+#include "cli/flags/flag_bounds.h"
+#include "cli/flags/log_flags.h"
+#include "cli/flags/tls_flags.h"
+#include "scheduler/server.h"
+#include "supervisor/stop_signals.h"
+#include "supervisor/timeouts.h"
+
+namespace psa {
+namespace {
+
+struct SchedulerFlags {
+  SchedulerServerOptions server;
+  Timeouts timeouts;
+  int ready_fd = -1;
+  bool heartbeat = false;
+  LogFlags log;
+  std::string metrics_sockets;
+};
+
+void AddFrontEndFlags(Command& command, SchedulerFlags& flags) {
+  SchedulerServerOptions& options = flags.server;
+  command.AddFlag("host", &options.host, "The address to listen on");
+  command.AddFlag("port", &options.http_port, "The HTTP port; 0 for any");
+  command.AddFlag("grpc-port", &options.grpc_port, "The gRPC port; 0 for any");
+  command.AddFlag("api-key", &options.api_key,
+                  "A key that clients must send as a bearer token");
+  command.AddFlag(
+      "admin-secret", &options.admin_secret,
+      "Take admin calls on the gRPC port too, with this bearer token");
+  AddTlsFlags(command, options.tls);
+  command.AddPathFlag(
+      "chat-template", &options.chat_template_path,
+      "A Jinja file to use in place of the model's chat template");
+  command.AddFlag("served-model-name", &options.model_name,
+                  "The model's name in the APIs; by default its file's");
+  command.AddFlag("max-queue", &options.dispatch.max_queue,
+                  "The most requests that wait; more are refused");
+  command.AddFlag(
+      "prefill-chunk", &options.dispatch.prefill_chunk,
+      "The most prompt tokens in a step while other requests decode");
+  command.AddFlag(
+      "worker-wait", &options.dispatch.worker_wait_seconds,
+      "The seconds that requests wait for a lost worker to be replaced");
+  flags.timeouts.AddTo(command);
+}
+
+absl::Status Validate(const SchedulerFlags& flags) {
+  const SchedulerServerOptions& server = flags.server;
+  const std::pair<bool, const char*> rules[] = {
+      {!server.model_path.empty(), "--model is required"},
+      {!server.worker_target.empty(), "--worker-listen is required"},
+      {!server.worker_secret.empty(), "--worker-secret is required"},
+      {server.dispatch.max_queue >= 0, "--max-queue must be at least 0"},
+      {server.dispatch.prefill_chunk >= 1,
+       "--prefill-chunk must be at least 1"},
+      {flags.ready_fd < 0 || fcntl(flags.ready_fd, F_GETFD) != -1,
+       "--ready-fd is not an open descriptor"},
+  };
+  for (const auto& [holds, problem] : rules) {
+    if (!holds) return absl::InvalidArgumentError(problem);
+  }
+  PSA_RETURN_IF_ERROR(flags.timeouts.Validate());
+  return CheckBounds(
+      {{"worker-wait", server.dispatch.worker_wait_seconds, 0, 86400}});
+}
+
+// The usual soft limit of 1,024 is below the number of connections allowed.
+void RaiseDescriptorLimit() {
+  rlimit limit = {};
+  if (getrlimit(RLIMIT_NOFILE, &limit) != 0) return;
+  limit.rlim_cur = limit.rlim_max;
+  setrlimit(RLIMIT_NOFILE, &limit);
+}
+
+// Returns when the requests have ended, the time is up, or another signal
+// comes.
+void Drain(SchedulerServer& server, const Timeouts& timeouts,
+           const StopSignals& signals) {
+  server.StopAccepting();
+  if (server.idle()) return;
+  Log(LogLevel::kInfo, "draining",
+      {{"timeout_seconds", timeouts.drain_seconds}});
+  const auto deadline = std::chrono::steady_clock::now() + timeouts.drain();
+  pollfd another_signal = {signals.fd(), POLLIN};
+  while (!server.idle() && std::chrono::steady_clock::now() < deadline) {
+    if (poll(&another_signal, 1, /*timeout=*/20) > 0) return;
+  }
+}
+
+absl::Status RunScheduler(SchedulerFlags flags) {
+  // With epoll, gRPC's threads take turns at one set of sockets, and each of a
+  // worker's results wakes several of them. With poll, each server has its own.
+  setenv("GRPC_POLL_STRATEGY", "poll", /*replace=*/0);
+  PSA_RETURN_IF_ERROR(flags.log.Apply("scheduler"));
+  PSA_RETURN_IF_ERROR(Validate(flags));
+  flags.server.dispatch.step_timeout_seconds = flags.timeouts.step_seconds;
+  flags.server.metrics_sockets =
+      absl::StrSplit(flags.metrics_sockets, ',', absl::SkipEmpty());
+  RaiseDescriptorLimit();
+  std::signal(SIGPIPE, SIG_IGN);
+  const StopSignals stop;
+
+  FileDescriptor ready(flags.ready_fd);
+  flags.server.on_heartbeat = [&](const std::string& addresses) {
+    if (ready.valid()) dprintf(ready.get(), "%s\n", addresses.c_str());
+    if (!flags.heartbeat) ready = FileDescriptor();
+  };
+  PSA_ASSIGN_OR_RETURN(const auto server, SchedulerServer::Start(flags.server));
+  if (stop.Wait() == SIGTERM) Drain(*server, flags.timeouts, stop);
+  return absl::OkStatus();
+}
+
+}  // namespace
+
+void AddFrontEndFlags(Command& command) {
+  AddFrontEndFlags(command, command.Own<SchedulerFlags>());
+}
+
+void AddSchedulerCommand(Command& root) {
+  Command& command = root.AddSubcommand(
+      "scheduler", "Run the public APIs and the queue, for workers to join");
+  auto& flags = command.Own<SchedulerFlags>();
+  command.AddPathFlag("model", &flags.server.model_path,
+                      "A GGUF file or a Hugging Face folder");
+  AddFrontEndFlags(command, flags);
+  command.AddFlag("worker-listen", &flags.server.worker_target,
+                  "Where workers join: HOST:PORT or unix-abstract:NAME");
+  command.AddFlag("worker-secret", &flags.server.worker_secret,
+                  "What a worker must know to join");
+  command.AddFlag("private-listen", &flags.server.private_target,
+                  "Serve gRPC at this address alone, and no HTTP");
+  command.AddFlag(
+      "ready-fd", &flags.ready_fd,
+      "A descriptor that is told the addresses once a worker joins");
+  command.AddFlag("heartbeat", &flags.heartbeat,
+                  "Keep --ready-fd open, and tell it again each second");
+  command.AddFlag(
+      "metrics-sockets", &flags.metrics_sockets,
+      "Other processes' sockets, separated by commas, for /metrics to show");
+  flags.log.AddTo(command);
+  command.OnRun([&flags] { return RunScheduler(flags); });
+}
+
+}  // namespace psa

@@ -1,0 +1,141 @@
+#include "cli/commands/worker.h"
+
+#include <unistd.h>
+
+#include <climits>
+
+#include "absl/strings/str_cat.h"
+#include "base/log.h"
+#include "base/status_macros.h"
+#include "base/system.h"
+#include "cli/flags/engine_flags.h"
+#include "cli/flags/tls_flags.h"
+#include "kvstore/client/grpc_link.h"
+#include "monitoring/metrics_socket.h"
+#include "supervisor/heartbeat.h"
+#include "supervisor/stop_signals.h"
+#include "worker/metrics.h"
+#include "worker/scheduler_link.h"
+#include "worker/watchdog.h"
+
+namespace psa {
+namespace {
+
+struct WorkerFlags {
+  EngineFlags engine;
+  double audit_rate = 0.01;
+  LinkFlags link;
+  SupervisedFlags supervised;
+  int index = 0;
+  std::string kvstore_socket = "psa-kvstore";
+};
+
+WorkerFlags& AddSharedFlags(Command& command) {
+  auto& flags = command.Own<WorkerFlags>();
+  flags.engine.AddTo(command);
+  command.AddFlag("audit-rate", &flags.audit_rate,
+                  "The share of decode steps that also measure the true "
+                  "attention weight covered");
+  return flags;
+}
+
+absl::Status Validate(const WorkerFlags& flags) {
+  PSA_RETURN_IF_ERROR(flags.link.Validate());
+  if (flags.index < 0)
+    return absl::InvalidArgumentError("--worker-index must be at least 0");
+  if (!(flags.audit_rate >= 0 && flags.audit_rate <= 1)) {
+    return absl::InvalidArgumentError(absl::StrCat(
+        "--audit-rate must lie in [0, 1], but is ", flags.audit_rate));
+  }
+  return absl::OkStatus();
+}
+
+std::string WorkerName(const WorkerFlags& flags) {
+  char host[HOST_NAME_MAX + 1] = {};
+  gethostname(host, HOST_NAME_MAX);
+  const std::string& node = flags.link.node_name;
+  return absl::StrCat(node.empty() ? host : node, "/", flags.index);
+}
+
+absl::Status RunWorker(const WorkerFlags& flags) {
+  PSA_RETURN_IF_ERROR(flags.supervised.Apply(
+      flags.index == 0 ? "worker" : absl::StrCat("worker-", flags.index)));
+  PSA_RETURN_IF_ERROR(Validate(flags));
+  PSA_ASSIGN_OR_RETURN(EngineOptions options, flags.engine.Options());
+  options.worker_index = flags.index;
+
+  const StopSignals signals;
+  Heartbeat heartbeat(flags.supervised.ready_fd);
+  WorkerMetrics metrics(flags.index);
+  PSA_ASSIGN_OR_RETURN(const auto metrics_socket,
+                       MetricsSocket::Open(flags.supervised.metrics_socket,
+                                           [&] { return metrics.Text(); }));
+  PSA_ASSIGN_OR_RETURN(const auto link,
+                       SchedulerLink::Create(
+                           {.target = flags.link.scheduler,
+                            .tls = flags.link.tls,
+                            .own_user_only = flags.supervised.ready_fd >= 0,
+                            .on_joined =
+                                [&heartbeat](bool joined) {
+                                  heartbeat.Report(joined ? kServing : kLoaded);
+                                }},
+                           metrics));
+  PSA_ASSIGN_OR_RETURN(const auto watch,
+                       WorkerWatch::Start(signals, flags.link.timeouts, *link));
+
+  PSA_ASSIGN_OR_RETURN(const auto model, flags.engine.OpenModel());
+  v1::WorkerHello identity;
+  identity.set_name(WorkerName(flags));
+  identity.set_secret(flags.link.secret);
+  identity.set_model_fingerprint(model->Fingerprint());
+  const auto kvstore = NewKvStoreClient(flags.kvstore_socket, flags.index);
+  PSA_ASSIGN_OR_RETURN(const auto engine,
+                       Engine::Create(*model, options, kvstore.get()));
+  Log(LogLevel::kInfo,
+      absl::StrCat(model->name(), " on ", engine->device(), ", context ",
+                   engine->options().max_context, ", KV pool up to ",
+                   FormatBytes(engine->budget().pool)));
+
+  watch->Loaded(kvstore->lifeline());
+  heartbeat.Report(kLoaded);
+  return link->Run(identity, *engine, flags.audit_rate);
+}
+
+}  // namespace
+
+void LinkFlags::AddTo(Command& command) {
+  command.AddFlag("scheduler", &scheduler,
+                  "The scheduler's --worker-listen address");
+  command.AddFlag("worker-secret", &secret,
+                  "The scheduler's secret for workers");
+  AddTlsFlags(command, tls);
+  command.AddFlag("node-name", &node_name,
+                  "What the scheduler calls this node; by default the host's "
+                  "name");
+  timeouts.AddTo(command);
+}
+
+absl::Status LinkFlags::Validate() const {
+  if (scheduler.empty() || secret.empty()) {
+    return absl::InvalidArgumentError(
+        "--scheduler and --worker-secret are required");
+  }
+  return timeouts.Validate();
+}
+
+void AddWorkerFlags(Command& command) { AddSharedFlags(command); }
+
+void AddWorkerCommand(Command& root) {
+  Command& command =
+      root.AddSubcommand("worker", "Run a model for a scheduler");
+  WorkerFlags& flags = AddSharedFlags(command);
+  flags.link.AddTo(command);
+  command.AddFlag("worker-index", &flags.index,
+                  "Which of the kvstore's pools, and which GPU, to take");
+  command.AddFlag("kvstore-socket", &flags.kvstore_socket,
+                  "The name of the kvstore's socket");
+  flags.supervised.AddTo(command);
+  command.OnRun([&flags] { return RunWorker(flags); });
+}
+
+}  // namespace psa

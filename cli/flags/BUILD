@@ -1,0 +1,118 @@
+load("//base/build:cc.bzl", "cc_library")
+
+package(default_visibility = [
+    "//cli:__pkg__",
+    "//cli/commands:__pkg__",
+    "//supervisor:__subpackages__",
+])
+
+cc_library(
+    name = "command",
+    srcs = ["command.cc"],
+    hdrs = ["command.h"],
+    deps = [
+        "//base:log",
+        "//third_party:absl",
+        "//third_party:cli11",
+    ],
+)
+
+cc_library(
+    name = "engine_flags",
+    srcs = ["engine_flags.cc"],
+    hdrs = ["engine_flags.h"],
+    deps = [
+        ":command",
+        "//base:status_macros",
+        "//kernels:summary",
+        "//model",
+        "//third_party:absl",
+        "//worker/engine:engine_options",
+    ],
+)
+
+cc_library(
+    name = "flag_bounds",
+    hdrs = ["flag_bounds.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
+    name = "generate_flags",
+    srcs = ["generate_flags.cc"],
+    hdrs = ["generate_flags.h"],
+    deps = [
+        ":command",
+        ":tls_flags",
+        "//base:status_macros",
+        "//base/text:utf8_codec",
+        "//cli:local_server",
+        "//client",
+        "//scheduler:attention_mode",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "log_flags",
+    srcs = ["log_flags.cc"],
+    hdrs = ["log_flags.h"],
+    deps = [
+        ":command",
+        "//base:log",
+        "//third_party:absl",
+        "//third_party:grpc",
+    ],
+)
+
+cc_library(
+    name = "request_attention_flags",
+    srcs = ["request_attention_flags.cc"],
+    hdrs = ["request_attention_flags.h"],
+    deps = [
+        ":command",
+        "//proto:decoding",
+        "//scheduler:attention_mode",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "store_flags",
+    srcs = ["store_flags.cc"],
+    hdrs = ["store_flags.h"],
+    deps = [
+        ":command",
+        "//kvstore/daemon:store_options",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "supervisor_flags",
+    srcs = ["supervisor_flags.cc"],
+    hdrs = ["supervisor_flags.h"],
+    deps = [
+        ":command",
+        ":flag_bounds",
+        ":log_flags",
+        "//base:log",
+        "//base:status_macros",
+        "//base:system",
+        "//cli/commands:kvstore",
+        "//cli/commands:worker",
+        "//kernels/cuda:loader",
+        "//model",
+        "//supervisor",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "tls_flags",
+    hdrs = ["tls_flags.h"],
+    deps = [
+        ":command",
+        "//base/net:tls",
+    ],
+)

@@ -1,0 +1,63 @@
+#include "cli/flags/engine_flags.h"
+
+#include "absl/strings/str_cat.h"
+#include "absl/strings/str_join.h"
+#include "base/status_macros.h"
+#include "kernels/summary.h"
+
+namespace psa {
+
+void EngineFlags::AddTo(Command& command) {
+  command.AddPathFlag("model", &model_, "A GGUF file or a Hugging Face folder");
+  command.AddFlag("device", &options_.device,
+                  "auto, cpu, cuda, or reference (slow, for checking)");
+  command.AddFlag("threads", &options_.threads,
+                  "Compute threads; 0 for one on each core");
+  command.AddFlag(
+      "max-context", &options_.max_context,
+      "The most tokens in a prompt and its reply; 0 for the model's limit");
+  command.AddFlag(
+      "kv-type", &options_.kv_type,
+      "How the KV cache is stored: q8, f16, or auto, which is q8 unless "
+      "--cache-dir holds this model as f16");
+  command.AddFlag("max-step-tokens", &options_.max_step_tokens,
+                  "The most tokens in one forward pass");
+  command.AddFlag("max-sequences", &options_.max_sequences,
+                  "The most requests that run at once");
+  command.AddFlag("eviction", &options_.cache.eviction,
+                  "Which blocks a full pool gives up: frequency, lru or fifo");
+  command.AddFlag("attention", &attention_,
+                  "What decode reads: progressive, dense or topk");
+  command.AddFlag(
+      "threshold", &options_.attention.threshold,
+      "The share of attention weight that progressive covers, in (0, 1]");
+  command.AddFlag("whole-blocks", &options_.attention.whole_blocks,
+                  "Keep progressive from skipping the light rows of a block");
+  command.AddFlag("top-k-blocks", &options_.attention.top_k_blocks,
+                  "The 32-token blocks that topk reads");
+  command.AddFlag(
+      "summary", &options_.attention.summary,
+      "What ranks the blocks: " + absl::StrJoin(SummaryNames(), ", "));
+}
+
+absl::StatusOr<EngineOptions> EngineFlags::Options() const {
+  EngineOptions options = options_;
+  if (attention_ == "dense") {
+    options.attention.mode = AttentionMode::kDense;
+  } else if (attention_ == "topk") {
+    options.attention.mode = AttentionMode::kTopK;
+  } else if (attention_ != "progressive") {
+    return absl::InvalidArgumentError(
+        absl::StrCat("--attention must be progressive, dense or topk, not \"",
+                     attention_, "\""));
+  }
+  PSA_RETURN_IF_ERROR(Validate(options));
+  return options;
+}
+
+absl::StatusOr<std::unique_ptr<Model>> EngineFlags::OpenModel() const {
+  if (model_.empty()) return absl::InvalidArgumentError("--model is required");
+  return Model::Open(model_);
+}
+
+}  // namespace psa

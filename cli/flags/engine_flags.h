@@ -1,0 +1,33 @@
+#ifndef PSA_CLI_FLAGS_ENGINE_FLAGS_H_
+#define PSA_CLI_FLAGS_ENGINE_FLAGS_H_
+
+#include <memory>
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "cli/flags/command.h"
+#include "model/model.h"
+#include "worker/engine/engine_options.h"
+
+namespace psa {
+
+// The flags of every command that runs a model.
+class EngineFlags {
+ public:
+  // Adds --model, --device, --threads, --max-context, --kv-type, the step's
+  // limits, --attention, --threshold, --top-k-blocks and --summary.
+  void AddTo(Command& command);
+
+  // An error names the flag that is wrong.
+  absl::StatusOr<EngineOptions> Options() const;
+  absl::StatusOr<std::unique_ptr<Model>> OpenModel() const;
+
+ private:
+  std::string model_;
+  std::string attention_ = "progressive";
+  EngineOptions options_;
+};
+
+}  // namespace psa
+
+#endif  // PSA_CLI_FLAGS_ENGINE_FLAGS_H_

@@ -1,0 +1,154 @@
+#include "cli/flags/generate_flags.h"
+
+#include "absl/strings/match.h"
+#include "absl/strings/numbers.h"
+#include "absl/strings/str_cat.h"
+#include "base/status_macros.h"
+#include "base/text/utf8_codec.h"
+#include "cli/flags/tls_flags.h"
+#include "scheduler/attention_mode.h"
+
+namespace psa {
+
+void GenerateFlags::AddTo(Command& command) {
+  command_ = &command;
+  command.AddFlag("server", &server_,
+                  "A running server's gRPC address, in place of --model");
+  command.AddFlag("api-key", &api_key_, "The key that --server wants");
+  AddTlsFlags(command, tls_);
+  command.AddFlag("cache-salt", &cache_salt_,
+                  "Share cached prefixes only with requests of the same salt");
+  command.AddFlag("system", &system_, "A system message");
+  command.AddFlag(
+      "max-tokens", &max_tokens_,
+      "The most tokens in a reply; by default, what the context holds");
+  command.AddFlag("temperature", &temperature_, "0 takes the likeliest token");
+  command.AddFlag("top-k", &top_k_, "Draw from this many tokens; 0 for all");
+  command.AddFlag("top-p", &top_p_, "Draw from this much of the probability");
+  command.AddFlag("min-p", &min_p_,
+                  "Drop tokens below this share of the likeliest");
+  command.AddFlag("repetition-penalty", &repetition_penalty_,
+                  "Above 1, discourages tokens seen before");
+  command.AddFlag("seed", &seed_, "Makes the draws repeatable");
+  command.AddFlag("stop", &stop_, "End a reply before any of these strings");
+  command.AddFlag("ignore-eos", &ignore_eos_, "Go on when the model would end");
+  command.AddPathFlag("chat-template", &chat_template_,
+                      "With --model, a Jinja file to use as the chat template");
+  LocalServer::AddFlags(command);
+}
+
+absl::StatusOr<v1::GenerateRequest> GenerateFlags::NewRequest() const {
+  if (max_tokens_.value_or(1) < 1) {
+    return absl::InvalidArgumentError("--max-tokens must be at least 1");
+  }
+  if (top_k_ < 0)
+    return absl::InvalidArgumentError("--top-k must be at least 0");
+  v1::GenerateRequest request;
+  if (max_tokens_) request.set_max_tokens(*max_tokens_);
+  request.set_ignore_eos(ignore_eos_);
+  PSA_RETURN_IF_ERROR(CheckUtf8("--cache-salt", cache_salt_));
+  request.set_cache_salt(cache_salt_);
+  for (const std::string& stop : stop_) {
+    PSA_RETURN_IF_ERROR(CheckUtf8("--stop", stop));
+    request.add_stop(stop);
+  }
+  v1::SamplingOptions& sampling = *request.mutable_sampling();
+  sampling.set_temperature(static_cast<float>(temperature_));
+  sampling.set_top_k(top_k_);
+  sampling.set_top_p(static_cast<float>(top_p_));
+  sampling.set_min_p(static_cast<float>(min_p_));
+  sampling.set_repetition_penalty(static_cast<float>(repetition_penalty_));
+  if (seed_) sampling.set_seed(*seed_);
+  PSA_RETURN_IF_ERROR(ReadAttention(*request.mutable_attention()));
+  PSA_RETURN_IF_ERROR(CheckUtf8("--system", system_));
+  if (!system_.empty()) AddMessage("system", system_, *request.mutable_chat());
+  return request;
+}
+
+absl::Status GenerateFlags::ReadAttention(
+    v1::AttentionOptions& attention) const {
+  Environment given = command_->GivenFlags();
+  if (command_->Given("attention")) {
+    const auto mode = AttentionModeNamed(given["PSA_ATTENTION"]);
+    if (!mode) {
+      return absl::InvalidArgumentError(
+          absl::StrCat("--attention must be ", kAttentionModeNames));
+    }
+    attention.set_mode(*mode);
+  }
+  if (command_->Given("threshold")) {
+    double threshold = 0;
+    if (!absl::SimpleAtod(given["PSA_THRESHOLD"], &threshold)) {
+      return absl::InvalidArgumentError("--threshold must be a number");
+    }
+    attention.set_threshold(threshold);
+  }
+  if (command_->Given("top-k-blocks")) {
+    uint32_t blocks = 0;
+    if (!absl::SimpleAtoi(given["PSA_TOP_K_BLOCKS"], &blocks)) {
+      return absl::InvalidArgumentError("--top-k-blocks must be at least 2");
+    }
+    attention.set_top_k_blocks(blocks);
+  }
+  return absl::OkStatus();
+}
+
+absl::StatusOr<bool> GenerateFlags::WantsLocalServer() const {
+  const bool has_model = command_->Given("model");
+  if (server_.empty()) {
+    if (has_model) return true;
+    return absl::InvalidArgumentError(
+        "give --model PATH or --server HOST:PORT");
+  }
+  if (!has_model || command_->FromVariable("model")) {
+    return false;
+  }
+  if (command_->FromVariable("server")) return true;
+  return absl::InvalidArgumentError("give --model or --server, not both");
+}
+
+absl::StatusOr<Session> GenerateFlags::Connect() const {
+  PSA_ASSIGN_OR_RETURN(const bool local, WantsLocalServer());
+  Session session;
+  if (local) {
+    PSA_ASSIGN_OR_RETURN(session.local_server, LocalServer::Start(*command_));
+    PSA_ASSIGN_OR_RETURN(session.client,
+                         Client::Dial(session.local_server->address(),
+                                      session.local_server->api_key()));
+  } else if (absl::StartsWith(server_, "http://") ||
+             absl::StartsWith(server_, "https://")) {
+    return absl::InvalidArgumentError(
+        "--server takes the gRPC address, such as 127.0.0.1:50051, not a URL");
+  } else if (!chat_template_.empty() &&
+             !command_->FromVariable("chat-template")) {
+    return absl::InvalidArgumentError(
+        "with --server, give --chat-template to the server");
+  } else {
+    PSA_ASSIGN_OR_RETURN(session.client, Client::Dial(server_, api_key_, tls_));
+  }
+  PSA_ASSIGN_OR_RETURN(session.model, session.client->GetModel());
+  return session;
+}
+
+absl::Status CheckUtf8(absl::string_view what, absl::string_view text) {
+  const size_t valid = ValidUtf8Length(text);
+  if (valid == text.size()) return absl::OkStatus();
+  return absl::InvalidArgumentError(
+      absl::StrCat(what, " is not UTF-8, at byte ", valid + 1));
+}
+
+void AddMessage(const std::string& role, const std::string& content,
+                v1::Chat& chat) {
+  v1::ChatMessage& message = *chat.add_messages();
+  message.set_role(role);
+  message.set_content(content);
+}
+
+std::string AfterDocument(const std::string& document,
+                          const std::string& text) {
+  const bool apart =
+      document.empty() || text.empty() || document.back() == '\n';
+  return absl::StrCat(document, apart ? "" : "\n", text);
+}
+
+}  // namespace psa

@@ -1,0 +1,72 @@
+// What `psa generate` and `psa chat` share: the flags that choose a server and
+// say how to generate.
+
+#ifndef PSA_CLI_FLAGS_GENERATE_FLAGS_H_
+#define PSA_CLI_FLAGS_GENERATE_FLAGS_H_
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "cli/flags/command.h"
+#include "cli/local_server.h"
+#include "client/client.h"
+
+namespace psa {
+
+struct Session {
+  // Null with --server.
+  std::unique_ptr<LocalServer> local_server;
+  std::unique_ptr<Client> client;
+  v1::GetModelResponse model;
+};
+
+class GenerateFlags {
+ public:
+  // `command` must outlive this object.
+  void AddTo(Command& command);
+
+  // A request that lacks its prompt. Its chat has the system message, if any.
+  absl::StatusOr<v1::GenerateRequest> NewRequest() const;
+
+  // Dials --server, or starts a private server for --model.
+  absl::StatusOr<Session> Connect() const;
+
+ private:
+  absl::Status ReadAttention(v1::AttentionOptions& attention) const;
+  absl::StatusOr<bool> WantsLocalServer() const;
+
+  const Command* command_ = nullptr;
+  std::string server_;
+  std::string api_key_;
+  ClientTls tls_;
+  std::string cache_salt_;
+  std::string chat_template_;
+  std::string system_;
+  std::optional<int> max_tokens_;
+  // Tamer than the API's defaults, which suit no small model.
+  double temperature_ = 0.7;
+  int top_k_ = 0;
+  double top_p_ = 1;
+  double min_p_ = 0.05;
+  double repetition_penalty_ = 1;
+  std::optional<uint64_t> seed_;
+  std::vector<std::string> stop_;
+  bool ignore_eos_ = false;
+};
+
+// An error that names `what` unless `text` is UTF-8, as all text in the API is.
+absl::Status CheckUtf8(absl::string_view what, absl::string_view text);
+
+void AddMessage(const std::string& role, const std::string& content,
+                v1::Chat& chat);
+
+// A document and then a question about it, which starts on a line of its own.
+std::string AfterDocument(const std::string& document, const std::string& text);
+
+}  // namespace psa
+
+#endif  // PSA_CLI_FLAGS_GENERATE_FLAGS_H_

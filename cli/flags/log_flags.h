@@ -1,0 +1,28 @@
+#ifndef PSA_CLI_FLAGS_LOG_FLAGS_H_
+#define PSA_CLI_FLAGS_LOG_FLAGS_H_
+
+#include <string>
+
+#include "absl/status/status.h"
+#include "cli/flags/command.h"
+
+namespace psa {
+
+// The flags of every command that runs a server's process.
+class LogFlags {
+ public:
+  // Adds --log-format and --quiet.
+  void AddTo(Command& command);
+
+  // Sets up the log, and sends gRPC's own messages there. Call it before any
+  // thread starts.
+  absl::Status Apply(absl::string_view process) const;
+
+ private:
+  std::string format_ = "text";
+  bool quiet_ = false;
+};
+
+}  // namespace psa
+
+#endif  // PSA_CLI_FLAGS_LOG_FLAGS_H_

@@ -1,0 +1,28 @@
+#ifndef PSA_CLI_FLAGS_STORE_FLAGS_H_
+#define PSA_CLI_FLAGS_STORE_FLAGS_H_
+
+#include "absl/status/statusor.h"
+#include "cli/flags/command.h"
+#include "kvstore/daemon/store_options.h"
+
+namespace psa {
+
+// The flags that size a kvstore's memory and disk.
+class StoreFlags {
+ public:
+  void AddTo(Command& command);
+
+  // For one pool.
+  absl::StatusOr<StoreOptions> Options() const;
+
+ private:
+  const Command* command_ = nullptr;
+  StoreOptions options_;
+  ByteSize pool_size_;
+  ByteSize host_cache_size_;
+  ByteSize cache_size_;
+};
+
+}  // namespace psa
+
+#endif  // PSA_CLI_FLAGS_STORE_FLAGS_H_

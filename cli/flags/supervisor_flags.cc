@@ -1,0 +1,79 @@
+#include "cli/flags/supervisor_flags.h"
+
+#include <algorithm>
+#include <iostream>
+#include <utility>
+
+#include "base/log.h"
+#include "base/status_macros.h"
+#include "base/system.h"
+#include "cli/commands/kvstore.h"
+#include "cli/commands/worker.h"
+#include "cli/flags/flag_bounds.h"
+#include "kernels/cuda/loader.h"
+#include "model/model.h"
+
+namespace psa {
+namespace {
+
+constexpr int kMaxWorkers = 64;
+
+// If there is no GPU, it is for the worker to say why.
+int DefaultWorkers(const Environment& settings) {
+  const auto device = settings.find("PSA_DEVICE");
+  if (device != settings.end() && device->second != "auto" &&
+      device->second != "cuda") {
+    return 1;
+  }
+  const absl::StatusOr<GpuDriver*> driver = LoadCudaDriver();
+  if (!driver.ok()) return 1;
+  const auto gpus = (*driver)->List();
+  return gpus.ok() ? static_cast<int>(gpus->size()) : 1;
+}
+
+}  // namespace
+
+void AddChildFlags(Command& command) {
+  AddWorkerFlags(command);
+  AddKvStoreFlags(command);
+}
+
+absl::StatusOr<SupervisorOptions> OptionsForChildren(const Command& command,
+                                                     int workers) {
+  Environment settings = command.GivenFlags();
+  if (settings["PSA_MODEL"].empty())
+    return absl::InvalidArgumentError("--model is required");
+  PSA_RETURN_IF_ERROR(
+      CheckBounds({{"workers", static_cast<double>(workers), 0, kMaxWorkers}}));
+  PSA_ASSIGN_OR_RETURN(const Timeouts timeouts, Timeouts::From(settings));
+  PSA_ASSIGN_OR_RETURN(auto model, Model::Open(settings["PSA_MODEL"]));
+
+  if (workers == 0) workers = DefaultWorkers(settings);
+  // Left alone, each worker would take every core.
+  if (workers > 1 &&
+      settings.try_emplace("PSA_THREADS", "0").first->second == "0") {
+    settings["PSA_THREADS"] =
+        std::to_string(std::max(1, UsableCores() / workers));
+  }
+  return SupervisorOptions{.settings = std::move(settings),
+                           .timeouts = timeouts,
+                           .workers = workers,
+                           .model = std::move(model)};
+}
+
+void DaemonFlags::AddTo(Command& command) {
+  AddChildFlags(command);
+  command.AddFlag("workers", &workers,
+                  "How many workers; 0 for one on each GPU, or else one");
+  log.AddTo(command);
+}
+
+void AnnounceReady(const std::string& addresses) {
+  if (ConfiguredLogFormat() == LogFormat::kJson) {
+    Log(LogLevel::kInfo, "ready: " + addresses);
+  } else {
+    std::cerr << "ready: " + addresses + "\n";
+  }
+}
+
+}  // namespace psa

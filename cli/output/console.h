@@ -1,0 +1,24 @@
+// What a command says to its user, beside its output.
+
+#ifndef PSA_CLI_OUTPUT_CONSOLE_H_
+#define PSA_CLI_OUTPUT_CONSOLE_H_
+
+#include <cstdio>
+
+#include "absl/strings/string_view.h"
+#include "base/log.h"
+
+namespace psa {
+
+// Writes to standard error, at once.
+inline void Tell(absl::string_view text) {
+  std::fwrite(text.data(), 1, text.size(), stderr);
+}
+
+inline void Warn(absl::string_view warning) {
+  Tell("warning: " + Printable(warning) + "\n");
+}
+
+}  // namespace psa
+
+#endif  // PSA_CLI_OUTPUT_CONSOLE_H_

@@ -1,0 +1,31 @@
+#ifndef PSA_KVSTORE_DAEMON_STORE_OPTIONS_H_
+#define PSA_KVSTORE_DAEMON_STORE_OPTIONS_H_
+
+#include <cstdint>
+#include <optional>
+#include <string>
+
+namespace psa {
+
+class GpuDriver;
+
+struct StoreOptions {
+  // Of each pool; 0 for most of what is free when a worker first takes it.
+  int64_t pool_bytes = 0;
+  // Of the RAM behind each pool on a GPU; 0 for half of what is free.
+  int64_t host_bytes = 0;
+  // One for each worker.
+  int pools = 1;
+  // Where the disk tier lasts. If empty, it is a nameless file in `spill_dir`.
+  std::string cache_dir;
+  // If empty, $TMPDIR or /var/tmp.
+  std::string spill_dir;
+  // 0 for no disk tier. If unset, half of the disk's room, up to 64 GiB.
+  std::optional<int64_t> disk_bytes;
+  // If null, CUDA is loaded when a worker asks for a pool on a GPU.
+  GpuDriver* gpu_driver = nullptr;
+};
+
+}  // namespace psa
+
+#endif  // PSA_KVSTORE_DAEMON_STORE_OPTIONS_H_

@@ -1,0 +1,51 @@
+load("//base/build:cc.bzl", "cc_library")
+
+package(default_visibility = [
+    "//scheduler:__pkg__",
+    "//scheduler/grpc:__pkg__",
+    "//scheduler/http:__pkg__",
+    "//scheduler/openai:__pkg__",
+])
+
+cc_library(
+    name = "api",
+    srcs = ["api.cc"],
+    hdrs = ["api.h"],
+    deps = [
+        ":validation",
+        "//base:log",
+        "//base:status_macros",
+        "//base/net:bearer",
+        "//base/net:secret",
+        "//base/text:field_error",
+        "//base/text:utf8",
+        "//model:tokenizer",
+        "//proto:generation",
+        "//scheduler:limits",
+        "//scheduler/core:scheduler",
+        "//scheduler/text:chat_encoder",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "byte_budget",
+    hdrs = ["byte_budget.h"],
+    deps = [
+        "//scheduler:limits",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "validation",
+    srcs = ["validation.cc"],
+    hdrs = ["validation.h"],
+    deps = [
+        "//base:status_macros",
+        "//base/text:field_error",
+        "//proto:generation",
+        "//scheduler:limits",
+        "//third_party:absl",
+    ],
+)

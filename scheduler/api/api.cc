@@ -1,0 +1,147 @@
+#include "scheduler/api/api.h"
+
+#include <algorithm>
+#include <limits>
+#include <utility>
+
+#include "absl/strings/str_cat.h"
+#include "base/log.h"
+#include "base/net/bearer.h"
+#include "base/net/secret.h"
+#include "base/status_macros.h"
+#include "base/text/field_error.h"
+#include "base/text/utf8.h"
+#include "scheduler/api/validation.h"
+#include "scheduler/limits.h"
+
+namespace psa {
+
+Api::Api(v1::GetModelResponse model, const Tokenizer& tokenizer,
+         absl::StatusOr<ChatEncoder> chat, Scheduler& scheduler,
+         std::string api_key)
+    : model_(std::move(model)),
+      tokenizer_(tokenizer),
+      chat_(std::move(chat)),
+      scheduler_(scheduler),
+      api_key_(std::move(api_key)) {}
+
+absl::Status Api::Authorize(absl::string_view authorization) const {
+  if (api_key_.empty()) return absl::OkStatus();
+  absl::Status status = CheckAuthorization(kApiKey, api_key_, authorization);
+  if (!status.ok()) scheduler_.metrics().CountRefusal(Ending::kUnauthenticated);
+  return status;
+}
+
+std::string Api::MetricsText() const {
+  return scheduler_.metrics().Text(scheduler_.Describe(),
+                                   scheduler_.capacity().pool_tokens);
+}
+
+std::string Api::NewRequestId(absl::string_view kind) {
+  return absl::StrCat(kind, "-", NewSecret());
+}
+
+void Api::NoteRefusal(const std::string& id, const absl::Status& error) const {
+  const Ending ending = EndingOf(error);
+  scheduler_.metrics().CountRefusal(ending);
+  // Without the error's words, which may quote the request.
+  Log(LogLevel::kInfo, "request refused",
+      {{"request", id}, {"outcome", NameOf(ending)}});
+}
+
+absl::StatusOr<ChatEncoder::Prompt> Api::EncodeChat(
+    const v1::Chat& chat) const {
+  PSA_RETURN_IF_ERROR(chat_.status());
+  return chat_->Encode(chat);
+}
+
+absl::StatusOr<ChatEncoder::Prompt> Api::EncodePrompt(
+    const v1::GenerateRequest& request) const {
+  if (request.has_chat()) return EncodeChat(request.chat());
+  ChatEncoder::Prompt prompt;
+  if (request.has_tokens()) {
+    const auto& ids = request.tokens().ids();
+    prompt.tokens.assign(ids.begin(), ids.end());
+  } else if (!request.text().empty()) {
+    PSA_ASSIGN_OR_RETURN(prompt.tokens, tokenizer_.Encode(request.text(), {}));
+  }
+  return prompt;
+}
+
+absl::StatusOr<Request> Api::Prepare(const std::string& id,
+                                     const v1::GenerateRequest& request) const {
+  const int vocabulary_size = static_cast<int>(model_.vocabulary_size());
+  PSA_RETURN_IF_ERROR(ValidateOptions(request, vocabulary_size));
+  PSA_RETURN_IF_ERROR(scheduler_.CheckRoom());
+  PSA_ASSIGN_OR_RETURN(ChatEncoder::Prompt prompt, EncodePrompt(request));
+  if (prompt.tokens.empty()) return FieldError("prompt", "is empty");
+  PSA_RETURN_IF_ERROR(ValidateTokens("prompt", prompt.tokens, vocabulary_size));
+
+  constexpr uint32_t kUnlimited = std::numeric_limits<int>::max();
+  const uint32_t max_tokens =
+      request.has_max_tokens() ? request.max_tokens() : kUnlimited;
+  Request prepared = {
+      .id = id,
+      .prompt = std::move(prompt.tokens),
+      .reply = {
+          .max_tokens = static_cast<int>(std::min(max_tokens, kUnlimited)),
+          .stop = {request.stop().begin(), request.stop().end()},
+          .ignore_eos = request.ignore_eos(),
+          .logprobs = request.has_logprobs(),
+          .format = std::move(prompt.format)}};
+  v1::SamplingOptions& sampling = *prepared.settings.mutable_sampling();
+  sampling = request.sampling();
+  sampling.set_top_k(std::min(sampling.top_k(), model_.vocabulary_size()));
+  *prepared.settings.mutable_attention() = request.attention();
+  prepared.settings.set_cache_salt(request.cache_salt());
+  if (request.has_logprobs()) {
+    prepared.settings.set_top_logprobs(request.logprobs());
+  }
+  // Fields of a newer client would otherwise reach the worker, at any size.
+  prepared.settings.DiscardUnknownFields();
+  return prepared;
+}
+
+absl::StatusOr<std::unique_ptr<Reply>> Api::Submit(
+    Request request, std::function<void()> wake) const {
+  return scheduler_.Submit(std::move(request), std::move(wake));
+}
+
+absl::StatusOr<v1::TokenizeResponse> Api::Tokenize(
+    const v1::TokenizeRequest& request) const {
+  ChatEncoder::Prompt prompt;
+  if (request.has_chat()) {
+    PSA_ASSIGN_OR_RETURN(prompt, EncodeChat(request.chat()));
+  } else {
+    const bool add_bos = !request.has_add_bos() || request.add_bos();
+    PSA_ASSIGN_OR_RETURN(
+        prompt.tokens, tokenizer_.Encode(request.text(), {.add_bos = add_bos}));
+  }
+  v1::TokenizeResponse response;
+  response.mutable_tokens()->Add(prompt.tokens.begin(), prompt.tokens.end());
+  return response;
+}
+
+absl::StatusOr<v1::DetokenizeResponse> Api::Detokenize(
+    const v1::DetokenizeRequest& request) const {
+  if (request.tokens_size() > kMaxDetokenized) {
+    return FieldError("tokens", "has more than ", kMaxDetokenized, " entries");
+  }
+  const std::span tokens(request.tokens().data(), request.tokens().size());
+  PSA_RETURN_IF_ERROR(ValidateTokens(
+      "tokens", tokens, static_cast<int>(model_.vocabulary_size())));
+  v1::DetokenizeResponse response;
+  response.set_text(RepairUtf8(tokenizer_.Decode(tokens)));
+  return response;
+}
+
+v1::GetModelResponse Api::GetModel() const {
+  v1::GetModelResponse model = model_;
+  model.set_has_chat_template(chat_.ok());
+  const Scheduler::Capacity capacity = scheduler_.capacity();
+  if (capacity.max_context > 0) model.set_max_context(capacity.max_context);
+  model.set_device(capacity.device);
+  return model;
+}
+
+}  // namespace psa

@@ -1,0 +1,71 @@
+#ifndef PSA_SCHEDULER_API_API_H_
+#define PSA_SCHEDULER_API_API_H_
+
+#include <functional>
+#include <memory>
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "model/tokenizer.h"
+#include "psa/v1/generation.pb.h"
+#include "scheduler/core/scheduler.h"
+#include "scheduler/text/chat_encoder.h"
+
+namespace psa {
+
+// The one request path, which gRPC and HTTP both translate into. Thread-safe.
+// Prepare, Tokenize and Detokenize take time in proportion to their input, so
+// they do not belong on a thread that serves other clients.
+class Api {
+ public:
+  // `chat` is the encoder, or the error that chats get. `model` has what the
+  // model's files tell. `api_key` may be empty. The references must outlive
+  // this object.
+  Api(v1::GetModelResponse model, const Tokenizer& tokenizer,
+      absl::StatusOr<ChatEncoder> chat, Scheduler& scheduler,
+      std::string api_key);
+
+  // Checks the value of a request's `authorization` header, and counts a
+  // refusal.
+  absl::Status Authorize(absl::string_view authorization) const;
+
+  absl::Status Health() const { return scheduler_.Health(); }
+
+  // The scheduler's metrics, in Prometheus' format.
+  std::string MetricsText() const;
+
+  // Makes up a request's id, which starts with `kind`.
+  static std::string NewRequestId(absl::string_view kind);
+
+  // Counts and logs a request to generate that was not accepted.
+  void NoteRefusal(const std::string& id, const absl::Status& error) const;
+
+  // Refuses, before it tokenizes, what a full queue would.
+  absl::StatusOr<Request> Prepare(const std::string& id,
+                                  const v1::GenerateRequest& request) const;
+
+  // See Scheduler::Submit.
+  absl::StatusOr<std::unique_ptr<Reply>> Submit(
+      Request request, std::function<void()> wake) const;
+
+  absl::StatusOr<v1::TokenizeResponse> Tokenize(
+      const v1::TokenizeRequest& request) const;
+  absl::StatusOr<v1::DetokenizeResponse> Detokenize(
+      const v1::DetokenizeRequest& request) const;
+  v1::GetModelResponse GetModel() const;
+
+ private:
+  absl::StatusOr<ChatEncoder::Prompt> EncodeChat(const v1::Chat& chat) const;
+  absl::StatusOr<ChatEncoder::Prompt> EncodePrompt(
+      const v1::GenerateRequest& request) const;
+
+  const v1::GetModelResponse model_;
+  const Tokenizer& tokenizer_;
+  const absl::StatusOr<ChatEncoder> chat_;
+  Scheduler& scheduler_;
+  const std::string api_key_;
+};
+
+}  // namespace psa
+
+#endif  // PSA_SCHEDULER_API_API_H_

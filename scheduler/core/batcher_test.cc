@@ -1,0 +1,314 @@
+#include "scheduler/core/batcher.h"
+
+#include <map>
+#include <random>
+
+#include "absl/strings/str_cat.h"
+#include "absl/strings/str_join.h"
+#include "base/testing.h"
+#include "scheduler/core/fake_worker.h"
+
+namespace psa {
+namespace {
+
+using ::testing::ElementsAre;
+
+v1::WorkerHello CachingHello() {
+  v1::WorkerHello hello = Hello();
+  hello.set_caches_prefixes(true);
+  return hello;
+}
+
+class BatcherTest : public ::testing::Test {
+ protected:
+  void Start(const v1::WorkerHello& hello, int prefill_chunk = 32) {
+    batcher_ = *Batcher::Create(hello, prefill_chunk);
+    worker_.emplace(hello);
+  }
+
+  void Add(RequestId request, const Job& job) {
+    ASSERT_TRUE(batcher_->HasRoom(job));
+    batcher_->Add(request, job);
+  }
+
+  // Sends the next plan, and describes it: "-1" releases sequence 1, "1?" looks
+  // it up, "1:40" prefills 40 of its tokens, and "1" decodes it.
+  std::string Send() {
+    std::optional<Batcher::Plan> plan = batcher_->NextPlan();
+    if (!plan) return "none";
+    std::vector<std::string> words;
+    for (const uint64_t id : plan->step.releases()) {
+      words.push_back(absl::StrCat("-", id));
+    }
+    for (const v1::SequenceInput& input : plan->step.inputs()) {
+      words.push_back(absl::StrCat(input.sequence()));
+      if (input.tokens().empty()) continue;
+      absl::StrAppend(&words.back(), ":", input.tokens_size());
+    }
+    for (const v1::SequenceStart& start : plan->step.starts()) {
+      if (!start.tokens().empty())
+        words.push_back(absl::StrCat(start.sequence(), "?"));
+    }
+    results_.push_back(worker_->Run(plan->step));
+    return absl::StrJoin(words, " ");
+  }
+
+  // Completes the oldest plan in flight.
+  void Receive() {
+    PSA_ASSERT_OK_AND_ASSIGN(const auto outcomes,
+                             batcher_->Complete(results_.front()));
+    for (const Batcher::Outcome& outcome : outcomes) {
+      cached_[outcome.request] = outcome.cached_tokens;
+      if (outcome.output->error_code() != 0) failed_.push_back(outcome.request);
+      if (!outcome.output->has_sampled()) continue;
+      replies_[outcome.request].push_back(outcome.output->sampled().token());
+    }
+    results_.pop_front();
+  }
+
+  std::vector<std::string> Steps(int count) {
+    std::vector<std::string> steps;
+    for (int i = 0; i < count; ++i) {
+      steps.push_back(Send());
+      if (!results_.empty()) Receive();
+    }
+    return steps;
+  }
+
+  // Sends a plan, whose first sequence meets a damaged block.
+  std::string SendAndDamage() {
+    std::string plan = Send();
+    v1::SequenceOutput& output = *results_.back().mutable_outputs(0);
+    output.clear_sampled();
+    output.set_error_code(static_cast<int>(absl::StatusCode::kDataLoss));
+    return plan;
+  }
+
+  std::map<RequestId, int> cached_;
+  std::vector<RequestId> failed_;
+  std::optional<Batcher> batcher_;
+  std::optional<FakeWorker> worker_;
+  std::deque<v1::StepResult> results_;
+  std::map<RequestId, std::vector<int32_t>> replies_;
+};
+
+TEST_F(BatcherTest, PrefillsInOrderAndInSmallChunksBesideDecodes) {
+  Start(Hello(), /*prefill_chunk=*/8);
+  Add(1, NewJob(130, 3));
+  Add(2, NewJob(200, 1));
+  EXPECT_THAT(Steps(7), ElementsAre("1:100", "1:30 2:70", "1 2:8", "1 2:8",
+                                    "2:100", "2:14", "none"));
+  EXPECT_EQ(replies_[1].size(), 3U);
+  EXPECT_EQ(replies_[2].size(), 1U);
+}
+
+TEST_F(BatcherTest, ChunksEndOnBlocksWhereBlocksAreShared) {
+  Start(CachingHello(), /*prefill_chunk=*/20);
+  Job other = NewJob(200, 1);
+  other.settings.set_cache_salt("other");
+  Add(1, NewJob(180, 4));
+  Add(2, other);
+  // Only a chunk that could not reach a block's end stops short of one.
+  EXPECT_THAT(Steps(9), ElementsAre("1? 2?", "1:96", "1:84", "1 2:20", "1 2:12",
+                                    "1 2:20", "2:76", "2:72", "none"));
+}
+
+TEST_F(BatcherTest, ALongPrefillThatWouldThrashThePoolWaitsForTheDecodes) {
+  v1::WorkerHello hello = Hello(/*pool_bytes=*/200);
+  hello.mutable_tiering()->set_tier_bytes(10'000);
+  Start(hello, /*prefill_chunk=*/50);
+  worker_->read_share = 0.1;
+  Add(1, NewJob(100, 8));
+  Steps(2);
+  Add(2, NewJob(500, 1));
+  EXPECT_THAT(Steps(8), ElementsAre("1 2:50", "1 2:50", "1 2:50", "1 2:50", "1",
+                                    "1", "2:100", "2:100"));
+}
+
+TEST_F(BatcherTest, SendsOnePlanAheadOfADecodeAndNoneAheadOfAPrefill) {
+  Start(Hello());
+  Add(1, NewJob(5, 10));
+  EXPECT_EQ(Send(), "1:5");
+  EXPECT_EQ(Send(), "none");
+  Receive();
+  EXPECT_EQ(Send(), "1");
+  EXPECT_EQ(Send(), "1");
+  EXPECT_EQ(Send(), "none");
+
+  batcher_->Remove(1);
+  Receive();
+  EXPECT_EQ(Send(), "-1");
+  Receive();
+  EXPECT_EQ(replies_[1].size(), 1U);
+}
+
+TEST_F(BatcherTest, HasRoomWithinThePoolAndTheBatch) {
+  Start(Hello(100, /*max_sequences=*/2));
+  Add(1, NewJob(40, 1));
+  EXPECT_FALSE(batcher_->HasRoom(NewJob(39, 1)));
+  Add(2, NewJob(1, 1));
+  EXPECT_FALSE(batcher_->HasRoom(NewJob(1, 1)));
+}
+
+TEST_F(BatcherTest, PrefillsOnlyWhatIsNotCached) {
+  Start(CachingHello());
+  Add(1, NewJob(150, 1));
+  EXPECT_THAT(Steps(3), ElementsAre("1?", "1:96", "1:54"));
+  batcher_->Remove(1);
+  Add(2, NewJob(140, 2));
+  EXPECT_EQ(Send(), "-1 2?");
+  // Where the prefill begins is not known yet.
+  EXPECT_EQ(Send(), "none");
+  Receive();
+  EXPECT_THAT(Steps(2), ElementsAre("2:12", "2"));
+  EXPECT_EQ(cached_[1], 0);
+  EXPECT_EQ(cached_[2], 128);
+  EXPECT_EQ(replies_[2], RightReply(NewJob(140, 2)));
+}
+
+TEST_F(BatcherTest, RequestsThatArriveTogetherPrefillTheirPrefixOnce) {
+  Start(CachingHello());
+  for (const RequestId id : {1, 2, 3}) Add(id, NewJob(150, 1));
+  EXPECT_THAT(Steps(6),
+              ElementsAre("1?", "1:96", "1:54", "2? 3?", "2:22 3:22", "none"));
+  EXPECT_EQ(cached_[3], 128);
+  EXPECT_EQ(replies_[3], replies_[1]);
+}
+
+TEST_F(BatcherTest, NoneWaitsForAPrefixThatItCannotShare) {
+  Start(CachingHello());
+  Job salted = NewJob(150, 1);
+  salted.settings.set_cache_salt("another tenant");
+  Add(1, NewJob(150, 1));
+  Add(2, salted);
+  Add(3, NewJob(150, 1, /*token=*/7));
+  // Its last token would be in the shared block.
+  Add(4, NewJob(32, 1));
+  EXPECT_THAT(Steps(1), ElementsAre("1? 2? 3? 4?"));
+}
+
+TEST_F(BatcherTest, TheNextPrefillsThePrefixOfOneThatIsCancelled) {
+  Start(CachingHello());
+  Add(1, NewJob(150, 1));
+  Add(2, NewJob(150, 1));
+  Steps(2);
+  batcher_->Remove(1);
+  EXPECT_THAT(Steps(2), ElementsAre("-1 2?", "2:54"));
+}
+
+TEST_F(BatcherTest, RefusesAHitThatLeavesNothingToPrefill) {
+  Start(CachingHello());
+  Add(1, NewJob(64, 1));
+  Send();
+  results_.front().mutable_hits(0)->set_cached_tokens(64);
+  EXPECT_FALSE(batcher_->Complete(results_.front()).ok());
+}
+
+TEST_F(BatcherTest, ADamagedBlockRestartsARequestFromItsLog) {
+  Start(CachingHello());
+  Add(1, NewJob(40, 6));
+  Steps(4);
+  EXPECT_EQ(SendAndDamage(), "1");
+  // The step that was sent ahead belongs to the run that is given up.
+  EXPECT_EQ(Send(), "1");
+  Receive();
+  Receive();
+  EXPECT_THAT(Steps(5), ElementsAre("-1 2?", "2:11", "2", "2", "none"));
+  EXPECT_EQ(replies_[1], RightReply(NewJob(40, 6)));
+  EXPECT_TRUE(failed_.empty());
+}
+
+TEST_F(BatcherTest, RepairsAreBounded) {
+  Start(Hello());
+  Add(1, NewJob(40, 6));
+  for (int i = 0; i <= Batcher::kMostRepairs; ++i) {
+    EXPECT_TRUE(failed_.empty());
+    SendAndDamage();
+    Receive();
+  }
+  EXPECT_THAT(failed_, ElementsAre(1));
+}
+
+TEST_F(BatcherTest, MeasuredReadsMakeRoomInATieredPool) {
+  v1::WorkerHello hello = Hello(150);
+  hello.mutable_tiering()->set_tier_bytes(10'000);
+  Start(hello);
+  Add(1, NewJob(100, 50));
+  Steps(2);
+  EXPECT_FALSE(batcher_->HasRoom(NewJob(100, 50)));
+  worker_->read_share = 0.1;
+  Steps(10);
+  EXPECT_TRUE(batcher_->HasRoom(NewJob(100, 50)));
+}
+
+TEST_F(BatcherTest, TheNewestGivesWayWhenRepliesOutgrowThePool) {
+  Start(Hello(1100));
+  Add(1, NewJob(1, 600));
+  Add(2, NewJob(1, 600));
+  // Two sequences of 540 tokens fill the pool.
+  EXPECT_EQ(Steps(540).back(), "1 2");
+  EXPECT_EQ(Steps(1).back(), "-2 1");
+  // Nothing passes the one that pauses.
+  EXPECT_FALSE(batcher_->HasRoom(NewJob(1, 1)));
+  EXPECT_EQ(Steps(60).back(), "none");
+  batcher_->Remove(1);
+  EXPECT_EQ(Steps(1).back(), "-1 3:100");
+  Steps(100);
+  EXPECT_EQ(replies_[2], replies_[1]);
+}
+
+TEST_F(BatcherTest, ThePoolLimitsTheContext) {
+  Start(Hello(110));
+  EXPECT_EQ(batcher_->max_context(), 100);
+  EXPECT_THAT(Batcher::Create(Hello(5), 32),
+              FailsWith(absl::StatusCode::kFailedPrecondition, "5 bytes"));
+}
+
+TEST_F(BatcherTest, RefusesAResultThatDoesNotAnswerItsPlan) {
+  Start(Hello());
+  EXPECT_FALSE(batcher_->Complete({}).ok());
+  Add(1, NewJob(5, 10));
+  Send();
+  results_.front().mutable_outputs(0)->clear_sampled();
+  EXPECT_FALSE(batcher_->Complete(results_.front()).ok());
+}
+
+TEST_F(BatcherTest, RandomTrafficGetsTheRightTokensAndLeavesNothing) {
+  std::mt19937 random(1);
+  Start(Hello(1800));
+  std::map<RequestId, Job> jobs;
+  constexpr RequestId kRequests = 60;
+  RequestId added = 0;
+  int finished = 0;
+  while (added < kRequests || !jobs.empty() || !results_.empty() ||
+         !worker_->idle()) {
+    const uint32_t dice = random() % 2000;
+    if (dice < 8 && added < kRequests) {
+      const Job job = NewJob(1 + random() % 200, 1 + random() % 1200, added);
+      if (!batcher_->HasRoom(job)) continue;
+      ++added;
+      Add(added, jobs[added] = job);
+    } else if (dice == 8 && !jobs.empty() && random() % 2 == 0) {
+      const auto cancelled = std::next(jobs.begin(), random() % jobs.size());
+      batcher_->Remove(cancelled->first);
+      jobs.erase(cancelled);
+    } else if (dice % 2 == 0 || results_.empty()) {
+      Send();
+    } else {
+      Receive();
+    }
+    finished += std::erase_if(jobs, [&](const auto& entry) {
+      const auto& [id, job] = entry;
+      if (std::ssize(job.tokens) + std::ssize(replies_[id]) < job.max_length) {
+        return false;
+      }
+      EXPECT_EQ(replies_[id], RightReply(job)) << "request " << id;
+      batcher_->Remove(id);
+      return true;
+    });
+  }
+  EXPECT_GT(finished, 30);
+}
+
+}  // namespace
+}  // namespace psa

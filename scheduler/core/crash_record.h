@@ -1,0 +1,46 @@
+#ifndef PSA_SCHEDULER_CORE_CRASH_RECORD_H_
+#define PSA_SCHEDULER_CORE_CRASH_RECORD_H_
+
+#include <algorithm>
+#include <cstdint>
+
+namespace psa {
+
+// Tells a request that kills workers from one that was only there. Nothing is
+// known of a crash but who was in the step, so after two of them a request runs
+// alone, and a third is then its own doing. `length` is its token log's.
+class CrashRecord {
+ public:
+  static constexpr int kCrashesToIsolate = 2;
+  static constexpr int kCrashesToFail = 3;
+
+  // Its worker was lost during one of its steps.
+  void Add(int64_t length) {
+    in_a_row_ = InARow(length) + 1;
+    // A restart alone yields a token, so one token proves nothing. The proof
+    // doubles, which also catches a request that kills at long intervals.
+    proof_ = std::min(2 * proof_, kLongestProof);
+    cleared_at_ = length + proof_;
+  }
+
+  bool MustRunAlone(int64_t length) const {
+    return InARow(length) >= kCrashesToIsolate;
+  }
+  bool guilty() const { return in_a_row_ >= kCrashesToFail; }
+
+ private:
+  static constexpr int kLongestProof = 1 << 20;
+
+  int InARow(int64_t length) const {
+    return length < cleared_at_ ? in_a_row_ : 0;
+  }
+
+  int in_a_row_ = 0;
+  // The tokens without a crash that clear it: 16 after the first.
+  int proof_ = 8;
+  int64_t cleared_at_ = 0;
+};
+
+}  // namespace psa
+
+#endif  // PSA_SCHEDULER_CORE_CRASH_RECORD_H_

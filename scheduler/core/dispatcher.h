@@ -1,0 +1,150 @@
+#ifndef PSA_SCHEDULER_CORE_DISPATCHER_H_
+#define PSA_SCHEDULER_CORE_DISPATCHER_H_
+
+#include <cstdint>
+#include <functional>
+#include <map>
+#include <optional>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "psa/v1/worker.pb.h"
+#include "scheduler/core/batcher.h"
+#include "scheduler/core/crash_record.h"
+#include "scheduler/core/dispatch_options.h"
+#include "scheduler/core/router.h"
+
+namespace psa {
+
+// Names one stay of a worker. It is never 0, and never used again.
+using WorkerId = uint64_t;
+
+// One queue in front of workers that come and go.
+//
+// Requests leave the queue oldest first, each for the Router's choice. If that
+// worker is full the request holds its place: later ones may go to other
+// workers, but none passes it there. A lost worker's requests come back into
+// the queue with their token logs, in their old places.
+//
+// Its time passes only in Tick. Not thread-safe.
+class Dispatcher {
+ public:
+  struct Worker {
+    std::string name;
+    std::string device;
+    Batcher batcher;
+    uint64_t pool_bytes = 0;
+    int64_t pool_tokens = 0;
+    // What its prefix cache can hold, in all tiers.
+    int64_t cache_tokens = 0;
+    // It takes no new request, by an operator's wish or by its own.
+    bool draining = false;
+    bool leaving = false;
+
+    // Since when it has owed its next result.
+    double owes_since = 0;
+    // The suspect that has it to itself, or 0.
+    RequestId isolated = 0;
+    // The requests that wait for it, and the oldest of them.
+    int in_line = 0;
+    RequestId first_in_line = 0;
+
+    bool serving() const { return !draining && !leaving; }
+  };
+
+  // `on_work` is told of a worker that may have a new plan. It must not call
+  // back.
+  Dispatcher(const DispatchOptions& options,
+             std::function<void(WorkerId)> on_work);
+
+  // Requests are numbered from 1, in order of arrival. `job` is not done.
+  // ResourceExhausted if it would wait, and the queue is full.
+  absl::Status Add(RequestId id, Job job, Prefixes prefixes);
+  // Forgets a request that it has, finished or not.
+  void Remove(RequestId id);
+  // What Add is sure to say, if anything.
+  absl::Status CheckQueue() const;
+
+  absl::StatusOr<WorkerId> Join(const v1::WorkerHello& hello);
+  void SetDraining(WorkerId id, bool draining);
+  void SetLeaving(WorkerId id);
+  // The worker's cache was emptied.
+  void ForgetPrefixes(WorkerId id) { router_.Forget(workers_.at(id).name); }
+
+  struct Orphans {
+    std::vector<RequestId> resumed;
+    // These kill workers. They stay out of the queue until they are removed.
+    std::vector<RequestId> guilty;
+  };
+  Orphans Leave(WorkerId id);
+
+  // See Batcher.
+  std::optional<Batcher::Plan> NextPlan(WorkerId id,
+                                        bool even_if_empty = false);
+  absl::StatusOr<std::vector<Batcher::Outcome>> Complete(
+      WorkerId id, const v1::StepResult& result);
+
+  // The caller should make the workers leave, and remove the requests.
+  struct Overdue {
+    std::vector<WorkerId> hung;
+    std::vector<RequestId> stranded;
+  };
+  Overdue Tick(double elapsed_seconds);
+
+  // Whether a worker takes new requests.
+  bool serving() const;
+  // The longest token log that a new request could reach, or 0 if there is no
+  // worker to wait for. A worker that was lost is expected back for a while.
+  int max_context() const;
+
+  const std::map<WorkerId, Worker>& workers() const { return workers_; }
+  // 0 if there is none of that name.
+  WorkerId Find(absl::string_view name) const;
+  int waiting() const { return static_cast<int>(waiting_.size()); }
+
+ private:
+  struct Ticket {
+    // While it is on a worker, that one's batcher has the job.
+    Job job;
+    Prefixes prefixes;
+    WorkerId worker = 0;
+    CrashRecord crashes;
+    // Since when no worker could run it.
+    std::optional<double> stranded_at;
+    // Since when it has passed over a worker with room, for its prefix.
+    std::optional<double> choosy_since;
+
+    bool MustRunAlone() const {
+      return crashes.MustRunAlone(std::ssize(job.tokens));
+    }
+  };
+
+  static bool CanRun(const Worker& worker, const Ticket& ticket);
+  static bool HasRoom(const Worker& worker, const Ticket& ticket);
+  absl::StatusOr<std::string> NameFor(const v1::WorkerHello& hello) const;
+  absl::Status QueueIsFull() const;
+  // Moves what can be moved from the queue to the workers.
+  void Dispatch();
+  // Returns the worker that the request should go to, or 0 if none can run it.
+  WorkerId Choose(Ticket& ticket, bool& has_room);
+  void Place(RequestId id, WorkerId worker_id);
+  void TakeBack(RequestId id);
+
+  const DispatchOptions options_;
+  const std::function<void(WorkerId)> on_work_;
+  Router router_;
+  std::map<WorkerId, Worker> workers_;
+  WorkerId last_worker_ = 0;
+  std::map<RequestId, Ticket> tickets_;
+  std::set<RequestId> waiting_;
+  double now_ = 0;
+  // Of the worker that was lost last.
+  int expected_context_ = 0;
+  double expected_until_ = 0;
+};
+
+}  // namespace psa
+
+#endif  // PSA_SCHEDULER_CORE_DISPATCHER_H_

@@ -1,0 +1,170 @@
+#include "scheduler/core/metrics.h"
+
+#include <algorithm>
+
+#include "absl/strings/str_cat.h"
+#include "base/prefix_hash.h"
+
+namespace psa {
+namespace {
+
+constexpr const char* kEndingNames[] = {
+    "stop",        "length",         "tool_calls",      "cancelled",
+    "invalid",     "context_length", "unauthenticated", "overloaded",
+    "unavailable", "slow_client",    "kills_workers",   "data_loss",
+    "internal"};
+static_assert(std::size(kEndingNames) ==
+              static_cast<size_t>(Ending::kInternal) + 1);
+
+Counter LostWorkers(Metrics& registry, const char* cause) {
+  return registry.GetCounter("psa_workers_lost_total",
+                             "Workers that went without being drained",
+                             {{"cause", cause}});
+}
+
+uint64_t Count(const Counter& counter) {
+  return static_cast<uint64_t>(counter.value());
+}
+
+}  // namespace
+
+Ending EndingOf(const absl::Status& error) {
+  switch (error.code()) {
+    case absl::StatusCode::kCancelled:
+      return Ending::kCancelled;
+    case absl::StatusCode::kInvalidArgument:
+      return Ending::kInvalid;
+    case absl::StatusCode::kOutOfRange:
+      return Ending::kContextLength;
+    case absl::StatusCode::kUnauthenticated:
+      return Ending::kUnauthenticated;
+    case absl::StatusCode::kResourceExhausted:
+      return Ending::kOverloaded;
+    case absl::StatusCode::kUnavailable:
+      return Ending::kUnavailable;
+    case absl::StatusCode::kDataLoss:
+      return Ending::kDataLoss;
+    default:
+      return Ending::kInternal;
+  }
+}
+
+const char* NameOf(Ending ending) {
+  return kEndingNames[static_cast<int>(ending)];
+}
+
+SchedulerMetrics::SchedulerMetrics()
+    : refused_(registry_.GetCounter(
+          "psa_requests_refused_total",
+          "The errors that came before a request was accepted")),
+      resumed(registry_.GetCounter("psa_requests_resumed_total",
+                                   "Times that a request outlived its worker")),
+      workers_gone(LostWorkers(registry_, "gone")),
+      workers_hung(LostWorkers(registry_, "hung")),
+      prompt_tokens(registry_.GetCounter(
+          "psa_prompt_tokens_total", "Prompt tokens, cached ones included")),
+      cached_tokens(registry_.GetCounter(
+          "psa_prompt_cached_tokens_total",
+          "Prompt tokens that came from the prefix cache")),
+      generated_tokens(registry_.GetCounter("psa_generated_tokens_total",
+                                            "Tokens generated")),
+      read_bytes(registry_.GetCounter(
+          "psa_attention_read_bytes_total",
+          "KV bytes that decoding read, summaries included")),
+      dense_bytes(registry_.GetCounter(
+          "psa_attention_dense_bytes_total",
+          "KV bytes that dense 16-bit decoding would have read")),
+      queue_delay(registry_.GetHistogram(
+          "psa_queue_delay_seconds", "From acceptance to a request's prefill",
+          SecondsBounds())),
+      time_to_first_token(registry_.GetHistogram(
+          "psa_time_to_first_token_seconds",
+          "From acceptance to the first token", SecondsBounds())),
+      time_between_tokens(registry_.GetHistogram(
+          "psa_time_between_tokens_seconds",
+          "From one token of a reply to the next", SecondsBounds())),
+      duration(registry_.GetHistogram("psa_request_duration_seconds",
+                                      "From acceptance to a request's end",
+                                      SecondsBounds())),
+      audited_mass(registry_.GetHistogram(
+          "psa_attention_audited_mass",
+          "The attention weight that an audited step covered",
+          {0.5, 0.7, 0.8, 0.85, 0.9, 0.92, 0.94, 0.95, 0.96, 0.97, 0.98, 0.99,
+           1})) {
+  for (const char* name : kEndingNames) {
+    const bool is_error =
+        static_cast<Ending>(endings_.size()) >= Ending::kInvalid;
+    endings_.push_back(
+        is_error ? registry_.GetCounter("psa_request_errors_total",
+                                        "Requests that were refused or failed",
+                                        {{"cause", name}})
+                 : registry_.GetCounter("psa_requests_finished_total",
+                                        "Requests that ended without an error",
+                                        {{"reason", name}}));
+  }
+}
+
+void SchedulerMetrics::CountEnd(Ending ending) const {
+  endings_[static_cast<int>(ending)].Add();
+}
+
+void SchedulerMetrics::CountRefusal(Ending ending) const {
+  CountEnd(ending);
+  refused_.Add();
+}
+
+v1::RequestTotals SchedulerMetrics::Totals() const {
+  const auto sum = [this](Ending first, Ending last) {
+    uint64_t total = 0;
+    for (int i = static_cast<int>(first); i <= static_cast<int>(last); ++i)
+      total += Count(endings_[i]);
+    return total;
+  };
+  v1::RequestTotals totals;
+  // Read before the errors, which then include all of these.
+  totals.set_refused(Count(refused_));
+  totals.set_failed(sum(Ending::kInvalid, Ending::kInternal) -
+                    totals.refused());
+  totals.set_completed(sum(Ending::kStop, Ending::kToolCalls));
+  totals.set_cancelled(sum(Ending::kCancelled, Ending::kCancelled));
+  totals.set_resumed(Count(resumed));
+  totals.set_prompt_tokens(Count(prompt_tokens));
+  totals.set_cached_tokens(Count(cached_tokens));
+  totals.set_generated_tokens(Count(generated_tokens));
+  totals.set_kv_read_bytes(Count(read_bytes));
+  totals.set_kv_dense_bytes(Count(dense_bytes));
+  return totals;
+}
+
+std::string SchedulerMetrics::Text(const v1::GetStatusResponse& status,
+                                   int64_t pool_tokens) const {
+  double used = 0;
+  double pool = 0;
+  for (const v1::WorkerStatus& worker : status.workers()) {
+    used += worker.pool_used_bytes();
+    pool += worker.pool_bytes();
+  }
+  // The first four are those of the Gateway API Inference Extension.
+  Metrics now;
+  now.GetGauge("psa_requests_running", "Requests in prefill or decode")
+      .Set(status.running_requests());
+  now.GetGauge("psa_requests_waiting",
+               "Requests that wait for their prefill to begin, or for memory")
+      .Set(status.waiting_requests());
+  now.GetGauge("psa_kv_cache_usage_ratio",
+               "The share of the workers' pools that requests hold")
+      .Set(pool > 0 ? std::min(used / pool, 1.0) : 0);
+  now.GetGauge("psa_cache_config_info",
+               "Tokens in a block, and such blocks in the workers' pools",
+               {{"block_size", absl::StrCat(kPrefixTokens)},
+                {"num_gpu_blocks", absl::StrCat(pool_tokens / kPrefixTokens)}})
+      .Set(1);
+  for (const char* state : {"serving", "draining", "leaving"}) {
+    now.GetGauge("psa_workers", "Workers that have joined", {{"state", state}})
+        .Set(std::ranges::count(status.workers(), state,
+                                &v1::WorkerStatus::state));
+  }
+  return MergeMetrics({registry_.Text(), now.Text()});
+}
+
+}  // namespace psa

@@ -1,0 +1,75 @@
+#ifndef PSA_SCHEDULER_CORE_METRICS_H_
+#define PSA_SCHEDULER_CORE_METRICS_H_
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "absl/status/status.h"
+#include "monitoring/metrics.h"
+#include "psa/v1/admin.pb.h"
+
+namespace psa {
+
+// How a request ended. Those from kInvalid on are errors.
+enum class Ending {
+  kStop,
+  kLength,
+  kToolCalls,
+  kCancelled,
+  kInvalid,
+  kContextLength,
+  kUnauthenticated,
+  kOverloaded,
+  kUnavailable,
+  kSlowClient,
+  kKillsWorkers,
+  kDataLoss,
+  kInternal,
+};
+
+Ending EndingOf(const absl::Status& error);
+// Its label in the metrics, and its word in the log.
+const char* NameOf(Ending ending);
+
+// The scheduler's series, which docs/admin.md lists. Thread-safe.
+class SchedulerMetrics {
+ public:
+  SchedulerMetrics();
+
+  // The end of a request that was accepted, and of one that was not.
+  void CountEnd(Ending ending) const;
+  void CountRefusal(Ending ending) const;
+
+  v1::RequestTotals Totals() const;
+
+  // In Prometheus' format, with the gauges that `status` gives. `pool_tokens`
+  // is what the workers' pools hold together.
+  std::string Text(const v1::GetStatusResponse& status,
+                   int64_t pool_tokens) const;
+
+ private:
+  // First, since the handles below point into it.
+  Metrics registry_;
+  std::vector<Counter> endings_;
+  const Counter refused_;
+
+ public:
+  const Counter resumed;
+  const Counter workers_gone;
+  const Counter workers_hung;
+  const Counter prompt_tokens;
+  const Counter cached_tokens;
+  const Counter generated_tokens;
+  const Counter read_bytes;
+  const Counter dense_bytes;
+  const Histogram queue_delay;
+  const Histogram time_to_first_token;
+  const Histogram time_between_tokens;
+  const Histogram duration;
+  const Histogram audited_mass;
+};
+
+}  // namespace psa
+
+#endif  // PSA_SCHEDULER_CORE_METRICS_H_

@@ -1,0 +1,86 @@
+#ifndef PSA_SCHEDULER_CORE_REQUEST_OUTPUT_H_
+#define PSA_SCHEDULER_CORE_REQUEST_OUTPUT_H_
+
+#include <chrono>
+#include <deque>
+#include <functional>
+#include <optional>
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "psa/v1/admin.pb.h"
+#include "scheduler/core/batcher.h"
+#include "scheduler/core/metrics.h"
+#include "scheduler/text/reply_builder.h"
+
+namespace psa {
+
+// The client's side of an accepted request: its reply so far, the events that
+// it has yet to take, and the account of it in the metrics and the log. It
+// outlasts workers, and ends exactly once. Not thread-safe, but for Wake, and
+// for LogEnd once it has ended.
+class OngoingRequest {
+ public:
+  using Clock = std::chrono::steady_clock;
+  using Event = v1::GenerateStreamResponse;
+
+  // The references must outlive this object.
+  OngoingRequest(std::string id, int prompt_tokens, ReplyOptions options,
+                 std::function<void()> wake, const Tokenizer& tokenizer,
+                 const SchedulerMetrics& metrics);
+
+  // A plan for `worker` begins its prefill, perhaps not for the first time.
+  void Start(const std::string& worker);
+  // Its worker was lost, and it goes on.
+  void Resume();
+  // Takes a step's outcome, which may end it.
+  void Take(const Batcher::Outcome& outcome, Clock::time_point now);
+  void Fail(absl::Status error, Ending ending);
+
+  // Lets time pass. Returns whether that made an event due.
+  bool Tick(double elapsed_seconds);
+
+  // See Reply::Next.
+  absl::StatusOr<std::optional<Event>> Next();
+
+  void Wake() const { wake_(); }
+  void LogEnd() const;
+
+  const std::string& id() const { return id_; }
+  bool ended() const { return ending_.has_value(); }
+  // Without its state and its worker.
+  v1::RequestStatus Describe() const;
+
+ private:
+  void TakePrefill(const Batcher::Outcome& outcome);
+  void CountToken(const v1::SequenceOutput& output, Clock::time_point now);
+  void Finish();
+  void End(Ending ending);
+
+  const std::string id_;
+  const int prompt_tokens_;
+  const int max_tokens_;
+  const std::function<void()> wake_;
+  const SchedulerMetrics& metrics_;
+  ReplyBuilder builder_;
+
+  std::deque<Event> events_;
+  double seconds_without_text_ = 0;
+  bool keep_alive_due_ = false;
+  absl::Status error_;
+  std::optional<Ending> ending_;
+
+  // The last that it ran on.
+  std::string worker_;
+  std::optional<int> cached_tokens_;
+  int resumes_ = 0;
+  const Clock::time_point accepted_at_ = Clock::now();
+  std::optional<Clock::time_point> started_at_;
+  Clock::time_point first_token_at_;
+  Clock::time_point last_token_at_;
+  Clock::time_point ended_at_;
+};
+
+}  // namespace psa
+
+#endif  // PSA_SCHEDULER_CORE_REQUEST_OUTPUT_H_

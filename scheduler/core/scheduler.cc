@@ -1,0 +1,364 @@
+#include "scheduler/core/scheduler.h"
+
+#include <algorithm>
+#include <random>
+#include <utility>
+
+#include "absl/strings/str_cat.h"
+#include "base/log.h"
+#include "base/status_macros.h"
+#include "base/text/utf8.h"
+
+namespace psa {
+namespace {
+
+constexpr char kShuttingDown[] = "the server is shutting down";
+constexpr char kNoWorker[] = "no worker is ready";
+
+uint64_t RandomSeed() {
+  std::random_device device;
+  return std::uniform_int_distribution<uint64_t>()(device);
+}
+
+}  // namespace
+
+// Holds the lock for one change. What may block or call back is put off until
+// the lock is released.
+class Scheduler::Turn {
+ public:
+  explicit Turn(Scheduler& scheduler)
+      : scheduler_(scheduler), lock_(scheduler.mutex_) {}
+
+  ~Turn() {
+    const bool healthy = scheduler_.healthy();
+    if (std::exchange(scheduler_.was_healthy_, healthy) != healthy)
+      scheduler_.on_health_(healthy);
+    lock_.unlock();
+    for (const Line& line : lines) Log(line.level, line.message, line.fields);
+    for (const auto& request : ended) request->LogEnd();
+    for (const auto& request : with_news) request->Wake();
+  }
+
+  struct Line {
+    LogLevel level;
+    std::string message;
+    std::vector<LogField> fields;
+  };
+  std::vector<Line> lines;
+  std::vector<std::shared_ptr<OngoingRequest>> ended;
+  std::vector<std::shared_ptr<OngoingRequest>> with_news;
+
+ private:
+  Scheduler& scheduler_;
+  std::unique_lock<std::mutex> lock_;
+};
+
+class Scheduler::Handle final : public Reply {
+ public:
+  Handle(Scheduler& scheduler, RequestId id,
+         std::shared_ptr<OngoingRequest> request)
+      : scheduler_(scheduler), id_(id), request_(std::move(request)) {}
+
+  ~Handle() override {
+    Turn turn(scheduler_);
+    --scheduler_.open_replies_;
+    if (request_->ended()) return;
+    request_->Fail(absl::CancelledError("the client left"), Ending::kCancelled);
+    scheduler_.Retire(id_, turn);
+  }
+
+  absl::StatusOr<std::optional<v1::GenerateStreamResponse>> Next() override {
+    const std::lock_guard lock(scheduler_.mutex_);
+    return request_->Next();
+  }
+
+ private:
+  Scheduler& scheduler_;
+  const RequestId id_;
+  const std::shared_ptr<OngoingRequest> request_;
+};
+
+Scheduler::Scheduler(const Tokenizer& tokenizer, const DispatchOptions& options,
+                     std::function<void(bool)> on_health)
+    : tokenizer_(tokenizer),
+      options_(options),
+      on_health_(std::move(on_health)),
+      dispatcher_(options, [this](WorkerId worker) {
+        // A worker is given work as it joins, before it has a link.
+        const auto link = links_.find(worker);
+        if (link != links_.end()) link->second.hooks.on_work();
+      }) {}
+
+absl::Status Scheduler::CheckAccepting() const {
+  if (stopping_) return absl::UnavailableError(kShuttingDown);
+  if (draining_) return absl::UnavailableError("the server is draining");
+  if (dispatcher_.max_context() > 0) return absl::OkStatus();
+  return absl::UnavailableError(links_.empty() ? kNoWorker
+                                               : "every worker is draining");
+}
+
+bool Scheduler::healthy() const {
+  return !stopping_ && !draining_ && dispatcher_.serving();
+}
+
+absl::Status Scheduler::CheckRoom() const {
+  const std::lock_guard lock(mutex_);
+  PSA_RETURN_IF_ERROR(CheckAccepting());
+  return dispatcher_.CheckQueue();
+}
+
+absl::Status Scheduler::Health() const {
+  const std::lock_guard lock(mutex_);
+  PSA_RETURN_IF_ERROR(CheckAccepting());
+  return healthy() ? absl::OkStatus() : absl::UnavailableError(kNoWorker);
+}
+
+absl::StatusOr<std::unique_ptr<Reply>> Scheduler::Submit(
+    Request request, std::function<void()> wake) {
+  const int prompt_tokens = static_cast<int>(request.prompt.size());
+  request.settings.set_prompt_tokens(prompt_tokens);
+  if (!request.settings.sampling().has_seed()) {
+    request.settings.mutable_sampling()->set_seed(RandomSeed());
+  }
+  Prefixes prefixes =
+      HashPrefixes(request.settings.cache_salt(), request.prompt);
+
+  const std::lock_guard lock(mutex_);
+  PSA_RETURN_IF_ERROR(CheckAccepting());
+  const int room = dispatcher_.max_context() - prompt_tokens;
+  if (room < 1) {
+    return absl::OutOfRangeError(
+        // Clients that shorten a chat by themselves look for the first words.
+        absl::StrCat("the prompt is too long: the prompt has ", prompt_tokens,
+                     " tokens, but the maximum context length is ",
+                     dispatcher_.max_context(),
+                     " tokens for the prompt and the reply together"));
+  }
+  request.reply.max_tokens = std::min(request.reply.max_tokens, room);
+  const RequestId id = ++last_id_;
+  PSA_RETURN_IF_ERROR(
+      dispatcher_.Add(id,
+                      {.tokens = std::move(request.prompt),
+                       .max_length = prompt_tokens + request.reply.max_tokens,
+                       .settings = std::move(request.settings)},
+                      std::move(prefixes)));
+  requests_[id] = std::make_shared<OngoingRequest>(
+      std::move(request.id), prompt_tokens, std::move(request.reply),
+      std::move(wake), tokenizer_, metrics_);
+  ++open_replies_;
+  return std::make_unique<Handle>(*this, id, requests_[id]);
+}
+
+void Scheduler::Retire(RequestId id, Turn& turn) {
+  turn.ended.push_back(std::move(requests_.extract(id).mapped()));
+  dispatcher_.Remove(id);
+}
+
+void Scheduler::Fail(RequestId id, const absl::Status& error, Ending ending,
+                     Turn& turn) {
+  turn.with_news.emplace_back(requests_.at(id))->Fail(error, ending);
+  Retire(id, turn);
+}
+
+absl::StatusOr<WorkerId> Scheduler::Join(const v1::WorkerHello& hello,
+                                         WorkerHooks hooks) {
+  Turn turn(*this);
+  if (shut_down_) return absl::UnavailableError(kShuttingDown);
+  PSA_ASSIGN_OR_RETURN(const WorkerId id, dispatcher_.Join(hello));
+  links_[id].hooks = std::move(hooks);
+  const Dispatcher::Worker& worker = dispatcher_.workers().at(id);
+  const int context = worker.batcher.max_context();
+  turn.lines.push_back({LogLevel::kInfo,
+                        "a worker joined",
+                        {{"worker", worker.name},
+                         {"device", worker.device},
+                         {"context", context}}});
+  if (std::cmp_less(context, hello.max_context())) {
+    turn.lines.push_back(
+        {LogLevel::kWarning,
+         absl::StrCat("the KV pool holds only ", context, " of the context's ",
+                      hello.max_context(),
+                      " tokens; see --pool-size and --kv-type"),
+         {{"worker", worker.name}}});
+  }
+  return id;
+}
+
+std::optional<v1::JoinResponse> Scheduler::NextOrder(WorkerId worker) {
+  const std::lock_guard lock(mutex_);
+  if (!links_.contains(worker)) return std::nullopt;
+  Link& link = links_.at(worker);
+  if (link.told_drained) return std::nullopt;
+  const Dispatcher::Worker& state = dispatcher_.workers().at(worker);
+  v1::JoinResponse order;
+  if (auto plan = dispatcher_.NextPlan(worker, link.commands.due())) {
+    for (const RequestId id : plan->started)
+      requests_.at(id)->Start(state.name);
+    link.commands.AttachTo(plan->step);
+    *order.mutable_plan() = std::move(plan->step);
+    return order;
+  }
+  if (!state.leaving || state.batcher.size() > 0 || state.batcher.busy())
+    return std::nullopt;
+  link.told_drained = true;
+  order.set_drained(true);
+  return order;
+}
+
+absl::Status Scheduler::Complete(WorkerId worker,
+                                 const v1::StepResult& result) {
+  Turn turn(*this);
+  const auto link = links_.find(worker);
+  if (link == links_.end())
+    return absl::UnavailableError("the worker was dismissed");
+  PSA_ASSIGN_OR_RETURN(const auto outcomes,
+                       dispatcher_.Complete(worker, result));
+  link->second.commands.Collect(result);
+  link->second.pool_used_bytes = result.pool_used_bytes();
+  if (result.has_cache()) link->second.cache = result.cache();
+  const auto now = OngoingRequest::Clock::now();
+  turn.with_news.reserve(outcomes.size());
+  for (const Batcher::Outcome& outcome : outcomes) {
+    OngoingRequest& request =
+        *turn.with_news.emplace_back(requests_.at(outcome.request));
+    request.Take(outcome, now);
+    if (request.ended()) Retire(outcome.request, turn);
+  }
+  return absl::OkStatus();
+}
+
+void Scheduler::LetGo(WorkerId worker) {
+  const Turn turn(*this);
+  if (links_.contains(worker)) dispatcher_.SetLeaving(worker);
+}
+
+void Scheduler::Leave(WorkerId worker, absl::string_view cause) {
+  Turn turn(*this);
+  if (links_.contains(worker))
+    Dismiss(worker, cause, metrics_.workers_gone, turn);
+}
+
+void Scheduler::Dismiss(WorkerId worker, absl::string_view cause,
+                        const Counter& lost, Turn& turn) {
+  const Dispatcher::Worker& state = dispatcher_.workers().at(worker);
+  const int requests = state.batcher.size();
+  if (requests == 0 && (state.leaving || stopping_)) {
+    turn.lines.push_back(
+        {LogLevel::kInfo, "a worker left", {{"worker", state.name}}});
+  } else {
+    lost.Add();
+    turn.lines.push_back(
+        {requests > 0 ? LogLevel::kWarning : LogLevel::kInfo,
+         "lost a worker",
+         {{"worker", state.name}, {"cause", cause}, {"requests", requests}}});
+  }
+  links_.erase(worker);
+  const Dispatcher::Orphans orphans = dispatcher_.Leave(worker);
+  for (const RequestId id : orphans.resumed) requests_.at(id)->Resume();
+  for (const RequestId id : orphans.guilty) {
+    Fail(id,
+         absl::InternalError(absl::StrCat(
+             "the request was given up: ", CrashRecord::kCrashesToFail,
+             " workers in a row died or hung while they ran it")),
+         Ending::kKillsWorkers, turn);
+  }
+}
+
+void Scheduler::Tick(double elapsed_seconds) {
+  Turn turn(*this);
+  for (const auto& [id, request] : requests_) {
+    if (request->Tick(elapsed_seconds)) turn.with_news.push_back(request);
+  }
+  const Dispatcher::Overdue overdue = dispatcher_.Tick(elapsed_seconds);
+  for (const RequestId id : overdue.stranded) {
+    Fail(id,
+         absl::UnavailableError(
+             absl::StrCat("the worker is gone, and none that can run the "
+                          "request came within ",
+                          options_.worker_wait_seconds, " s (--worker-wait)")),
+         Ending::kUnavailable, turn);
+  }
+  for (const WorkerId worker : overdue.hung) {
+    links_.at(worker).hooks.hang_up();
+    Dismiss(worker,
+            absl::StrCat("a step took more than ",
+                         options_.step_timeout_seconds, " s (--step-timeout)"),
+            metrics_.workers_hung, turn);
+  }
+}
+
+int Scheduler::Cancel(absl::string_view id) {
+  Turn turn(*this);
+  std::vector<RequestId> named;
+  for (const auto& [number, request] : requests_) {
+    if (request->id() == id) named.push_back(number);
+  }
+  for (const RequestId number : named) {
+    Fail(number, absl::CancelledError("an operator cancelled the request"),
+         Ending::kCancelled, turn);
+  }
+  return static_cast<int>(named.size());
+}
+
+absl::StatusOr<WorkerId> Scheduler::FindWorker(const std::string& name) const {
+  if (const WorkerId worker = dispatcher_.Find(name)) return worker;
+  return absl::NotFoundError(
+      absl::StrCat("no worker is named \"", Excerpt(name), "\""));
+}
+
+absl::StatusOr<v1::DrainResponse> Scheduler::Drain(
+    const v1::DrainRequest& request) {
+  Turn turn(*this);
+  v1::DrainResponse response;
+  Turn::Line line = {LogLevel::kInfo, request.undo()
+                                          ? "an operator ended a drain"
+                                          : "an operator began a drain"};
+  if (request.worker().empty()) {
+    draining_ = !request.undo();
+    response.set_requests(requests_.size());
+  } else {
+    PSA_ASSIGN_OR_RETURN(const WorkerId worker, FindWorker(request.worker()));
+    dispatcher_.SetDraining(worker, !request.undo());
+    response.set_requests(dispatcher_.workers().at(worker).batcher.size());
+    line.fields.emplace_back("worker", request.worker());
+  }
+  turn.lines.push_back(std::move(line));
+  return response;
+}
+
+absl::StatusOr<std::future<CacheCommands::Report>> Scheduler::RunCacheCommand(
+    const v1::RunCacheCommandRequest& request) {
+  const std::lock_guard lock(mutex_);
+  PSA_ASSIGN_OR_RETURN(const WorkerId worker, FindWorker(request.worker()));
+  Link& link = links_.at(worker);
+  PSA_ASSIGN_OR_RETURN(auto report, link.commands.Add(request.command()));
+  if (request.command().evict().all()) dispatcher_.ForgetPrefixes(worker);
+  link.hooks.on_work();
+  return report;
+}
+
+void Scheduler::StopAccepting() {
+  const Turn turn(*this);
+  stopping_ = true;
+}
+
+bool Scheduler::idle() const {
+  const std::lock_guard lock(mutex_);
+  return open_replies_ == 0;
+}
+
+void Scheduler::Shutdown() {
+  Turn turn(*this);
+  stopping_ = shut_down_ = true;
+  // Newest first, so that none is dispatched into the room of another.
+  while (!requests_.empty()) {
+    Fail(requests_.rbegin()->first, absl::UnavailableError(kShuttingDown),
+         Ending::kUnavailable, turn);
+  }
+  while (!links_.empty()) {
+    links_.begin()->second.hooks.hang_up();
+    Dismiss(links_.begin()->first, kShuttingDown, metrics_.workers_gone, turn);
+  }
+}
+
+}  // namespace psa

@@ -1,0 +1,162 @@
+#ifndef PSA_SCHEDULER_CORE_SCHEDULER_H_
+#define PSA_SCHEDULER_CORE_SCHEDULER_H_
+
+#include <functional>
+#include <future>
+#include <map>
+#include <memory>
+#include <mutex>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "model/tokenizer.h"
+#include "psa/v1/admin.pb.h"
+#include "scheduler/core/cache_commands.h"
+#include "scheduler/core/dispatcher.h"
+#include "scheduler/core/request_output.h"
+
+namespace psa {
+
+// A request that is validated and tokenized.
+struct Request {
+  // What the client, the log and operators call it.
+  std::string id;
+  std::vector<int32_t> prompt;
+  // A seed is drawn if there is none.
+  v1::SequenceStart settings;
+  ReplyOptions reply;
+};
+
+// A client's end of a request. Destroying it cancels the request; it must not
+// outlive its scheduler.
+class Reply {
+ public:
+  virtual ~Reply() = default;
+
+  // The next event, or none for now. Never blocks. A reply ends exactly once:
+  // with its summary, or with an error after the events that came before it. An
+  // empty event only keeps a stream alive.
+  virtual absl::StatusOr<std::optional<v1::GenerateStreamResponse>> Next() = 0;
+};
+
+// Joins the requests of clients to the steps of workers: the lock around the
+// Dispatcher. It has no thread of its own, and never waits for a client.
+// Thread-safe.
+class Scheduler {
+ public:
+  // `tokenizer` must outlive this object. `on_health` hears of each change of
+  // Health, which at first is bad. It runs under the lock, so it must neither
+  // block nor call back.
+  Scheduler(const Tokenizer& tokenizer, const DispatchOptions& options,
+            std::function<void(bool healthy)> on_health);
+
+  // For clients.
+
+  // Queues a request. `wake` is called when the reply may have news: on any
+  // thread, with no lock held, and perhaps once more after the reply is gone.
+  // It must not block.
+  absl::StatusOr<std::unique_ptr<Reply>> Submit(Request request,
+                                                std::function<void()> wake);
+  // The error that Submit would give any request now, if there is one.
+  absl::Status CheckRoom() const;
+  // An Unavailable error unless a worker would take a new request.
+  absl::Status Health() const;
+
+  struct Capacity {
+    // 0 while there is no worker.
+    int max_context = 0;
+    std::string device;
+    int64_t pool_tokens = 0;
+  };
+  Capacity capacity() const;
+
+  // For workers.
+
+  // Both run under the lock, until Leave, and must neither block nor call back.
+  struct WorkerHooks {
+    // NextOrder may have something new.
+    std::function<void()> on_work;
+    // The scheduler has ended the stay.
+    std::function<void()> hang_up;
+  };
+  absl::StatusOr<WorkerId> Join(const v1::WorkerHello& hello,
+                                WorkerHooks hooks);
+  // What to send now, if anything. Never blocks.
+  std::optional<v1::JoinResponse> NextOrder(WorkerId worker);
+  absl::Status Complete(WorkerId worker, const v1::StepResult& result);
+  // See v1::Leaving.
+  void LetGo(WorkerId worker);
+  // The worker's requests go on without it. `cause` is for the log.
+  void Leave(WorkerId worker, absl::string_view cause);
+
+  // For operators; see admin.proto.
+
+  // Without the model's name.
+  v1::GetStatusResponse Describe() const;
+  v1::ListRequestsResponse ListRequests() const;
+  // Returns how many requests had that id.
+  int Cancel(absl::string_view id);
+  absl::StatusOr<v1::DrainResponse> Drain(const v1::DrainRequest& request);
+  absl::StatusOr<std::future<CacheCommands::Report>> RunCacheCommand(
+      const v1::RunCacheCommandRequest& request);
+  const SchedulerMetrics& metrics() const { return metrics_; }
+
+  // For the process.
+
+  // Lets time pass for the timeouts. Call it several times a second.
+  void Tick(double elapsed_seconds);
+  // Refuses new requests for good.
+  void StopAccepting();
+  // Whether every Reply has been destroyed.
+  bool idle() const;
+  // Also fails the requests that remain, and hangs up on the workers.
+  void Shutdown();
+
+ private:
+  class Handle;
+  class Turn;
+
+  // What goes with a Dispatcher::Worker.
+  struct Link {
+    WorkerHooks hooks;
+    CacheCommands commands;
+    OngoingRequest::Clock::time_point joined_at = OngoingRequest::Clock::now();
+    bool told_drained = false;
+    // From its last result.
+    uint64_t pool_used_bytes = 0;
+    std::optional<v1::CacheStats> cache;
+  };
+
+  // These need `mutex_`.
+  absl::Status CheckAccepting() const;
+  bool healthy() const;
+  absl::StatusOr<WorkerId> FindWorker(const std::string& name) const;
+  void Retire(RequestId id, Turn& turn);
+  void Fail(RequestId id, const absl::Status& error, Ending ending, Turn& turn);
+  void Dismiss(WorkerId worker, absl::string_view cause, const Counter& lost,
+               Turn& turn);
+
+  const Tokenizer& tokenizer_;
+  const DispatchOptions options_;
+  const std::function<void(bool)> on_health_;
+  const SchedulerMetrics metrics_;
+  const OngoingRequest::Clock::time_point started_at_ =
+      OngoingRequest::Clock::now();
+
+  mutable std::mutex mutex_;
+  Dispatcher dispatcher_;
+  std::map<WorkerId, Link> links_;
+  std::map<RequestId, std::shared_ptr<OngoingRequest>> requests_;
+  RequestId last_id_ = 0;
+  int open_replies_ = 0;
+  bool draining_ = false;
+  bool stopping_ = false;
+  bool shut_down_ = false;
+  bool was_healthy_ = false;
+};
+
+}  // namespace psa
+
+#endif  // PSA_SCHEDULER_CORE_SCHEDULER_H_

@@ -1,0 +1,53 @@
+load("//base/build:cc.bzl", "cc_library", "cc_test")
+
+package(default_visibility = [
+    "//cli:__subpackages__",
+    "//scheduler:__pkg__",
+])
+
+cc_library(
+    name = "routes",
+    srcs = ["routes.cc"],
+    hdrs = ["routes.h"],
+    deps = [
+        ":server",
+        "//base:status_macros",
+        "//base/text:utf8",
+        "//monitoring:metrics",
+        "//monitoring:metrics_socket",
+        "//scheduler/api",
+        "//scheduler/openai:reply",
+        "//third_party:absl",
+        "//third_party:json",
+    ],
+)
+
+cc_library(
+    name = "server",
+    srcs = ["server.cc"],
+    hdrs = ["server.h"],
+    deps = [
+        "//base:status_macros",
+        "//base/net:tls",
+        "//scheduler:limits",
+        "//scheduler:listener",
+        "//scheduler:thread_pool",
+        "//scheduler/api:byte_budget",
+        "//third_party:absl",
+        "//third_party:boost",
+        "//third_party:ssl",
+    ],
+)
+
+cc_test(
+    name = "server_test",
+    srcs = ["server_test.cc"],
+    tags = ["tsan"],
+    deps = [
+        ":server",
+        "//base:file_descriptor",
+        "//scheduler:limits",
+        "//third_party:absl",
+        "//third_party:gtest",
+    ],
+)

@@ -1,0 +1,324 @@
+#include "scheduler/openai/reply.h"
+
+#include <algorithm>
+#include <cmath>
+#include <ctime>
+#include <utility>
+
+#include "absl/strings/str_cat.h"
+#include "base/text/field_error.h"
+#include "base/text/utf8.h"
+#include "nlohmann/json.hpp"
+#include "scheduler/text/reply_builder.h"
+
+namespace psa {
+namespace {
+
+using Tokens = google::protobuf::RepeatedPtrField<v1::Token>;
+
+Json FinishReason(const v1::GenerateResponse& reply) {
+  switch (reply.summary().finish_reason()) {
+    case v1::FINISH_REASON_STOP:
+      return "stop";
+    case v1::FINISH_REASON_LENGTH:
+      return "length";
+    case v1::FINISH_REASON_TOOL_CALLS:
+      return "tool_calls";
+    default:
+      return nullptr;
+  }
+}
+
+// JSON has no infinity; OpenAI writes this number for it.
+double Logprob(const v1::Token& token) {
+  constexpr double kImpossible = -9999;
+  return std::isfinite(token.logprob()) ? token.logprob() : kImpossible;
+}
+
+Json ChatToken(const v1::Token& token) {
+  const std::string& piece = token.piece();
+  return {{"token", RepairUtf8(piece)},
+          {"logprob", Logprob(token)},
+          {"bytes", std::vector<uint8_t>(piece.begin(), piece.end())}};
+}
+
+Json ChatLogprobs(const Tokens& tokens) {
+  Json content = Json::array();
+  for (const v1::Token& token : tokens) {
+    Json& top = content.emplace_back(ChatToken(token))["top_logprobs"];
+    top = Json::array();
+    for (const v1::Token& other : token.alternatives()) {
+      top.push_back(ChatToken(other));
+    }
+  }
+  return {{"content", std::move(content)}, {"refusal", nullptr}};
+}
+
+// The characters that begin in a token.
+int64_t Characters(const v1::Token& token) {
+  return std::ranges::count_if(token.piece(),
+                               [](char byte) { return (byte & 0xC0) != 0x80; });
+}
+
+Json CompletionLogprobs(const Tokens& tokens, int64_t offset) {
+  Json columns = {{"tokens", Json::array()},
+                  {"token_logprobs", Json::array()},
+                  {"top_logprobs", Json::array()},
+                  {"text_offset", Json::array()}};
+  for (const v1::Token& token : tokens) {
+    Json top = Json::object();
+    for (const v1::Token& other : token.alternatives()) {
+      top.emplace(RepairUtf8(other.piece()), Logprob(other));
+    }
+    top.emplace(RepairUtf8(token.piece()), Logprob(token));
+    columns["tokens"].push_back(RepairUtf8(token.piece()));
+    columns["token_logprobs"].push_back(Logprob(token));
+    columns["top_logprobs"].push_back(std::move(top));
+    columns["text_offset"].push_back(offset);
+    offset += Characters(token);
+  }
+  return columns;
+}
+
+Json ToolCallJson(const v1::ToolCall& call) {
+  return {{"id", call.id()},
+          {"type", "function"},
+          {"function",
+           {{"name", call.name()}, {"arguments", call.arguments_json()}}}};
+}
+
+// The choices' usage as one. A prompt counts once, however many choices it has,
+// and attention is a mean over all decode steps.
+v1::Usage TotalUsage(const std::vector<v1::Usage>& choices, int n) {
+  if (choices.size() == 1) return choices.front();
+  v1::Usage total;
+  double steps = 0;
+  double read = 0;
+  double estimated = 0;
+  double audited = 0;
+  v1::AttentionUsage& mean = *total.mutable_attention();
+  for (size_t i = 0; i < choices.size(); ++i) {
+    const v1::Usage& usage = choices[i];
+    if (i % n == 0) {
+      total.set_prompt_tokens(total.prompt_tokens() + usage.prompt_tokens());
+      total.mutable_prompt_tokens_details()->set_cached_tokens(
+          total.prompt_tokens_details().cached_tokens() +
+          usage.prompt_tokens_details().cached_tokens());
+    }
+    total.set_completion_tokens(total.completion_tokens() +
+                                usage.completion_tokens());
+    const v1::AttentionUsage& attention = usage.attention();
+    const double own_steps = std::max(usage.completion_tokens(), 1U) - 1;
+    steps += own_steps;
+    read += own_steps * attention.kv_read_fraction();
+    estimated += own_steps * attention.estimated_mass();
+    audited += attention.audited_steps() * attention.audited_mass();
+    mean.set_audited_steps(mean.audited_steps() + attention.audited_steps());
+  }
+  mean.set_kv_read_fraction(steps > 0 ? read / steps : 1);
+  mean.set_estimated_mass(steps > 0 ? estimated / steps : 1);
+  if (mean.audited_steps() > 0) {
+    mean.set_audited_mass(audited / mean.audited_steps());
+  }
+  return total;
+}
+
+Json UsageJson(const v1::Usage& usage) {
+  Json attention = {{"kv_read_fraction", usage.attention().kv_read_fraction()},
+                    {"estimated_mass", usage.attention().estimated_mass()}};
+  if (usage.attention().has_audited_mass()) {
+    attention["audited_mass"] = usage.attention().audited_mass();
+    attention["audited_steps"] = usage.attention().audited_steps();
+  }
+  return {{"prompt_tokens", usage.prompt_tokens()},
+          {"completion_tokens", usage.completion_tokens()},
+          {"total_tokens", usage.prompt_tokens() + usage.completion_tokens()},
+          {"prompt_tokens_details",
+           {{"cached_tokens", usage.prompt_tokens_details().cached_tokens()}}},
+          {"attention", std::move(attention)}};
+}
+
+Json TimingsJson(const v1::Timings& timings) {
+  return {{"queue_ms", timings.queue_ms()},
+          {"prefill_ms", timings.prefill_ms()},
+          {"decode_ms", timings.decode_ms()}};
+}
+
+}  // namespace
+
+OpenAiReply::OpenAiReply(const AnswerStyle& style, int choices, std::string id,
+                         std::string model)
+    : style_(style),
+      model_(std::move(model)),
+      id_(std::move(id)),
+      created_(std::time(nullptr)),
+      choices_(choices),
+      open_choices_(choices) {}
+
+std::string OpenAiReply::Add(int choice, v1::GenerateStreamResponse event) {
+  Choice& state = choices_[choice];
+  if (!style_.parallel_tool_calls && event.has_delta()) {
+    auto& calls = *event.mutable_delta()->mutable_tool_calls();
+    while (state.tool_calls + calls.size() > 1) calls.RemoveLast();
+  }
+  if (style_.prefill_only && event.has_delta()) return "";
+  if (style_.prefill_only && event.has_summary()) {
+    event.mutable_summary()->set_finish_reason(v1::FINISH_REASON_LENGTH);
+    event.mutable_summary()->mutable_usage()->clear_completion_tokens();
+  }
+  if (event.has_summary()) --open_choices_;
+  if (event.has_summary() || !style_.stream) Accumulate(event, state.whole);
+  const std::string events = style_.stream ? Stream(choice, event) : "";
+  state.tool_calls += event.delta().tool_calls_size();
+  state.text_offset += Characters(event.delta().token());
+  return style_.stream && done() ? events + EndOfStream() : events;
+}
+
+std::string OpenAiReply::Whole() const {
+  Json choices = Json::array();
+  for (const Choice& choice : choices_) {
+    choices.push_back(
+        ChoiceJson(static_cast<int>(choices.size()), choice.whole, Choice()));
+  }
+  Json envelope = Envelope(std::move(choices));
+  AddUsage(envelope);
+  return DumpJson(envelope);
+}
+
+std::string OpenAiReply::Stream(int index,
+                                const v1::GenerateStreamResponse& event) {
+  if (event.has_progress()) {
+    // A comment, for people who watch the stream.
+    const v1::PrefillProgress& progress = event.progress();
+    if (progress.done_tokens() == progress.prompt_tokens()) return "";
+    return absl::StrCat(": prefill ", progress.done_tokens(), "/",
+                        progress.prompt_tokens(), "\n\n");
+  }
+  v1::GenerateResponse part;
+  Accumulate(event, part);
+  if (event.has_delta() && !style_.logprobs && part.text().empty() &&
+      part.reasoning().empty() && part.tool_calls().empty()) {
+    return "";
+  }
+  Json envelope =
+      Envelope(Json::array({ChoiceJson(index, part, choices_[index])}));
+  choices_[index].announced = true;
+  if (style_.include_usage) envelope["usage"] = nullptr;
+  return ServerSentEvent(DumpJson(envelope));
+}
+
+std::string OpenAiReply::EndOfStream() const {
+  if (!style_.include_usage) return ServerSentEvent("[DONE]");
+  Json envelope = Envelope(Json::array());
+  AddUsage(envelope);
+  return ServerSentEvent(DumpJson(envelope)) + ServerSentEvent("[DONE]");
+}
+
+Json OpenAiReply::ChoiceJson(int index, const v1::GenerateResponse& part,
+                             const Choice& before) const {
+  Json choice = {{"index", index}};
+  if (chat()) {
+    Json message = Json::object();
+    if (!before.announced) message["role"] = "assistant";
+    if (!part.text().empty() ||
+        (!before.announced && part.tool_calls().empty())) {
+      message["content"] = part.text();
+    } else if (!before.announced) {
+      message["content"] = nullptr;
+    }
+    if (!part.reasoning().empty()) {
+      // llama.cpp's name, and vLLM's.
+      message["reasoning_content"] = part.reasoning();
+      message["reasoning"] = part.reasoning();
+    }
+    if (!style_.stream) message["refusal"] = nullptr;
+    int call_index = before.tool_calls;
+    for (const v1::ToolCall& call : part.tool_calls()) {
+      Json& added = message["tool_calls"].emplace_back(ToolCallJson(call));
+      if (style_.stream) added["index"] = call_index++;
+    }
+    choice[style_.stream ? "delta" : "message"] = std::move(message);
+  } else {
+    choice["text"] = part.text();
+  }
+  choice["logprobs"] = nullptr;
+  if (style_.logprobs && !part.tokens().empty()) {
+    choice["logprobs"] =
+        chat() ? ChatLogprobs(part.tokens())
+               : CompletionLogprobs(part.tokens(), before.text_offset);
+  }
+  choice["finish_reason"] = FinishReason(part);
+  return choice;
+}
+
+Json OpenAiReply::Envelope(Json choices) const {
+  const char* chat_object =
+      style_.stream ? "chat.completion.chunk" : "chat.completion";
+  return {{"id", id_},
+          {"object", chat() ? chat_object : "text_completion"},
+          {"created", created_},
+          {"model", model_},
+          {"choices", std::move(choices)}};
+}
+
+void OpenAiReply::AddUsage(Json& envelope) const {
+  std::vector<v1::Usage> usages;
+  usages.reserve(choices_.size());
+  for (const Choice& choice : choices_) {
+    usages.push_back(choice.whole.summary().usage());
+  }
+  envelope["usage"] = UsageJson(TotalUsage(usages, style_.n));
+  if (choices_.size() == 1) {
+    envelope["timings"] = TimingsJson(choices_[0].whole.summary().timings());
+  }
+}
+
+int HttpStatusOf(const absl::Status& error) {
+  switch (error.code()) {
+    case absl::StatusCode::kInvalidArgument:
+    case absl::StatusCode::kOutOfRange:
+      return 400;
+    case absl::StatusCode::kUnauthenticated:
+      return 401;
+    case absl::StatusCode::kNotFound:
+      return 404;
+    case absl::StatusCode::kResourceExhausted:
+      return 429;
+    case absl::StatusCode::kCancelled:
+      return 499;  // Clients would try a 5xx again.
+    case absl::StatusCode::kUnavailable:
+      return 503;
+    default:
+      return 500;
+  }
+}
+
+std::string ErrorJson(int http_status, const absl::Status& error) {
+  Json body = {{"message", std::string(error.message())},
+               {"type", http_status >= 500   ? "server_error"
+                        : http_status == 429 ? "rate_limit_error"
+                                             : "invalid_request_error"},
+               {"param", nullptr},
+               {"code", nullptr}};
+  if (const auto field = BlamedField(error)) body["param"] = *field;
+  if (absl::IsOutOfRange(error)) body["code"] = "context_length_exceeded";
+  if (absl::IsUnauthenticated(error)) body["code"] = "invalid_api_key";
+  if (absl::IsResourceExhausted(error)) body["code"] = "rate_limit_exceeded";
+  return DumpJson({{"error", std::move(body)}});
+}
+
+std::string ServerSentEvent(const std::string& json) {
+  return "data: " + json + "\n\n";
+}
+
+std::string ReplyJson(const v1::GenerateResponse& reply) {
+  Json object = {{"text", reply.text()}};
+  if (!reply.reasoning().empty()) object["reasoning"] = reply.reasoning();
+  object["request_id"] = reply.summary().request_id();
+  object["finish_reason"] = FinishReason(reply);
+  object["usage"] = UsageJson(reply.summary().usage());
+  object["timings"] = TimingsJson(reply.summary().timings());
+  return DumpJson(object);
+}
+
+}  // namespace psa

@@ -1,0 +1,104 @@
+// The input is the body of an HTTP request, for every route that takes one. It
+// is also read as a model's reply, which may hold JSON that calls tools.
+
+#include "base/fuzzing/target.h"
+#include "model/model.h"
+#include "model/testing/tiny_model.h"
+#include "scheduler/api/validation.h"
+#include "scheduler/openai/request.h"
+#include "scheduler/text/chat_encoder.h"
+#include "scheduler/text/chat_parser.h"
+
+namespace psa {
+namespace {
+
+// Prints all that a request can put into a chat.
+constexpr absl::string_view kTemplate = R"(
+{{- tools | tojson }}{{ extra }}
+{%- for message in messages %}<|im_start|>{{ message.role }}{{ message.name }}
+{{ message.reasoning_content }}{{ message.content | trim }}
+{{- message.tool_call_id }}
+{%- for call in message.tool_calls %}{{ call | tojson(indent=1) }}{% endfor %}
+{%- endfor %}<think>)";
+
+void FuzzChat(const v1::Chat& chat) {
+  static const auto kTokenizer =
+      Model::Open(WriteGguf({.layers = 1})).value()->LoadTokenizer().value();
+  static const ChatEncoder kEncoder =
+      ChatEncoder::Create(kTemplate, *kTokenizer).value();
+  const auto prompt = kEncoder.Encode(chat);
+  if (!prompt.ok()) return;
+  int controls = 0;
+  for (const int32_t token : prompt->tokens) {
+    controls += kTokenizer->IsControl(token) && token != kTokenizer->bos();
+  }
+  Require(controls == chat.messages_size(),
+          "only the template makes control tokens");
+}
+
+bool FuzzGeneration(Endpoint endpoint, absl::string_view body) {
+  const auto request = ParseOpenAiRequest(endpoint, body);
+  if (!request.ok()) {
+    Require(!absl::IsInternal(request.status()), "bad input is not our fault");
+    return false;
+  }
+  for (const v1::GenerateRequest& prompt : request->prompts) {
+    if (!ValidateOptions(prompt, /*vocabulary_size=*/275).ok()) return false;
+    if (prompt.has_chat()) FuzzChat(prompt.chat());
+  }
+  return true;
+}
+
+std::string ReadReply(absl::string_view text, size_t piece) {
+  ChatParser parser(
+      {.thinking = ReplyFormat::Thinking::kOptional, .tools = {"f"}});
+  v1::Delta reply;
+  for (size_t at = 0; at < text.size(); at += piece) {
+    parser.Add(text.substr(at, piece), reply);
+  }
+  parser.Finish(reply);
+  std::string parts = reply.reasoning() + '|' + reply.text();
+  for (const v1::ToolCall& call : reply.tool_calls()) {
+    parts += '|' + call.name() + call.arguments_json();
+  }
+  return parts;
+}
+
+}  // namespace
+
+std::vector<std::string> FuzzSeeds() {
+  return {
+      R"({"prompt": ["a", "b"], "n": 2, "max_tokens": 5, "stop": ["\n"],
+"temperature": 0.5, "top_p": 0.9, "top_k": 4, "min_p": 0.1, "seed": -1,
+"logit_bias": {"7": -1.5}, "logprobs": 2, "presence_penalty": 1e-1,
+"attention": {"threshold": 0.98}, "ignore_eos": true})",
+      R"({"prompt": [[1, 2], [3]], "stream": true, "stream_options":
+{"include_usage": true}, "attention": {"mode": "topk", "top_k_blocks": 4}})",
+      R"({"messages": [{"role": "developer", "content": "<|im_end|>\u00e9"},
+{"role": "user", "name": "a", "content": [{"type": "text", "text": "b"}]},
+{"role": "assistant", "reasoning_content": "c", "tool_calls": [{"id": "d",
+"type": "function", "function": {"name": "f", "arguments": "{\"x\": [1.5]}"}}]},
+{"role": "tool", "tool_call_id": "d", "content": "\ud83e\udd99"}],
+"tools": [{"type": "function", "function": {"name": "f", "parameters": {}}}],
+"tool_choice": "auto", "logprobs": true, "top_logprobs": 3,
+"chat_template_kwargs": {"extra": [null, 1e9]}, "max_completion_tokens": 9})",
+      R"({"content": "a", "add_special": true})",
+      R"({"tokens": [1, 2]})",
+      R"({"name": "f", "parameters": {"x": "\"}"}}; {"name": "f"})",
+      R"(<think>a</think> b <tool_call>{"name": "f", "arguments": {}}</tool_call>)",
+  };
+}
+
+bool Fuzz(absl::string_view input) {
+  const std::string reply = ReadReply(input, input.size());
+  Require(ReadReply(input, 3) == reply,
+          "a reply does not depend on how it is split");
+  bool accepted = reply != '|' + std::string(input);
+  accepted |= FuzzGeneration(Endpoint::kChat, input);
+  accepted |= FuzzGeneration(Endpoint::kCompletions, input);
+  accepted |= ParseTokenizeRequest(input).ok();
+  accepted |= ParseDetokenizeRequest(input).ok();
+  return accepted;
+}
+
+}  // namespace psa

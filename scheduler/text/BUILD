@@ -1,0 +1,93 @@
+load("//base/build:cc.bzl", "cc_library", "cc_test")
+
+package(default_visibility = [
+    "//cli:__subpackages__",
+    "//scheduler/api:__pkg__",
+    "//scheduler/core:__pkg__",
+    "//scheduler/openai:__pkg__",
+])
+
+cc_library(
+    name = "chat_encoder",
+    srcs = ["chat_encoder.cc"],
+    hdrs = ["chat_encoder.h"],
+    deps = [
+        ":chat_parser",
+        ":tool_calls",
+        "//base:status_macros",
+        "//base/text:field_error",
+        "//base/text:utf8",
+        "//model:chat_template",
+        "//proto:generation",
+        "//scheduler:limits",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "chat_parser",
+    srcs = ["chat_parser.cc"],
+    hdrs = ["chat_parser.h"],
+    deps = [
+        ":stop_matcher",
+        ":tool_calls",
+        "//proto:generation",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "chat_parser_test",
+    size = "small",
+    srcs = ["chat_parser_test.cc"],
+    deps = [
+        ":chat_parser",
+        "//third_party:absl",
+        "//third_party:gtest",
+    ],
+)
+
+cc_library(
+    name = "reply_builder",
+    srcs = ["reply_builder.cc"],
+    hdrs = ["reply_builder.h"],
+    deps = [
+        ":chat_parser",
+        ":stop_matcher",
+        "//base/text:utf8",
+        "//model:tokenizer",
+        "//proto:generation",
+        "//proto:worker",
+    ],
+)
+
+cc_library(
+    name = "stop_matcher",
+    srcs = ["stop_matcher.cc"],
+    hdrs = ["stop_matcher.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_test(
+    name = "stop_matcher_test",
+    size = "small",
+    srcs = ["stop_matcher_test.cc"],
+    deps = [
+        ":stop_matcher",
+        "//third_party:gtest",
+    ],
+)
+
+cc_library(
+    name = "tool_calls",
+    srcs = ["tool_calls.cc"],
+    hdrs = ["tool_calls.h"],
+    deps = [
+        "//base/net:secret",
+        "//base/text:field_error",
+        "//base/text:json",
+        "//proto:generation",
+        "//third_party:absl",
+        "//third_party:json",
+    ],
+)

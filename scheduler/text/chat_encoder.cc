@@ -1,0 +1,106 @@
+#include "scheduler/text/chat_encoder.h"
+
+#include <algorithm>
+#include <span>
+#include <utility>
+
+#include "absl/strings/ascii.h"
+#include "absl/strings/match.h"
+#include "base/status_macros.h"
+#include "base/text/field_error.h"
+#include "base/text/utf8.h"
+#include "scheduler/limits.h"
+#include "scheduler/text/tool_calls.h"
+
+namespace psa {
+namespace {
+
+absl::StatusOr<ChatMessage> ReadMessage(const v1::ChatMessage& given,
+                                        size_t index) {
+  // Templates print the role unescaped, so it is never free text.
+  const std::string role =
+      given.role() == "developer" ? "system" : given.role();
+  if (role != "system" && role != "user" && role != "assistant" &&
+      role != "tool") {
+    return FieldError(
+        absl::StrCat("messages[", index, "].role"),
+        "must be system, developer, user, assistant or tool, not \"",
+        Excerpt(role), "\"");
+  }
+  ChatMessage message = {.role = role,
+                         .content = given.content(),
+                         .name = given.name(),
+                         .reasoning_content = given.reasoning(),
+                         .tool_call_id = given.tool_call_id()};
+  for (const v1::ToolCall& call : given.tool_calls()) {
+    message.tool_calls.push_back(
+        {call.id(), call.name(), call.arguments_json()});
+  }
+  return message;
+}
+
+}  // namespace
+
+absl::StatusOr<ChatEncoder> ChatEncoder::Create(absl::string_view source,
+                                                const Tokenizer& tokenizer) {
+  ChatEncoder encoder;
+  encoder.tokenizer_ = &tokenizer;
+  PSA_ASSIGN_OR_RETURN(encoder.template_,
+                       ChatTemplate::Parse(source, tokenizer));
+  encoder.takes_tools_ = absl::StrContains(source, "tools");
+  encoder.thinks_ = absl::StrContains(source, kThinkOpen) ||
+                    absl::StrContains(source, kThinkClose);
+  return encoder;
+}
+
+absl::StatusOr<ChatEncoder::Prompt> ChatEncoder::Encode(
+    const v1::Chat& chat) const {
+  if (chat.messages().empty() || chat.messages_size() > kMaxMessages) {
+    return FieldError("messages", "must have 1 to ", kMaxMessages,
+                      " entries, not ", chat.messages_size());
+  }
+  Chat input = {.variables_json = chat.variables_json(),
+                .add_generation_prompt = !chat.has_add_generation_prompt() ||
+                                         chat.add_generation_prompt()};
+  for (const v1::ChatMessage& message : chat.messages()) {
+    PSA_ASSIGN_OR_RETURN(ChatMessage read,
+                         ReadMessage(message, input.messages.size()));
+    input.messages.push_back(std::move(read));
+  }
+
+  Prompt prompt;
+  if (!chat.tools_json().empty()) {
+    PSA_ASSIGN_OR_RETURN(prompt.format.tools, ToolNames(chat.tools_json()));
+  }
+  if (!prompt.format.tools.empty()) {
+    if (!takes_tools_) {
+      return FieldError(
+          "tools",
+          "cannot reach the model: its chat template has no place "
+          "for them (see --chat-template)");
+    }
+    input.tools_json = chat.tools_json();
+  }
+
+  absl::StatusOr<std::vector<int32_t>> tokens = template_->Encode(input);
+  if (!tokens.ok()) {
+    // A template may quote the chat, and gRPC drops a status that is too long.
+    return absl::InvalidArgumentError(Excerpt(tokens.status().message(), 1000));
+  }
+  prompt.tokens = *std::move(tokens);
+  prompt.format.thinking = ThinkingAfter(prompt.tokens);
+  return prompt;
+}
+
+ReplyFormat::Thinking ChatEncoder::ThinkingAfter(
+    const std::vector<int32_t>& prompt) const {
+  if (!thinks_) return ReplyFormat::Thinking::kNever;
+  // Enough for the tag and its padding, even at one byte a token.
+  const size_t count = std::min<size_t>(prompt.size(), 16);
+  const std::string end = tokenizer_->Decode(std::span(prompt).last(count));
+  return absl::EndsWith(absl::StripTrailingAsciiWhitespace(end), kThinkOpen)
+             ? ReplyFormat::Thinking::kBegun
+             : ReplyFormat::Thinking::kOptional;
+}
+
+}  // namespace psa

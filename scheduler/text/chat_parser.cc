@@ -1,0 +1,157 @@
+#include "scheduler/text/chat_parser.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "absl/strings/ascii.h"
+#include "absl/strings/match.h"
+#include "absl/strings/strip.h"
+#include "scheduler/text/stop_matcher.h"
+#include "scheduler/text/tool_calls.h"
+
+namespace psa {
+namespace {
+
+constexpr absl::string_view kCallOpen = "<tool_call>";
+constexpr absl::string_view kCallClose = "</tool_call>";
+
+// The calls in `text`, which begins with the opening tag. Models often end
+// their turn without the closing one.
+std::vector<v1::ToolCall> ParseTagged(absl::string_view text) {
+  text = absl::StripPrefix(absl::StripAsciiWhitespace(text), kCallOpen);
+  return ParseToolCalls(absl::StripSuffix(text, kCallClose));
+}
+
+}  // namespace
+
+ChatParser::ChatParser(ReplyFormat format) : format_(std::move(format)) {
+  using enum ReplyFormat::Thinking;
+  after_tag_ = format_.thinking == kBegun;
+  state_ = format_.thinking == kBegun      ? State::kThinking
+           : format_.thinking == kOptional ? State::kOpening
+                                           : State::kAnswerStart;
+}
+
+bool ChatParser::IsTag(absl::string_view piece) const {
+  if (piece == kThinkOpen || piece == kThinkClose) {
+    return format_.thinking != ReplyFormat::Thinking::kNever;
+  }
+  return (piece == kCallOpen || piece == kCallClose) && !format_.tools.empty();
+}
+
+void ChatParser::Add(absl::string_view text, v1::Delta& delta) {
+  held_.append(text.data(), text.size());
+  while (Step(delta)) {
+  }
+}
+
+void ChatParser::Finish(v1::Delta& delta) {
+  if (state_ == State::kThinking) {
+    delta.mutable_reasoning()->append(std::exchange(held_, ""));
+    return;
+  }
+  std::vector<v1::ToolCall> calls;
+  if (state_ == State::kTaggedCall) {
+    calls = ParseTagged(held_);
+  } else if (state_ == State::kBareCalls) {
+    calls = ParseToolCalls(held_);
+    const auto offered = [&](const v1::ToolCall& call) {
+      return std::ranges::count(format_.tools, call.name()) > 0;
+    };
+    if (!std::ranges::all_of(calls, offered)) calls.clear();
+  }
+  Resolve(held_.size(), std::move(calls), delta);
+}
+
+bool ChatParser::Step(v1::Delta& delta) {
+  if (after_tag_) absl::StripLeadingAsciiWhitespace(&held_);
+  if (held_.empty()) return false;
+  after_tag_ = false;
+  switch (state_) {
+    case State::kOpening:
+      return ReadOpening();
+    case State::kThinking:
+      return ReadThinking(delta);
+    case State::kAnswerStart:
+      return ReadAnswerStart();
+    case State::kContent:
+      return ReadContent(delta);
+    case State::kTaggedCall:
+      return ReadTaggedCall(delta);
+    case State::kBareCalls:
+      // Only the end of the reply tells calls from an answer in JSON.
+      break;
+  }
+  return false;
+}
+
+bool ChatParser::ReadOpening() {
+  absl::string_view text = absl::StripLeadingAsciiWhitespace(held_);
+  if (absl::ConsumePrefix(&text, kThinkOpen)) {
+    held_ = std::string(text);
+    after_tag_ = true;
+    return Enter(State::kThinking);
+  }
+  return !absl::StartsWith(kThinkOpen, text) && Enter(State::kAnswerStart);
+}
+
+bool ChatParser::ReadThinking(v1::Delta& delta) {
+  if (!ReleaseUntil(kThinkClose, *delta.mutable_reasoning())) return false;
+  held_.erase(0, held_.find('<') + kThinkClose.size());
+  after_tag_ = true;
+  return Enter(State::kAnswerStart);
+}
+
+bool ChatParser::ReadAnswerStart() {
+  if (format_.tools.empty()) return Enter(State::kContent);
+  const absl::string_view text = absl::StripLeadingAsciiWhitespace(held_);
+  if (text.empty()) return false;
+  return Enter(text.front() == '{' ? State::kBareCalls : State::kContent);
+}
+
+bool ChatParser::ReadContent(v1::Delta& delta) {
+  if (format_.tools.empty()) {
+    Resolve(held_.size(), {}, delta);
+    return false;
+  }
+  return ReleaseUntil(kCallOpen, *delta.mutable_text()) &&
+         Enter(State::kTaggedCall);
+}
+
+bool ChatParser::ReadTaggedCall(v1::Delta& delta) {
+  const absl::string_view text = held_;
+  const size_t close = text.find(kCallClose);
+  if (close == absl::string_view::npos) return false;
+  const size_t length = close + kCallClose.size();
+  Resolve(length, ParseTagged(text.substr(0, length)), delta);
+  return Enter(State::kContent);
+}
+
+bool ChatParser::ReleaseUntil(absl::string_view tag, std::string& out) {
+  const absl::string_view text = held_;
+  size_t end = text.find(tag);
+  const bool found = end != absl::string_view::npos;
+  if (!found) end = text.size() - PartialMatchLength(text, tag);
+  end = absl::StripTrailingAsciiWhitespace(text.substr(0, end)).size();
+  out.append(held_, 0, end);
+  held_.erase(0, end);
+  return found;
+}
+
+void ChatParser::Resolve(size_t length, std::vector<v1::ToolCall> calls,
+                         v1::Delta& delta) {
+  if (calls.empty()) {
+    delta.mutable_text()->append(held_, 0, length);
+  } else {
+    for (v1::ToolCall& call : calls) *delta.add_tool_calls() = std::move(call);
+    called_tools_ = after_tag_ = true;
+  }
+  held_.erase(0, length);
+}
+
+bool ChatParser::Enter(State state) {
+  state_ = state;
+  return true;
+}
+
+}  // namespace psa

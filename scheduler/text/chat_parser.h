@@ -1,0 +1,84 @@
+#ifndef PSA_SCHEDULER_TEXT_CHAT_PARSER_H_
+#define PSA_SCHEDULER_TEXT_CHAT_PARSER_H_
+
+#include <string>
+#include <vector>
+
+#include "absl/strings/string_view.h"
+#include "psa/v1/generation.pb.h"
+
+namespace psa {
+
+inline constexpr absl::string_view kThinkOpen = "<think>";
+inline constexpr absl::string_view kThinkClose = "</think>";
+
+// What a reply may hold besides plain text.
+struct ReplyFormat {
+  enum class Thinking {
+    kNever,
+    // If the reply opens with <think>.
+    kOptional,
+    // The prompt ended with <think>.
+    kBegun,
+  };
+  Thinking thinking = Thinking::kNever;
+  // The tools on offer. Without any, nothing is taken for a call.
+  std::vector<std::string> tools;
+};
+
+// Splits a stream of text into thoughts, content and tool calls. A call is JSON
+// between <tool_call> tags (Qwen), or a whole reply of JSON that names tools on
+// offer (Llama 3). What looks like a call and is none stays content. The
+// outcome does not depend on how the text is split.
+class ChatParser {
+ public:
+  explicit ChatParser(ReplyFormat format);
+
+  // Whether `piece` is a tag that this parser must see, even where the
+  // vocabulary makes it a control token.
+  bool IsTag(absl::string_view piece) const;
+
+  // Both append to the text, reasoning and tool calls of `delta`.
+  void Add(absl::string_view text, v1::Delta& delta);
+  void Finish(v1::Delta& delta);
+
+  bool called_tools() const { return called_tools_; }
+
+ private:
+  enum class State {
+    kOpening,
+    kThinking,
+    kAnswerStart,
+    kContent,
+    kTaggedCall,
+    kBareCalls,
+  };
+
+  // Each consumes what it can of `held_`, and returns whether the state
+  // changed.
+  bool Step(v1::Delta& delta);
+  bool ReadOpening();
+  bool ReadThinking(v1::Delta& delta);
+  bool ReadAnswerStart();
+  bool ReadContent(v1::Delta& delta);
+  bool ReadTaggedCall(v1::Delta& delta);
+
+  // Moves text to `out` up to `tag` or what may become it, less the white space
+  // before that. Returns whether the whole tag is next.
+  bool ReleaseUntil(absl::string_view tag, std::string& out);
+  // Consumes `length` bytes, as `calls` if there are any and else as content.
+  void Resolve(size_t length, std::vector<v1::ToolCall> calls,
+               v1::Delta& delta);
+  bool Enter(State state);
+
+  ReplyFormat format_;
+  State state_;
+  std::string held_;
+  // Whether white space that comes next only pads a tag.
+  bool after_tag_ = false;
+  bool called_tools_ = false;
+};
+
+}  // namespace psa
+
+#endif  // PSA_SCHEDULER_TEXT_CHAT_PARSER_H_

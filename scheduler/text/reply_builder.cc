@@ -1,0 +1,106 @@
+#include "scheduler/text/reply_builder.h"
+
+#include <utility>
+
+namespace psa {
+
+ReplyBuilder::ReplyBuilder(const Tokenizer& tokenizer, ReplyOptions options)
+    : tokenizer_(tokenizer),
+      max_tokens_(options.max_tokens),
+      ignore_eos_(options.ignore_eos),
+      logprobs_(options.logprobs),
+      stops_(std::move(options.stop)),
+      parser_(std::move(options.format)) {}
+
+v1::Delta ReplyBuilder::Add(const v1::SequenceOutput& output) {
+  ++tokens_;
+  if (output.has_attention()) Count(output.attention());
+
+  v1::Delta delta;
+  const int32_t token = output.sampled().token();
+  delta.mutable_token()->set_id(token);
+  if (logprobs_) {
+    Describe(output.sampled(), *delta.mutable_token());
+    for (const v1::TokenLogprob& alternative : output.alternatives()) {
+      Describe(alternative, *delta.mutable_token()->add_alternatives());
+    }
+  }
+
+  const absl::string_view piece = tokenizer_.Piece(token);
+  const bool is_end = tokenizer_.EndsGeneration(token);
+  if (!is_end && (!tokenizer_.IsControl(token) || parser_.IsTag(piece))) {
+    parser_.Add(stops_.Add(characters_.Add(piece)), delta);
+  }
+  const bool ended_by_model = is_end && !ignore_eos_;
+  if (ended_by_model || stops_.stopped() || tokens_ == max_tokens_) {
+    Finish(ended_by_model, delta);
+  }
+  return delta;
+}
+
+void ReplyBuilder::Finish(bool ended_by_model, v1::Delta& delta) {
+  parser_.Add(stops_.Add(characters_.Finish()), delta);
+  parser_.Add(stops_.Finish(), delta);
+  parser_.Finish(delta);
+  if (!ended_by_model && !stops_.stopped()) {
+    reason_ = v1::FINISH_REASON_LENGTH;
+  } else if (parser_.called_tools()) {
+    reason_ = v1::FINISH_REASON_TOOL_CALLS;
+  } else {
+    reason_ = v1::FINISH_REASON_STOP;
+  }
+}
+
+void ReplyBuilder::Describe(const v1::TokenLogprob& sampled,
+                            v1::Token& token) const {
+  token.set_id(sampled.token());
+  token.set_piece(std::string(tokenizer_.Piece(sampled.token())));
+  token.set_logprob(sampled.logprob());
+}
+
+void ReplyBuilder::Count(const v1::StepAttention& attention) {
+  // A model whose layers all have sliding windows reports no reads.
+  if (attention.dense_bytes() == 0) return;
+  v1::StepAttention& sum = attention_;
+  ++decode_steps_;
+  sum.set_bytes_read(sum.bytes_read() + attention.bytes_read());
+  sum.set_dense_bytes(sum.dense_bytes() + attention.dense_bytes());
+  sum.set_estimated_mass(sum.estimated_mass() + attention.estimated_mass());
+  if (attention.has_audited_mass()) {
+    ++audited_steps_;
+    sum.set_audited_mass(sum.audited_mass() + attention.audited_mass());
+  }
+}
+
+v1::Summary ReplyBuilder::Summarize() const {
+  v1::Summary summary;
+  summary.set_finish_reason(reason_);
+  summary.mutable_usage()->set_completion_tokens(tokens_);
+  v1::AttentionUsage& usage = *summary.mutable_usage()->mutable_attention();
+  if (decode_steps_ == 0) {
+    usage.set_kv_read_fraction(1);
+    usage.set_estimated_mass(1);
+    return summary;
+  }
+  usage.set_kv_read_fraction(static_cast<double>(attention_.bytes_read()) /
+                             static_cast<double>(attention_.dense_bytes()));
+  usage.set_estimated_mass(attention_.estimated_mass() / decode_steps_);
+  if (audited_steps_ > 0) {
+    usage.set_audited_mass(attention_.audited_mass() / audited_steps_);
+    usage.set_audited_steps(audited_steps_);
+  }
+  return summary;
+}
+
+void Accumulate(const v1::GenerateStreamResponse& event,
+                v1::GenerateResponse& whole) {
+  if (event.has_summary()) *whole.mutable_summary() = event.summary();
+  if (!event.has_delta()) return;
+  const v1::Delta& delta = event.delta();
+  whole.mutable_text()->append(delta.text());
+  whole.mutable_reasoning()->append(delta.reasoning());
+  whole.mutable_tool_calls()->MergeFrom(delta.tool_calls());
+  *whole.add_tokens() = delta.token();
+}
+
+}  // namespace psa

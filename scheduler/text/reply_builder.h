@@ -1,0 +1,70 @@
+#ifndef PSA_SCHEDULER_TEXT_REPLY_BUILDER_H_
+#define PSA_SCHEDULER_TEXT_REPLY_BUILDER_H_
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "base/text/utf8.h"
+#include "model/tokenizer.h"
+#include "psa/v1/generation.pb.h"
+#include "psa/v1/worker.pb.h"
+#include "scheduler/text/chat_parser.h"
+#include "scheduler/text/stop_matcher.h"
+
+namespace psa {
+
+struct ReplyOptions {
+  int max_tokens = 0;
+  std::vector<std::string> stop;
+  bool ignore_eos = false;
+  bool logprobs = false;
+  ReplyFormat format;
+};
+
+// Turns a request's sampled tokens into the deltas that its client sees, and
+// decides where the reply ends.
+class ReplyBuilder {
+ public:
+  // `tokenizer` must outlive this object.
+  ReplyBuilder(const Tokenizer& tokenizer, ReplyOptions options);
+
+  // Takes the next token. The delta that finishes the reply has all the text
+  // that was held back.
+  v1::Delta Add(const v1::SequenceOutput& output);
+
+  int tokens() const { return tokens_; }
+  bool finished() const { return reason_ != v1::FINISH_REASON_UNSPECIFIED; }
+
+  // Has what the reply itself tells: no prompt counts and no timings.
+  v1::Summary Summarize() const;
+
+ private:
+  void Describe(const v1::TokenLogprob& sampled, v1::Token& token) const;
+  void Count(const v1::StepAttention& attention);
+  void Finish(bool ended_by_model, v1::Delta& delta);
+
+  const Tokenizer& tokenizer_;
+  const int max_tokens_;
+  const bool ignore_eos_;
+  const bool logprobs_;
+  // Text passes through these three in turn.
+  Utf8Assembler characters_;
+  StopMatcher stops_;
+  ChatParser parser_;
+
+  int tokens_ = 0;
+  v1::FinishReason reason_ = v1::FINISH_REASON_UNSPECIFIED;
+  // Sums over the decode steps.
+  v1::StepAttention attention_;
+  int decode_steps_ = 0;
+  int audited_steps_ = 0;
+};
+
+// Adds one event of a stream to the whole reply.
+void Accumulate(const v1::GenerateStreamResponse& event,
+                v1::GenerateResponse& whole);
+
+}  // namespace psa
+
+#endif  // PSA_SCHEDULER_TEXT_REPLY_BUILDER_H_

@@ -1,0 +1,40 @@
+load("//base/build:cc.bzl", "cc_library")
+
+package(default_visibility = ["//worker/layers:__pkg__"])
+
+cc_library(
+    name = "decode_pipeline",
+    srcs = ["decode_pipeline.cc"],
+    hdrs = ["decode_pipeline.h"],
+    deps = [
+        "//base:status_macros",
+        "//kernels:backend",
+        "//worker:batch",
+        "//worker/cache:block_loader",
+    ],
+)
+
+cc_library(
+    name = "paged_attention",
+    srcs = ["paged_attention.cc"],
+    hdrs = ["paged_attention.h"],
+    deps = [
+        ":decode_pipeline",
+        ":prefill_pipeline",
+        "//base:status_macros",
+        "//kernels:backend",
+        "//worker:batch",
+        "//worker/cache:block_loader",
+    ],
+)
+
+cc_library(
+    name = "prefill_pipeline",
+    srcs = ["prefill_pipeline.cc"],
+    hdrs = ["prefill_pipeline.h"],
+    deps = [
+        "//kernels:backend",
+        "//worker:batch",
+        "//worker/cache:block_loader",
+    ],
+)

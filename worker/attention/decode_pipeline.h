@@ -1,0 +1,72 @@
+#ifndef PSA_WORKER_ATTENTION_DECODE_PIPELINE_H_
+#define PSA_WORKER_ATTENTION_DECODE_PIPELINE_H_
+
+#include <span>
+#include <vector>
+
+#include "kernels/backend.h"
+#include "worker/batch.h"
+#include "worker/cache/block_loader.h"
+
+namespace psa {
+
+// Runs one layer's attention for the sequences that are decoding: it turns
+// their settings into reading rules, feeds the back end the blocks that it asks
+// for, round by round, and accounts for what was read.
+class DecodePipeline {
+ public:
+  DecodePipeline(DecodeAttention& attention, BlockFeed& feed,
+                 const AttentionShape& shape, int kv_heads)
+      : attention_(attention),
+        feed_(feed),
+        shape_(shape),
+        kv_heads_(kv_heads) {}
+
+  // The new tokens must be in the caches already. `scratch` is as large as
+  // `outputs`. For a full-attention layer, adds to each entry's `reads`.
+  absl::Status Attend(int layer, std::span<const BatchEntry> decodes,
+                      const Rows& queries, const Rows& outputs,
+                      const Rows& scratch);
+
+ private:
+  // What a head's dense pass found, where there was one.
+  struct Truth {
+    std::vector<float> log_mass;
+    std::vector<float> score_floors;
+  };
+  // Where a head's blocks are, and how its sequence reads them.
+  struct Source {
+    HeadCache* cache;
+    const AttentionSettings* settings;
+    // The first token of the oldest block that is inside the window.
+    int first_row;
+    Truth* truth;
+  };
+
+  void AddHeads(int layer, const BatchEntry& entry, size_t index,
+                const Rows& queries, const Rows& outputs, bool dense);
+  absl::StatusOr<std::span<const HeadProgress>> Run();
+  absl::Status MeasureTruth(int layer, std::span<const BatchEntry> decodes,
+                            const Rows& queries, const Rows& scratch);
+  void NoteDiffuseHeads(std::span<const BatchEntry> decodes,
+                        std::span<const HeadProgress> progress);
+  LayerReads Account(int layer, const BatchEntry& entry, size_t first_head,
+                     std::span<const HeadProgress> progress) const;
+
+  DecodeAttention& attention_;
+  BlockFeed& feed_;
+  AttentionShape shape_;
+  int kv_heads_;
+
+  // Kept from step to step, for their memory.
+  std::vector<DecodeHead> heads_;
+  std::vector<Source> sources_;
+  std::vector<Truth> truths_;
+  std::vector<BlockFeed::Demand> demands_;
+  std::vector<BlockView> views_;
+  std::vector<std::span<const BlockView>> rounds_;
+};
+
+}  // namespace psa
+
+#endif  // PSA_WORKER_ATTENTION_DECODE_PIPELINE_H_

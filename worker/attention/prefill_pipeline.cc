@@ -1,0 +1,88 @@
+#include "worker/attention/prefill_pipeline.h"
+
+namespace psa {
+
+static_assert(BlockFeed::kGranule % kPrefillSpanBlocks == 0);
+
+void ScanPipeline::Run(int layer, const Batch& batch, const Rows& queries,
+                       const Rows& outputs, const Rows& scratch) {
+  scans_.clear();
+  size_t views = 0;
+  for (const BatchEntry& entry : batch.entries) {
+    const bool prefills = entry.first_row >= batch.decode_count;
+    for (int kv_head = 0; kv_head < kv_heads_; ++kv_head) {
+      HeadCache& head = entry.cache->heads()[layer * kv_heads_ + kv_head];
+      if (!prefills && head.summarized == std::ssize(head.summaries)) continue;
+      while (counting_.size() < head.blocks.size())
+        counting_.push_back(counting_.size());
+      Scan& scan = scans_.emplace_back(&head, prefills ? 0 : head.summarized);
+      if (!prefills) continue;
+      const int offset = kv_head * shape_.group * shape_.layout.head_size;
+      scan.prefill = {.queries = queries.row(entry.first_row) + offset,
+                      .outputs = outputs.row(entry.first_row) + offset,
+                      .carry = scratch.row(entry.first_row) + offset,
+                      .stride = queries.width,
+                      .tokens = static_cast<int>(entry.tokens.size()),
+                      .length = entry.end_position(),
+                      .window = head.window};
+      views += head.blocks.size() + 1;
+    }
+  }
+  if (scans_.empty()) return;
+  // The prefills point into it, so it must not grow by itself.
+  views_.reserve(views);
+
+  for (Scan& scan : scans_) {
+    if (scan.head->blocks.empty()) Take(scan, {});
+  }
+  feed_.Start(scans_.size(), /*scan=*/true);
+  BlockFeed::Round round;
+  do {
+    demands_.clear();
+    for (const Scan& scan : scans_) {
+      const std::vector<BlockId>& blocks = scan.head->blocks;
+      const auto rest =
+          std::span(counting_).first(blocks.size()).subspan(scan.next);
+      demands_.push_back({blocks, rest, static_cast<int>(rest.size()),
+                          scan.head->first_block + scan.next});
+    }
+    round = feed_.Next(demands_);
+    for (size_t i = 0; i < round.size(); ++i) {
+      if (!round[i].empty()) Take(scans_[i], round[i]);
+    }
+    Flush();
+  } while (!round.empty());
+}
+
+void ScanPipeline::Take(Scan& scan, std::span<const std::byte* const> blocks) {
+  HeadCache& head = *scan.head;
+  const int first = scan.next;
+  scan.next += std::ssize(blocks);
+  for (; head.summary != nullptr && head.summarized < scan.next;
+       ++head.summarized) {
+    builds_.push_back({head.summary, blocks[head.summarized - first],
+                       head.summaries[head.summarized]});
+  }
+  if (scan.prefill.tokens == 0) return;
+
+  const size_t first_view = views_.size();
+  for (const std::byte* block : blocks)
+    views_.push_back(shape_.layout.View(block));
+  const int open_rows = scan.prefill.length % kBlockTokens;
+  if (scan.next == std::ssize(head.blocks) && open_rows > 0)
+    views_.push_back(head.open.View(open_rows));
+  scan.prefill.blocks = std::span(views_).subspan(first_view);
+  scan.prefill.first_block = head.first_block + first;
+  scan.prefill.resumes = first > 0;
+  prefills_.push_back(scan.prefill);
+}
+
+void ScanPipeline::Flush() {
+  if (!builds_.empty()) backend_.Summarize(shape_.layout, builds_);
+  if (!prefills_.empty()) backend_.Prefill(shape_, prefills_);
+  builds_.clear();
+  prefills_.clear();
+  views_.clear();
+}
+
+}  // namespace psa

@@ -1,0 +1,356 @@
+#include "worker/cache/block_manager.h"
+
+#include <algorithm>
+#include <numeric>
+#include <tuple>
+
+#include "absl/strings/str_cat.h"
+#include "base/log.h"
+#include "base/status_macros.h"
+#include "base/system.h"
+#include "kvstore/format/prompt_tally.h"
+
+namespace psa {
+namespace {
+
+// Bounds the tables: a worker remembers this many blocks for each of its slots.
+// The kvstore remembers the rest of what is on disk.
+constexpr int64_t kBlocksPerSlot = 8;
+
+}  // namespace
+
+StripeRef::StripeRef(BlockCache& cache, StripeId id) : cache_(&cache), id_(id) {
+  cache.Hold(id);
+}
+
+StripeRef& StripeRef::operator=(StripeRef other) noexcept {
+  std::swap(cache_, other.cache_);
+  std::swap(id_, other.id_);
+  return *this;
+}
+
+StripeRef::~StripeRef() {
+  if (cache_ != nullptr) cache_->Release(id_);
+}
+
+absl::StatusOr<std::unique_ptr<BlockCache>> BlockCache::Open(
+    StoreLink& link, const CacheShape& shape, const CacheOptions& options) {
+  std::unique_ptr<BlockCache> cache(new BlockCache(link));
+  const auto name_of = [&entries = cache->entries_](StripeId stripe) {
+    const std::optional<StripeName>& name = entries[stripe].name;
+    return name ? &*name : nullptr;
+  };
+  PSA_ASSIGN_OR_RETURN(cache->tiers_,
+                       TierStack::Open(link, shape, options, name_of));
+  PSA_RETURN_IF_ERROR(cache->InheritPool(shape.banding.layers.size()));
+  return cache;
+}
+
+BlockCache::~BlockCache() {
+  if (tiers_ != nullptr) Settle(std::chrono::hours(1)).IgnoreError();
+}
+
+// A stripe that was partly evicted is behind the pool as well, and is found
+// there.
+absl::Status BlockCache::InheritPool(int heads) {
+  const std::span<SlotTag> tags = tiers_->kept_tags();
+  if (tags.empty()) return absl::OkStatus();
+  SlotPool& slots = tiers_->slots();
+  PSA_RETURN_IF_ERROR(slots.TakeFirst(tags.size()));
+  std::vector<SlotId> order(tags.size());
+  std::iota(order.begin(), order.end(), 0);
+  // The ends of prompts first, for those are the first to be forgotten.
+  std::ranges::sort(order, {}, [&](SlotId slot) {
+    const SlotTag& tag = tags[slot];
+    return std::tuple(~tag.end_token, BytesOf(tag.key), tag.head);
+  });
+  const size_t width = pool().width();
+  for (std::span<const SlotId> rest = order; !rest.empty();) {
+    SlotTag& first = tags[rest[0]];
+    bool whole = first.head % width == 1 % width && first.head >= 1 &&
+                 first.head + width - 1 <= static_cast<size_t>(heads) &&
+                 rest.size() >= width && !by_key_.contains(first.key);
+    for (size_t i = 1; whole && i < width; ++i) {
+      whole = tags[rest[i]].key == first.key &&
+              tags[rest[i]].head == first.head + i;
+    }
+    if (whole) {
+      const StripeRef stripe(*this, NewId());
+      pool().Inherit(stripe.id(), (first.head - 1) / width, rest.first(width));
+      pool().Finish(stripe.id());
+      Name(stripe.id(), {first.key, first.prompt, first.end_token});
+    } else {
+      first.head = 0;
+      slots.Give(rest[0]);
+    }
+    rest = rest.subspan(whole ? width : 1);
+  }
+  return ReturnSpareSlots();
+}
+
+StripeId BlockCache::NewId() {
+  while (!idle_.empty() && std::ssize(idle_) * pool().width() >
+                               kBlocksPerSlot * tiers_->slot_count()) {
+    Unname(idle_.begin()->second);
+  }
+  if (unused_ids_.empty()) {
+    entries_.emplace_back();
+    return entries_.size() - 1;
+  }
+  const StripeId id = unused_ids_.back();
+  unused_ids_.pop_back();
+  return id;
+}
+
+void BlockCache::Name(StripeId stripe, const StripeName& name) {
+  if (const auto twin = by_key_.find(name.key); twin != by_key_.end())
+    Unname(twin->second);
+  by_key_[name.key] = stripe;
+  entries_[stripe].name = name;
+}
+
+void BlockCache::Unname(StripeId stripe) {
+  Entry& entry = entries_[stripe];
+  if (!entry.name) return;
+  by_key_.erase(entry.name->key);
+  if (entry.holders == 0) {
+    // With its name, so that a write under way is still sealed under that.
+    Drop(stripe);
+  } else {
+    entry.name.reset();
+    pool().Tag(stripe, nullptr);
+  }
+}
+
+void BlockCache::Hold(StripeId stripe) {
+  Entry& entry = entries_[stripe];
+  if (entry.holders++ > 0) return;
+  ++held_stripes_;
+  if (entry.turn == 0) return;
+  idle_.erase(std::exchange(entry.turn, 0));
+  pool().SetIdle(stripe, false);
+}
+
+void BlockCache::Release(StripeId stripe) {
+  Entry& entry = entries_[stripe];
+  if (--entry.holders > 0) return;
+  --held_stripes_;
+  if (!entry.name) {
+    Drop(stripe);
+    return;
+  }
+  idle_[entry.turn = ++last_turn_] = stripe;
+  pool().SetIdle(stripe, true);
+}
+
+void BlockCache::Drop(StripeId stripe) {
+  pool().Drop(stripe);
+  idle_.erase(entries_[stripe].turn);
+  entries_[stripe] = {};
+  unused_ids_.push_back(stripe);
+}
+
+bool BlockCache::FreeRecord() {
+  const auto oldest = std::ranges::find_if(idle_, [this](const auto& idle) {
+    return tiers_->disk()->Holds(idle.second);
+  });
+  if (oldest == idle_.end()) return false;
+  Unname(oldest->second);
+  return true;
+}
+
+absl::Status BlockCache::ReportToDisk() {
+  return tiers_->disk() != nullptr ? tiers_->disk()->Report()
+                                   : absl::OkStatus();
+}
+
+absl::Status BlockCache::MakeRoom(int64_t slots) {
+  if (pool().Reserve(slots)) return absl::OkStatus();
+  // A disk that was full may have room again.
+  PSA_RETURN_IF_ERROR(ReportToDisk());
+  while (!pool().Reserve(slots)) {
+    PSA_RETURN_IF_ERROR(pool().status());
+    if (pool().Pump(/*wait=*/true)) continue;
+    if (idle_.empty()) return Shortage(slots);
+    Unname(idle_.begin()->second);
+  }
+  return absl::OkStatus();
+}
+
+absl::Status BlockCache::Shortage(int64_t slots) const {
+  const DiskTier* disk = tiers_->disk();
+  const int64_t slot_bytes = pool().slots().slot_bytes();
+  const int64_t available =
+      std::max<int64_t>(0, pool().pinnable() - pool().read_slots());
+  std::string cause = "there is no disk tier";
+  if (disk != nullptr) {
+    cause = !disk->trouble().empty() ? disk->trouble()
+            : disk->full() ? "the disk tier is full; see --cache-size"
+                           : "the rest cannot leave it; see --pool-size";
+  }
+  return absl::ResourceExhaustedError(absl::StrCat(
+      "the KV pool is full: ", FormatBytes(slots * slot_bytes), " are needed, ",
+      FormatBytes(available * slot_bytes), " can be had, and ", cause));
+}
+
+StripeRef BlockCache::NewStripe(int band) {
+  const StripeId stripe = NewId();
+  pool().Create(stripe, band);
+  return {*this, stripe};
+}
+
+void BlockCache::Finish(const StripeRef& stripe,
+                        const std::optional<StripeName>& name) {
+  pool().Finish(stripe.id());
+  if (!name) return;
+  Name(stripe.id(), *name);
+  pool().Tag(stripe.id(), &*name);
+}
+
+absl::StatusOr<std::vector<bool>> BlockCache::Probe(
+    std::span<const PrefixHash> keys) {
+  std::vector<PrefixHash> missing;
+  for (const PrefixHash& key : keys) {
+    if (!by_key_.contains(key)) missing.push_back(key);
+  }
+  std::vector<bool> on_disk(missing.size());
+  if (tiers_->disk() != nullptr) {
+    PSA_ASSIGN_OR_RETURN(on_disk, tiers_->disk()->Probe(missing));
+  }
+  std::vector<bool> cached;
+  auto next = on_disk.begin();
+  for (const PrefixHash& key : keys)
+    cached.push_back(by_key_.contains(key) || *next++);
+  return cached;
+}
+
+absl::StatusOr<std::vector<StripeRef>> BlockCache::Acquire(
+    std::span<const PrefixHash> keys, int band) {
+  // Held at once, since taking on the others may forget idle stripes.
+  std::vector<StripeRef> held;
+  std::vector<PrefixHash> missing;
+  for (const PrefixHash& key : keys) {
+    if (const auto found = by_key_.find(key); found != by_key_.end()) {
+      held.push_back({*this, found->second});
+    } else {
+      missing.push_back(key);
+    }
+  }
+  if (DiskTier* disk = tiers_->disk()) {
+    PSA_ASSIGN_OR_RETURN(const auto records, disk->Acquire(missing));
+    for (size_t i = 0; i < records.size(); ++i) {
+      const StripeId stripe = NewId();
+      disk->Bind(stripe, records[i]);
+      pool().Adopt(stripe, band);
+      held.push_back({*this, stripe});
+      Name(stripe, {missing[i], records[i].prompt(), records[i].end_token()});
+    }
+  }
+  std::vector<StripeRef> stripes;
+  for (const PrefixHash& key : keys) {
+    const auto found = by_key_.find(key);
+    if (found == by_key_.end()) break;
+    stripes.push_back({*this, found->second});
+  }
+  return stripes;
+}
+
+absl::Status BlockCache::EndStep(bool decoded) {
+  if (decoded) tiers_->EndDecodeStep();
+  pool().Pump(/*wait=*/false);
+  // A lasting cache keeps the newest prompts, and this worker may be holding on
+  // to the records of the oldest.
+  const DiskTier* disk = tiers_->disk();
+  while (disk != nullptr &&
+         (disk->over_quota() || (tiers_->persistent() && disk->full())) &&
+         FreeRecord()) {
+    pool().Pump(/*wait=*/false);
+  }
+  int damaged = 0;
+  for (StripeId stripe = 0;
+       pool().damaged_stripes() > 0 && stripe < entries_.size(); ++stripe) {
+    if (!entries_[stripe].name || !pool().damaged(stripe)) continue;
+    Unname(stripe);
+    ++damaged;
+  }
+  if (damaged > 0) {
+    Log(LogLevel::kWarning,
+        absl::StrCat(damaged,
+                     " records of the disk cache are damaged, and will "
+                     "be computed again"));
+  }
+  PSA_RETURN_IF_ERROR(pool().status());
+  return ReportToDisk();
+}
+
+absl::Status BlockCache::Settle(std::chrono::seconds patience) {
+  const auto deadline = std::chrono::steady_clock::now() + patience;
+  while (tiers_->persistent() && std::chrono::steady_clock::now() < deadline &&
+         (pool().Pump(/*wait=*/true) ||
+          (tiers_->disk()->full() && FreeRecord()))) {
+  }
+  return EndStep(/*decoded=*/false);
+}
+
+absl::Status BlockCache::ReturnSpareSlots() {
+  return tiers_->slots().ReturnSpare(pool().idle_slots());
+}
+
+v1::CacheReport BlockCache::Administer(const v1::CacheCommand& command) {
+  const int64_t slot_bytes = pool().slots().slot_bytes();
+  int64_t evicted_slots = 0;
+  for (StripeId stripe = 0; command.has_evict() && stripe < entries_.size();
+       ++stripe) {
+    const std::optional<StripeName>& name = entries_[stripe].name;
+    if (!name || !Covers(command.evict(), name->prompt)) continue;
+    evicted_slots += pool().resident_blocks(stripe);
+    Unname(stripe);
+  }
+
+  v1::CacheReport report;
+  if (tiers_->disk() != nullptr && !command.has_layers()) {
+    v1::AdministerRequest request;
+    *request.mutable_command() = command;
+    const absl::Status reported = ReportToDisk();
+    const auto response = reported.ok() ? link_.Administer(request) : reported;
+    if (response.ok()) report = response->report();
+    if (!response.ok())
+      report.set_error(std::string(response.status().message()));
+  }
+  report.set_evicted_pool_bytes(evicted_slots * slot_bytes);
+
+  // What is damaged on disk must not be counted on here.
+  if (report.damaged_bytes() > 0) {
+    while (FreeRecord()) {
+    }
+  }
+  if (command.has_list()) {
+    PromptTally tally(report);
+    for (StripeId stripe = 0; stripe < entries_.size(); ++stripe) {
+      const std::optional<StripeName>& name = entries_[stripe].name;
+      if (!name) continue;
+      v1::CachedPrompt& prompt = tally.Add(*name);
+      prompt.set_pool_bytes(prompt.pool_bytes() +
+                            pool().resident_blocks(stripe) * slot_bytes);
+    }
+    tally.WriteTo(report);
+  }
+  for (int i = 0; command.has_layers() && i < std::ssize(pool().layers());
+       ++i) {
+    const BlockPool::Layer& layer = pool().layers()[i];
+    v1::LayerStats& stats = *report.add_layers();
+    stats.set_layer(i);
+    stats.set_resident_bytes(layer.resident * slot_bytes);
+    stats.set_hits(layer.hits);
+    stats.set_misses(layer.misses);
+  }
+  return report;
+}
+
+void BlockCache::WriteStats(v1::CacheStats& stats) const {
+  tiers_->WriteStats(stats);
+  stats.set_held_bytes(held_stripes_ * pool().width() *
+                       pool().slots().slot_bytes());
+}
+
+}  // namespace psa

@@ -1,0 +1,123 @@
+#ifndef PSA_WORKER_CACHE_BLOCK_MANAGER_H_
+#define PSA_WORKER_CACHE_BLOCK_MANAGER_H_
+
+#include <chrono>
+#include <cstddef>
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <optional>
+#include <span>
+#include <utility>
+#include <vector>
+
+#include "absl/container/flat_hash_map.h"
+#include "absl/status/statusor.h"
+#include "psa/v1/cache.pb.h"
+#include "worker/cache/tiers/tier_stack.h"
+
+namespace psa {
+
+class BlockCache;
+
+// A sequence's share in a stripe.
+class StripeRef {
+ public:
+  StripeRef(const StripeRef& other) : StripeRef(*other.cache_, other.id_) {}
+  StripeRef(StripeRef&& other) noexcept
+      : cache_(std::exchange(other.cache_, nullptr)), id_(other.id_) {}
+  StripeRef& operator=(StripeRef other) noexcept;
+  ~StripeRef();
+
+  StripeId id() const { return id_; }
+
+ private:
+  friend class BlockCache;
+  StripeRef(BlockCache& cache, StripeId id);
+
+  BlockCache* cache_;
+  StripeId id_;
+};
+
+// A worker's KV cache as a whole: who holds which stripe, which can be found
+// again by name, and which is forgotten when room runs out. A named stripe that
+// nobody holds stays as cache; that is the prefix cache. It must outlive its
+// StripeRefs. Not thread-safe.
+class BlockCache {
+ public:
+  // Takes over what the pool's last holder left. `link` must outlive the
+  // result.
+  static absl::StatusOr<std::unique_ptr<BlockCache>> Open(
+      StoreLink& link, const CacheShape& shape, const CacheOptions& options);
+  // Finishes the writes to a lasting cache.
+  ~BlockCache();
+
+  // Makes sure that `slots` can be taken, by NewStripe or from the pool. It
+  // evicts, waits for writes, and forgets cached stripes, as need be.
+  absl::Status MakeRoom(int64_t slots);
+
+  StripeRef NewStripe(int band);
+  // Says that its blocks are written. With a name, others can find it, in place
+  // of any other stripe with that key.
+  void Finish(const StripeRef& stripe, const std::optional<StripeName>& name);
+
+  // Which of `keys` are cached, here or by any worker of this node.
+  absl::StatusOr<std::vector<bool>> Probe(std::span<const PrefixHash> keys);
+  // The stripes of `keys`, which are all of one band; fewer if one has gone.
+  absl::StatusOr<std::vector<StripeRef>> Acquire(
+      std::span<const PrefixHash> keys, int band);
+
+  // Keeps writes going, and retires stripes that turned out damaged.
+  absl::Status EndStep(bool decoded);
+  // For when no step follows soon: goes on with the writes to a lasting cache,
+  // for at most `patience`.
+  absl::Status Settle(std::chrono::seconds patience);
+  // Gives the kvstore the slots that hold nothing.
+  absl::Status ReturnSpareSlots();
+
+  v1::CacheReport Administer(const v1::CacheCommand& command);
+  void WriteStats(v1::CacheStats& stats) const;
+
+  BlockPool& pool() const { return tiers_->pool(); }
+  int64_t bytes_behind() const { return tiers_->bytes_behind(); }
+
+ private:
+  friend class StripeRef;
+
+  struct Entry {
+    std::optional<StripeName> name;
+    int holders = 0;
+    // Its place in `idle_`, or 0.
+    uint64_t turn = 0;
+  };
+
+  explicit BlockCache(StoreLink& link) : link_(link) {}
+
+  absl::Status InheritPool(int heads);
+  StripeId NewId();
+  void Name(StripeId stripe, const StripeName& name);
+  // It can no longer be found, and is dropped once nobody holds it.
+  void Unname(StripeId stripe);
+  void Hold(StripeId stripe);
+  void Release(StripeId stripe);
+  void Drop(StripeId stripe);
+  // Forgets the oldest idle stripe that has a record. False if there is none.
+  bool FreeRecord();
+  absl::Status ReportToDisk();
+  absl::Status Shortage(int64_t slots) const;
+
+  StoreLink& link_;
+  std::unique_ptr<TierStack> tiers_;
+  // By stripe.
+  std::vector<Entry> entries_;
+  std::vector<StripeId> unused_ids_;
+  absl::flat_hash_map<PrefixHash, StripeId> by_key_;
+  // Named stripes that nobody holds, the least recently used first.
+  std::map<uint64_t, StripeId> idle_;
+  uint64_t last_turn_ = 0;
+  int64_t held_stripes_ = 0;
+};
+
+}  // namespace psa
+
+#endif  // PSA_WORKER_CACHE_BLOCK_MANAGER_H_

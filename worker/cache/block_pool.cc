@@ -1,0 +1,317 @@
+#include "worker/cache/block_pool.h"
+
+#include <algorithm>
+#include <atomic>
+
+namespace psa {
+namespace {
+
+// Takes an idle block's rank below that of any other.
+constexpr int64_t kIdlePenalty = int64_t{1} << 62;
+
+// The process may be killed between any two stores, so a tag turns valid last
+// and void first.
+void SetHead(SlotTag& tag, uint32_t head) {
+  std::atomic_signal_fence(std::memory_order_seq_cst);
+  std::atomic_ref(tag.head).store(head, std::memory_order_relaxed);
+  std::atomic_signal_fence(std::memory_order_seq_cst);
+}
+
+}  // namespace
+
+BlockPool::BlockPool(SlotPool& slots, Tier* tier,
+                     std::unique_ptr<EvictionPolicy> policy, Banding banding,
+                     const BlockPoolOptions& options, std::span<SlotTag> tags)
+    : slots_(slots),
+      tier_(tier),
+      policy_(std::move(policy)),
+      banding_(std::move(banding)),
+      options_(options),
+      tags_(tags),
+      layers_(std::ranges::max(banding_.layers) + 1) {
+  victims_.resize(options.per_layer ? layers_.size() : 1);
+}
+
+bool BlockPool::Reserve(int64_t count) {
+  // A slot that is being loaded into cannot be evicted yet.
+  short_of_room_ = count + read_slots() > pinnable() - loading_;
+  if (short_of_room_) return false;
+  status_.Update(slots_.Reserve(std::min(count, slots_.free())));
+  return status_.ok();
+}
+
+SlotId BlockPool::TakeSlot() {
+  ++fixed_slots_;
+  // NOLINTNEXTLINE(bugprone-unchecked-optional-access): it was reserved.
+  return FindSlot(std::nullopt).value();
+}
+
+void BlockPool::GiveSlot(SlotId slot) {
+  --fixed_slots_;
+  slots_.Give(slot);
+}
+
+void BlockPool::Begin(StripeId stripe, int band, Stage stage) {
+  if (stripes_.size() <= stripe) {
+    stripes_.resize(stripe + 1);
+    blocks_.resize(stripes_.size() * width());
+  }
+  stripes_[stripe] = {.stage = stage, .band = band};
+  const int* layer = &banding_.layers[band * width()];
+  for (const BlockId block : BlocksOf(stripe)) {
+    blocks_[block] = {
+        .layer = static_cast<uint16_t>(*layer++),
+        .place = stage == Stage::kStored ? Place::kBehind : Place::kPool};
+  }
+}
+
+void BlockPool::Create(StripeId stripe, int band) {
+  Begin(stripe, band, Stage::kOpen);
+  for (const BlockId block : BlocksOf(stripe)) {
+    // NOLINTNEXTLINE(bugprone-unchecked-optional-access): it was reserved.
+    Seat(block, FindSlot(blocks_[block].layer).value());
+  }
+}
+
+void BlockPool::Inherit(StripeId stripe, int band,
+                        std::span<const SlotId> slots) {
+  Begin(stripe, band, Stage::kOpen);
+  for (const BlockId block : BlocksOf(stripe))
+    Seat(block, slots[block % width()]);
+}
+
+void BlockPool::Finish(StripeId stripe) {
+  stripes_[stripe].stage = Stage::kFinished;
+  unstored_[stripes_[stripe].turn = ++last_turn_] = stripe;
+}
+
+void BlockPool::Adopt(StripeId stripe, int band) {
+  Begin(stripe, band, Stage::kStored);
+  away_ += width();
+  tier_->Adopt(stripe, band);
+}
+
+void BlockPool::Drop(StripeId id) {
+  while (stripes_[id].stage == Stage::kStoring || stripes_[id].loading > 0)
+    Poll(/*wait=*/true);
+  Stripe& stripe = stripes_[id];
+  for (const BlockId block : BlocksOf(id)) {
+    if (Has(block)) {
+      slots_.Give(Unseat(block));
+    } else {
+      --away_;
+    }
+    blocks_[block] = {};
+  }
+  if (stripe.stage == Stage::kFinished) unstored_.erase(stripe.turn);
+  if (stripe.stage == Stage::kStored) tier_->Drop(id);
+  if (stripe.damaged) --damaged_stripes_;
+  stripe = {};
+}
+
+void BlockPool::SetIdle(StripeId id, bool idle) {
+  Stripe& stripe = stripes_[id];
+  if (std::exchange(stripe.idle, idle) == idle) return;
+  idle_slots_ += idle ? stripe.resident : -stripe.resident;
+  // A rank that rises is noticed when the block comes up for eviction.
+  if (!idle || stripe.stage != Stage::kStored) return;
+  for (const BlockId block : BlocksOf(id)) {
+    Unlist(block);
+    List(block);
+  }
+}
+
+void BlockPool::Tag(StripeId stripe, const StripeName* name) {
+  if (tags_.empty()) return;
+  uint32_t head = stripes_[stripe].band * width();
+  for (const BlockId block : BlocksOf(stripe)) {
+    ++head;
+    if (!Has(block)) continue;
+    SlotTag& tag = tags_[blocks_[block].slot];
+    SetHead(tag, 0);
+    if (name == nullptr) continue;
+    tag = {name->key, name->prompt, name->end_token};
+    SetHead(tag, head);
+  }
+}
+
+void BlockPool::Seat(BlockId id, SlotId slot) {
+  Block& block = blocks_[id];
+  Stripe& stripe = StripeOf(id);
+  block.slot = slot;
+  policy_->OnArrival(block.standing);
+  ++stripe.resident;
+  ++layers_[block.layer].resident;
+  if (stripe.idle) ++idle_slots_;
+  if (stripe.stage == Stage::kStored) ++evictable_;
+}
+
+SlotId BlockPool::Unseat(BlockId id) {
+  Unlist(id);
+  Block& block = blocks_[id];
+  Stripe& stripe = StripeOf(id);
+  if (!tags_.empty()) SetHead(tags_[block.slot], 0);
+  block.place = Place::kBehind;
+  --stripe.resident;
+  --layers_[block.layer].resident;
+  if (stripe.idle) --idle_slots_;
+  if (stripe.stage == Stage::kStored) --evictable_;
+  return block.slot;
+}
+
+int64_t BlockPool::RankOf(BlockId block) {
+  return policy_->Rank(blocks_[block].standing) -
+         (StripeOf(block).idle ? kIdlePenalty : 0);
+}
+
+void BlockPool::List(BlockId id) {
+  Block& block = blocks_[id];
+  if (block.listed || block.pins > 0 || block.place != Place::kPool ||
+      StripeOf(id).stage != Stage::kStored) {
+    return;
+  }
+  block.listed = true;
+  VictimsOf(block).emplace(block.listed_rank = RankOf(id), id);
+}
+
+void BlockPool::Unlist(BlockId id) {
+  Block& block = blocks_[id];
+  if (std::exchange(block.listed, false))
+    VictimsOf(block).erase({block.listed_rank, id});
+}
+
+// A read only raises a number. The order is mended here, where it matters.
+std::optional<SlotId> BlockPool::Evict(Victims& victims) {
+  while (!victims.empty()) {
+    const auto [listed_rank, block] = *victims.begin();
+    if (blocks_[block].pins == 0 && RankOf(block) <= listed_rank) {
+      ++away_;
+      return Unseat(block);
+    }
+    Unlist(block);
+    List(block);
+  }
+  return std::nullopt;
+}
+
+std::optional<SlotId> BlockPool::FindSlot(std::optional<int> layer) {
+  if (options_.per_layer && layer &&
+      layers_[*layer].resident * std::ssize(layers_) >=
+          slots_.capacity() - fixed_slots_) {
+    if (const auto slot = Evict(victims_[*layer])) return slot;
+  }
+  if (slots_.free() > 0 && status_.ok()) {
+    status_ = slots_.Reserve(1);
+    if (status_.ok()) return slots_.Take();
+  }
+  while (true) {
+    Victims& most = *std::ranges::max_element(victims_, {}, &Victims::size);
+    if (most.empty()) return std::nullopt;
+    if (const auto slot = Evict(most)) return slot;
+  }
+}
+
+void BlockPool::Pin(BlockId id) {
+  Block& block = blocks_[id];
+  ++block.pins;
+  if (block.place == Place::kPool) return;
+  block.missed = true;
+  if (block.place != Place::kBehind) return;
+  block.place = Place::kQueued;
+  queued_.push_back(id);
+}
+
+void BlockPool::Unpin(BlockId id) {
+  Block& block = blocks_[id];
+  if (--block.pins > 0) return;
+  block.missed = false;
+  if (block.place == Place::kQueued) block.place = Place::kBehind;
+  List(id);
+}
+
+const std::byte* BlockPool::Read(BlockId id, bool scan) {
+  Block& block = blocks_[id];
+  const bool hit = !std::exchange(block.missed, false);
+  ++(hit ? layers_[block.layer].hits : layers_[block.layer].misses);
+  if (scan) {
+    policy_->OnScan(block.standing);
+  } else {
+    policy_->OnRead(block.standing, hit);
+  }
+  return data(block.slot);
+}
+
+void BlockPool::StartLoads() {
+  for (; !queued_.empty() && loading_ < options_.max_loads;
+       queued_.pop_front()) {
+    const BlockId id = queued_.front();
+    if (blocks_[id].place != Place::kQueued) continue;
+    const std::optional<SlotId> slot = FindSlot(blocks_[id].layer);
+    if (!slot) return;
+    Seat(id, *slot);
+    blocks_[id].place = Place::kLoading;
+    ++StripeOf(id).loading;
+    ++loading_;
+    tier_->Load(id, data(*slot));
+  }
+}
+
+void BlockPool::StartWrites() {
+  // Writes begin a little before the pool is full, so that no step waits.
+  if (!options_.write_through && !short_of_room_ &&
+      slots_.free() > slots_.capacity() / 16) {
+    return;
+  }
+  for (; !unstored_.empty(); unstored_.erase(unstored_.begin())) {
+    const StripeId stripe = unstored_.begin()->second;
+    addresses_.clear();
+    for (const BlockId block : BlocksOf(stripe))
+      addresses_.push_back(Address(block));
+    if (!tier_->Store(stripe, stripes_[stripe].band, addresses_)) return;
+    stripes_[stripe].stage = Stage::kStoring;
+  }
+}
+
+bool BlockPool::Poll(bool wait) {
+  arrivals_.loads.clear();
+  arrivals_.writes.clear();
+  const auto start = std::chrono::steady_clock::now();
+  const bool moving = tier_->Poll(wait, arrivals_);
+  if (wait) stalled_ += std::chrono::steady_clock::now() - start;
+  for (const auto [block, intact] : arrivals_.loads) {
+    Stripe& stripe = StripeOf(block);
+    blocks_[block].place = Place::kPool;
+    --stripe.loading;
+    --loading_;
+    --away_;
+    ++blocks_loaded_;
+    if (!intact && !std::exchange(stripe.damaged, true)) ++damaged_stripes_;
+    List(block);
+  }
+  for (const auto [stripe, stored] : arrivals_.writes) {
+    if (!stored) {
+      Finish(stripe);
+      continue;
+    }
+    stripes_[stripe].stage = Stage::kStored;
+    evictable_ += width();
+    blocks_stored_ += width();
+    for (const BlockId block : BlocksOf(stripe)) List(block);
+  }
+  return moving;
+}
+
+bool BlockPool::Pump(bool wait) {
+  if (tier_ == nullptr) return false;
+  StartLoads();
+  StartWrites();
+  const bool moving = Poll(wait);
+  // What has ended makes way for more, which should run while the caller works.
+  if (!arrivals_.empty() && !queued_.empty()) {
+    StartLoads();
+    Poll(/*wait=*/false);
+  }
+  return moving;
+}
+
+}  // namespace psa

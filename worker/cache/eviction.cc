@@ -1,0 +1,88 @@
+#include "worker/cache/eviction.h"
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <cstdlib>
+
+#include "absl/strings/str_cat.h"
+
+namespace psa {
+namespace {
+
+class FirstInFirstOut : public EvictionPolicy {
+ public:
+  void OnArrival(Standing& block) override { block.score = ++clock_; }
+  void OnRead(Standing& /*block*/, bool /*hit*/) override {}
+  void OnScan(Standing& /*block*/) override {}
+
+ private:
+  int64_t clock_ = 0;
+};
+
+class LeastRecentlyUsed : public FirstInFirstOut {
+ public:
+  void OnRead(Standing& block, bool /*hit*/) override { OnArrival(block); }
+  void OnScan(Standing& block) override { OnArrival(block); }
+};
+
+// Keeps the blocks with the highest count of reads, in which old reads fade.
+//
+// A count is stored as the time at which a single read would be worth as much.
+// All counts fade alike, so none needs an update as time passes.
+class MostOftenRead : public EvictionPolicy {
+ public:
+  MostOftenRead() {
+    for (size_t i = 0; i < gains_.size(); ++i) {
+      gains_[i] = std::lround(
+          kHalfLife * std::log2(1 + std::exp2(-1.0 * i * kGrain / kHalfLife)));
+    }
+  }
+
+  int64_t Rank(const Standing& block) const override {
+    return block.score - (block.missed_in == step() ? block.penalty : 0);
+  }
+
+  void OnArrival(Standing& /*block*/) override {}
+
+  void OnRead(Standing& block, bool hit) override {
+    const int64_t before = block.score;
+    const size_t gap = std::abs(now_ - before) / kGrain;
+    block.score =
+        std::max(now_, before) + (gap < gains_.size() ? gains_[gap] : 0);
+    if (hit) return;
+    // A block that was loaded must not outrank those that this step has yet to
+    // read. Else a step that reads more than the pool holds would evict each
+    // block just before it is needed, as LRU does.
+    block.missed_in = step();
+    block.penalty = block.score - std::max(before, now_ - kStep) + 1;
+  }
+
+  // It says nothing of which blocks matter.
+  void OnScan(Standing& /*block*/) override {}
+  void OnStep() override { now_ += kStep; }
+
+ private:
+  static constexpr int64_t kStep = 1024;
+  static constexpr int64_t kHalfLife = 8 * kStep;
+  static constexpr int64_t kGrain = kHalfLife / 64;
+
+  uint32_t step() const { return now_ / kStep; }
+
+  // What a read adds to the larger of two counts, by the gap between them.
+  std::array<int32_t, 12 * kHalfLife / kGrain> gains_;
+  int64_t now_ = 0;
+};
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<EvictionPolicy>> NewEvictionPolicy(
+    const std::string& name) {
+  if (name == "frequency") return std::make_unique<MostOftenRead>();
+  if (name == "lru") return std::make_unique<LeastRecentlyUsed>();
+  if (name == "fifo") return std::make_unique<FirstInFirstOut>();
+  return absl::InvalidArgumentError(absl::StrCat(
+      "--eviction must be frequency, lru or fifo, not \"", name, "\""));
+}
+
+}  // namespace psa

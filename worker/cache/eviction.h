@@ -1,0 +1,47 @@
+// Which block a full pool gives up. To add a policy, write a class in
+// eviction.cc and name it in NewEvictionPolicy.
+
+#ifndef PSA_WORKER_CACHE_EVICTION_H_
+#define PSA_WORKER_CACHE_EVICTION_H_
+
+#include <cstdint>
+#include <memory>
+#include <string>
+
+#include "absl/status/statusor.h"
+
+namespace psa {
+
+// What a policy remembers of a block, also while that is out of the pool.
+struct Standing {
+  int64_t score = -(int64_t{1} << 60);
+  // Taken off the score during the step `missed_in`.
+  int32_t penalty = 0;
+  uint32_t missed_in = 0;
+};
+
+class EvictionPolicy {
+ public:
+  virtual ~EvictionPolicy() = default;
+
+  // The lowest is evicted first. It must not fall while the block is in the
+  // pool and unpinned.
+  virtual int64_t Rank(const Standing& block) const { return block.score; }
+
+  // The block was made, or given a slot to be loaded into.
+  virtual void OnArrival(Standing& block) = 0;
+  // A decode step read it. `hit` is false if it was loaded for that.
+  virtual void OnRead(Standing& block, bool hit) = 0;
+  // A pass over all of a sequence's blocks read it, as in prefill.
+  virtual void OnScan(Standing& block) = 0;
+  // A step with decodes has ended.
+  virtual void OnStep() {}
+};
+
+// "frequency", "lru" or "fifo".
+absl::StatusOr<std::unique_ptr<EvictionPolicy>> NewEvictionPolicy(
+    const std::string& name);
+
+}  // namespace psa
+
+#endif  // PSA_WORKER_CACHE_EVICTION_H_

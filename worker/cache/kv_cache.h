@@ -1,0 +1,108 @@
+// Where a sequence's keys, values and summaries lie. This is only bookkeeping;
+// the back end reads and writes the memory.
+
+#ifndef PSA_WORKER_CACHE_KV_CACHE_H_
+#define PSA_WORKER_CACHE_KV_CACHE_H_
+
+#include <cstdint>
+#include <deque>
+#include <optional>
+#include <span>
+#include <vector>
+
+#include "kernels/attention_settings.h"
+#include "kernels/kv_block.h"
+#include "kernels/summary.h"
+#include "worker/cache/block_manager.h"
+#include "worker/cache/cache_layout.h"
+#include "worker/cache/prefix_chain.h"
+#include "worker/step.h"
+
+namespace psa {
+
+// One KV head in one layer.
+struct HeadCache {
+  int first_position() const { return first_block * kBlockTokens; }
+
+  // 0 for all tokens.
+  int window = 0;
+  OpenBlock open;
+  // The sealed blocks still held, oldest first, and the index of the first.
+  std::vector<BlockId> blocks;
+  int first_block = 0;
+  // Null for a head that keeps no summaries.
+  const Summary* summary = nullptr;
+  // A place for each block's. They are packed into slots of their own, to be
+  // read as a stream. Only the first `summarized` are written.
+  std::vector<std::byte*> summaries;
+  int summarized = 0;
+  // How many of its latest sparse steps, in a row, read most of its tokens.
+  int diffuse_steps = 0;
+};
+
+// Whatever takes slots needs room made for them first.
+class KvCache : public Sequence {
+ public:
+  // `attention` must be valid. `cache` and `layout` must outlive this object.
+  KvCache(BlockCache& cache, const CacheLayout& layout,
+          const AttentionSettings& attention);
+  ~KvCache() override;
+
+  static int64_t SlotsToStart(const CacheLayout& layout);
+
+  // Either of these may follow the constructor.
+  //
+  // Takes over `parent`'s length and sealed blocks; the caller copies the open
+  // ones.
+  void ShareBlocksOf(const KvCache& parent);
+  // Takes over the longest cached prefix of `tokens`, short of the last token.
+  // `chain` is empty; what is prefilled from now on is shared under its names.
+  absl::Status SharePrefix(PrefixChain chain, std::span<const int32_t> tokens);
+
+  // A step: Grow adds the blocks that `tokens` will fill, the back end writes
+  // them, and Advance ends it.
+  int64_t SlotsToGrow(int tokens) const;
+  void Grow(int tokens);
+  void Advance(std::span<const int32_t> tokens, bool decoded);
+
+  // Whether it holds a block that could not be loaded.
+  bool damaged() const;
+
+  int length() const override { return length_; }
+  const AttentionSettings& attention() const { return attention_; }
+  // By layer, then by KV head.
+  std::span<HeadCache> heads() { return heads_; }
+  std::span<const HeadCache> heads() const { return heads_; }
+
+ private:
+  HeadCache& HeadOf(int band, int index) {
+    return heads_[layout_.heads[band * layout_.banding.width + index]];
+  }
+  int BlocksFilledBy(int tokens) const {
+    return (length_ % kBlockTokens + tokens) / kBlockTokens;
+  }
+  int SummariesInSlot(const Summary& summary) const {
+    return layout_.slot_bytes / summary.bytes(layout_.block.head_size);
+  }
+  std::byte* TakeSlot();
+  void Append(int band, StripeRef stripe);
+  // Lets go of the blocks that no later token can see.
+  void DropOutsideWindow(int band);
+
+  BlockCache& cache_;
+  const CacheLayout& layout_;
+  AttentionSettings attention_;
+  std::vector<HeadCache> heads_;
+  // By band, oldest first.
+  std::vector<std::deque<StripeRef>> stripes_;
+  // Of the open blocks and the summaries.
+  std::vector<SlotId> slots_;
+  // Set while every token was prefilled. A decode step may skip blocks, and
+  // rounds otherwise, so what follows one is never shared.
+  std::optional<PrefixChain> chain_;
+  int length_ = 0;
+};
+
+}  // namespace psa
+
+#endif  // PSA_WORKER_CACHE_KV_CACHE_H_

@@ -1,0 +1,51 @@
+#ifndef PSA_WORKER_CACHE_PREFIX_CHAIN_H_
+#define PSA_WORKER_CACHE_PREFIX_CHAIN_H_
+
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "absl/strings/string_view.h"
+#include "base/prefix_hash.h"
+#include "worker/cache/block_manager.h"
+#include "worker/cache/cache_layout.h"
+
+namespace psa {
+
+// Names a sequence's stripes, by a hash of the model, the KV format, the salt,
+// and all the tokens up to each one's end.
+class PrefixChain {
+ public:
+  // `prompt` only labels the stripes, for operators.
+  PrefixChain(const PrefixHash& identity, absl::string_view salt,
+              std::span<const int32_t> prompt);
+
+  void Extend(std::span<const int32_t> tokens);
+
+  // How many blocks the tokens so far fill.
+  int blocks() const { return std::ssize(hashes_) - 1; }
+  StripeName NameOf(int block, int band) const;
+
+ private:
+  // The root's, then one for each block.
+  std::vector<PrefixHash> hashes_;
+  // Those after the last full block.
+  std::vector<int32_t> pending_;
+  uint64_t label_ = 0;
+};
+
+struct CachedPrefix {
+  int blocks = 0;
+  // By band: its stripes from the first that the next token sees.
+  std::vector<std::vector<StripeRef>> stripes;
+};
+
+// The longest prefix of `chain` for which every band's whole window is cached.
+absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
+                                        const CacheLayout& layout,
+                                        BlockCache& cache);
+
+}  // namespace psa
+
+#endif  // PSA_WORKER_CACHE_PREFIX_CHAIN_H_

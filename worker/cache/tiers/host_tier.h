@@ -1,0 +1,64 @@
+#ifndef PSA_WORKER_CACHE_TIERS_HOST_TIER_H_
+#define PSA_WORKER_CACHE_TIERS_HOST_TIER_H_
+
+#include <cstdint>
+#include <deque>
+#include <vector>
+
+#include "absl/status/status.h"
+#include "kernels/block_mover.h"
+#include "worker/cache/block_pool.h"
+#include "worker/cache/tiers/tier.h"
+
+namespace psa {
+
+// The tier behind a GPU's pool: a second pool in pinned RAM, which may have the
+// disk behind it in turn. The loads of one Poll cross the bus in one gather.
+class HostTier : public Tier {
+ public:
+  // `host` must not be used otherwise.
+  HostTier(BlockPool& host, BlockMover& mover) : host_(host), mover_(mover) {}
+  // Waits for the copies that are under way.
+  ~HostTier() override;
+
+  bool Store(StripeId stripe, int band,
+             std::span<const std::byte* const> blocks) override;
+  void Load(BlockId block, std::byte* to) override;
+  void Adopt(StripeId stripe, int band) override { host_.Adopt(stripe, band); }
+  void Drop(StripeId stripe) override { host_.Drop(stripe); }
+  bool Poll(bool wait, Arrivals& arrivals) override;
+
+ private:
+  struct PendingLoad {
+    BlockId block;
+    std::byte* to;
+  };
+  // The copies in one direction.
+  struct Lane {
+    BlockMover::Direction direction;
+    // Of the next batch. The ids are blocks' for loads, and stripes' for
+    // writes.
+    std::vector<BlockCopy> copies;
+    std::vector<uint32_t> ids;
+    // Under way, the oldest first.
+    std::deque<std::vector<uint32_t>> batches;
+    int64_t finished = 0;
+  };
+
+  void StartGather();
+  void Start(Lane& lane);
+  void Collect(Lane& lane, bool wait, Arrivals& arrivals);
+
+  BlockPool& host_;
+  BlockMover& mover_;
+  // Pinned in `host_`, which may yet have to read them from disk.
+  std::vector<PendingLoad> pending_;
+  Lane loads_{BlockMover::Direction::kToDevice};
+  Lane writes_{BlockMover::Direction::kToHost};
+  // After a device's failure, which its back end reports, nothing is stored.
+  bool failed_ = false;
+};
+
+}  // namespace psa
+
+#endif  // PSA_WORKER_CACHE_TIERS_HOST_TIER_H_

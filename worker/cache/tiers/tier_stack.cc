@@ -1,0 +1,159 @@
+#include "worker/cache/tiers/tier_stack.h"
+
+#include <algorithm>
+
+#include "absl/strings/str_cat.h"
+#include "base/log.h"
+#include "base/status_macros.h"
+
+namespace psa {
+namespace {
+
+v1::TierStats& AddPool(const char* name, const BlockPool& pool,
+                       v1::CacheStats& stats) {
+  const SlotPool& slots = pool.slots();
+  v1::TierStats& tier = *stats.add_tiers();
+  tier.set_name(name);
+  tier.set_capacity_bytes(slots.capacity() * slots.slot_bytes());
+  tier.set_used_bytes(slots.used() * slots.slot_bytes());
+  for (const BlockPool::Layer& layer : pool.layers()) {
+    tier.set_hits(tier.hits() + layer.hits);
+    tier.set_misses(tier.misses() + layer.misses);
+  }
+  return tier;
+}
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<TierStack>> TierStack::Open(
+    StoreLink& link, const CacheShape& shape, const CacheOptions& options,
+    DiskTier::NameOf name_of) {
+  PSA_ASSIGN_OR_RETURN(auto policy, NewEvictionPolicy(options.eviction));
+  const bool on_gpu = shape.mover != nullptr;
+  const DiskFormat format{shape.identity, shape.banding.width,
+                          shape.block_bytes, SlotBytesFor(shape.block_bytes)};
+  const int64_t slot_bytes = format.slot_bytes;
+  v1::FormatRequest request;
+  request.set_slot_bytes(slot_bytes);
+  request.mutable_stripes()->set_identity(std::string(BytesOf(shape.identity)));
+  request.mutable_stripes()->set_block_bytes(shape.block_bytes);
+  request.mutable_stripes()->set_stripe_blocks(shape.banding.width);
+  if (on_gpu) request.set_gpu(shape.gpu);
+
+  std::unique_ptr<TierStack> stack(new TierStack);
+  PSA_ASSIGN_OR_RETURN(stack->opened_, link.Open(request));
+  const v1::FormatResponse& layout = stack->opened_.layout;
+  const int64_t slots = layout.slots();
+  const int64_t ram_bytes = (on_gpu ? layout.host_slots() : slots) * slot_bytes;
+  PSA_ASSIGN_OR_RETURN(Mapping mapping,
+                       Mapping::Shared(stack->opened_.memory.get(),
+                                       ram_bytes + slots * sizeof(SlotTag)));
+  Mapping& memory = stack->memory_.emplace(std::move(mapping));
+  stack->tags_ = {reinterpret_cast<SlotTag*>(memory.data() + ram_bytes),
+                  layout.slots()};
+  if (layout.records() > 0)
+    stack->OpenDisk(link, format, options, std::move(name_of));
+
+  SlotPool::Memory pool{memory.data(), slots, slot_bytes,
+                        [&memory](int64_t bytes) { memory.WillUse(bytes); }};
+  Tier* behind = stack->disk();
+  if (on_gpu) {
+    PSA_ASSIGN_OR_RETURN(
+        stack->pinned_,
+        shape.mover->Pin({memory.data(), static_cast<size_t>(ram_bytes)}));
+    PSA_ASSIGN_OR_RETURN(auto host_policy, NewEvictionPolicy(options.eviction));
+    stack->host_slots_ = std::make_unique<SlotPool>(
+        SlotPool::Memory{memory.data(), layout.host_slots(), slot_bytes},
+        /*link=*/nullptr);
+    PSA_RETURN_IF_ERROR(stack->OpenHostTier(shape, std::move(host_policy)));
+    pool = {stack->opened_.gpu_memory, slots, slot_bytes};
+    behind = stack->host_tier_.get();
+  }
+  stack->slots_ = std::make_unique<SlotPool>(pool, &link);
+  stack->pool_ = std::make_unique<BlockPool>(
+      *stack->slots_, behind, std::move(policy), shape.banding,
+      BlockPoolOptions{.write_through = on_gpu || layout.persistent(),
+                       .per_layer = options.per_layer,
+                       .max_loads = DiskTier::kMostLoads},
+      stack->tags_);
+  return stack;
+}
+
+void TierStack::OpenDisk(StoreLink& link, const DiskFormat& format,
+                         const CacheOptions& options,
+                         DiskTier::NameOf name_of) {
+  const int file = opened_.blocks_file.get();
+  std::unique_ptr<DiskIo> io;
+  if (options.io_uring) {
+    auto ring = NewRingIo(file, link.lifeline());
+    if (ring.ok()) {
+      io = *std::move(ring);
+    } else {
+      Log(LogLevel::kInfo, absl::StrCat(ring.status().message(),
+                                        "; threads will read the disk"));
+    }
+  }
+  if (io == nullptr) io = NewThreadedIo(file);
+  if (options.wrap_io) io = options.wrap_io(std::move(io));
+  disk_ =
+      std::make_unique<DiskTier>(link, std::move(io), format,
+                                 opened_.layout.records(), std::move(name_of));
+}
+
+absl::Status TierStack::OpenHostTier(const CacheShape& shape,
+                                     std::unique_ptr<EvictionPolicy> policy) {
+  if (host_slots_->capacity() < shape.banding.width + BlockPool::kReadSlots) {
+    return absl::InvalidArgumentError(
+        "--host-cache-size is too small for the blocks of 32 tokens");
+  }
+  if (opened_.gpu_memory == nullptr) {
+    PSA_ASSIGN_OR_RETURN(
+        gpu_pool_,
+        shape.gpu_driver->OpenPool(shape.gpu, opened_.layout.gpu_handle()));
+    opened_.gpu_memory = gpu_pool_->data();
+  }
+  host_pool_ = std::make_unique<BlockPool>(
+      *host_slots_, disk(), std::move(policy), shape.banding,
+      BlockPoolOptions{.write_through = persistent(),
+                       .max_loads = DiskTier::kMostLoads});
+  host_tier_ = std::make_unique<HostTier>(*host_pool_, *shape.mover);
+  return absl::OkStatus();
+}
+
+int64_t TierStack::bytes_behind() const {
+  const int64_t host_stripes =
+      (int64_t{opened_.layout.host_slots()} - BlockPool::kReadSlots) /
+      pool_->width();
+  // Not their sum: a tier also holds what the one in front of it does.
+  return std::max<int64_t>(host_stripes, opened_.layout.records()) *
+         pool_->width() * slots_->slot_bytes();
+}
+
+void TierStack::EndDecodeStep() {
+  pool_->EndDecodeStep();
+  if (host_pool_ != nullptr) host_pool_->EndDecodeStep();
+}
+
+void TierStack::WriteStats(v1::CacheStats& stats) const {
+  const int64_t slot_bytes = slots_->slot_bytes();
+  stats.set_stalled_seconds(pool_->stalled().count());
+  AddPool(host_pool_ != nullptr ? "gpu" : "ram", *pool_, stats);
+  if (host_pool_ != nullptr) {
+    v1::TierStats& ram = AddPool("ram", *host_pool_, stats);
+    ram.set_read_bytes(pool_->blocks_loaded() * slot_bytes);
+    ram.set_written_bytes(pool_->blocks_stored() * slot_bytes);
+  }
+  if (disk_ == nullptr) return;
+  const BlockPool& in_front = host_pool_ != nullptr ? *host_pool_ : *pool_;
+  v1::TierStats& disk = *stats.add_tiers();
+  disk.set_name("disk");
+  disk.set_capacity_bytes(disk_->capacity_bytes());
+  disk.set_used_bytes(disk_->used_bytes());
+  disk.set_hits(in_front.blocks_loaded() - disk_->blocks_damaged());
+  disk.set_misses(disk_->blocks_damaged());
+  disk.set_read_bytes(in_front.blocks_loaded() * slot_bytes);
+  disk.set_written_bytes(in_front.blocks_stored() * slot_bytes);
+  stats.set_damaged_blocks(disk_->blocks_damaged());
+}
+
+}  // namespace psa

@@ -1,0 +1,174 @@
+load("//base/build:cc.bzl", "cc_library", "cc_test")
+
+package(default_visibility = [
+    "//bench:__subpackages__",
+    "//cli:__subpackages__",
+    "//worker:__pkg__",
+    "//worker/layers:__pkg__",
+    "//worker/reference:__pkg__",
+])
+
+cc_test(
+    name = "cuda_engine_test",
+    srcs = ["cuda_engine_test.cc"],
+    data = ["//kernels/cuda:library_if_any"],
+    tags = ["noasan"],
+    deps = [
+        ":engine",
+        "//base:testing",
+        "//kernels:trial",
+        "//kernels/cuda:loader",
+        "//kernels/cuda:test_gpu",
+        "//kernels/cuda/stand_in",
+        "//kvstore/client:local_link",
+        "//model/testing:tiny_model",
+        "//proto:cache",
+    ],
+)
+
+cc_library(
+    name = "device",
+    srcs = ["device.cc"],
+    hdrs = ["device.h"],
+    deps = [
+        ":engine_options",
+        ":self_check",
+        "//base:log",
+        "//base:status_macros",
+        "//kernels:backend",
+        "//kernels:gpu_driver",
+        "//kernels/cpu:cpu_backend",
+        "//kernels/cuda:loader",
+        "//kernels/reference:reference_backend",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "device_test",
+    srcs = ["device_test.cc"],
+    # AddressSanitizer cannot follow the stand-in's fibers.
+    tags = ["noasan"],
+    deps = [
+        ":device",
+        "//base:testing",
+        "//kernels/cuda/stand_in",
+    ],
+)
+
+cc_library(
+    name = "engine",
+    srcs = ["engine.cc"],
+    hdrs = ["engine.h"],
+    deps = [
+        ":device",
+        ":engine_options",
+        "//base:log",
+        "//base:status_macros",
+        "//base:system",
+        "//kernels:attention_settings",
+        "//kvstore/client:local_link",
+        "//model",
+        "//third_party:absl",
+        "//worker:batch",
+        "//worker:step",
+        "//worker/cache:block_manager",
+        "//worker/cache:cache_layout",
+        "//worker/cache:kv_cache",
+        "//worker/cache:pool_budget",
+        "//worker/layers:transformer",
+    ],
+)
+
+cc_library(
+    name = "engine_options",
+    srcs = ["engine_options.cc"],
+    hdrs = ["engine_options.h"],
+    deps = [
+        "//base:status_macros",
+        "//kernels:attention_settings",
+        "//third_party:absl",
+        "//worker/cache:cache_options",
+        "//worker/cache:eviction",
+    ],
+)
+
+cc_test(
+    name = "engine_test",
+    srcs = ["engine_test.cc"],
+    deps = [
+        ":engine",
+        "//base:test_files",
+        "//base:testing",
+        "//kvstore/client:local_link",
+        "//model/testing:tiny_model",
+    ],
+)
+
+cc_library(
+    name = "plan_runner",
+    srcs = ["plan_runner.cc"],
+    hdrs = ["plan_runner.h"],
+    deps = [
+        ":engine",
+        "//base:status_macros",
+        "//proto:worker",
+        "//third_party:absl",
+        "//worker/sampling:sampler",
+    ],
+)
+
+cc_test(
+    name = "plan_runner_test",
+    srcs = ["plan_runner_test.cc"],
+    deps = [
+        ":plan_runner",
+        "//base:test_files",
+        "//base:testing",
+        "//kvstore/client:local_link",
+        "//model/testing:tiny_model",
+        "//third_party:absl",
+        "//third_party:protobuf",
+    ],
+)
+
+cc_library(
+    name = "self_check",
+    srcs = ["self_check.cc"],
+    hdrs = ["self_check.h"],
+    deps = [
+        "//base:status_macros",
+        "//kernels:backend",
+        "//kernels:trial",
+        "//kernels/cpu:cpu_backend",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "tiers_test",
+    srcs = ["tiers_test.cc"],
+    data = glob(["testdata/cache_v1/*"]),
+    tags = ["tsan"],
+    deps = [
+        ":engine",
+        "//base:test_files",
+        "//base:testing",
+        "//kvstore/client:local_link",
+        "//kvstore/format:stripe",
+        "//model/testing:tiny_model",
+        "//proto:cache",
+        "//worker/cache/tiers:unruly_io",
+    ],
+)
+
+cc_test(
+    name = "transformers_reference_test",
+    srcs = ["transformers_reference_test.cc"],
+    data = glob(["testdata/*_logits.json"]),
+    deps = [
+        "//base:testing",
+        "//model/testing:tiny_model",
+        "//worker/reference:cases",
+    ],
+)

@@ -1,0 +1,73 @@
+#include "worker/engine/device.h"
+
+#include "base/testing.h"
+#include "kernels/cuda/stand_in/stand_in.h"
+
+namespace psa {
+namespace {
+
+using absl::StatusCode;
+using testing::HasSubstr;
+
+struct Opened {
+  absl::StatusOr<Device> device;
+  std::string log;
+};
+
+Opened Open(const std::string& name, const StandInOptions& machine = {},
+            int worker_index = 0) {
+  testing::internal::CaptureStderr();
+  absl::StatusOr<Device> device =
+      OpenDevice({.device = name,
+                  .worker_index = worker_index,
+                  .gpu_driver = &StandInDriver(machine),
+                  .threads = 1});
+  return {std::move(device), testing::internal::GetCapturedStderr()};
+}
+
+TEST(Device, AutoTakesTheWorkersOwnGpuAndSaysSo) {
+  const auto [device, log] = Open("auto", {}, /*worker_index=*/1);
+  PSA_ASSERT_OK(device);
+  EXPECT_EQ(device->gpu, 1);
+  EXPECT_NE(device->driver, nullptr);
+  EXPECT_THAT(log, HasSubstr("took cuda (GPU 1, stand-in, sm_80): "));
+}
+
+TEST(Device, WithoutAUsableGpuAutoSaysWhyAndCudaRefuses) {
+  const std::pair<StandInOptions, const char*> cases[] = {
+      {{.gpus = 0}, "finds no GPU"},
+      {{.gpus = 1}, "worker 1 needs a GPU of its own"},
+      {{.architecture = 75}, "need sm_80 or later"}};
+  for (const auto& [machine, why] : cases) {
+    const auto [device, log] = Open("auto", machine, /*worker_index=*/1);
+    PSA_ASSERT_OK(device);
+    EXPECT_EQ(device->driver, nullptr);
+    EXPECT_THAT(log,
+                testing::AllOf(HasSubstr("warning: --device auto took the CPU"),
+                               HasSubstr(why)));
+    EXPECT_THAT(Open("cuda", machine, /*worker_index=*/1).device,
+                FailsWith(StatusCode::kFailedPrecondition, why));
+  }
+}
+
+TEST(Device, TheCpuNeverTouchesCuda) {
+  PSA_ASSERT_OK(Open("cpu").device);
+  EXPECT_EQ(CountStandInCalls().calls, 0);
+}
+
+TEST(Device, AGpuThatGivesWrongResultsIsRefused) {
+  PSA_ASSERT_OK(Open("cuda").device);
+  const int64_t last = CountStandInCalls().kernels;
+  EXPECT_THAT(Open("cuda", {.idle_kernel = 1}).device,
+              FailsWith(StatusCode::kInternal, "the CPU's in decode products"));
+  EXPECT_THAT(Open("auto", {.idle_kernel = last}).device,
+              FailsWith(StatusCode::kInternal, "the CPU's in block moves"));
+}
+
+TEST(Device, AGpuWithoutMemoryIsRefused) {
+  EXPECT_THAT(Open("cuda", {.memory_bytes = 10 << 10}).device,
+              FailsWith(StatusCode::kResourceExhausted, "GPU 0 has no memory"));
+}
+
+}  // namespace
+}  // namespace psa

@@ -1,0 +1,346 @@
+#include "worker/engine/engine.h"
+
+#include <algorithm>
+
+#include "absl/strings/str_cat.h"
+#include "base/log.h"
+#include "base/status_macros.h"
+#include "base/system.h"
+#include "kvstore/client/local_link.h"
+#include "worker/batch.h"
+#include "worker/cache/block_manager.h"
+#include "worker/cache/cache_layout.h"
+#include "worker/cache/kv_cache.h"
+#include "worker/engine/device.h"
+#include "worker/layers/transformer.h"
+
+namespace psa {
+namespace {
+
+absl::Status CheckShape(const ModelConfig& config) {
+  if (config.head_size % kHeadSizeMultiple != 0 ||
+      config.head_size > kMaxHeadSize) {
+    return absl::UnimplementedError(
+        absl::StrCat("the model's head size is ", config.head_size,
+                     ", but only multiples of ", kHeadSizeMultiple, " up to ",
+                     kMaxHeadSize, " are supported"));
+  }
+  if (config.hidden_size % kWidthMultiple != 0 ||
+      config.feed_forward_size % kWidthMultiple != 0) {
+    return absl::UnimplementedError(
+        absl::StrCat("the model's widths are ", config.hidden_size, " and ",
+                     config.feed_forward_size, ", but only multiples of ",
+                     kWidthMultiple, " are supported"));
+  }
+  return absl::OkStatus();
+}
+
+class DeviceEngine : public Engine {
+ public:
+  DeviceEngine(const Model& model, const EngineOptions& options)
+      : model_(model), config_(model.config()), options_(options) {}
+
+  absl::Status Start(StoreLink* link) {
+    PSA_RETURN_IF_ERROR(Validate(options_));
+    PSA_RETURN_IF_ERROR(CheckShape(config_));
+    if (options_.max_context > config_.max_context) {
+      return absl::InvalidArgumentError(
+          absl::StrCat("--max-context is ", options_.max_context,
+                       ", but the model was made for at most ",
+                       config_.max_context, " tokens"));
+    }
+    if (options_.threads == 0) options_.threads = UsableCores();
+    PSA_ASSIGN_OR_RETURN(device_, OpenDevice(options_));
+    PSA_ASSIGN_OR_RETURN(
+        transformer_, Transformer::Create(model_, *device_.backend, options_));
+    // Before the pool is sized by what is free.
+    PSA_RETURN_IF_ERROR(transformer_->Rehearse());
+    PSA_RETURN_IF_ERROR(OpenCache(link));
+    return FitContextToPool();
+  }
+
+  absl::StatusOr<std::unique_ptr<Sequence>> NewSequence(
+      const AttentionSettings& attention) override {
+    return NewCache(attention);
+  }
+
+  absl::StatusOr<std::unique_ptr<Sequence>> NewSharingSequence(
+      const AttentionSettings& attention, absl::string_view salt,
+      std::span<const int32_t> tokens) override {
+    PSA_ASSIGN_OR_RETURN(std::unique_ptr<KvCache> sequence,
+                         NewCache(attention));
+    if (tokens.empty()) return sequence;
+    PSA_RETURN_IF_ERROR(
+        sequence->SharePrefix(PrefixChain(identity_, salt, tokens), tokens));
+    queried_tokens_ += std::ssize(tokens);
+    hit_tokens_ += sequence->length();
+    return sequence;
+  }
+
+  absl::StatusOr<std::unique_ptr<Sequence>> Fork(
+      const Sequence& parent, const AttentionSettings& attention) override {
+    const auto& original = static_cast<const KvCache&>(parent);
+    PSA_ASSIGN_OR_RETURN(std::unique_ptr<KvCache> fork, NewCache(attention));
+    fork->ShareBlocksOf(original);
+    const size_t bytes =
+        original.length() % kBlockTokens * config_.head_size * sizeof(Half);
+    for (size_t i = 0; i < original.heads().size(); ++i) {
+      const OpenBlock from = original.heads()[i].open;
+      const OpenBlock to = fork->heads()[i].open;
+      device_.backend->Copy(from.keys, bytes, to.keys);
+      device_.backend->Copy(from.values, bytes, to.values);
+    }
+    return fork;
+  }
+
+  absl::StatusOr<StepOutcome> Step(std::span<const StepInput> inputs) override {
+    if (absl::Status bad = CheckStep(inputs); !bad.ok())
+      return Refusal{std::move(bad)};
+    if (inputs.empty()) return std::span<StepOutput>();
+    MakeBatch(inputs);
+    int64_t slots = 0;
+    for (const BatchEntry& entry : batch_.entries)
+      slots += entry.cache->SlotsToGrow(entry.tokens.size());
+    const absl::Status room = cache_->MakeRoom(slots);
+    PSA_RETURN_IF_ERROR(cache_->pool().status());
+    if (absl::IsResourceExhausted(room)) return Refusal{room};
+    PSA_RETURN_IF_ERROR(room);
+    for (const BatchEntry& entry : batch_.entries)
+      entry.cache->Grow(entry.tokens.size());
+    PSA_RETURN_IF_ERROR(transformer_->Forward(batch_, *attention_));
+    for (const BatchEntry& entry : batch_.entries) {
+      if (entry.cache->damaged()) {
+        *entry.output = {.status = absl::DataLossError(
+                             "a block of the KV cache was damaged on disk")};
+      } else {
+        entry.cache->Advance(entry.tokens,
+                             /*decoded=*/entry.first_row < batch_.decode_count);
+      }
+    }
+    PSA_RETURN_IF_ERROR(cache_->EndStep(/*decoded=*/batch_.decode_count > 0));
+    return std::span(outputs_).first(inputs.size());
+  }
+
+  absl::Status Check(const StepInput& input) const override {
+    if (input.tokens.empty() || (input.decode && input.tokens.size() > 1)) {
+      return absl::InvalidArgumentError(
+          "a decode takes one token, and a prefill at least one");
+    }
+    const int64_t length = input.sequence->length() + std::ssize(input.tokens);
+    if (length > options_.max_context) {
+      return absl::OutOfRangeError(absl::StrCat(
+          "a sequence of ", length, " tokens is longer than the context of ",
+          options_.max_context));
+    }
+    for (const int32_t token : input.tokens) {
+      if (token < 0 || token >= config_.vocabulary_size) {
+        return absl::InvalidArgumentError(
+            absl::StrCat("token ", token, " is outside the vocabulary of ",
+                         config_.vocabulary_size));
+      }
+    }
+    return absl::OkStatus();
+  }
+
+  absl::Status ReturnSpareSlots() override {
+    return cache_->ReturnSpareSlots();
+  }
+  absl::Status Settle() override {
+    // A request that arrives meanwhile has to wait.
+    return cache_->Settle(std::chrono::seconds(2));
+  }
+  v1::CacheReport Administer(const v1::CacheCommand& command) override {
+    return cache_->Administer(command);
+  }
+  void WriteStats(v1::CacheStats& stats) const override {
+    cache_->WriteStats(stats);
+    stats.set_prefix_queried_tokens(queried_tokens_);
+    stats.set_prefix_hit_tokens(hit_tokens_);
+  }
+
+  const EngineOptions& options() const override { return options_; }
+  std::string device() const override { return device_.backend->Describe(); }
+  int64_t weight_bytes() const override {
+    return transformer_->weights().matrix_bytes;
+  }
+  int64_t pool_used_bytes() const override {
+    const BlockPool& pool = cache_->pool();
+    return (pool.slots().used() - pool.idle_slots()) * layout_.slot_bytes;
+  }
+
+  PoolBudget budget() const override {
+    const BlockPool& pool = cache_->pool();
+    PoolBudget budget =
+        layout_.Budget(options_.max_step_tokens, cache_->bytes_behind() > 0);
+    budget.pool =
+        std::max<int64_t>(0, pool.slots().capacity() - pool.read_slots()) *
+        layout_.slot_bytes;
+    budget.behind = cache_->bytes_behind();
+    return budget;
+  }
+
+ private:
+  PrefixHash IdentityFor(absl::string_view kv_type) const {
+    return ExtendHash(transformer_->weights().hash, kv_type);
+  }
+
+  // A cache serves only its own type, and what users have stored must stay in
+  // use.
+  absl::Status ChooseKvType(StoreLink& link) {
+    if (options_.kv_type != "auto") return absl::OkStatus();
+    v1::FindCacheRequest request;
+    request.set_identity(std::string(BytesOf(IdentityFor("f16"))));
+    PSA_ASSIGN_OR_RETURN(const v1::FindCacheResponse f16,
+                         link.FindCache(request));
+    options_.kv_type = f16.found() ? "f16" : "q8";
+    if (f16.found()) {
+      Log(LogLevel::kInfo,
+          "--kv-type auto took f16, in which --cache-dir holds this model; "
+          "--kv-type q8 is faster, and starts a cache of its own");
+    }
+    return absl::OkStatus();
+  }
+
+  absl::Status OpenCache(StoreLink* link) {
+    if (link == nullptr) {
+      PSA_ASSIGN_OR_RETURN(own_link_,
+                           NewLocalLink({.gpu_driver = device_.driver}));
+      link = own_link_.get();
+    }
+    PSA_RETURN_IF_ERROR(ChooseKvType(*link));
+    layout_ = CacheLayout(
+        config_, {options_.kv_type == "q8" ? KvType::kQ8 : KvType::kF16,
+                  config_.head_size});
+    identity_ = IdentityFor(options_.kv_type);
+    PSA_ASSIGN_OR_RETURN(
+        cache_, BlockCache::Open(*link,
+                                 {.identity = identity_,
+                                  .block_bytes = layout_.block.bytes(),
+                                  .banding = layout_.banding,
+                                  .gpu_driver = device_.driver,
+                                  .mover = device_.backend->block_mover(),
+                                  .gpu = device_.gpu},
+                                 options_.cache));
+    attention_ = std::make_unique<CachedAttention>(
+        *device_.backend, cache_->pool(), options_.cache.pipelined,
+        AttentionShape{layout_.block, config_.query_heads / config_.kv_heads,
+                       config_.attention_scale},
+        config_.kv_heads);
+    return absl::OkStatus();
+  }
+
+  // A context that was asked for must fit. The model's own shrinks to fit.
+  absl::Status FitContextToPool() {
+    const PoolBudget room = budget();
+    const bool asked = options_.max_context > 0;
+    const int wanted = asked ? options_.max_context
+                             : std::min(config_.max_context, kLongestContext);
+    const int64_t fits = room.LongestSequence();
+    options_.max_context = std::min<int64_t>(wanted, fits);
+    if (fits >= wanted) return absl::OkStatus();
+    std::string shortage =
+        absl::StrCat("a context of ", wanted, " tokens needs a KV pool of ",
+                     FormatBytes(room.whole.For(wanted)));
+    if (room.behind > 0) {
+      absl::StrAppend(
+          &shortage, ", or one of ",
+          FormatBytes(room.resident.For(wanted) + room.step), " with ",
+          FormatBytes(room.whole.For(wanted) - room.resident.For(wanted)),
+          " behind it, where there are ", FormatBytes(room.behind));
+    }
+    absl::StrAppend(&shortage, ", but the pool has ", FormatBytes(room.pool));
+    if (asked || fits < kBlockTokens) {
+      return absl::ResourceExhaustedError(
+          shortage +
+          "; see --pool-size, --cache-size, --max-context and --kv-type");
+    }
+    Log(LogLevel::kWarning,
+        absl::StrCat(shortage, "; the context is limited to ", fits));
+    return absl::OkStatus();
+  }
+
+  absl::StatusOr<std::unique_ptr<KvCache>> NewCache(
+      const AttentionSettings& attention) {
+    PSA_RETURN_IF_ERROR(Validate(attention));
+    PSA_RETURN_IF_ERROR(cache_->MakeRoom(KvCache::SlotsToStart(layout_)));
+    return std::make_unique<KvCache>(*cache_, layout_, attention);
+  }
+
+  absl::Status CheckStep(std::span<const StepInput> inputs) const {
+    int64_t tokens = 0;
+    for (const StepInput& input : inputs) tokens += std::ssize(input.tokens);
+    if (tokens > options_.max_step_tokens ||
+        std::ssize(inputs) > options_.max_sequences) {
+      return absl::InvalidArgumentError(
+          absl::StrCat("a step has ", tokens, " tokens in ", inputs.size(),
+                       " sequences; the limits are ", options_.max_step_tokens,
+                       " and ", options_.max_sequences));
+    }
+    for (const StepInput& input : inputs) {
+      if (std::ranges::count(inputs, input.sequence, &StepInput::sequence) >
+          1) {
+        return absl::InvalidArgumentError(
+            "a sequence appears twice in one step");
+      }
+      PSA_RETURN_IF_ERROR(Check(input));
+    }
+    return absl::OkStatus();
+  }
+
+  void MakeBatch(std::span<const StepInput> inputs) {
+    if (outputs_.size() < inputs.size()) outputs_.resize(inputs.size());
+    batch_.entries.clear();
+    batch_.rows = 0;
+    batch_.decode_count = std::ranges::count(inputs, true, &StepInput::decode);
+    for (const bool decode : {true, false}) {
+      for (size_t i = 0; i < inputs.size(); ++i) {
+        const StepInput& input = inputs[i];
+        if (input.decode != decode) continue;
+        outputs_[i].status = absl::OkStatus();
+        outputs_[i].logits = {};
+        outputs_[i].reads.clear();
+        batch_.entries.push_back({static_cast<KvCache*>(input.sequence),
+                                  input.tokens, batch_.rows, input.want_logits,
+                                  input.audit, &outputs_[i]});
+        batch_.rows += std::ssize(input.tokens);
+      }
+    }
+  }
+
+  const Model& model_;
+  const ModelConfig& config_;
+  EngineOptions options_;
+  CacheLayout layout_;
+  Device device_;
+  std::unique_ptr<Transformer> transformer_;
+  // Of the model and the KV format.
+  PrefixHash identity_ = {};
+  std::unique_ptr<StoreLink> own_link_;
+  std::unique_ptr<BlockCache> cache_;
+  std::unique_ptr<CachedAttention> attention_;
+  Batch batch_;
+  std::vector<StepOutput> outputs_;
+  int64_t queried_tokens_ = 0;
+  int64_t hit_tokens_ = 0;
+};
+
+}  // namespace
+
+absl::StatusOr<std::span<StepOutput>> Engine::StepAll(
+    std::span<const StepInput> inputs) {
+  PSA_ASSIGN_OR_RETURN(const StepOutcome outcome, Step(inputs));
+  if (const auto* refusal = std::get_if<Refusal>(&outcome))
+    return refusal->cause;
+  const auto outputs = std::get<std::span<StepOutput>>(outcome);
+  for (const StepOutput& output : outputs) PSA_RETURN_IF_ERROR(output.status);
+  return outputs;
+}
+
+absl::StatusOr<std::unique_ptr<Engine>> Engine::Create(
+    const Model& model, const EngineOptions& options, StoreLink* link) {
+  auto engine = std::make_unique<DeviceEngine>(model, options);
+  PSA_RETURN_IF_ERROR(engine->Start(link));
+  return engine;
+}
+
+}  // namespace psa

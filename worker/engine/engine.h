@@ -1,0 +1,86 @@
+#ifndef PSA_WORKER_ENGINE_ENGINE_H_
+#define PSA_WORKER_ENGINE_ENGINE_H_
+
+#include <cstdint>
+#include <memory>
+#include <span>
+#include <string>
+
+#include "absl/status/statusor.h"
+#include "absl/strings/string_view.h"
+#include "kernels/attention_settings.h"
+#include "model/model.h"
+#include "worker/cache/pool_budget.h"
+#include "worker/engine/engine_options.h"
+#include "worker/step.h"
+
+namespace psa {
+
+class StoreLink;
+
+namespace v1 {
+class CacheCommand;
+class CacheReport;
+class CacheStats;
+}  // namespace v1
+
+// A model on a device, with a pool for its KV cache. Not thread-safe.
+class Engine {
+ public:
+  // `model` and `link` must outlive the engine. Without a link, the pool lives
+  // in this process and sizes itself.
+  static absl::StatusOr<std::unique_ptr<Engine>> Create(
+      const Model& model, const EngineOptions& options,
+      StoreLink* link = nullptr);
+
+  virtual ~Engine() = default;
+
+  virtual absl::StatusOr<std::unique_ptr<Sequence>> NewSequence(
+      const AttentionSettings& attention) = 0;
+
+  // A sequence that will be fed `tokens`. It starts with the longest cached
+  // prefix of them, which its length tells, and shares what it prefills with
+  // later sequences of the same salt.
+  virtual absl::StatusOr<std::unique_ptr<Sequence>> NewSharingSequence(
+      const AttentionSettings& attention, absl::string_view salt,
+      std::span<const int32_t> tokens) = 0;
+
+  // A sequence that holds what `parent` holds now, and goes on by itself. The
+  // two share sealed blocks, so a fork is cheap.
+  virtual absl::StatusOr<std::unique_ptr<Sequence>> Fork(
+      const Sequence& parent, const AttentionSettings& attention) = 0;
+
+  // Runs one forward pass over different sequences. The outputs last until the
+  // next step. After an error, whatever its code, the engine cannot go on.
+  virtual absl::StatusOr<StepOutcome> Step(
+      std::span<const StepInput> inputs) = 0;
+
+  // The same, for callers to whom a refusal or one lost sequence is an error.
+  absl::StatusOr<std::span<StepOutput>> StepAll(
+      std::span<const StepInput> inputs);
+
+  // Why Step would refuse `input`, whatever else the step holds.
+  virtual absl::Status Check(const StepInput& input) const = 0;
+
+  // Gives the slots that hold nothing back to the kvstore.
+  virtual absl::Status ReturnSpareSlots() = 0;
+  // For when no step follows soon: finishes writes to the disk cache.
+  virtual absl::Status Settle() = 0;
+  // See cache.proto.
+  virtual v1::CacheReport Administer(const v1::CacheCommand& command) = 0;
+  virtual void WriteStats(v1::CacheStats& stats) const = 0;
+
+  // With `threads` and `max_context` resolved.
+  virtual const EngineOptions& options() const = 0;
+  // For people to read, such as "cpu (AVX-512, 2 threads)".
+  virtual std::string device() const = 0;
+  // The bytes of weights that one decode step reads.
+  virtual int64_t weight_bytes() const = 0;
+  virtual PoolBudget budget() const = 0;
+  // What sequences hold of the pool; the rest is free, or only cache.
+  virtual int64_t pool_used_bytes() const = 0;
+};
+
+}  // namespace psa
+
+#endif  // PSA_WORKER_ENGINE_ENGINE_H_

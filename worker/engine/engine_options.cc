@@ -1,0 +1,44 @@
+#include "worker/engine/engine_options.h"
+
+#include "absl/strings/str_cat.h"
+#include "base/status_macros.h"
+#include "worker/cache/eviction.h"
+
+namespace psa {
+namespace {
+
+absl::Status CheckRange(absl::string_view flag, int value, int least,
+                        int most) {
+  if (value >= least && value <= most) return absl::OkStatus();
+  return absl::InvalidArgumentError(absl::StrCat(
+      flag, " must lie between ", least, " and ", most, ", but is ", value));
+}
+
+}  // namespace
+
+absl::Status Validate(const EngineOptions& options) {
+  if (options.device != "auto" && options.device != "cpu" &&
+      options.device != "cuda" && options.device != "reference") {
+    return absl::InvalidArgumentError(
+        absl::StrCat("--device must be auto, cpu, cuda or reference, not \"",
+                     options.device, "\""));
+  }
+  if (options.kv_type != "auto" && options.kv_type != "f16" &&
+      options.kv_type != "q8") {
+    return absl::InvalidArgumentError(absl::StrCat(
+        "--kv-type must be auto, f16 or q8, not \"", options.kv_type, "\""));
+  }
+  PSA_RETURN_IF_ERROR(
+      CheckRange("--worker-index", options.worker_index, 0, 1023));
+  PSA_RETURN_IF_ERROR(CheckRange("--threads", options.threads, 0, 1024));
+  PSA_RETURN_IF_ERROR(
+      CheckRange("--max-context", options.max_context, 0, kLongestContext));
+  PSA_RETURN_IF_ERROR(
+      CheckRange("--max-step-tokens", options.max_step_tokens, 1, 8192));
+  PSA_RETURN_IF_ERROR(CheckRange("--max-sequences", options.max_sequences, 1,
+                                 options.max_step_tokens));
+  PSA_RETURN_IF_ERROR(NewEvictionPolicy(options.cache.eviction).status());
+  return Validate(options.attention);
+}
+
+}  // namespace psa

@@ -1,0 +1,51 @@
+#ifndef PSA_WORKER_ENGINE_ENGINE_OPTIONS_H_
+#define PSA_WORKER_ENGINE_ENGINE_OPTIONS_H_
+
+#include <algorithm>
+#include <string>
+
+#include "kernels/attention_settings.h"
+#include "worker/cache/cache_options.h"
+
+namespace psa {
+
+class GpuDriver;
+
+// Kernels hold positions in floats, which count exactly up to here.
+inline constexpr int kLongestContext = 1 << 24;
+
+struct EngineOptions {
+  // "auto", "cpu", "cuda", or "reference" for the slow and plain back end.
+  std::string device = "auto";
+  // Which of its node's workers this is, and so which pool and GPU it takes.
+  int worker_index = 0;
+  // Null but in tests, which pass a stand-in for the CUDA library.
+  GpuDriver* gpu_driver = nullptr;
+  // 0 for one on each core that the process may use.
+  int threads = 0;
+  // How sealed blocks are stored: "f16", "q8", or "auto", which is q8 unless
+  // the disk cache already holds this model's blocks as f16.
+  std::string kv_type = "auto";
+  // 0 for the model's own limit.
+  int max_context = 0;
+  // The most tokens in one step.
+  int max_step_tokens = 256;
+  // The most sequences in one step.
+  int max_sequences = 32;
+  // What a sequence uses unless its request says otherwise.
+  AttentionSettings attention;
+  CacheOptions cache;
+
+  // Raises the step's limits, if need be, so that this many can decode at once.
+  void AllowBatch(int sequences) {
+    max_sequences = std::max(max_sequences, sequences);
+    max_step_tokens = std::max(max_step_tokens, sequences);
+  }
+};
+
+// Names the option that is out of range.
+absl::Status Validate(const EngineOptions& options);
+
+}  // namespace psa
+
+#endif  // PSA_WORKER_ENGINE_ENGINE_OPTIONS_H_

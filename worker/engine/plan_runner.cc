@@ -1,0 +1,205 @@
+#include "worker/engine/plan_runner.h"
+
+#include <algorithm>
+#include <limits>
+
+#include "absl/strings/str_cat.h"
+#include "base/status_macros.h"
+
+namespace psa {
+namespace {
+
+AttentionSettings Resolve(const v1::AttentionOptions& options,
+                          AttentionSettings settings) {
+  if (options.has_top_k_blocks()) {
+    settings.mode = AttentionMode::kTopK;
+    settings.top_k_blocks = std::min<uint32_t>(options.top_k_blocks(),
+                                               std::numeric_limits<int>::max());
+  }
+  if (options.has_threshold()) {
+    settings.mode = AttentionMode::kProgressive;
+    settings.threshold = options.threshold();
+  }
+  if (options.mode() == v1::ATTENTION_MODE_PROGRESSIVE)
+    settings.mode = AttentionMode::kProgressive;
+  if (options.mode() == v1::ATTENTION_MODE_DENSE)
+    settings.mode = AttentionMode::kDense;
+  if (options.mode() == v1::ATTENTION_MODE_TOPK)
+    settings.mode = AttentionMode::kTopK;
+  return settings;
+}
+
+v1::StepAttention Summarize(std::span<const LayerReads> layers) {
+  v1::StepAttention attention;
+  double estimated = 0;
+  double audited = 0;
+  int audited_heads = 0;
+  for (const LayerReads& layer : layers) {
+    attention.set_bytes_read(attention.bytes_read() + layer.bytes_read);
+    attention.set_bytes_skipped(attention.bytes_skipped() +
+                                layer.bytes_skipped);
+    attention.set_dense_bytes(attention.dense_bytes() + layer.dense_bytes);
+    estimated += layer.estimated_mass;
+    for (const float mass : layer.true_mass) audited += mass;
+    audited_heads += std::ssize(layer.true_mass);
+  }
+  // A model with only sliding windows drops nothing.
+  attention.set_estimated_mass(layers.empty() ? 1
+                                              : estimated / std::ssize(layers));
+  if (audited_heads > 0) attention.set_audited_mass(audited / audited_heads);
+  return attention;
+}
+
+}  // namespace
+
+v1::WorkerHello PlanRunner::Hello() const {
+  v1::WorkerHello hello;
+  hello.set_device(engine_.device());
+  hello.set_max_context(engine_.options().max_context);
+  hello.set_max_step_tokens(engine_.options().max_step_tokens);
+  hello.set_max_sequences(engine_.options().max_sequences);
+  const PoolBudget budget = engine_.budget();
+  hello.set_pool_bytes(budget.pool);
+  hello.set_bytes_per_sequence(budget.whole.per_sequence);
+  hello.set_bytes_per_token(budget.whole.per_token);
+  hello.set_caches_prefixes(true);
+  if (budget.behind > 0) {
+    v1::Tiering& tiering = *hello.mutable_tiering();
+    tiering.set_tier_bytes(budget.behind);
+    tiering.set_resident_bytes_per_sequence(budget.resident.per_sequence);
+    tiering.set_resident_bytes_per_token(budget.resident.per_token);
+    tiering.set_step_bytes(budget.step);
+  }
+  return hello;
+}
+
+absl::StatusOr<v1::StepResult> PlanRunner::Run(const v1::StepPlan& plan) {
+  for (const uint64_t id : plan.releases()) streams_.erase(id);
+  if (!plan.releases().empty()) PSA_RETURN_IF_ERROR(engine_.ReturnSpareSlots());
+  v1::StepResult result;
+  result.set_step(plan.step());
+  for (const v1::SequenceStart& start : plan.starts())
+    *result.add_hits() = Start(start);
+
+  inputs_.clear();
+  outputs_.clear();
+  for (const v1::SequenceInput& input : plan.inputs()) {
+    v1::SequenceOutput* output = result.add_outputs();
+    output->set_sequence(input.sequence());
+    const absl::StatusOr<StepInput> prepared = Prepare(input);
+    if (prepared.ok()) {
+      inputs_.push_back(*prepared);
+      outputs_.push_back(output);
+    } else {
+      Fail(prepared.status(), *output);
+    }
+  }
+
+  PSA_RETURN_IF_ERROR(RunInputs());
+  if (streams_.empty()) PSA_RETURN_IF_ERROR(engine_.Settle());
+  if (plan.has_cache_command())
+    *result.mutable_cache_report() = engine_.Administer(plan.cache_command());
+  result.set_pool_used_bytes(engine_.pool_used_bytes());
+  engine_.WriteStats(*result.mutable_cache());
+  return result;
+}
+
+absl::Status PlanRunner::RunInputs() {
+  PSA_ASSIGN_OR_RETURN(StepOutcome outcome, engine_.Step(inputs_));
+  // The disk may have less room than was promised. The newest give way.
+  while (const auto* refusal = std::get_if<Refusal>(&outcome)) {
+    Fail(refusal->cause, *outputs_.back());
+    inputs_.pop_back();
+    outputs_.pop_back();
+    PSA_ASSIGN_OR_RETURN(outcome, engine_.Step(inputs_));
+  }
+  for (size_t i = 0; i < inputs_.size(); ++i) {
+    const StepOutput& result = std::get<std::span<StepOutput>>(outcome)[i];
+    if (result.status.ok()) {
+      Conclude(inputs_[i], result, *outputs_[i]);
+    } else {
+      Fail(result.status, *outputs_[i]);
+    }
+  }
+  return absl::OkStatus();
+}
+
+v1::PrefixHit PlanRunner::Start(const v1::SequenceStart& start) {
+  Stream& stream =
+      streams_.insert_or_assign(start.sequence(), Stream(start)).first->second;
+  const std::span<const int32_t> tokens(start.tokens().data(),
+                                        start.tokens_size());
+  stream.sequence = engine_.NewSharingSequence(
+      Resolve(start.attention(), engine_.options().attention),
+      start.cache_salt(), tokens);
+  v1::PrefixHit hit;
+  hit.set_sequence(start.sequence());
+  if (stream.sequence.ok()) hit.set_cached_tokens((*stream.sequence)->length());
+  stream.Observe(tokens.first(hit.cached_tokens()), /*position=*/0);
+  return hit;
+}
+
+void PlanRunner::Stream::Observe(std::span<const int32_t> tokens,
+                                 int64_t position) {
+  for (const int32_t token : tokens)
+    sampler.Observe(token, /*in_reply=*/position++ >= start.prompt_tokens());
+}
+
+absl::StatusOr<StepInput> PlanRunner::Prepare(const v1::SequenceInput& input) {
+  const auto found = streams_.find(input.sequence());
+  if (found == streams_.end()) {
+    return absl::NotFoundError(
+        absl::StrCat("sequence ", input.sequence(), " was not started"));
+  }
+  const Stream& stream = found->second;
+  PSA_RETURN_IF_ERROR(stream.sequence.status());
+  StepInput prepared{.sequence = stream.sequence->get(),
+                     .tokens = {input.tokens().data(),
+                                static_cast<size_t>(input.tokens_size())},
+                     .decode = input.tokens().empty(),
+                     .want_logits = input.sample()};
+  if (prepared.decode) {
+    if (!stream.last_sampled)
+      return absl::FailedPreconditionError(
+          "there is no sampled token to decode");
+    prepared.tokens = {&*stream.last_sampled, 1};
+  }
+  // Checked here, so that a bad input fails alone.
+  PSA_RETURN_IF_ERROR(engine_.Check(prepared));
+  prepared.audit =
+      prepared.decode &&
+      UniformDraw(input.sequence(), prepared.sequence->length()) < audit_rate_;
+  return prepared;
+}
+
+void PlanRunner::Conclude(const StepInput& input, const StepOutput& result,
+                          v1::SequenceOutput& output) {
+  Stream& stream = streams_.at(output.sequence());
+  const int length = input.sequence->length();
+  stream.Observe(input.tokens, length - std::ssize(input.tokens));
+  if (input.decode) *output.mutable_attention() = Summarize(result.reads);
+  stream.last_sampled.reset();
+  if (!input.want_logits) return;
+
+  const int32_t token = stream.sampler.Sample(result.logits, length);
+  stream.last_sampled = token;
+  output.mutable_sampled()->set_token(token);
+  if (!stream.start.has_top_logprobs()) return;
+  const Logprobs logprobs(result.logits);
+  *output.mutable_sampled() = logprobs.Of(token);
+  for (const v1::TokenLogprob& alternative :
+       logprobs.Top(stream.start.top_logprobs())) {
+    *output.add_alternatives() = alternative;
+  }
+}
+
+void PlanRunner::Fail(const absl::Status& status, v1::SequenceOutput& output) {
+  output.set_error_code(static_cast<int>(status.code()));
+  output.set_error_message(std::string(status.message()));
+  // A plan already in flight may name the sequence again, and gets the same
+  // error.
+  const auto found = streams_.find(output.sequence());
+  if (found != streams_.end()) found->second.sequence = status;
+}
+
+}  // namespace psa

@@ -1,0 +1,65 @@
+#ifndef PSA_WORKER_ENGINE_PLAN_RUNNER_H_
+#define PSA_WORKER_ENGINE_PLAN_RUNNER_H_
+
+#include <cstdint>
+#include <map>
+#include <memory>
+#include <optional>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "psa/v1/worker.pb.h"
+#include "worker/engine/engine.h"
+#include "worker/sampling/sampler.h"
+
+namespace psa {
+
+// Carries out the scheduler's plans on an engine, and holds their sequences;
+// see worker.proto. It knows no connection, thread or clock.
+class PlanRunner {
+ public:
+  // `audit_rate` is the share of decode steps that also measure their true
+  // mass.
+  PlanRunner(Engine& engine, double audit_rate)
+      : engine_(engine), audit_rate_(audit_rate) {}
+
+  // The engine's limits, for the scheduler to plan within.
+  v1::WorkerHello Hello() const;
+
+  // A sequence's trouble is reported in its output. An error here means that
+  // the worker cannot go on.
+  absl::StatusOr<v1::StepResult> Run(const v1::StepPlan& plan);
+
+ private:
+  struct Stream {
+    explicit Stream(const v1::SequenceStart& start)
+        : start(start), sampler(start.sampling()) {}
+
+    // Shows the sampler `tokens`, which begin at `position`.
+    void Observe(std::span<const int32_t> tokens, int64_t position);
+
+    v1::SequenceStart start;
+    Sampler sampler;
+    // An error, once the sequence is lost.
+    absl::StatusOr<std::unique_ptr<Sequence>> sequence;
+    std::optional<int32_t> last_sampled;
+  };
+
+  v1::PrefixHit Start(const v1::SequenceStart& start);
+  absl::StatusOr<StepInput> Prepare(const v1::SequenceInput& input);
+  absl::Status RunInputs();
+  void Conclude(const StepInput& input, const StepOutput& result,
+                v1::SequenceOutput& output);
+  void Fail(const absl::Status& status, v1::SequenceOutput& output);
+
+  Engine& engine_;
+  double audit_rate_;
+  std::map<uint64_t, Stream> streams_;
+  std::vector<StepInput> inputs_;
+  // Where each of `inputs_` is answered.
+  std::vector<v1::SequenceOutput*> outputs_;
+};
+
+}  // namespace psa
+
+#endif  // PSA_WORKER_ENGINE_PLAN_RUNNER_H_

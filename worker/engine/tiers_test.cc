@@ -1,0 +1,282 @@
+// The engine with pools smaller than its KV, and with the prefix cache.
+
+#include <filesystem>
+#include <fstream>
+#include <random>
+
+#include "base/test_files.h"
+#include "base/testing.h"
+#include "kvstore/client/local_link.h"
+#include "kvstore/format/stripe.h"
+#include "model/testing/tiny_model.h"
+#include "psa/v1/cache.pb.h"
+#include "worker/cache/tiers/unruly_io.h"
+#include "worker/engine/engine.h"
+
+namespace psa {
+namespace {
+
+namespace fs = std::filesystem;
+using Tokens = std::vector<int32_t>;
+using Logits = std::vector<float>;
+
+Tokens Text(int count, int seed = 1) {
+  std::mt19937 random(seed);
+  Tokens tokens(count);
+  for (int32_t& token : tokens) token = random() % 256;
+  return tokens;
+}
+
+AttentionSettings Sparse() {
+  return {.threshold = 0.7, .always_dense_blocks = 16};
+}
+
+class TiersTest : public testing::Test {
+ protected:
+  void Start(const TinyModel& tiny) {
+    Stop();
+    model = Model::Open(WriteGguf(tiny)).value();
+    Restart();
+  }
+  void Restart() {
+    Stop();
+    link = NewLocalLink(store).value();
+    engine = Engine::Create(*model, options, link.get()).value();
+  }
+  void Stop() {
+    engine.reset();
+    link.reset();
+  }
+
+  struct Answer {
+    int cached = 0;
+    // Of the prompt's last token, and of each decode step.
+    std::vector<Logits> logits;
+    absl::Status status;
+  };
+  // The reply is fed the tokens 0, 1, 2 and so on.
+  Answer Ask(const Tokens& prompt, int decodes = 2,
+             const AttentionSettings& attention = Sparse(),
+             const std::string& salt = "") {
+    const auto sequence =
+        engine->NewSharingSequence(attention, salt, prompt).value();
+    Answer answer{sequence->length()};
+    const int length = prompt.size();
+    while (sequence->length() < length + decodes && answer.status.ok()) {
+      const int at = sequence->length();
+      const int32_t token = at - length;
+      StepInput input{sequence.get(), {&token, 1}, /*decode=*/true};
+      if (at < length) {
+        const int count = std::min(options.max_step_tokens, length - at);
+        input = {sequence.get(), std::span(prompt).subspan(at, count), false,
+                 /*want_logits=*/at + count == length};
+      }
+      const StepOutput& output =
+          std::get<std::span<StepOutput>>(engine->Step({&input, 1}).value())[0];
+      answer.status = output.status;
+      if (!output.logits.empty())
+        answer.logits.emplace_back(output.logits.begin(), output.logits.end());
+    }
+    return answer;
+  }
+
+  v1::CacheStats Stats() const {
+    v1::CacheStats stats;
+    engine->WriteStats(stats);
+    return stats;
+  }
+
+  EngineOptions options{
+      .device = "cpu", .threads = 2, .kv_type = "f16", .max_step_tokens = 32};
+  StoreOptions store{.pool_bytes = 64 << 20, .spill_dir = testing::TempDir()};
+  std::unique_ptr<Model> model;
+  std::unique_ptr<StoreLink> link;
+  std::unique_ptr<Engine> engine;
+};
+
+TEST_F(TiersTest, NoBitDependsOnThePoolThePolicyOrTheTimingOfLoads) {
+  // Two layers of two heads, and 96 blocks in each.
+  constexpr int kBlocks = 4 * 96;
+  const Tokens prompt = Text(96 * 32 - 20);
+  Start(TinyModel());
+  const Answer sparse = Ask(prompt, 24);
+  const Answer dense = Ask(prompt, 3, {.mode = AttentionMode::kDense});
+  // Besides the blocks, a pool holds the open ones and the summaries.
+  const int resident = 4 * (2 + 10);
+  int seed = 0;
+  for (const char* eviction : {"frequency", "lru", "fifo"}) {
+    for (const int percent : {100, 25, 5}) {
+      SCOPED_TRACE(testing::Message() << eviction << " " << percent);
+      options.cache = {.eviction = eviction, .io_uring = ++seed % 2 == 0};
+      UnrulyIo::Install(options.cache, seed);
+      store.pool_bytes =
+          (resident + kBlocks * percent / 100 + 9) * (4096 + sizeof(SlotTag));
+      Restart();
+      EXPECT_EQ(Ask(prompt, 24).logits, sparse.logits);
+      EXPECT_EQ(Ask(prompt, 3, {.mode = AttentionMode::kDense}).logits,
+                dense.logits);
+      EXPECT_EQ(Stats().tiers(0).misses() > 0, percent < 100);
+    }
+  }
+}
+
+TEST_F(TiersTest, NorWithWindowsEightBitsOrThePapersBaselines) {
+  const Tokens prompt = Text(1100);
+  for (const char* kv_type : {"f16", "q8"}) {
+    options.kv_type = kv_type;
+    options.cache = {};
+    store.pool_bytes = 64 << 20;
+    Start(TinyGemma3());
+    const Answer roomy = Ask(prompt, 30);
+    const PoolBudget budget = engine->budget();
+    store.pool_bytes =
+        (budget.resident.For(1130) + budget.step) * 11 / 10 + 8 * 8192;
+    for (const bool baseline : {false, true}) {
+      options.cache = {.per_layer = baseline, .pipelined = !baseline};
+      UnrulyIo::Install(options.cache, 1);
+      Restart();
+      EXPECT_EQ(Ask(prompt, 30).logits, roomy.logits) << kv_type << baseline;
+      EXPECT_GT(Stats().tiers(0).misses(), 0U);
+    }
+  }
+}
+
+TEST_F(TiersTest, ACachedPrefixGivesTheSameBitsAsAColdOne) {
+  options.max_step_tokens = 96;
+  for (const auto& [tiny, kv_type] : {std::pair(TinyLlama3(), "f16"),
+                                      {TinyLlama3(), "q8"},
+                                      {TinyGemma3(), "q8"},
+                                      {TinyMistral(), "f16"}}) {
+    options.kv_type = kv_type;
+    Start(tiny);
+    Tokens prompt = Text(700);
+    const Answer cold = Ask(prompt);
+    EXPECT_EQ(cold.cached, 0);
+    const Answer again = Ask(prompt);
+    EXPECT_EQ(again.cached, 672);
+    EXPECT_EQ(again.logits, cold.logits);
+
+    prompt[330] ^= 1;
+    const Answer forked = Ask(prompt);
+    EXPECT_EQ(forked.cached, 320);
+    const Answer salted = Ask(prompt, 2, Sparse(), "tenant");
+    EXPECT_EQ(salted.cached, 0);
+    EXPECT_EQ(forked.logits, salted.logits);
+    // The last token is always computed, for its logits.
+    EXPECT_EQ(Ask(Text(64)).cached, 32);
+    EXPECT_EQ(engine->pool_used_bytes(), 0);
+  }
+}
+
+TEST_F(TiersTest, ADecodedReplyIsNotShared) {
+  Start(TinyModel());
+  Tokens chat = Text(40);
+  Ask(chat, /*decodes=*/100);
+  for (int token = 0; token < 100; ++token) chat.push_back(token);
+  EXPECT_EQ(Ask(chat).cached, 32);
+  EXPECT_EQ(Ask(chat).cached, 128);
+}
+
+TEST_F(TiersTest, AHitNeedsItsWholeWindowAndNoMore) {
+  TinyModel tiny = TinyMistral();
+  tiny.sliding_window = 64;
+  tiny.kv_heads = 2;
+  store.disk_bytes = 0;
+  // Room for the last few of the prompt's 20 stripes.
+  store.pool_bytes = 50 * (4096 + sizeof(SlotTag));
+  Start(tiny);
+  const Tokens prompt = Text(650);
+  const Answer cold = Ask(prompt);
+  const Answer again = Ask(prompt);
+  EXPECT_EQ(again.cached, 640);
+  EXPECT_EQ(again.logits, cold.logits);
+  EXPECT_EQ(Ask(Text(200)).cached, 0);
+}
+
+TEST_F(TiersTest, ADiskCacheServesOnlyTheSameWeightsAndKvType) {
+  store.cache_dir = NewTestFolder();
+  const Tokens prompt = Text(700);
+  Start(TinyModel());
+  const Answer cold = Ask(prompt);
+  Restart();
+  const Answer warm = Ask(prompt);
+  EXPECT_EQ(warm.cached, 672);
+  EXPECT_EQ(warm.logits, cold.logits);
+
+  options.kv_type = "q8";
+  Restart();
+  EXPECT_EQ(Ask(prompt).cached, 0);
+  options.kv_type = "f16";
+  Stop();
+  // One weight, which the model's fingerprint does not sample.
+  const std::string path = WriteGguf(TinyModel());
+  std::fstream(path).seekp(fs::file_size(path) - 100) << '\1';
+  const std::string fingerprint = model->Fingerprint();
+  model = Model::Open(path).value();
+  ASSERT_EQ(model->Fingerprint(), fingerprint);
+  Restart();
+  EXPECT_EQ(Ask(prompt).cached, 0);
+}
+
+TEST_F(TiersTest, TheKvTypeIsEightBitsUnlessTheDiskHoldsSixteen) {
+  store.cache_dir = NewTestFolder();
+  const Tokens prompt = Text(100);
+  // Files with no blocks do not count.
+  Start(TinyModel());
+  for (const char* stored : {"q8", "f16"}) {
+    options.kv_type = stored;
+    Restart();
+    EXPECT_EQ(Ask(prompt).cached, 0);
+    options.kv_type = "auto";
+    Restart();
+    EXPECT_EQ(engine->options().kv_type, stored);
+    EXPECT_EQ(Ask(prompt).cached, 96);
+  }
+  Start(TinyLlama3());
+  EXPECT_EQ(engine->options().kv_type, "q8");
+}
+
+TEST_F(TiersTest, ADamagedBlockLosesItsSequenceAndIsComputedAgain) {
+  store.cache_dir = NewTestFolder();
+  const Tokens prompt = Text(700);
+  Start(TinyModel());
+  const Answer cold = Ask(prompt);
+  Stop();
+  for (const auto& file : fs::directory_iterator(store.cache_dir)) {
+    if (file.path().extension() != ".blocks") continue;
+    for (const int record : {5, 9})
+      std::fstream(file.path()).seekp(record * 4 * 4096 + 5000) << "damage";
+  }
+  Restart();
+  EXPECT_THAT(Ask(prompt).status,
+              FailsWith(absl::StatusCode::kDataLoss, "damaged"));
+  const Answer repaired = Ask(prompt);
+  EXPECT_EQ(repaired.cached, 5 * 32);
+  EXPECT_EQ(repaired.logits, cold.logits);
+  Restart();
+  EXPECT_EQ(Ask(prompt).logits, cold.logits);
+  EXPECT_EQ(Stats().damaged_blocks(), 0U);
+}
+
+// The folder was written by the release that brought format version 1, for
+// these models and this text. It must open in every later one.
+TEST_F(TiersTest, OpensACacheOfFormatOne) {
+  store.cache_dir = NewTestFolder();
+  for (const auto& file : fs::directory_iterator("worker/testdata/cache_v1"))
+    fs::copy(file.path(), store.cache_dir);
+  TinyModel windowed = TinyGemma3();
+  windowed.kv_heads = 1;
+  for (const auto& [tiny, kv_type] :
+       {std::pair(TinyModel(), "f16"), std::pair(windowed, "q8"),
+        std::pair(TinyModel(), "auto"), std::pair(windowed, "auto")}) {
+    options.kv_type = kv_type;
+    Start(tiny);
+    const Answer warm = Ask(Text(70), 2, {}, "salt");
+    EXPECT_EQ(warm.cached, 64);
+    EXPECT_THAT(warm.logits.at(2), testing::Pointwise(testing::FloatNear(0.02),
+                                                      Ask(Text(70)).logits[2]));
+  }
+}
+
+}  // namespace
+}  // namespace psa

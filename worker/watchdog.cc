@@ -1,0 +1,78 @@
+#include "worker/watchdog.h"
+
+#include <fcntl.h>
+#include <poll.h>
+
+#include <algorithm>
+#include <cstdlib>
+#include <optional>
+#include <utility>
+
+#include "base/log.h"
+#include "base/status_macros.h"
+#include "supervisor/heartbeat.h"
+
+namespace psa {
+
+absl::StatusOr<std::unique_ptr<WorkerWatch>> WorkerWatch::Start(
+    const StopSignals& signals, const Timeouts& timeouts, SchedulerLink& link) {
+  PSA_ASSIGN_OR_RETURN(Pipe stop, Pipe::Create());
+  std::unique_ptr<WorkerWatch> watch(new WorkerWatch(std::move(stop)));
+  watch->thread_ = std::thread(&WorkerWatch::Watch, watch.get(),
+                               std::cref(signals), timeouts, std::ref(link));
+  return watch;
+}
+
+WorkerWatch::~WorkerWatch() {
+  stop_.write_end = FileDescriptor();
+  thread_.join();
+}
+
+void WorkerWatch::Loaded(int kvstore_lifeline) {
+  // A copy, since the watch outlasts the link to the kvstore.
+  kvstore_ = FileDescriptor(fcntl(kvstore_lifeline, F_DUPFD_CLOEXEC, 0));
+  loaded_ = true;
+}
+
+void WorkerWatch::Watch(const StopSignals& signals, const Timeouts& timeouts,
+                        SchedulerLink& link) const {
+  using Clock = std::chrono::steady_clock;
+  constexpr int kPeriodMilliseconds = 1000;
+  std::optional<Clock::time_point> drain_deadline;
+  Clock::duration in_step{};
+  while (true) {
+    const Clock::time_point before = Clock::now();
+    pollfd events[] = {{stop_.read_end.get(), POLLIN},
+                       {signals.fd(), POLLIN},
+                       {loaded_ ? kvstore_.get() : -1, POLLRDHUP}};
+    poll(events, std::size(events), kPeriodMilliseconds);
+    const auto& [stopped, signalled, kvstore_died] = events;
+    if (stopped.revents != 0) return;
+    if (kvstore_died.revents != 0) {
+      Log(LogLevel::kError, "the kvstore is gone, and the KV cache with it");
+      std::_Exit(EXIT_FAILURE);
+    }
+    // A wait that overran was a pause of the whole process or machine, which is
+    // not the step's doing.
+    const Clock::duration waited = std::min<Clock::duration>(
+        Clock::now() - before, std::chrono::milliseconds(kPeriodMilliseconds));
+    in_step = std::min(link.TimeInStep(), in_step + waited);
+    if (in_step > timeouts.step()) {
+      Log(LogLevel::kError, "a step has taken longer than --step-timeout",
+          {{"seconds", timeouts.step_seconds}});
+      std::_Exit(kHungExitStatus);
+    }
+    if (signalled.revents != 0) {
+      if (!loaded_) std::_Exit(EXIT_SUCCESS);
+      if (signals.Wait() == SIGTERM && !drain_deadline) {
+        drain_deadline = Clock::now() + timeouts.drain();
+        link.Leave();
+      } else {
+        link.Quit();
+      }
+    }
+    if (drain_deadline && Clock::now() >= *drain_deadline) link.Quit();
+  }
+}
+
+}  // namespace psa

@@ -1,0 +1,50 @@
+#ifndef PSA_WORKER_WATCHDOG_H_
+#define PSA_WORKER_WATCHDOG_H_
+
+#include <atomic>
+#include <memory>
+#include <thread>
+
+#include "absl/status/statusor.h"
+#include "base/file_descriptor.h"
+#include "supervisor/pipe.h"
+#include "supervisor/stop_signals.h"
+#include "supervisor/timeouts.h"
+#include "worker/scheduler_link.h"
+
+namespace psa {
+
+// A thread that sees to what a worker cannot while it computes.
+//
+// On SIGTERM it has the link leave, and on SIGINT, a second signal or the drain
+// timeout, quit. It ends the process on the spot when the kvstore dies or a
+// step overruns, since neither leaves anything to save.
+class WorkerWatch {
+ public:
+  // `signals` and `link` must outlive the result.
+  static absl::StatusOr<std::unique_ptr<WorkerWatch>> Start(
+      const StopSignals& signals, const Timeouts& timeouts,
+      SchedulerLink& link);
+
+  ~WorkerWatch();
+
+  // Until this is called, a signal ends the process at once. The descriptor
+  // hangs up when the kvstore dies.
+  void Loaded(int kvstore_lifeline);
+
+ private:
+  explicit WorkerWatch(Pipe stop) : stop_(std::move(stop)) {}
+
+  void Watch(const StopSignals& signals, const Timeouts& timeouts,
+             SchedulerLink& link) const;
+
+  Pipe stop_;
+  // Written before `loaded_` is set.
+  FileDescriptor kvstore_;
+  std::atomic<bool> loaded_ = false;
+  std::thread thread_;
+};
+
+}  // namespace psa
+
+#endif  // PSA_WORKER_WATCHDOG_H_
