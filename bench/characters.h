@@ -6,7 +6,7 @@
 #include <algorithm>
 #include <string>
 
-namespace psa {
+namespace psa::bench {
 
 inline bool BeginsCharacter(char byte) { return (byte & 0xC0) != 0x80; }
 
@@ -21,6 +21,6 @@ inline size_t CharacterStart(const std::string& text, size_t offset) {
   return offset;
 }
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_CHARACTERS_H_

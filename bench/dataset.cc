@@ -13,7 +13,7 @@
 #include "base/status_macros.h"
 #include "base/text/json_repair.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 using Json = nlohmann::json;
@@ -212,4 +212,4 @@ absl::StatusOr<std::vector<Dataset>> ReadDatasets(
   return all;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -9,7 +9,7 @@
 #include "base/text/text_file.h"
 #include "bench/task.h"
 
-namespace psa {
+namespace psa::bench {
 
 // A document and what is asked about it.
 struct Case {
@@ -46,6 +46,6 @@ absl::StatusOr<std::vector<Dataset>> ParseDatasets(const std::string& path,
 absl::StatusOr<std::vector<Dataset>> ReadDatasets(
     const std::vector<std::string>& paths, const OnWarning& on_warning);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_DATASET_H_

@@ -2,7 +2,7 @@
 
 #include "base/testing.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 using ::testing::ElementsAre;
@@ -107,4 +107,4 @@ TEST(DatasetTest, TakesWhatPythonWrites) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::bench

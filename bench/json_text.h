@@ -4,7 +4,7 @@
 #include <nlohmann/json.hpp>
 #include <string>
 
-namespace psa {
+namespace psa::bench {
 
 // `value` as --json prints it. NaN is null, and bytes that are not UTF-8, as in
 // an answer that was cut short, become U+FFFD.
@@ -14,6 +14,6 @@ inline std::string JsonText(const nlohmann::ordered_json& value) {
          "\n";
 }
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_JSON_TEXT_H_

@@ -8,14 +8,14 @@
 #include "absl/status/status.h"
 #include "worker/engine/engine.h"
 
-namespace psa {
+namespace psa::bench {
 
 // Appends `tokens` to `sequence` in the engine's largest steps, as a server
 // would. `on_step` is told the tokens of each.
-absl::Status Prefill(Engine& engine, Sequence& sequence,
+absl::Status Prefill(worker::Engine& engine, worker::Sequence& sequence,
                      std::span<const int32_t> tokens,
                      const std::function<void(int tokens)>& on_step);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_PREFILL_H_

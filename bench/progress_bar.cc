@@ -10,7 +10,7 @@
 #include "absl/time/clock.h"
 #include "base/log.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 constexpr char kWipeLine[] = "\r\x1b[K";
@@ -52,4 +52,4 @@ void ProgressBar::Show(const std::string& stage, double done) {
   std::cerr << kWipeLine + line.substr(0, TerminalColumns() - 1);
 }
 
-}  // namespace psa
+}  // namespace psa::bench

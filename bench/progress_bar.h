@@ -6,7 +6,7 @@
 
 #include "absl/time/time.h"
 
-namespace psa {
+namespace psa::bench {
 
 // Is told what is being done, and the share of the whole job that is done.
 using OnProgress = std::function<void(const std::string& stage, double done)>;
@@ -31,6 +31,6 @@ class ProgressBar {
   absl::Time drawn_ = absl::InfinitePast();
 };
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_PROGRESS_BAR_H_

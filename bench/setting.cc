@@ -13,24 +13,25 @@
 #include "kernels/kv_block.h"
 #include "kernels/summary.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 enum class Knob { kNone, kThreshold, kBlocks, kGap };
 
 struct Mode {
-  AttentionMode mode;
+  kernels::AttentionMode mode;
   absl::string_view name;
   Knob knob;
   bool uses_summary;
 };
 
 constexpr Mode kModes[] = {
-    {AttentionMode::kDense, "dense", Knob::kNone, false},
-    {AttentionMode::kProgressive, "progressive", Knob::kThreshold, true},
-    {AttentionMode::kTopK, "topk", Knob::kBlocks, true},
-    {AttentionMode::kSinkWindow, "sink-window", Knob::kBlocks, false},
-    {AttentionMode::kScoreGap, "score-gap", Knob::kGap, false},
+    {kernels::AttentionMode::kDense, "dense", Knob::kNone, false},
+    {kernels::AttentionMode::kProgressive, "progressive", Knob::kThreshold,
+     true},
+    {kernels::AttentionMode::kTopK, "topk", Knob::kBlocks, true},
+    {kernels::AttentionMode::kSinkWindow, "sink-window", Knob::kBlocks, false},
+    {kernels::AttentionMode::kScoreGap, "score-gap", Knob::kGap, false},
 };
 
 const Mode& ModeOf(const Setting& setting) {
@@ -47,7 +48,7 @@ std::vector<std::string> Expand(const std::string& spec) {
       all ? "progressive:cuboid-mean:0.9,0.95,0.98,0.99,0.998,0.9995"
           : "progressive:cuboid-mean:0.95,0.98",
       "topk:cuboid-mean:" + (all ? ladder : "12%,25%,50%,75%,90%")};
-  for (const std::string& summary : SummaryNames()) {
+  for (const std::string& summary : kernels::SummaryNames()) {
     specs.push_back(absl::StrCat("topk:", summary, ":", all ? ladder : "25%"));
   }
   specs.push_back(all ? "score-gap:3,4,5,6,8,10" : "score-gap:5");
@@ -56,7 +57,7 @@ std::vector<std::string> Expand(const std::string& spec) {
 }
 
 absl::Status SetValue(absl::string_view value, Setting& setting) {
-  AttentionSettings& attention = setting.attention;
+  kernels::AttentionSettings& attention = setting.attention;
   const Knob knob = ModeOf(setting).knob;
   if (knob == Knob::kBlocks && absl::ConsumeSuffix(&value, "%")) {
     double percent = 0;
@@ -76,11 +77,11 @@ absl::Status SetValue(absl::string_view value, Setting& setting) {
     return absl::InvalidArgumentError(
         absl::StrCat("\"", value, "\" is not a number"));
   }
-  return Validate(attention);
+  return kernels::Validate(attention);
 }
 
-absl::StatusOr<std::vector<Setting>> ParseSpec(const std::string& spec,
-                                               const AttentionSettings& flags) {
+absl::StatusOr<std::vector<Setting>> ParseSpec(
+    const std::string& spec, const kernels::AttentionSettings& flags) {
   const std::vector<std::string> parts = absl::StrSplit(spec, ':');
   const Mode* mode =
       std::ranges::find(kModes, absl::string_view(parts[0]), &Mode::name);
@@ -112,10 +113,10 @@ absl::StatusOr<std::vector<Setting>> ParseSpec(const std::string& spec,
 
 }  // namespace
 
-AttentionSettings Setting::ForPrompt(int tokens) const {
-  AttentionSettings result = attention;
+kernels::AttentionSettings Setting::ForPrompt(int tokens) const {
+  kernels::AttentionSettings result = attention;
   if (block_share > 0) {
-    const int blocks = tokens / kBlockTokens;
+    const int blocks = tokens / kernels::kBlockTokens;
     result.top_k_blocks = std::max<int>(2, std::lround(block_share * blocks));
   }
   return result;
@@ -144,13 +145,14 @@ std::string Setting::Name() const {
 }
 
 absl::StatusOr<std::vector<Setting>> ParseSettings(
-    const std::vector<std::string>& specs, const AttentionSettings& extra) {
+    const std::vector<std::string>& specs,
+    const kernels::AttentionSettings& extra) {
   std::vector<Setting> settings;
   std::set<std::string> names;
   const auto add = [&](const Setting& setting) {
     if (names.insert(setting.Name()).second) settings.push_back(setting);
   };
-  add({.attention = {.mode = AttentionMode::kDense}});
+  add({.attention = {.mode = kernels::AttentionMode::kDense}});
   for (const std::string& given : specs) {
     for (const std::string& spec : Expand(given)) {
       const auto parsed = ParseSpec(spec, extra);
@@ -172,7 +174,7 @@ absl::StatusOr<std::vector<Setting>> ParseSettings(
 nlohmann::ordered_json ToJson(const Setting& setting) {
   using Json = nlohmann::ordered_json;
   const Mode& mode = ModeOf(setting);
-  const AttentionSettings& attention = setting.attention;
+  const kernels::AttentionSettings& attention = setting.attention;
   const auto only_if = [](bool used, const Json& value) {
     return used ? value : Json();
   };
@@ -191,4 +193,4 @@ nlohmann::ordered_json ToJson(const Setting& setting) {
   };
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -3,7 +3,7 @@
 #include "base/testing.h"
 #include "kernels/summary.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 using ::testing::Contains;
@@ -37,7 +37,7 @@ TEST(SettingTest, SetsHoldTheDefaultAndEverySummaryAndParseBack) {
                              ParseSettings({set}, {.threshold = 0.5}));
     EXPECT_EQ(std::ranges::count_if(settings, &Setting::IsDefault), 1);
     const std::vector<std::string> names = Names(settings);
-    for (const std::string& summary : SummaryNames()) {
+    for (const std::string& summary : kernels::SummaryNames()) {
       EXPECT_THAT(names, Contains("topk:" + summary + ":25%"));
     }
     PSA_ASSERT_OK_AND_ASSIGN(const auto again, ParseSettings(names, {}));
@@ -73,4 +73,4 @@ TEST(SettingTest, NamesWhatIsWrong) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::bench

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-namespace psa {
+namespace psa::bench {
 
 double Quantile(std::vector<double> values, double share) {
   if (values.empty()) return NAN;
@@ -63,4 +63,4 @@ int32_t Likeliest(std::span<const float> logits) {
   return std::max_element(logits.begin(), logits.end()) - logits.begin();
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -5,7 +5,7 @@
 #include <span>
 #include <vector>
 
-namespace psa {
+namespace psa::bench {
 
 // The value with `share` of the others below it, interpolated between
 // neighbours. NaN if there are none.
@@ -49,6 +49,6 @@ class Distribution {
 
 int32_t Likeliest(std::span<const float> logits);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_STATISTICS_H_

@@ -4,7 +4,7 @@
 
 #include "gtest/gtest.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 TEST(QuantileTest, InterpolatesBetweenNeighbours) {
@@ -43,4 +43,4 @@ TEST(DistributionTest, DivergesFromTheFirstToTheSecond) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::bench

@@ -8,7 +8,7 @@
 #include "base/log.h"
 #include "bench/characters.h"
 
-namespace psa {
+namespace psa::bench {
 
 std::string ToText(const Table& table) {
   std::vector<std::vector<std::string>> lines = table.rows;
@@ -42,4 +42,4 @@ std::string Percent(double share, int decimals) {
   return std::isnan(share) ? "-" : Fixed(100 * share, decimals) + "%";
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-namespace psa {
+namespace psa::bench {
 
 // Cells of text, for a terminal or a page.
 struct Table {
@@ -23,6 +23,6 @@ std::string Fixed(double value, int decimals);
 // 0.25 as "25%", or "-" for NaN.
 std::string Percent(double share, int decimals = 0);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_TABLE_H_

@@ -4,7 +4,7 @@
 
 #include "gtest/gtest.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 TEST(TableTest, AlignsLabelsLeftAndNumbersRight) {
@@ -20,4 +20,4 @@ TEST(TableTest, KeepsControlCharactersOffTheTerminal) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::bench

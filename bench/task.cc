@@ -3,7 +3,7 @@
 #include "absl/strings/match.h"
 #include "absl/strings/strip.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 constexpr Task QuestionTask(absl::string_view name, int max_tokens) {
@@ -102,4 +102,4 @@ absl::string_view MetricName(Metric metric) {
   return "none";
 }
 
-}  // namespace psa
+}  // namespace psa::bench

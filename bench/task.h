@@ -3,7 +3,7 @@
 
 #include "absl/strings/string_view.h"
 
-namespace psa {
+namespace psa::bench {
 
 enum class Metric { kNone, kF1, kRougeL, kContains };
 
@@ -38,6 +38,6 @@ const Task& LongBenchTask(absl::string_view dataset);
 // As JSON spells it, such as "rouge_l".
 absl::string_view MetricName(Metric metric);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_TASK_H_

@@ -3,15 +3,16 @@
 
 #include "model/tokenizer.h"
 
-namespace psa {
+namespace psa::bench {
 
 // Each byte is a token, so tests can read their prompts. BOS decodes as "^".
-class ByteTokenizer : public Tokenizer {
+class ByteTokenizer : public model::Tokenizer {
  public:
   static constexpr int32_t kBos = 256;
 
   absl::StatusOr<std::vector<int32_t>> Encode(
-      absl::string_view text, const EncodeOptions& options) const override {
+      absl::string_view text,
+      const model::EncodeOptions& options) const override {
     std::vector<int32_t> tokens(options.add_bos ? 1 : 0, kBos);
     for (const unsigned char byte : text) tokens.push_back(byte);
     return tokens;
@@ -28,6 +29,6 @@ class ByteTokenizer : public Tokenizer {
   std::optional<int32_t> eos() const override { return std::nullopt; }
 };
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_TEST_TOKENIZER_H_

@@ -11,14 +11,15 @@
 #include "cli/flags/supervisor_flags.h"
 #include "supervisor/pipe.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 constexpr int kNoInterrupt = -1;
 
 class PrivateServer : public LocalServer {
  public:
-  PrivateServer(SupervisorOptions options, Pipe stop) : stop_(std::move(stop)) {
+  PrivateServer(supervisor::SupervisorOptions options, supervisor::Pipe stop)
+      : stop_(std::move(stop)) {
     options.with_scheduler = true;
     options.settings["PSA_PRIVATE_LISTEN"] = address_;
     options.settings["PSA_API_KEY"] = api_key_;
@@ -53,8 +54,8 @@ class PrivateServer : public LocalServer {
  private:
   const std::string address_ = "unix-abstract:psa-" + NewSecret() + "-api";
   const std::string api_key_ = NewSecret();
-  Pipe stop_;
-  std::optional<Supervisor> supervisor_;
+  supervisor::Pipe stop_;
+  std::optional<supervisor::Supervisor> supervisor_;
   std::thread thread_;
 };
 
@@ -64,13 +65,13 @@ void LocalServer::AddFlags(Command& command) { AddChildFlags(command); }
 
 absl::StatusOr<std::unique_ptr<LocalServer>> LocalServer::Start(
     const Command& command) {
-  PSA_ASSIGN_OR_RETURN(SupervisorOptions options,
+  PSA_ASSIGN_OR_RETURN(supervisor::SupervisorOptions options,
                        OptionsForChildren(command, /*workers=*/1));
-  PSA_ASSIGN_OR_RETURN(Pipe stop, Pipe::Create());
+  PSA_ASSIGN_OR_RETURN(supervisor::Pipe stop, supervisor::Pipe::Create());
   auto server =
       std::make_unique<PrivateServer>(std::move(options), std::move(stop));
   PSA_RETURN_IF_ERROR(server->Open());
   return server;
 }
 
-}  // namespace psa
+}  // namespace psa::cli

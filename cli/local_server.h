@@ -7,7 +7,7 @@
 #include "absl/status/statusor.h"
 #include "cli/flags/command.h"
 
-namespace psa {
+namespace psa::cli {
 
 // A server for this process alone, as its children. It opens no port, logs only
 // trouble, and wants a key made for this run. The children stop when this
@@ -29,6 +29,6 @@ class LocalServer {
   virtual const std::string& api_key() const = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_LOCAL_SERVER_H_

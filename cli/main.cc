@@ -24,19 +24,19 @@ int main(int argc, char** argv) {
   }
   // Debian's Abseil is built to track the order of locks, in each of gRPC's.
   absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
-  psa::Command root(
+  psa::cli::Command root(
       "psa", "A long-context LLM server with progressive sparse attention");
   root.SetVersion(psa::kVersion);
-  psa::AddServeCommand(root);
-  psa::AddGenerateCommand(root);
-  psa::AddChatCommand(root);
-  psa::AddAdminCommand(root);
-  psa::AddEvalCommand(root);
-  psa::AddBenchCommand(root);
-  psa::AddDoctorCommand(root);
-  psa::AddSchedulerCommand(root);
-  psa::AddNodeCommand(root);
-  psa::AddWorkerCommand(root);
-  psa::AddKvStoreCommand(root);
+  psa::cli::AddServeCommand(root);
+  psa::cli::AddGenerateCommand(root);
+  psa::cli::AddChatCommand(root);
+  psa::cli::AddAdminCommand(root);
+  psa::cli::AddEvalCommand(root);
+  psa::cli::AddBenchCommand(root);
+  psa::cli::AddDoctorCommand(root);
+  psa::cli::AddSchedulerCommand(root);
+  psa::cli::AddNodeCommand(root);
+  psa::cli::AddWorkerCommand(root);
+  psa::cli::AddKvStoreCommand(root);
   return root.Main(argc, argv);
 }

@@ -15,7 +15,7 @@
 #include "grpcpp/create_channel_posix.h"
 #include "psa/v1/admin.grpc.pb.h"
 
-namespace psa {
+namespace psa::client {
 namespace {
 
 using Stub = v1::AdminService::Stub;
@@ -130,4 +130,4 @@ absl::StatusOr<std::unique_ptr<AdminClient>> AdminClient::Connect(
       options.timeout_seconds);
 }
 
-}  // namespace psa
+}  // namespace psa::client

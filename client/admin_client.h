@@ -8,7 +8,7 @@
 #include "base/net/tls.h"
 #include "psa/v1/admin.pb.h"
 
-namespace psa {
+namespace psa::client {
 
 // Calls a scheduler's AdminService. Each call blocks.
 class AdminClient {
@@ -41,6 +41,6 @@ class AdminClient {
       double timeout_seconds) = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::client
 
 #endif  // PSA_CLIENT_ADMIN_CLIENT_H_

@@ -12,7 +12,7 @@
 #include "grpcpp/channel.h"
 #include "psa/v1/generation.grpc.pb.h"
 
-namespace psa {
+namespace psa::client {
 namespace {
 
 using Stub = v1::GenerationService::Stub;
@@ -95,4 +95,4 @@ absl::StatusOr<std::unique_ptr<Client>> Client::Dial(const std::string& target,
   return std::make_unique<GrpcClient>(GrpcCaller(target, api_key), channel);
 }
 
-}  // namespace psa
+}  // namespace psa::client

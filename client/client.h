@@ -9,7 +9,7 @@
 #include "base/net/tls.h"
 #include "psa/v1/generation.pb.h"
 
-namespace psa {
+namespace psa::client {
 
 // Calls a scheduler's gRPC API. Thread-safe; each call blocks its thread. A
 // server that cannot be reached is an Unavailable error that names it.
@@ -42,6 +42,6 @@ class Client {
   virtual absl::StatusOr<v1::GetModelResponse> GetModel() = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::client
 
 #endif  // PSA_CLIENT_CLIENT_H_

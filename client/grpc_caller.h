@@ -11,7 +11,7 @@
 #include "base/net/grpc_status.h"
 #include "grpcpp/client_context.h"
 
-namespace psa {
+namespace psa::client {
 
 // What our gRPC clients do around each call.
 class GrpcCaller {
@@ -59,6 +59,6 @@ class GrpcCaller {
   std::string token_;
 };
 
-}  // namespace psa
+}  // namespace psa::client
 
 #endif  // PSA_CLIENT_GRPC_CALLER_H_

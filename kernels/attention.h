@@ -11,7 +11,7 @@
 #include "kernels/kv_block.h"
 #include "kernels/read_plan.h"
 
-namespace psa {
+namespace psa::kernels {
 
 struct AttentionShape {
   // Of sealed blocks.
@@ -156,6 +156,6 @@ class DecodeAttention {
       std::span<const std::span<const BlockView>> blocks) = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_ATTENTION_H_

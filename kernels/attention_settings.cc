@@ -4,7 +4,7 @@
 #include "absl/strings/str_join.h"
 #include "kernels/summary.h"
 
-namespace psa {
+namespace psa::kernels {
 
 absl::Status Validate(const AttentionSettings& settings) {
   // Written so that NaN fails.
@@ -29,4 +29,4 @@ absl::Status Validate(const AttentionSettings& settings) {
   return absl::OkStatus();
 }
 
-}  // namespace psa
+}  // namespace psa::kernels

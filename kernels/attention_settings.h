@@ -5,7 +5,7 @@
 
 #include "absl/status/status.h"
 
-namespace psa {
+namespace psa::kernels {
 
 enum class AttentionMode {
   kDense,
@@ -40,6 +40,6 @@ struct AttentionSettings {
 // Names the setting that is out of range.
 absl::Status Validate(const AttentionSettings& settings);
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_ATTENTION_SETTINGS_H_

@@ -15,7 +15,7 @@
 #include "kernels/attention.h"
 #include "kernels/block_mover.h"
 
-namespace psa {
+namespace psa::kernels {
 
 // Every row length that a kernel sees is a multiple of this.
 inline constexpr int kWidthMultiple = 32;
@@ -103,6 +103,6 @@ class Backend {
   virtual BlockMover* block_mover() { return nullptr; }
 };
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_BACKEND_H_

@@ -8,7 +8,7 @@
 
 #include "absl/status/statusor.h"
 
-namespace psa {
+namespace psa::kernels {
 
 struct BlockCopy {
   const std::byte* from = nullptr;
@@ -40,6 +40,6 @@ class BlockMover {
   virtual absl::StatusOr<int64_t> Finished(Direction direction, bool wait) = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_BLOCK_MOVER_H_

@@ -10,7 +10,7 @@
 #include "absl/status/statusor.h"
 #include "kernels/backend.h"
 
-namespace psa {
+namespace psa::kernels {
 
 struct GpuInfo {
   std::string name;
@@ -51,6 +51,6 @@ class GpuDriver {
       int gpu, const std::string& handle) = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_GPU_DRIVER_H_

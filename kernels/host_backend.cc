@@ -6,7 +6,7 @@
 #include "absl/strings/str_cat.h"
 #include "hwy/aligned_allocator.h"
 
-namespace psa {
+namespace psa::kernels {
 
 absl::StatusOr<DeviceFloats> HostBackend::Allocate(int64_t floats) {
   hwy::AlignedFreeUniquePtr<float[]> memory =
@@ -64,4 +64,4 @@ void HostBackend::Summarize(const BlockLayout& layout,
   });
 }
 
-}  // namespace psa
+}  // namespace psa::kernels

@@ -4,7 +4,7 @@
 #include "kernels/backend.h"
 #include "kernels/thread_team.h"
 
-namespace psa {
+namespace psa::kernels {
 
 // What the back ends that compute in host memory have in common: that memory,
 // and the writing of KV blocks and their summaries.
@@ -30,6 +30,6 @@ class HostBackend : public Backend {
   ThreadTeam team_;
 };
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_HOST_BACKEND_H_

@@ -4,7 +4,7 @@
 #include <cmath>
 #include <cstring>
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 constexpr int kLargestCode = 127;
@@ -147,4 +147,4 @@ void ChannelMeans(const float* keys, int head_size, float* means) {
   }
 }
 
-}  // namespace psa
+}  // namespace psa::kernels

@@ -21,7 +21,7 @@
 
 #include "base/float16.h"
 
-namespace psa {
+namespace psa::kernels {
 
 inline constexpr int kBlockTokens = 32;
 inline constexpr int kHeadSizeMultiple = 32;
@@ -106,6 +106,6 @@ void ChannelRanges(const float* keys, int head_size, float* least,
                    float* greatest);
 void ChannelMeans(const float* keys, int head_size, float* means);
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_KV_BLOCK_H_

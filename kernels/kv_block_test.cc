@@ -10,7 +10,7 @@
 #include "kernels/reference/attention.h"
 #include "kernels/summary.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 constexpr int kSize = 64;
@@ -117,4 +117,4 @@ TEST(Summary, ASketchIsExactForKeysThatLieOnItsLevels) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

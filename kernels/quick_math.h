@@ -10,7 +10,7 @@
 #include <limits>
 #include <span>
 
-namespace psa {
+namespace psa::kernels {
 
 inline constexpr float kLog2E = 1.44269504f;
 
@@ -62,6 +62,6 @@ inline float Largest(std::span<const float> values) {
               [](float a, float b) { return Larger(a, b); });
 }
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_QUICK_MATH_H_

@@ -8,7 +8,7 @@
 #include "hwy/contrib/sort/vqsort.h"
 #include "kernels/quick_math.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 constexpr float kInfinity = std::numeric_limits<float>::infinity();
@@ -209,4 +209,4 @@ double ReadPlan::EstimatedShare() const {
   return sum / heads_.size();
 }
 
-}  // namespace psa
+}  // namespace psa::kernels

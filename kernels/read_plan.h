@@ -8,7 +8,7 @@
 
 #include "kernels/summary.h"
 
-namespace psa {
+namespace psa::kernels {
 
 // The stopping rule is tested after this many blocks.
 inline constexpr int kMicrobatchBlocks = 4;
@@ -126,6 +126,6 @@ class ReadPlan {
   std::vector<uint64_t> sort_keys_;
 };
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_READ_PLAN_H_

@@ -7,7 +7,7 @@
 
 #include "gtest/gtest.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 // [query head][block], not as logarithms.
@@ -209,4 +209,4 @@ TEST(ReadPlan, WithTrueEstimatesStopsAtTheFirstMicrobatchThatCoversEveryHead) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

@@ -8,7 +8,7 @@
 
 #include <cmath>
 
-namespace psa {
+namespace psa::kernels {
 
 // Returns about the highest cut at which the skipped rows fit every allowance.
 // `weigh(cut)` is the largest sum of their loads on any query head.
@@ -26,6 +26,6 @@ float FindRowCut(int rows, const Weigh& weigh) {
   return fits;
 }
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_ROW_CUT_H_

@@ -2,7 +2,7 @@
 
 #include <map>
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 std::map<absl::string_view, Summary>& Registry() {
@@ -27,4 +27,4 @@ std::vector<std::string> SummaryNames() {
   return names;
 }
 
-}  // namespace psa
+}  // namespace psa::kernels

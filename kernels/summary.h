@@ -15,7 +15,7 @@
 #include "base/float16.h"
 #include "kernels/kv_block.h"
 
-namespace psa {
+namespace psa::kernels {
 
 // How a summary is stored, with D channels, and scored against a query q. Back
 // ends have one kernel for each form.
@@ -72,6 +72,6 @@ const Summary* FindSummary(absl::string_view name);
 // In alphabetical order.
 std::vector<std::string> SummaryNames();
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_SUMMARY_H_

@@ -5,7 +5,7 @@
 
 #include "hwy/cache_control.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 // Longer than the gap between two decode steps.
@@ -105,4 +105,4 @@ void ThreadTeam::HelperLoop(int thread) {
   }
 }
 
-}  // namespace psa
+}  // namespace psa::kernels

@@ -8,7 +8,7 @@
 
 #include "absl/functional/function_ref.h"
 
-namespace psa {
+namespace psa::kernels {
 
 // Runs loops on several threads. A decode step has hundreds of loops of some
 // microseconds each, so threads spin between loops; after a short wait they
@@ -57,6 +57,6 @@ class ThreadTeam {
   std::vector<std::thread> helpers_;
 };
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_THREAD_TEAM_H_

@@ -4,7 +4,7 @@
 
 #include "gtest/gtest.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 TEST(ThreadTeam, CoversEachIndexOnceAndSharesNoThreadNumber) {
@@ -29,4 +29,4 @@ TEST(ThreadTeam, CoversEachIndexOnceAndSharesNoThreadNumber) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

@@ -6,7 +6,7 @@
 
 #include "kernels/weight_codes.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 constexpr float kAllBitsSet = std::bit_cast<float>(~0u);
@@ -268,4 +268,4 @@ std::vector<TrialHead::Answer> TrialHead::Decode(
   return answers;
 }
 
-}  // namespace psa
+}  // namespace psa::kernels

@@ -11,7 +11,7 @@
 #include "absl/functional/function_ref.h"
 #include "kernels/backend.h"
 
-namespace psa {
+namespace psa::kernels {
 
 // Each is infinite if the sizes differ or are 0, or if there is a NaN.
 double LargestDifference(std::span<const float> a, std::span<const float> b);
@@ -117,6 +117,6 @@ class TrialHead {
   BlockView open_;
 };
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_TRIAL_H_

@@ -2,7 +2,7 @@
 
 #include <cstring>
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 template <typename T>
@@ -174,4 +174,4 @@ void DequantizeRow(const Tensor& tensor, int64_t row,
   }
 }
 
-}  // namespace psa
+}  // namespace psa::kernels

@@ -11,7 +11,7 @@
 #include "base/float16.h"
 #include "base/tensor.h"
 
-namespace psa {
+namespace psa::kernels {
 
 // Weight i of a run, in group g = i / group_size, is
 //
@@ -91,6 +91,6 @@ void UnpackRun(TensorType type, const std::byte* bytes, CodeRun& run);
 // Writes one row of a tensor of any type as floats.
 void DequantizeRow(const Tensor& tensor, int64_t row, std::span<float> weights);
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_WEIGHT_CODES_H_

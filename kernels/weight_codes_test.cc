@@ -9,7 +9,7 @@
 #include "absl/strings/escaping.h"
 #include "gtest/gtest.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 TEST(DequantizeRow, AgreesWithTheGgufPackageOnEveryType) {
@@ -41,4 +41,4 @@ TEST(DequantizeRow, AgreesWithTheGgufPackageOnEveryType) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

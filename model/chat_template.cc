@@ -11,7 +11,7 @@
 #include "model/jinja/json_reader.h"
 #include "model/jinja/parser.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 using jinja::Origin;
@@ -164,4 +164,4 @@ absl::StatusOr<std::unique_ptr<ChatTemplate>> ChatTemplate::Parse(
   return std::make_unique<JinjaChatTemplate>(*std::move(program), tokenizer);
 }
 
-}  // namespace psa
+}  // namespace psa::model

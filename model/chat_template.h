@@ -10,7 +10,7 @@
 #include "absl/strings/string_view.h"
 #include "model/tokenizer.h"
 
-namespace psa {
+namespace psa::model {
 
 struct ToolCall {
   std::string id;
@@ -54,6 +54,6 @@ class ChatTemplate {
       const Chat& chat) const = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_CHAT_TEMPLATE_H_

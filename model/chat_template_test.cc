@@ -7,7 +7,7 @@
 #include "model/model.h"
 #include "model/testing/tiny_model.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 using ::testing::ElementsAre;
@@ -154,4 +154,4 @@ TEST_F(ChatTemplateTest, NamesBadInput) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::model

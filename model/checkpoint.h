@@ -13,7 +13,7 @@
 #include "model/stored_tensor.h"
 #include "model/tokenizers/spec.h"
 
-namespace psa {
+namespace psa::model {
 
 // What a model's files hold, in one form for every file format. The views and
 // the function last as long as `files`.
@@ -31,6 +31,6 @@ struct Checkpoint {
   std::function<absl::StatusOr<TokenizerSpec>()> read_tokenizer;
 };
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_CHECKPOINT_H_

@@ -7,7 +7,7 @@
 #include <string>
 #include <vector>
 
-namespace psa {
+namespace psa::model {
 
 inline constexpr int kMaxVocabularySize = 1 << 22;
 
@@ -50,6 +50,6 @@ struct ModelConfig {
   std::vector<LayerConfig> layers;
 };
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_CONFIG_H_

@@ -8,7 +8,7 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/string_view.h"
 
-namespace psa {
+namespace psa::model {
 
 // The input breaks the rules of its format.
 template <typename... Parts>
@@ -49,6 +49,6 @@ inline std::string Quoted(absl::string_view name) {
                       name.size() > kLongest ? "...\"" : "\"");
 }
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_ERRORS_H_

@@ -7,7 +7,7 @@
 #include "base/status_macros.h"
 #include "model/errors.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 constexpr int kMaxContext = 1 << 30;
@@ -139,4 +139,4 @@ absl::StatusOr<ModelConfig> ResolveConfig(const ModelDescription& description) {
   return config;
 }
 
-}  // namespace psa
+}  // namespace psa::model

@@ -11,7 +11,7 @@
 #include "model/config.h"
 #include "model/rope.h"
 
-namespace psa {
+namespace psa::model {
 
 enum class FileFormat { kGguf, kHuggingFace };
 
@@ -57,6 +57,6 @@ struct ModelDescription {
 // Fails, naming it, on a size that is out of range.
 absl::StatusOr<ModelConfig> ResolveConfig(const ModelDescription& description);
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_FAMILY_H_

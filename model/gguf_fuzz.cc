@@ -14,25 +14,26 @@ namespace psa {
 
 std::vector<std::string> FuzzSeeds() {
   std::vector<std::string> seeds;
-  for (const TinyModel& model : SeedModels()) {
-    seeds.push_back(ToGguf(model).Bytes());
+  for (const model::TinyModel& model : model::SeedModels()) {
+    seeds.push_back(model::ToGguf(model).Bytes());
   }
   return seeds;
 }
 
 bool Fuzz(absl::string_view input) {
   // AddressSanitizer guards the ends of `input`, and not those of a mapping.
-  const absl::StatusOr<GgufFile> tables = GgufFile::Parse(input);
-  StoredTensors tensors;
+  const absl::StatusOr<model::GgufFile> tables = model::GgufFile::Parse(input);
+  model::StoredTensors tensors;
   if (!tables.ok() || !tables->AddTensorsTo(tensors).ok()) return false;
-  RequireWithin(tensors, input);
+  model::RequireWithin(tensors, input);
 
   const FileDescriptor file(memfd_create("gguf", MFD_CLOEXEC));
   Require(write(file.get(), input.data(), input.size()) == std::ssize(input),
           "the input can be written");
-  const auto model = Model::Open(absl::StrCat("/proc/self/fd/", file.get()));
+  const auto model =
+      model::Model::Open(absl::StrCat("/proc/self/fd/", file.get()));
   if (!model.ok()) return false;
-  RequireSound((*model)->config(), (*model)->weights());
+  model::RequireSound((*model)->config(), (*model)->weights());
   Require(!(*model)->Fingerprint().empty(), "a model has a fingerprint");
   const auto tokenizer = (*model)->LoadTokenizer();
   return tokenizer.ok() && (*tokenizer)->Encode("<s>the end", {}).ok();

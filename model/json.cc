@@ -10,7 +10,7 @@
 #include "model/errors.h"
 #include "nlohmann/json.hpp"
 
-namespace psa {
+namespace psa::model {
 
 struct JsonView::Document {
   struct Node {
@@ -188,4 +188,4 @@ void JsonView::Iterator::operator++() {
   index_ = parent_.document_->nodes[value].end;
 }
 
-}  // namespace psa
+}  // namespace psa::model

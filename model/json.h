@@ -13,7 +13,7 @@
 #include "absl/status/statusor.h"
 #include "absl/strings/string_view.h"
 
-namespace psa {
+namespace psa::model {
 
 // A value in a document, or the absence of one. Copies share the document.
 //
@@ -99,6 +99,6 @@ class JsonView::Iterator {
   uint32_t index_;
 };
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_JSON_H_

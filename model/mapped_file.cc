@@ -15,7 +15,7 @@
 #include "absl/strings/str_cat.h"
 #include "model/errors.h"
 
-namespace psa {
+namespace psa::model {
 
 absl::StatusOr<std::unique_ptr<MappedFile>> MappedFile::Open(
     const std::string& path) {
@@ -90,4 +90,4 @@ void MappedFile::ReleasePages(absl::string_view part) const {
   }
 }
 
-}  // namespace psa
+}  // namespace psa::model

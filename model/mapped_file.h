@@ -11,7 +11,7 @@
 #include "absl/strings/string_view.h"
 #include "base/file_descriptor.h"
 
-namespace psa {
+namespace psa::model {
 
 // One of a model's files, mapped read-only.
 class MappedFile {
@@ -48,6 +48,6 @@ class MappedFile {
   absl::string_view bytes_;
 };
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_MAPPED_FILE_H_

@@ -17,7 +17,7 @@
 #include "model/tokenizers/bpe_tokenizer.h"
 #include "model/weights_binder.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 std::string Sha256(absl::string_view bytes) {
@@ -149,4 +149,4 @@ absl::StatusOr<std::unique_ptr<Model>> Model::Open(const std::string& path) {
   return model;
 }
 
-}  // namespace psa
+}  // namespace psa::model

@@ -12,7 +12,7 @@
 #include "model/tokenizer.h"
 #include "model/weights.h"
 
-namespace psa {
+namespace psa::model {
 
 // An open model. Its files are mapped, not read, so opening is quick and a
 // process that never touches the weights never pays for them. Thread-safe.
@@ -55,6 +55,6 @@ class Model {
   virtual const std::string& chat_template() const = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_MODEL_H_

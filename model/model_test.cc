@@ -11,7 +11,7 @@
 #include "model/chat_template.h"
 #include "model/testing/tiny_model.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 namespace fs = std::filesystem;
@@ -315,4 +315,4 @@ TEST(FolderTest, FindsTheChatTemplateInEachOfItsPlaces) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::model

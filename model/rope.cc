@@ -6,7 +6,7 @@
 
 #include "model/errors.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 constexpr double kTurn = 2 * std::numbers::pi;
@@ -77,4 +77,4 @@ absl::StatusOr<RopeConfig> ResolveRope(const RopeSettings& settings,
   return rope;
 }
 
-}  // namespace psa
+}  // namespace psa::model

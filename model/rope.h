@@ -7,7 +7,7 @@
 #include "absl/status/statusor.h"
 #include "model/config.h"
 
-namespace psa {
+namespace psa::model {
 
 // A rotary embedding as model files describe it.
 struct RopeSettings {
@@ -33,6 +33,6 @@ struct RopeSettings {
 absl::StatusOr<RopeConfig> ResolveRope(const RopeSettings& settings,
                                        int head_size);
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_ROPE_H_

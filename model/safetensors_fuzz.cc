@@ -11,8 +11,8 @@ namespace psa {
 
 std::vector<std::string> FuzzSeeds() {
   std::vector<std::string> seeds;
-  for (const TinyModel& model : SeedModels()) {
-    const std::string folder = WriteHuggingFaceFolder(model);
+  for (const model::TinyModel& model : model::SeedModels()) {
+    const std::string folder = model::WriteHuggingFaceFolder(model);
     seeds.push_back(ReadTestFile(folder + "/config.json") + '\0' +
                     ReadTestFile(folder + "/model.safetensors"));
   }
@@ -21,18 +21,19 @@ std::vector<std::string> FuzzSeeds() {
 
 bool Fuzz(absl::string_view input) {
   const auto [settings, file] = SplitAtNul(input);
-  StoredTensors tensors;
-  const bool has_tensors = AddSafetensors(file, tensors).ok();
-  RequireWithin(tensors, file);
+  model::StoredTensors tensors;
+  const bool has_tensors = model::AddSafetensors(file, tensors).ok();
+  model::RequireWithin(tensors, file);
 
-  const absl::StatusOr<JsonView> json = JsonView::Parse(settings);
+  const absl::StatusOr<model::JsonView> json = model::JsonView::Parse(settings);
   if (!json.ok()) return false;
-  const auto description = DescribeFromConfig(*json);
+  const auto description = model::DescribeFromConfig(*json);
   if (!description.ok() || !json->status().ok()) return false;
-  const auto config = ResolveConfig(*description);
+  const auto config = model::ResolveConfig(*description);
   if (!config.ok() || !has_tensors) return false;
-  const auto weights = BindWeights(*description, *config, std::move(tensors));
-  if (weights.ok()) RequireSound(*config, *weights);
+  const auto weights =
+      model::BindWeights(*description, *config, std::move(tensors));
+  if (weights.ok()) model::RequireSound(*config, *weights);
   return weights.ok();
 }
 

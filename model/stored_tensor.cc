@@ -3,7 +3,7 @@
 #include "absl/strings/str_join.h"
 #include "model/errors.h"
 
-namespace psa {
+namespace psa::model {
 
 absl::Status AddTensor(absl::string_view name, TensorType type,
                        const std::vector<int64_t>& shape,
@@ -36,4 +36,4 @@ absl::Status AddTensor(absl::string_view name, TensorType type,
   return absl::OkStatus();
 }
 
-}  // namespace psa
+}  // namespace psa::model

@@ -10,7 +10,7 @@
 #include "absl/strings/string_view.h"
 #include "base/tensor.h"
 
-namespace psa {
+namespace psa::model {
 
 // A tensor as its file lists it.
 struct StoredTensor {
@@ -29,6 +29,6 @@ absl::Status AddTensor(absl::string_view name, TensorType type,
                        absl::string_view data, uint64_t offset,
                        StoredTensors& tensors);
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_STORED_TENSOR_H_

@@ -11,7 +11,7 @@
 #include "absl/status/statusor.h"
 #include "absl/strings/string_view.h"
 
-namespace psa {
+namespace psa::model {
 
 // The bytes of a text from `begin` up to, but not including, `end`.
 struct ByteRange {
@@ -55,6 +55,6 @@ class Tokenizer {
   virtual std::optional<int32_t> eos() const = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_TOKENIZER_H_

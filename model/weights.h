@@ -8,7 +8,7 @@
 
 #include "base/tensor.h"
 
-namespace psa {
+namespace psa::model {
 
 // A vector is empty where the family has none. Norm weights are ready to
 // multiply by: Gemma's "1 +" is already in them.
@@ -35,6 +35,6 @@ struct ModelWeights {
   Tensor output;
 };
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_WEIGHTS_H_

@@ -9,7 +9,7 @@
 #include "base/float16.h"
 #include "model/errors.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 // What each format calls a tensor, or a group of them.
@@ -189,4 +189,4 @@ absl::StatusOr<std::vector<float>> ReadFloats(const StoredTensor& tensor) {
   return values;
 }
 
-}  // namespace psa
+}  // namespace psa::model

@@ -9,7 +9,7 @@
 #include "model/stored_tensor.h"
 #include "model/weights.h"
 
-namespace psa {
+namespace psa::model {
 
 // Gives each tensor its role, and checks its shape. A tensor that has no role
 // is an error, since leaving it out would change the results.
@@ -20,6 +20,6 @@ absl::StatusOr<ModelWeights> BindWeights(const ModelDescription& description,
 // Fails if `tensor` is quantised.
 absl::StatusOr<std::vector<float>> ReadFloats(const StoredTensor& tensor);
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_WEIGHTS_BINDER_H_

@@ -11,7 +11,7 @@
 #include "prometheus/registry.h"
 #include "prometheus/text_serializer.h"
 
-namespace psa {
+namespace psa::monitoring {
 
 void Counter::Add(double amount) const { series_->Increment(amount); }
 double Counter::value() const { return series_->Value(); }
@@ -91,4 +91,4 @@ std::string MergeMetrics(const std::vector<std::string>& texts) {
   return merged;
 }
 
-}  // namespace psa
+}  // namespace psa::monitoring

@@ -16,7 +16,7 @@ class Histogram;
 class Registry;
 }  // namespace prometheus
 
-namespace psa {
+namespace psa::monitoring {
 
 // Values must be valid UTF-8 and come from a small set, never from a request.
 using Labels = std::map<std::string, std::string>;
@@ -96,6 +96,6 @@ std::vector<double> SecondsBounds();
 // family's series together, under one HELP and one TYPE line.
 std::string MergeMetrics(const std::vector<std::string>& texts);
 
-}  // namespace psa
+}  // namespace psa::monitoring
 
 #endif  // PSA_MONITORING_METRICS_H_

@@ -12,7 +12,7 @@
 #include "base/status_macros.h"
 #include "monitoring/metrics.h"
 
-namespace psa {
+namespace psa::monitoring {
 namespace {
 
 using Clock = std::chrono::steady_clock;
@@ -107,4 +107,4 @@ std::string GatherMetrics(std::string own,
   return MergeMetrics(texts);
 }
 
-}  // namespace psa
+}  // namespace psa::monitoring

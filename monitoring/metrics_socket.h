@@ -14,7 +14,7 @@
 #include "absl/status/statusor.h"
 #include "base/file_descriptor.h"
 
-namespace psa {
+namespace psa::monitoring {
 
 class MetricsSocket {
  public:
@@ -40,6 +40,6 @@ class MetricsSocket {
 std::string GatherMetrics(std::string own,
                           const std::vector<std::string>& sockets);
 
-}  // namespace psa
+}  // namespace psa::monitoring
 
 #endif  // PSA_MONITORING_METRICS_SOCKET_H_

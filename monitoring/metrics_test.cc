@@ -7,7 +7,7 @@
 #include "base/testing.h"
 #include "monitoring/metrics_socket.h"
 
-namespace psa {
+namespace psa::monitoring {
 namespace {
 
 using ::testing::HasSubstr;
@@ -65,4 +65,4 @@ TEST(MetricsSocketTest, GatheringLeavesOutTheDeadAndTheSilent) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::monitoring

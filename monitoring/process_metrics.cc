@@ -11,7 +11,7 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_split.h"
 
-namespace psa {
+namespace psa::monitoring {
 
 void AddProcessMetrics(pid_t pid, const Labels& labels, Metrics& snapshot) {
   const std::string folder = absl::StrCat("/proc/", pid);
@@ -44,4 +44,4 @@ void AddProcessMetrics(pid_t pid, const Labels& labels, Metrics& snapshot) {
   }
 }
 
-}  // namespace psa
+}  // namespace psa::monitoring

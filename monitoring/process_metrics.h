@@ -5,12 +5,12 @@
 
 #include "monitoring/metrics.h"
 
-namespace psa {
+namespace psa::monitoring {
 
 // Adds what /proc says of a process's memory, CPU time and descriptors to a
 // new `snapshot`. Adds nothing if the process is gone.
 void AddProcessMetrics(pid_t pid, const Labels& labels, Metrics& snapshot);
 
-}  // namespace psa
+}  // namespace psa::monitoring
 
 #endif  // PSA_MONITORING_PROCESS_METRICS_H_

@@ -6,7 +6,7 @@
 #include "absl/strings/string_view.h"
 #include "psa/v1/decoding.pb.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // The modes as users spell them, in JSON and in flags.
 inline constexpr char kAttentionModeNames[] = "progressive, dense or topk";
@@ -19,6 +19,6 @@ inline std::optional<v1::AttentionMode> AttentionModeNamed(
   return std::nullopt;
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_ATTENTION_MODE_H_

@@ -6,7 +6,7 @@
 #include <chrono>
 #include <cstddef>
 
-namespace psa {
+namespace psa::scheduler {
 
 // An HTTP body or a gRPC message.
 inline constexpr size_t kMaxRequestBytes = size_t{16} << 20;
@@ -51,6 +51,6 @@ inline constexpr size_t kMaxCacheCommands = 16;
 // How far a client may fall behind its stream, past what the transport buffers.
 inline constexpr size_t kMaxUnreadEvents = 4096;
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_LIMITS_H_

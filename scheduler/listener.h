@@ -3,7 +3,7 @@
 
 #include <chrono>
 
-namespace psa {
+namespace psa::scheduler {
 
 // How long a listener that stops lets its last replies take to leave.
 inline constexpr std::chrono::milliseconds kShutdownGrace{250};
@@ -18,6 +18,6 @@ class Listener {
   virtual int port() const = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_LISTENER_H_

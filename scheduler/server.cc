@@ -21,11 +21,11 @@
 #include "scheduler/grpc/worker_service.h"
 #include "scheduler/http/routes.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
-absl::StatusOr<ChatEncoder> LoadTemplateFile(const std::string& path,
-                                             const Tokenizer& tokenizer) {
+absl::StatusOr<ChatEncoder> LoadTemplateFile(
+    const std::string& path, const model::Tokenizer& tokenizer) {
   PSA_ASSIGN_OR_RETURN(const std::string source,
                        ReadTextFile(path, [](absl::string_view warning) {
                          Log(LogLevel::kWarning, warning);
@@ -38,8 +38,8 @@ absl::StatusOr<ChatEncoder> LoadTemplateFile(const std::string& path,
 
 // The model serves plain text even without a template that works. The error is
 // for those who send it a chat.
-absl::StatusOr<ChatEncoder> LoadModelTemplate(const Model& model,
-                                              const Tokenizer& tokenizer) {
+absl::StatusOr<ChatEncoder> LoadModelTemplate(
+    const model::Model& model, const model::Tokenizer& tokenizer) {
   constexpr char kAdvice[] =
       "; send plain text, or start the server with --chat-template FILE";
   if (model.chat_template().empty()) {
@@ -56,7 +56,7 @@ absl::StatusOr<ChatEncoder> LoadModelTemplate(const Model& model,
   return absl::InvalidArgumentError(problem);
 }
 
-v1::GetModelResponse Describe(const Model& model,
+v1::GetModelResponse Describe(const model::Model& model,
                               const SchedulerServerOptions& options) {
   const std::string& name = options.model_name;
   v1::GetModelResponse description;
@@ -107,8 +107,8 @@ class Server final : public SchedulerServer {
   absl::Status Open(const SchedulerServerOptions& options) {
     PSA_RETURN_IF_ERROR(CheckSecrets(options));
     on_heartbeat_ = options.on_heartbeat;
-    PSA_ASSIGN_OR_RETURN(const std::unique_ptr<Model> model,
-                         Model::Open(options.model_path));
+    PSA_ASSIGN_OR_RETURN(const std::unique_ptr<model::Model> model,
+                         model::Model::Open(options.model_path));
     PSA_RETURN_IF_ERROR(MakeApi(*model, options));
     const std::string fingerprint = model->Fingerprint();
     PSA_RETURN_IF_ERROR(model->CheckUnchanged());
@@ -134,7 +134,7 @@ class Server final : public SchedulerServer {
   bool idle() const override { return scheduler_->idle(); }
 
  private:
-  absl::Status MakeApi(const Model& model,
+  absl::Status MakeApi(const model::Model& model,
                        const SchedulerServerOptions& options) {
     PSA_ASSIGN_OR_RETURN(tokenizer_, model.LoadTokenizer());
     const std::string& path = options.chat_template_path;
@@ -190,7 +190,7 @@ class Server final : public SchedulerServer {
   std::string addresses_;
   std::function<void(const std::string&)> on_heartbeat_;
   std::atomic<bool> was_healthy_ = false;
-  std::unique_ptr<Tokenizer> tokenizer_;
+  std::unique_ptr<model::Tokenizer> tokenizer_;
   std::optional<Scheduler> scheduler_;
   std::optional<Api> api_;
   std::shared_ptr<grpc::Service> remote_admin_;
@@ -211,4 +211,4 @@ absl::StatusOr<std::unique_ptr<SchedulerServer>> SchedulerServer::Start(
   return server;
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

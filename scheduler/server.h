@@ -10,7 +10,7 @@
 #include "base/net/tls.h"
 #include "scheduler/core/dispatch_options.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 struct SchedulerServerOptions {
   std::string model_path;
@@ -60,6 +60,6 @@ class SchedulerServer {
   virtual bool idle() const = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_SERVER_H_

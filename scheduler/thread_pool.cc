@@ -2,7 +2,7 @@
 
 #include <utility>
 
-namespace psa {
+namespace psa::scheduler {
 
 ThreadPool::ThreadPool(int threads) {
   for (int i = 0; i < threads; ++i) threads_.emplace_back([this] { Work(); });
@@ -35,4 +35,4 @@ void ThreadPool::Work() {
   }
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

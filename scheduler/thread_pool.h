@@ -8,7 +8,7 @@
 #include <thread>
 #include <vector>
 
-namespace psa {
+namespace psa::scheduler {
 
 // Runs tasks off the threads that move bytes. Its users bound the queue, with
 // at most one task for each connection or call. Thread-safe.
@@ -30,6 +30,6 @@ class ThreadPool {
   std::vector<std::thread> threads_;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_THREAD_POOL_H_

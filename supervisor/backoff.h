@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <chrono>
 
-namespace psa {
+namespace psa::supervisor {
 
 // How long a dead process waits for its restart. One that keeps dying waits
 // ever longer, up to a bound well within the time that requests wait for it.
@@ -29,6 +29,6 @@ class Backoff {
   Duration next_ = kFirst;
 };
 
-}  // namespace psa
+}  // namespace psa::supervisor
 
 #endif  // PSA_SUPERVISOR_BACKOFF_H_

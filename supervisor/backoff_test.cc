@@ -2,7 +2,7 @@
 
 #include "gtest/gtest.h"
 
-namespace psa {
+namespace psa::supervisor {
 namespace {
 
 using std::chrono::milliseconds;
@@ -17,4 +17,4 @@ TEST(BackoffTest, DoublesUpToItsBoundAndForgivesALongLife) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::supervisor

@@ -11,7 +11,7 @@
 #include "base/file_descriptor.h"
 #include "cli/flags/command.h"
 
-namespace psa {
+namespace psa::supervisor {
 
 // How a process ended.
 struct ProcessEnd {
@@ -29,7 +29,7 @@ class ChildProcess {
   // `settings` are added to this process's environment: unlike arguments, other
   // users cannot read them. The child also gets a pipe as its --ready-fd.
   static absl::StatusOr<std::unique_ptr<ChildProcess>> Start(
-      const std::string& command, Environment settings);
+      const std::string& command, cli::Environment settings);
 
   // Kills the child, unless it was reaped.
   ~ChildProcess();
@@ -61,6 +61,6 @@ class ChildProcess {
   std::string partial_line_;
 };
 
-}  // namespace psa
+}  // namespace psa::supervisor
 
 #endif  // PSA_SUPERVISOR_CHILD_PROCESS_H_

@@ -6,9 +6,9 @@
 
 #include "base/status_macros.h"
 
-namespace psa {
+namespace psa::supervisor {
 
-void SupervisedFlags::AddTo(Command& command) {
+void SupervisedFlags::AddTo(cli::Command& command) {
   command.AddFlag("ready-fd", &ready_fd,
                   "A descriptor that is told this process's state each second");
   command.AddFlag("metrics-socket", &metrics_socket,
@@ -44,4 +44,4 @@ void Heartbeat::Beat() const {
   if (fd_ >= 0 && state_ != nullptr) dprintf(fd_, "%s\n", state_);
 }
 
-}  // namespace psa
+}  // namespace psa::supervisor

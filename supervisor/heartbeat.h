@@ -13,7 +13,7 @@
 #include "cli/flags/command.h"
 #include "cli/flags/log_flags.h"
 
-namespace psa {
+namespace psa::supervisor {
 
 // The lines that a child writes to --ready-fd. A worker is loaded while it
 // looks for its scheduler, and serving once that has taken it.
@@ -27,14 +27,14 @@ inline constexpr int kHungExitStatus = 3;
 
 struct SupervisedFlags {
   // Adds --ready-fd, --metrics-socket and the log's flags.
-  void AddTo(Command& command);
+  void AddTo(cli::Command& command);
 
   // Checks the flags and sets up the log.
   absl::Status Apply(absl::string_view process) const;
 
   int ready_fd = -1;
   std::string metrics_socket;
-  LogFlags log;
+  cli::LogFlags log;
 };
 
 // Tells the supervisor this process's state at each change, and again each
@@ -57,6 +57,6 @@ class Heartbeat {
   std::jthread thread_;
 };
 
-}  // namespace psa
+}  // namespace psa::supervisor
 
 #endif  // PSA_SUPERVISOR_HEARTBEAT_H_

@@ -9,7 +9,7 @@
 #include "absl/status/statusor.h"
 #include "base/file_descriptor.h"
 
-namespace psa {
+namespace psa::supervisor {
 
 // Neither end blocks, and both close on exec. Closing the write end wakes
 // whoever polls the read end.
@@ -25,6 +25,6 @@ struct Pipe {
   FileDescriptor write_end;
 };
 
-}  // namespace psa
+}  // namespace psa::supervisor
 
 #endif  // PSA_SUPERVISOR_PIPE_H_

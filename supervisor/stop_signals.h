@@ -7,7 +7,7 @@
 
 #include "base/file_descriptor.h"
 
-namespace psa {
+namespace psa::supervisor {
 
 // Turns SIGINT and SIGTERM from the end of the process into an event to wait
 // for. Make it before any thread starts, or that thread would take them.
@@ -36,6 +36,6 @@ class StopSignals {
   FileDescriptor fd_;
 };
 
-}  // namespace psa
+}  // namespace psa::supervisor
 
 #endif  // PSA_SUPERVISOR_STOP_SIGNALS_H_

@@ -17,7 +17,7 @@
 #include "monitoring/process_metrics.h"
 #include "supervisor/heartbeat.h"
 
-namespace psa {
+namespace psa::supervisor {
 namespace {
 
 using Duration = std::chrono::steady_clock::duration;
@@ -78,7 +78,7 @@ Supervisor::Supervisor(SupervisorOptions options)
 }
 
 Supervisor::Child& Supervisor::AddChild(Role role, const std::string& command,
-                                        Labels labels) {
+                                        monitoring::Labels labels) {
   Child& child = children_.emplace_back();
   child.role = role;
   child.command = command;
@@ -92,23 +92,24 @@ Supervisor::Child& Supervisor::AddChild(Role role, const std::string& command,
   return child;
 }
 
-Counter Supervisor::Restarts(const Child& child, const char* cause) {
-  Labels labels = child.labels;
+monitoring::Counter Supervisor::Restarts(const Child& child,
+                                         const char* cause) {
+  monitoring::Labels labels = child.labels;
   labels["cause"] = cause;
   return metrics_.GetCounter("psa_process_restarts_total",
                              "Processes that had to be replaced.", labels);
 }
 
 std::string Supervisor::MetricsText() const {
-  Metrics snapshot;
+  monitoring::Metrics snapshot;
   for (const Child& child : children_) {
     const pid_t pid = child.pid;
     snapshot
         .GetGauge("psa_process_up", "Whether the process runs.", child.labels)
         .Set(pid != 0 ? 1 : 0);
-    if (pid != 0) AddProcessMetrics(pid, child.labels, snapshot);
+    if (pid != 0) monitoring::AddProcessMetrics(pid, child.labels, snapshot);
   }
-  return MergeMetrics({metrics_.Text(), snapshot.Text()});
+  return monitoring::MergeMetrics({metrics_.Text(), snapshot.Text()});
 }
 
 absl::StatusOr<bool> Supervisor::Start(int interrupt) {
@@ -323,4 +324,4 @@ bool Supervisor::AllServing() const {
                       [](auto& child) { return child.report == kLoaded; });
 }
 
-}  // namespace psa
+}  // namespace psa::supervisor

@@ -18,17 +18,17 @@
 #include "supervisor/stop_signals.h"
 #include "supervisor/timeouts.h"
 
-namespace psa {
+namespace psa::supervisor {
 
 struct SupervisorOptions {
   // The flags for all children, each of which takes those that it knows.
-  Environment settings;
+  cli::Environment settings;
   Timeouts timeouts;
   // Without one, `settings` must say where the workers find theirs.
   bool with_scheduler = false;
   int workers = 1;
   // As it was before any child started.
-  std::shared_ptr<const Model> model;
+  std::shared_ptr<const model::Model> model;
 };
 
 // Keeps a kvstore, its workers and perhaps a scheduler running as children.
@@ -88,8 +88,8 @@ class Supervisor {
     std::string command;
     // Such as "the kvstore" or "worker 1".
     std::string title;
-    Labels labels;
-    Environment settings;
+    monitoring::Labels labels;
+    cli::Environment settings;
 
     std::unique_ptr<ChildProcess> process;
     // A copy for other threads; 0 without a process.
@@ -106,8 +106,9 @@ class Supervisor {
     Clock::time_point restart_at;
   };
 
-  Child& AddChild(Role role, const std::string& command, Labels labels);
-  Counter Restarts(const Child& child, const char* cause);
+  Child& AddChild(Role role, const std::string& command,
+                  monitoring::Labels labels);
+  monitoring::Counter Restarts(const Child& child, const char* cause);
 
   // Supervises until `done`, which is the result, or until the deadline, an
   // interruption or an error.
@@ -133,11 +134,11 @@ class Supervisor {
   std::deque<Child> children_;
   std::vector<std::string> sockets_;
   std::string addresses_;
-  Metrics metrics_;
+  monitoring::Metrics metrics_;
   bool was_healthy_ = false;
   std::atomic<bool> healthy_ = false;
 };
 
-}  // namespace psa
+}  // namespace psa::supervisor
 
 #endif  // PSA_SUPERVISOR_SUPERVISOR_H_

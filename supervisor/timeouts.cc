@@ -5,7 +5,7 @@
 #include "base/status_macros.h"
 #include "cli/flags/flag_bounds.h"
 
-namespace psa {
+namespace psa::supervisor {
 namespace {
 
 constexpr double kDay = 24 * 60 * 60;
@@ -15,7 +15,7 @@ std::chrono::steady_clock::duration FromSeconds(double seconds) {
       std::chrono::duration<double>(seconds));
 }
 
-absl::Status Read(const Environment& settings, const std::string& variable,
+absl::Status Read(const cli::Environment& settings, const std::string& variable,
                   double* seconds) {
   const auto found = settings.find(variable);
   if (found == settings.end() || absl::SimpleAtod(found->second, seconds))
@@ -25,7 +25,7 @@ absl::Status Read(const Environment& settings, const std::string& variable,
 
 }  // namespace
 
-absl::StatusOr<Timeouts> Timeouts::From(const Environment& settings) {
+absl::StatusOr<Timeouts> Timeouts::From(const cli::Environment& settings) {
   Timeouts timeouts;
   PSA_RETURN_IF_ERROR(
       Read(settings, "PSA_STEP_TIMEOUT", &timeouts.step_seconds));
@@ -35,7 +35,7 @@ absl::StatusOr<Timeouts> Timeouts::From(const Environment& settings) {
   return timeouts;
 }
 
-void Timeouts::AddTo(Command& command) {
+void Timeouts::AddTo(cli::Command& command) {
   command.AddFlag("step-timeout", &step_seconds,
                   "Seconds after which a step counts as hung");
   command.AddFlag("drain-timeout", &drain_seconds,
@@ -43,8 +43,8 @@ void Timeouts::AddTo(Command& command) {
 }
 
 absl::Status Timeouts::Validate() const {
-  return CheckBounds({{"step-timeout", step_seconds, 0.001, kDay},
-                      {"drain-timeout", drain_seconds, 0, kDay}});
+  return cli::CheckBounds({{"step-timeout", step_seconds, 0.001, kDay},
+                           {"drain-timeout", drain_seconds, 0, kDay}});
 }
 
 std::chrono::steady_clock::duration Timeouts::step() const {
@@ -55,4 +55,4 @@ std::chrono::steady_clock::duration Timeouts::drain() const {
   return FromSeconds(drain_seconds);
 }
 
-}  // namespace psa
+}  // namespace psa::supervisor

@@ -6,15 +6,15 @@
 #include "absl/status/statusor.h"
 #include "cli/flags/command.h"
 
-namespace psa {
+namespace psa::supervisor {
 
 // The time limits on which a worker and its supervisor must agree.
 struct Timeouts {
   // What a child that is given `settings` will take its limits to be.
-  static absl::StatusOr<Timeouts> From(const Environment& settings);
+  static absl::StatusOr<Timeouts> From(const cli::Environment& settings);
 
   // Adds --step-timeout and --drain-timeout.
-  void AddTo(Command& command);
+  void AddTo(cli::Command& command);
   absl::Status Validate() const;
 
   std::chrono::steady_clock::duration step() const;
@@ -24,6 +24,6 @@ struct Timeouts {
   double drain_seconds = 30;
 };
 
-}  // namespace psa
+}  // namespace psa::supervisor
 
 #endif  // PSA_SUPERVISOR_TIMEOUTS_H_

@@ -10,7 +10,7 @@
 
 int main(int argc, char** argv) {
   const uint64_t seed = argc > 1 ? std::strtoull(argv[1], nullptr, 10) : 1;
-  std::cout << psa::ToGguf({.max_context = 32768, .seed = seed}).Bytes()
+  std::cout << psa::model::ToGguf({.max_context = 32768, .seed = seed}).Bytes()
             << std::flush;
   return std::cout ? 0 : 1;
 }

@@ -8,7 +8,7 @@
 #include "worker/cache/kv_cache.h"
 #include "worker/step.h"
 
-namespace psa {
+namespace psa::worker {
 
 // One sequence's part in a forward pass.
 struct BatchEntry {
@@ -39,6 +39,6 @@ struct Batch {
   int rows = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_BATCH_H_

@@ -1,10 +1,10 @@
 #include "worker/metrics.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
-void AddTier(const v1::TierStats& tier, Metrics& snapshot) {
-  const Labels labels = {{"tier", tier.name()}};
+void AddTier(const v1::TierStats& tier, monitoring::Metrics& snapshot) {
+  const monitoring::Labels labels = {{"tier", tier.name()}};
   const auto gauge = [&](const char* name, const char* help, double value) {
     snapshot.GetGauge(name, help, labels).Set(value);
   };
@@ -25,7 +25,7 @@ void AddTier(const v1::TierStats& tier, Metrics& snapshot) {
           tier.written_bytes());
 }
 
-void AddCache(const v1::CacheStats& cache, Metrics& snapshot) {
+void AddCache(const v1::CacheStats& cache, monitoring::Metrics& snapshot) {
   for (const v1::TierStats& tier : cache.tiers()) AddTier(tier, snapshot);
   snapshot
       .GetGauge("psa_cache_held_bytes",
@@ -48,14 +48,14 @@ void AddCache(const v1::CacheStats& cache, Metrics& snapshot) {
 
 }  // namespace
 
-WorkerMetrics::Phase::Phase(Metrics& metrics, const char* name)
+WorkerMetrics::Phase::Phase(monitoring::Metrics& metrics, const char* name)
     : tokens(metrics.GetCounter("psa_worker_tokens_total",
                                 "Tokens that went through the model.",
                                 {{"phase", name}})),
       step_seconds(metrics.GetHistogram(
           "psa_worker_step_seconds",
           "The time of a step. One with any prompt tokens counts as prefill.",
-          SecondsBounds(), {{"phase", name}})) {}
+          monitoring::SecondsBounds(), {{"phase", name}})) {}
 
 WorkerMetrics::WorkerMetrics(int worker_index)
     : labels_({{"worker", std::to_string(worker_index)}}),
@@ -89,9 +89,9 @@ std::string WorkerMetrics::Text() const {
   std::unique_lock lock(mutex_);
   const v1::CacheStats cache = cache_;
   lock.unlock();
-  Metrics snapshot(labels_);
+  monitoring::Metrics snapshot(labels_);
   AddCache(cache, snapshot);
-  return MergeMetrics({metrics_.Text(), snapshot.Text()});
+  return monitoring::MergeMetrics({metrics_.Text(), snapshot.Text()});
 }
 
-}  // namespace psa
+}  // namespace psa::worker

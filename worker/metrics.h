@@ -7,7 +7,7 @@
 #include "monitoring/metrics.h"
 #include "psa/v1/worker.pb.h"
 
-namespace psa {
+namespace psa::worker {
 
 // A worker's metrics, taken from the plans and results that pass by, so that a
 // scrape never touches the engine. Thread-safe.
@@ -24,23 +24,23 @@ class WorkerMetrics {
  private:
   // Prefill or decode.
   struct Phase {
-    Phase(Metrics& metrics, const char* name);
+    Phase(monitoring::Metrics& metrics, const char* name);
 
-    Counter tokens;
-    Histogram step_seconds;
+    monitoring::Counter tokens;
+    monitoring::Histogram step_seconds;
   };
 
-  const Labels labels_;
-  Metrics metrics_;
+  const monitoring::Labels labels_;
+  monitoring::Metrics metrics_;
   const Phase prefill_;
   const Phase decode_;
-  const Gauge joined_;
-  const Gauge pool_held_bytes_;
+  const monitoring::Gauge joined_;
+  const monitoring::Gauge pool_held_bytes_;
 
   mutable std::mutex mutex_;
   v1::CacheStats cache_;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_METRICS_H_

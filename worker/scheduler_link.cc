@@ -19,7 +19,7 @@
 #include "psa/v1/worker.grpc.pb.h"
 #include "worker/engine/plan_runner.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 using Clock = std::chrono::steady_clock;
@@ -226,4 +226,4 @@ absl::StatusOr<std::unique_ptr<SchedulerLink>> SchedulerLink::Create(
                                 metrics);
 }
 
-}  // namespace psa
+}  // namespace psa::worker

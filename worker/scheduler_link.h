@@ -12,7 +12,7 @@
 #include "worker/engine/engine.h"
 #include "worker/metrics.h"
 
-namespace psa {
+namespace psa::worker {
 
 struct SchedulerLinkOptions {
   std::string target;
@@ -49,6 +49,6 @@ class SchedulerLink {
   virtual std::chrono::steady_clock::duration TimeInStep() const = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_SCHEDULER_LINK_H_

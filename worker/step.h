@@ -10,7 +10,7 @@
 
 #include "absl/status/status.h"
 
-namespace psa {
+namespace psa::worker {
 
 // The KV cache of one stream of tokens. Destroying it gives its memory back; it
 // must not outlive its engine.
@@ -69,6 +69,6 @@ struct Refusal {
 // One output for each input, or a refusal.
 using StepOutcome = std::variant<std::span<StepOutput>, Refusal>;
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_STEP_H_

@@ -12,11 +12,12 @@
 #include "base/status_macros.h"
 #include "supervisor/heartbeat.h"
 
-namespace psa {
+namespace psa::worker {
 
 absl::StatusOr<std::unique_ptr<WorkerWatch>> WorkerWatch::Start(
-    const StopSignals& signals, const Timeouts& timeouts, SchedulerLink& link) {
-  PSA_ASSIGN_OR_RETURN(Pipe stop, Pipe::Create());
+    const supervisor::StopSignals& signals,
+    const supervisor::Timeouts& timeouts, SchedulerLink& link) {
+  PSA_ASSIGN_OR_RETURN(supervisor::Pipe stop, supervisor::Pipe::Create());
   std::unique_ptr<WorkerWatch> watch(new WorkerWatch(std::move(stop)));
   watch->thread_ = std::thread(&WorkerWatch::Watch, watch.get(),
                                std::cref(signals), timeouts, std::ref(link));
@@ -34,7 +35,8 @@ void WorkerWatch::Loaded(int kvstore_lifeline) {
   loaded_ = true;
 }
 
-void WorkerWatch::Watch(const StopSignals& signals, const Timeouts& timeouts,
+void WorkerWatch::Watch(const supervisor::StopSignals& signals,
+                        const supervisor::Timeouts& timeouts,
                         SchedulerLink& link) const {
   using Clock = std::chrono::steady_clock;
   constexpr int kPeriodMilliseconds = 1000;
@@ -60,7 +62,7 @@ void WorkerWatch::Watch(const StopSignals& signals, const Timeouts& timeouts,
     if (in_step > timeouts.step()) {
       Log(LogLevel::kError, "a step has taken longer than --step-timeout",
           {{"seconds", timeouts.step_seconds}});
-      std::_Exit(kHungExitStatus);
+      std::_Exit(supervisor::kHungExitStatus);
     }
     if (signalled.revents != 0) {
       if (!loaded_) std::_Exit(EXIT_SUCCESS);
@@ -75,4 +77,4 @@ void WorkerWatch::Watch(const StopSignals& signals, const Timeouts& timeouts,
   }
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -12,7 +12,7 @@
 #include "supervisor/timeouts.h"
 #include "worker/scheduler_link.h"
 
-namespace psa {
+namespace psa::worker {
 
 // A thread that sees to what a worker cannot while it computes.
 //
@@ -23,8 +23,8 @@ class WorkerWatch {
  public:
   // `signals` and `link` must outlive the result.
   static absl::StatusOr<std::unique_ptr<WorkerWatch>> Start(
-      const StopSignals& signals, const Timeouts& timeouts,
-      SchedulerLink& link);
+      const supervisor::StopSignals& signals,
+      const supervisor::Timeouts& timeouts, SchedulerLink& link);
 
   ~WorkerWatch();
 
@@ -33,18 +33,18 @@ class WorkerWatch {
   void Loaded(int kvstore_lifeline);
 
  private:
-  explicit WorkerWatch(Pipe stop) : stop_(std::move(stop)) {}
+  explicit WorkerWatch(supervisor::Pipe stop) : stop_(std::move(stop)) {}
 
-  void Watch(const StopSignals& signals, const Timeouts& timeouts,
-             SchedulerLink& link) const;
+  void Watch(const supervisor::StopSignals& signals,
+             const supervisor::Timeouts& timeouts, SchedulerLink& link) const;
 
-  Pipe stop_;
+  supervisor::Pipe stop_;
   // Written before `loaded_` is set.
   FileDescriptor kvstore_;
   std::atomic<bool> loaded_ = false;
   std::thread thread_;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_WATCHDOG_H_

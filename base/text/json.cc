@@ -34,8 +34,9 @@ class ShapeChecker final : public nlohmann::json_sax<Json> {
   bool end_array() override { return Close(); }
 
   bool key(string_t&) override {
-    return Within(++members_.back(), kMaxJsonMembers, "keys in one object") &&
-           Within(++keys_, kMaxJsonKeys, "keys");
+    return Within(++members_.back(), scheduler::kMaxJsonMembers,
+                  "keys in one object") &&
+           Within(++keys_, scheduler::kMaxJsonKeys, "keys");
   }
 
   bool parse_error(size_t, const std::string&,
@@ -55,10 +56,13 @@ class ShapeChecker final : public nlohmann::json_sax<Json> {
     problem_ = absl::StrCat("the JSON has more than ", limit, " ", what);
     return false;
   }
-  bool Value() { return Within(++values_, kMaxJsonValues, "values"); }
+  bool Value() {
+    return Within(++values_, scheduler::kMaxJsonValues, "values");
+  }
   bool Open() {
     members_.push_back(0);
-    return Value() && Within(members_.size(), kMaxJsonDepth, "nesting levels");
+    return Value() &&
+           Within(members_.size(), scheduler::kMaxJsonDepth, "nesting levels");
   }
   bool Close() {
     members_.pop_back();

@@ -12,7 +12,7 @@
 #include "bench/statistics.h"
 #include "kernels/cpu/cpu_backend.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 int64_t HeapBytes() {
@@ -29,12 +29,12 @@ class ContextRun {
              int context)
       : cache_(cache),
         options_(options),
-        blocks_(context / kBlockTokens),
+        blocks_(context / kernels::kBlockTokens),
         layers_(std::ssize(cache.blocks(0)) / blocks_),
         queries_(options.kv_heads * options.group * options.head_size),
         outputs_(queries_.size()),
         // Of its own, so that its memory is this context's.
-        backend_(NewCpuBackend(options.threads)) {}
+        backend_(kernels::NewCpuBackend(options.threads)) {}
 
   void TakeTurn() {
     const int64_t before = HeapBytes();
@@ -46,12 +46,12 @@ class ContextRun {
   }
 
   AttentionRow Result() const {
-    const BlockLayout& layout = cache_.shape().layout;
+    const kernels::BlockLayout& layout = cache_.shape().layout;
     const int sketch_bytes = cache_.sketch().bytes(layout.head_size);
     const double dense_bytes =
         1.0 * blocks_seen_ *
-        BlockLayout{KvType::kF16, layout.head_size}.bytes();
-    return {.context = blocks_ * kBlockTokens,
+        kernels::BlockLayout{kernels::KvType::kF16, layout.head_size}.bytes();
+    return {.context = blocks_ * kernels::kBlockTokens,
             .dense_ms = Median(dense_ms_),
             .progressive_ms = Median(progressive_ms_),
             .block_fraction = 1.0 * blocks_read_ / blocks_seen_,
@@ -63,48 +63,53 @@ class ContextRun {
 
  private:
   // Returns the mean time of a layer.
-  double TimeLayers(const ReadRule& rule) {
+  double TimeLayers(const kernels::ReadRule& rule) {
     std::chrono::duration<double, std::milli> time{};
     for (int layer = 0; layer < layers_; ++layer) {
       cache_.DrawQueries(queries_);
       const auto start = std::chrono::steady_clock::now();
-      const std::span<const HeadProgress> ends = Attend(layer * blocks_, rule);
+      const std::span<const kernels::HeadProgress> ends =
+          Attend(layer * blocks_, rule);
       time += std::chrono::steady_clock::now() - start;
       for (size_t i = 0; rule.summary != nullptr && i < ends.size(); ++i) {
         blocks_seen_ += blocks_;
         blocks_read_ += ends[i].blocks_read;
-        bytes_read_ += BytesRead(cache_.shape().layout, heads_[i], ends[i]);
+        bytes_read_ +=
+            kernels::BytesRead(cache_.shape().layout, heads_[i], ends[i]);
       }
     }
     return time.count() / layers_;
   }
 
-  std::span<const HeadProgress> Attend(int first_block, const ReadRule& rule) {
+  std::span<const kernels::HeadProgress> Attend(int first_block,
+                                                const kernels::ReadRule& rule) {
     const int stride = options_.group * options_.head_size;
     heads_.clear();
     for (int head = 0; head < options_.kv_heads; ++head) {
       heads_.push_back(
           {.queries = &queries_[head * stride],
            .outputs = &outputs_[head * stride],
-           .open = OpenBlock().View(0),
+           .open = kernels::OpenBlock().View(0),
            .blocks = blocks_,
            .summaries = cache_.sketches(head).subspan(first_block, blocks_),
            .rule = rule});
     }
-    DecodeAttention& attention = backend_->decode_attention();
-    std::span<const HeadProgress> progress =
+    kernels::DecodeAttention& attention = backend_->decode_attention();
+    std::span<const kernels::HeadProgress> progress =
         attention.Begin(cache_.shape(), heads_);
-    std::vector<std::vector<BlockView>> views(heads_.size());
-    while (!std::ranges::all_of(progress, [](const HeadProgress& head) {
-      return head.wanted.empty();
-    })) {
+    std::vector<std::vector<kernels::BlockView>> views(heads_.size());
+    while (
+        !std::ranges::all_of(progress, [](const kernels::HeadProgress& head) {
+          return head.wanted.empty();
+        })) {
       for (size_t head = 0; head < views.size(); ++head) {
         views[head].clear();
         for (const int32_t block : progress[head].wanted)
           views[head].push_back(cache_.blocks(head)[first_block + block]);
       }
-      progress = attention.Read(
-          std::vector<std::span<const BlockView>>(views.begin(), views.end()));
+      progress =
+          attention.Read(std::vector<std::span<const kernels::BlockView>>(
+              views.begin(), views.end()));
     }
     return progress;
   }
@@ -114,8 +119,8 @@ class ContextRun {
   int blocks_;
   int layers_;
   std::vector<float> queries_, outputs_;
-  std::unique_ptr<Backend> backend_;
-  std::vector<DecodeHead> heads_;
+  std::unique_ptr<kernels::Backend> backend_;
+  std::vector<kernels::DecodeHead> heads_;
   std::vector<double> dense_ms_, progressive_ms_;
   int64_t blocks_seen_ = 0;
   int64_t blocks_read_ = 0;
@@ -129,14 +134,14 @@ absl::StatusOr<AttentionReport> MeasureAttention(
     const AttentionBenchOptions& options, const OnProgress& on_progress) {
   AttentionReport report{.options = options};
   if (options.threads == 0) report.options.threads = UsableCores();
-  const std::unique_ptr<Backend> backend =
-      NewCpuBackend(report.options.threads);
+  const std::unique_ptr<kernels::Backend> backend =
+      kernels::NewCpuBackend(report.options.threads);
   report.device = backend->Describe();
   PSA_ASSIGN_OR_RETURN(
       RandomCache cache,
-      RandomCache::Create(options,
-                          std::ranges::max(options.contexts) / kBlockTokens,
-                          *backend, on_progress));
+      RandomCache::Create(
+          options, std::ranges::max(options.contexts) / kernels::kBlockTokens,
+          *backend, on_progress));
   std::vector<ContextRun> runs;
   runs.reserve(options.contexts.size());
   for (const int context : options.contexts)
@@ -149,4 +154,4 @@ absl::StatusOr<AttentionReport> MeasureAttention(
   return report;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -8,7 +8,7 @@
 #include "absl/status/statusor.h"
 #include "bench/progress_bar.h"
 
-namespace psa {
+namespace psa::bench {
 
 struct AttentionBenchOptions {
   std::vector<int> contexts = {8192, 16384, 32768, 65536, 131072};
@@ -51,6 +51,6 @@ struct AttentionReport {
 absl::StatusOr<AttentionReport> MeasureAttention(
     const AttentionBenchOptions& options, const OnProgress& on_progress);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_ATTENTION_ATTENTION_H_

@@ -4,7 +4,7 @@
 #include "bench/json_text.h"
 #include "bench/table.h"
 
-namespace psa {
+namespace psa::bench {
 
 std::string ToText(const AttentionReport& report) {
   constexpr double kMiB = 1 << 20;
@@ -45,4 +45,4 @@ std::string ToJsonText(const AttentionReport& report) {
   return JsonText(json);
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -5,11 +5,11 @@
 
 #include "bench/attention/attention.h"
 
-namespace psa {
+namespace psa::bench {
 
 std::string ToText(const AttentionReport& report);
 std::string ToJsonText(const AttentionReport& report);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_ATTENTION_ATTENTION_OUTPUT_H_

@@ -6,24 +6,24 @@
 #include "base/status_macros.h"
 #include "base/system.h"
 
-namespace psa {
+namespace psa::bench {
 
 RandomCache::RandomCache(const AttentionBenchOptions& options)
-    : shape_{{KvType::kQ8, options.head_size},
+    : shape_{{kernels::KvType::kQ8, options.head_size},
              options.group,
              1 / std::sqrt(static_cast<float>(options.head_size))},
-      sketch_(FindSummary("sketch")),
+      sketch_(kernels::FindSummary("sketch")),
       normals_(1 << 20) {
   std::normal_distribution<float> normal;
   for (float& value : normals_) value = normal(random_);
 }
 
 absl::StatusOr<RandomCache> RandomCache::Create(
-    const AttentionBenchOptions& options, int blocks, Backend& backend,
+    const AttentionBenchOptions& options, int blocks, kernels::Backend& backend,
     const OnProgress& on_progress) {
-  if (options.head_size % kHeadSizeMultiple != 0) {
-    return absl::InvalidArgumentError(
-        absl::StrCat("--head-size must be a multiple of ", kHeadSizeMultiple));
+  if (options.head_size % kernels::kHeadSizeMultiple != 0) {
+    return absl::InvalidArgumentError(absl::StrCat(
+        "--head-size must be a multiple of ", kernels::kHeadSizeMultiple));
   }
   RandomCache cache(options);
   const int64_t bytes =
@@ -49,13 +49,13 @@ const float* RandomCache::Normals(int count) {
 
 std::byte* RandomCache::AddHead(const AttentionBenchOptions& options,
                                 int blocks, std::byte* memory,
-                                Backend& backend) {
-  const BlockLayout& layout = shape_.layout;
+                                kernels::Backend& backend) {
+  const kernels::BlockLayout& layout = shape_.layout;
   const int size = layout.head_size;
   std::vector<float> keys(layout.elements());
   std::vector<std::byte> open(
-      BlockLayout{KvType::kF16, layout.head_size}.bytes());
-  std::vector<SummaryBuild> builds;
+      kernels::BlockLayout{kernels::KvType::kF16, layout.head_size}.bytes());
+  std::vector<kernels::SummaryBuild> builds;
   blocks_.emplace_back();
   for (int block = 0; block < blocks; ++block, memory += layout.bytes()) {
     const float* const centre = Normals(size);
@@ -66,17 +66,18 @@ std::byte* RandomCache::AddHead(const AttentionBenchOptions& options,
                           options.row_spread * offsets[first + c];
       }
     }
-    const KvAppend append = {.keys = keys.data(),
-                             .values = Normals(layout.elements()),
-                             .stride = size,
-                             .tokens = kBlockTokens,
-                             .open = {open.data(), &open[open.size() / 2]},
-                             .sealed = {&memory, 1}};
+    const kernels::KvAppend append = {
+        .keys = keys.data(),
+        .values = Normals(layout.elements()),
+        .stride = size,
+        .tokens = kernels::kBlockTokens,
+        .open = {open.data(), &open[open.size() / 2]},
+        .sealed = {&memory, 1}};
     backend.AppendKv(layout, {&append, 1});
     blocks_.back().push_back(layout.View(memory));
   }
   sketches_.emplace_back();
-  for (const BlockView& block : blocks_.back()) {
+  for (const kernels::BlockView& block : blocks_.back()) {
     builds.push_back({sketch_, block.keys, memory});
     sketches_.back().push_back(memory);
     memory += sketch_->bytes(size);
@@ -98,4 +99,4 @@ void RandomCache::DrawQueries(std::span<float> queries) {
   }
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -11,7 +11,7 @@
 #include "bench/attention/attention.h"
 #include "kernels/backend.h"
 
-namespace psa {
+namespace psa::bench {
 
 // Sealed blocks and sketches of random tokens, in host memory, and queries for
 // them. A score is a block's normal offset plus a row's.
@@ -19,12 +19,14 @@ class RandomCache {
  public:
   // `blocks` are for each KV head.
   static absl::StatusOr<RandomCache> Create(
-      const AttentionBenchOptions& options, int blocks, Backend& backend,
-      const OnProgress& on_progress);
+      const AttentionBenchOptions& options, int blocks,
+      kernels::Backend& backend, const OnProgress& on_progress);
 
-  const AttentionShape& shape() const { return shape_; }
-  const Summary& sketch() const { return *sketch_; }
-  std::span<const BlockView> blocks(int head) const { return blocks_[head]; }
+  const kernels::AttentionShape& shape() const { return shape_; }
+  const kernels::Summary& sketch() const { return *sketch_; }
+  std::span<const kernels::BlockView> blocks(int head) const {
+    return blocks_[head];
+  }
   std::span<const std::byte* const> sketches(int head) const {
     return sketches_[head];
   }
@@ -40,17 +42,17 @@ class RandomCache {
   const float* Normals(int count);
   // Returns the end of the memory that it took.
   std::byte* AddHead(const AttentionBenchOptions& options, int blocks,
-                     std::byte* memory, Backend& backend);
+                     std::byte* memory, kernels::Backend& backend);
 
-  AttentionShape shape_;
-  const Summary* sketch_;
+  kernels::AttentionShape shape_;
+  const kernels::Summary* sketch_;
   std::mt19937 random_{1};
   std::vector<float> normals_;
   std::optional<Mapping> memory_;
-  std::vector<std::vector<BlockView>> blocks_;
+  std::vector<std::vector<kernels::BlockView>> blocks_;
   std::vector<std::vector<const std::byte*>> sketches_;
 };
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_ATTENTION_RANDOM_CACHE_H_

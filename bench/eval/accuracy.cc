@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-namespace psa {
+namespace psa::bench {
 
 double DatasetAccuracy::RelativeScore(const Accuracy& row) const {
   return HasScore() ? row.score / rows.front().score : NAN;
@@ -81,4 +81,4 @@ double DatasetAccuracy::BytesAtDefaultKl(const std::string& rule) const {
   return NAN;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -11,7 +11,7 @@
 #include "bench/setting.h"
 #include "bench/task.h"
 
-namespace psa {
+namespace psa::bench {
 
 // What attention read and covered, in one layer or in all.
 struct Coverage {
@@ -93,6 +93,6 @@ struct Evaluation {
   std::vector<DatasetAccuracy> datasets;
 };
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_EVAL_ACCURACY_H_

@@ -5,7 +5,7 @@
 #include "base/log.h"
 #include "bench/json_text.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 using Json = nlohmann::ordered_json;
@@ -188,4 +188,4 @@ std::string ToJsonText(const Evaluation& evaluation) {
   return JsonText(rows);
 }
 
-}  // namespace psa
+}  // namespace psa::bench

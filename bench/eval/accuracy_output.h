@@ -7,7 +7,7 @@
 #include "bench/eval/accuracy.h"
 #include "bench/table.h"
 
-namespace psa {
+namespace psa::bench {
 
 struct CaptionedTable {
   std::string caption;
@@ -28,6 +28,6 @@ std::string ToText(const Evaluation& evaluation);
 // fields.
 std::string ToJsonText(const Evaluation& evaluation);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_EVAL_ACCURACY_OUTPUT_H_

@@ -8,7 +8,7 @@
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_replace.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 constexpr int kWidth = 540, kHeight = 340;
@@ -155,4 +155,4 @@ std::string EscapeHtml(absl::string_view text) {
                                     {"'", "&#39;"}});
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -8,7 +8,7 @@
 
 #include "absl/strings/string_view.h"
 
-namespace psa {
+namespace psa::bench {
 
 struct ChartPoint {
   double x = 0;
@@ -41,6 +41,6 @@ std::string ToHtml(Chart chart);
 
 std::string EscapeHtml(absl::string_view text);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_EVAL_CHART_H_

@@ -7,17 +7,20 @@
 #include "base/status_macros.h"
 #include "bench/characters.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 using Tokens = std::vector<int32_t>;
 
-constexpr EncodeOptions kFragment = {.add_bos = false, .parse_control = false};
-constexpr EncodeOptions kWholeText = {.add_bos = true, .parse_control = false};
+constexpr model::EncodeOptions kFragment = {.add_bos = false,
+                                            .parse_control = false};
+constexpr model::EncodeOptions kWholeText = {.add_bos = true,
+                                             .parse_control = false};
 
 // The part of `text` that `keep` of its `tokens` cover.
 std::string Cut(const std::string& text, std::span<const int32_t> tokens,
-                size_t keep, bool cut_middle, const Tokenizer& tokenizer) {
+                size_t keep, bool cut_middle,
+                const model::Tokenizer& tokenizer) {
   if (keep >= tokens.size()) return text;
   const size_t tail = cut_middle ? keep / 2 : 0;
   const size_t head_bytes = tokenizer.Decode(tokens.first(keep - tail)).size();
@@ -36,8 +39,8 @@ void HideNeedle(const Case& item, std::string& document) {
 
 absl::StatusOr<Tokens> EncodePrompt(const Task& task, const Case& item,
                                     std::string document,
-                                    const Tokenizer& tokenizer,
-                                    const ChatTemplate* chat_template) {
+                                    const model::Tokenizer& tokenizer,
+                                    const model::ChatTemplate* chat_template) {
   HideNeedle(item, document);
   const std::string text = absl::StrCat(task.opening, document, task.bridge,
                                         item.questions.front(), task.closing);
@@ -49,10 +52,10 @@ absl::StatusOr<Tokens> EncodePrompt(const Task& task, const Case& item,
       {.messages = {{.role = "user", .content = text}}});
 }
 
-absl::StatusOr<EncodedCase> EncodeCase(const Task& task, const Case& item,
-                                       const CaseLimits& limits,
-                                       const Tokenizer& tokenizer,
-                                       const ChatTemplate* chat_template) {
+absl::StatusOr<EncodedCase> EncodeCase(
+    const Task& task, const Case& item, const CaseLimits& limits,
+    const model::Tokenizer& tokenizer,
+    const model::ChatTemplate* chat_template) {
   EncodedCase encoded{.source = item.source, .answers = item.answers};
   PSA_ASSIGN_OR_RETURN(const Tokens document,
                        tokenizer.Encode(item.document, kFragment));
@@ -81,7 +84,8 @@ absl::StatusOr<EncodedCase> EncodeCase(const Task& task, const Case& item,
 }
 
 absl::StatusOr<std::vector<EncodedCase>> MakeWindows(
-    const Case& item, const CaseLimits& limits, const Tokenizer& tokenizer) {
+    const Case& item, const CaseLimits& limits,
+    const model::Tokenizer& tokenizer) {
   PSA_ASSIGN_OR_RETURN(const Tokens text,
                        tokenizer.Encode(item.document, kFragment));
   PSA_ASSIGN_OR_RETURN(const Tokens bos, tokenizer.Encode("", kWholeText));
@@ -112,7 +116,8 @@ absl::StatusOr<std::vector<EncodedCase>> MakeWindows(
 
 absl::StatusOr<std::vector<EncodedCase>> EncodeCases(
     const Dataset& dataset, const CaseLimits& limits,
-    const Tokenizer& tokenizer, const ChatTemplate* chat_template) {
+    const model::Tokenizer& tokenizer,
+    const model::ChatTemplate* chat_template) {
   if (dataset.task == &TextTask()) {
     return MakeWindows(dataset.cases.front(), limits, tokenizer);
   }
@@ -131,4 +136,4 @@ absl::StatusOr<std::vector<EncodedCase>> EncodeCases(
   return cases;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -10,7 +10,7 @@
 #include "model/chat_template.h"
 #include "model/tokenizer.h"
 
-namespace psa {
+namespace psa::bench {
 
 // A case as tokens.
 struct EncodedCase {
@@ -34,8 +34,9 @@ struct CaseLimits {
 // stay text. `chat_template` is null for a base model.
 absl::StatusOr<std::vector<EncodedCase>> EncodeCases(
     const Dataset& dataset, const CaseLimits& limits,
-    const Tokenizer& tokenizer, const ChatTemplate* chat_template);
+    const model::Tokenizer& tokenizer,
+    const model::ChatTemplate* chat_template);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_EVAL_ENCODED_CASE_H_

@@ -6,7 +6,7 @@
 #include "bench/eval/passkey.h"
 #include "bench/test_tokenizer.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 class EncodedCaseTest : public ::testing::Test {
@@ -77,4 +77,4 @@ TEST_F(EncodedCaseTest, HidesEachPassKeyOnceAtItsDepth) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::bench

@@ -15,15 +15,15 @@
 #include "bench/statistics.h"
 #include "worker/engine/engine.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
-using Forks = std::vector<std::unique_ptr<Sequence>>;
+using Forks = std::vector<std::unique_ptr<worker::Sequence>>;
 
 // Runs the cases of one dataset under every setting.
 class DatasetRun {
  public:
-  DatasetRun(Engine& engine, const Tokenizer& tokenizer,
+  DatasetRun(worker::Engine& engine, const model::Tokenizer& tokenizer,
              const EvalOptions& options, const Task& task)
       : engine_(engine),
         tokenizer_(tokenizer),
@@ -52,7 +52,7 @@ class DatasetRun {
     const auto on_step = [&] { spend(step_cost); };
 
     // The last token is left for the forks, so that each gives its own logits.
-    PSA_ASSIGN_OR_RETURN(const std::unique_ptr<Sequence> prompt,
+    PSA_ASSIGN_OR_RETURN(const std::unique_ptr<worker::Sequence> prompt,
                          engine_.NewSequence(options_.settings[0].attention));
     PSA_RETURN_IF_ERROR(Prefill(
         engine_, *prompt,
@@ -65,7 +65,7 @@ class DatasetRun {
   const std::vector<Tally>& tallies() const { return tallies_; }
 
  private:
-  absl::StatusOr<Forks> ForkEachSetting(const Sequence& prompt) {
+  absl::StatusOr<Forks> ForkEachSetting(const worker::Sequence& prompt) {
     Forks forks;
     for (const Setting& setting : options_.settings) {
       PSA_ASSIGN_OR_RETURN(
@@ -76,19 +76,20 @@ class DatasetRun {
   }
 
   // Feeds every setting the same tokens: the data's, or else dense's likeliest.
-  absl::Status Compare(const Sequence& prompt, const EncodedCase& encoded,
-                       int steps, const std::function<void()>& on_step) {
+  absl::Status Compare(const worker::Sequence& prompt,
+                       const EncodedCase& encoded, int steps,
+                       const std::function<void()>& on_step) {
     PSA_ASSIGN_OR_RETURN(const Forks forks, ForkEachSetting(prompt));
     int32_t token = encoded.prompt.back();
-    std::vector<StepInput> inputs;
-    for (const std::unique_ptr<Sequence>& fork : forks) {
+    std::vector<worker::StepInput> inputs;
+    for (const std::unique_ptr<worker::Sequence>& fork : forks) {
       inputs.push_back({.sequence = fork.get(),
                         .tokens = {&token, 1},
                         .decode = true,
                         .audit = true});
     }
     for (int step = 0; step < steps; ++step) {
-      PSA_ASSIGN_OR_RETURN(const std::span<StepOutput> outputs,
+      PSA_ASSIGN_OR_RETURN(const std::span<worker::StepOutput> outputs,
                            engine_.StepAll(inputs));
       const Distribution dense(outputs[0].logits);
       const int32_t dense_choice = Likeliest(outputs[0].logits);
@@ -106,15 +107,16 @@ class DatasetRun {
   }
 
   // Lets every setting answer greedily by itself.
-  absl::Status Generate(const Sequence& prompt, const EncodedCase& encoded,
-                        int max_tokens, const std::function<void()>& on_step) {
+  absl::Status Generate(const worker::Sequence& prompt,
+                        const EncodedCase& encoded, int max_tokens,
+                        const std::function<void()>& on_step) {
     PSA_ASSIGN_OR_RETURN(const Forks forks, ForkEachSetting(prompt));
     std::vector<int32_t> last(forks.size(), encoded.prompt.back());
     std::vector<std::string> texts(forks.size());
     std::vector<size_t> running(forks.size());
     std::iota(running.begin(), running.end(), 0);
     for (int step = 0; step < max_tokens && !running.empty(); ++step) {
-      std::vector<StepInput> inputs;
+      std::vector<worker::StepInput> inputs;
       inputs.reserve(running.size());
       for (const size_t i : running) {
         // As in a server, the first token comes from exact prefill.
@@ -122,7 +124,7 @@ class DatasetRun {
                           .tokens = {&last[i], 1},
                           .decode = step > 0});
       }
-      PSA_ASSIGN_OR_RETURN(const std::span<StepOutput> outputs,
+      PSA_ASSIGN_OR_RETURN(const std::span<worker::StepOutput> outputs,
                            engine_.StepAll(inputs));
       const std::vector<size_t> ran = std::exchange(running, {});
       for (size_t place = 0; place < ran.size(); ++place) {
@@ -150,8 +152,8 @@ class DatasetRun {
            text.find('\n', text.find_first_not_of('\n')) == std::string::npos;
   }
 
-  Engine& engine_;
-  const Tokenizer& tokenizer_;
+  worker::Engine& engine_;
+  const model::Tokenizer& tokenizer_;
   const EvalOptions& options_;
   const Task& task_;
   std::vector<Tally> tallies_;
@@ -159,16 +161,17 @@ class DatasetRun {
 
 // The cases of each dataset.
 absl::StatusOr<std::vector<std::vector<EncodedCase>>> EncodeDatasets(
-    const Model& model, const Tokenizer& tokenizer,
+    const model::Model& model, const model::Tokenizer& tokenizer,
     const std::vector<Dataset>& datasets, const EvalOptions& options,
     int max_context) {
-  std::unique_ptr<ChatTemplate> chat_template;
+  std::unique_ptr<model::ChatTemplate> chat_template;
   std::vector<std::vector<EncodedCase>> plan;
   for (const Dataset& dataset : datasets) {
     if (dataset.task->chat && !chat_template &&
         !model.chat_template().empty()) {
       PSA_ASSIGN_OR_RETURN(
-          chat_template, ChatTemplate::Parse(model.chat_template(), tokenizer));
+          chat_template,
+          model::ChatTemplate::Parse(model.chat_template(), tokenizer));
     }
     const CaseLimits limits{.cases = options.cases,
                             .prompt_tokens = options.context,
@@ -193,8 +196,8 @@ absl::StatusOr<std::vector<std::vector<EncodedCase>>> EncodeDatasets(
 
 }  // namespace
 
-absl::StatusOr<Evaluation> Evaluate(const Model& model,
-                                    EngineOptions engine_options,
+absl::StatusOr<Evaluation> Evaluate(const model::Model& model,
+                                    worker::EngineOptions engine_options,
                                     const std::vector<Dataset>& datasets,
                                     const EvalOptions& options,
                                     const OnProgress& on_progress) {
@@ -202,7 +205,7 @@ absl::StatusOr<Evaluation> Evaluate(const Model& model,
   engine_options.AllowBatch(batch);
   PSA_ASSIGN_OR_RETURN(const auto tokenizer, model.LoadTokenizer());
   PSA_ASSIGN_OR_RETURN(const auto engine,
-                       Engine::Create(model, engine_options));
+                       worker::Engine::Create(model, engine_options));
   PSA_ASSIGN_OR_RETURN(const auto plan,
                        EncodeDatasets(model, *tokenizer, datasets, options,
                                       engine->options().max_context));
@@ -238,4 +241,4 @@ absl::StatusOr<Evaluation> Evaluate(const Model& model,
   return evaluation;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

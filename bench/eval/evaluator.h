@@ -11,7 +11,7 @@
 #include "model/model.h"
 #include "worker/engine/engine_options.h"
 
-namespace psa {
+namespace psa::bench {
 
 struct EvalOptions {
   // The first must be dense.
@@ -30,12 +30,12 @@ struct EvalOptions {
 // Compares each setting with dense, on the engine that serves. A case is
 // prefilled once and forked for each setting, and the forks decode in one
 // batch. Every case is checked before any is run.
-absl::StatusOr<Evaluation> Evaluate(const Model& model,
-                                    EngineOptions engine_options,
+absl::StatusOr<Evaluation> Evaluate(const model::Model& model,
+                                    worker::EngineOptions engine_options,
                                     const std::vector<Dataset>& datasets,
                                     const EvalOptions& options,
                                     const OnProgress& on_progress);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_EVAL_EVALUATOR_H_

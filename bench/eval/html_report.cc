@@ -7,7 +7,7 @@
 #include "bench/eval/accuracy_output.h"
 #include "bench/eval/chart.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 constexpr char kHead[] = R"(<!DOCTYPE html>
@@ -102,9 +102,10 @@ std::vector<const Accuracy*> RowsToShowByLayer(const DatasetAccuracy& dataset) {
   std::vector<const Accuracy*> progressive, others;
   for (const Accuracy& row : dataset.rows) {
     if (row.setting.IsDense()) continue;
-    auto& group = row.setting.attention.mode == AttentionMode::kProgressive
-                      ? progressive
-                      : others;
+    auto& group =
+        row.setting.attention.mode == kernels::AttentionMode::kProgressive
+            ? progressive
+            : others;
     if (row.setting.IsDefault()) {
       group.insert(group.begin(), &row);
     } else if (group.size() < kMostCurves) {
@@ -169,4 +170,4 @@ std::string ToHtml(const Evaluation& evaluation) {
   return html + "</html>\n";
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -6,7 +6,7 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_format.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 // Sentences vary, so that blocks differ, and hold no digits, so that small
@@ -50,4 +50,4 @@ Dataset MakePasskeyDataset(int cases, int tokens) {
   return dataset;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

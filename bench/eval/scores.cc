@@ -11,7 +11,7 @@
 #include "absl/strings/str_split.h"
 #include "base/text/utf8_codec.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 using Word = std::u32string;
@@ -174,4 +174,4 @@ double Score(const Task& task, absl::string_view prediction,
   return best;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

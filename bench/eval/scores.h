@@ -9,7 +9,7 @@
 #include "absl/strings/string_view.h"
 #include "bench/task.h"
 
-namespace psa {
+namespace psa::bench {
 
 // The overlap of words, ignoring case, ASCII punctuation and articles.
 double F1(absl::string_view prediction, absl::string_view reference);
@@ -24,6 +24,6 @@ double RougeL(absl::string_view prediction, absl::string_view reference);
 double Score(const Task& task, absl::string_view prediction,
              const std::vector<std::string>& references);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_EVAL_SCORES_H_

@@ -5,7 +5,7 @@
 
 #include "gtest/gtest.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 // Compares `score` with the pairs that have a value for `reference`.
@@ -52,4 +52,4 @@ TEST(ScoresTest, TakesAnAnswerCutInsideACharacter) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::bench

@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 double Ratio(double part, double whole) {
@@ -11,7 +11,7 @@ double Ratio(double part, double whole) {
 
 }  // namespace
 
-void Tally::Reads::Add(const LayerReads& reads) {
+void Tally::Reads::Add(const worker::LayerReads& reads) {
   ++count;
   bytes_read += reads.bytes_read;
   dense_bytes += reads.dense_bytes;
@@ -30,12 +30,12 @@ Coverage Tally::Reads::Result() const {
 }
 
 void Tally::AddStep(double kl, bool top1_agrees, double log_probability,
-                    std::span<const LayerReads> reads) {
+                    std::span<const worker::LayerReads> reads) {
   ++steps_;
   agreements_ += top1_agrees ? 1 : 0;
   kl_ += kl;
   log_probability_ += log_probability;
-  for (const LayerReads& layer : reads) {
+  for (const worker::LayerReads& layer : reads) {
     all_layers_.Add(layer);
     layers_[layer.layer].Add(layer);
   }
@@ -57,4 +57,4 @@ Accuracy Tally::Result(const Setting& setting) const {
   return result;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

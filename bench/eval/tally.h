@@ -10,14 +10,14 @@
 #include "bench/statistics.h"
 #include "worker/step.h"
 
-namespace psa {
+namespace psa::bench {
 
 // Adds up what one setting did on one dataset.
 class Tally {
  public:
   // One compared step. `log_probability` is that of the token which follows.
   void AddStep(double kl, bool top1_agrees, double log_probability,
-               std::span<const LayerReads> reads);
+               std::span<const worker::LayerReads> reads);
   void AddAnswer(Answer answer) { answers_.push_back(std::move(answer)); }
 
   int steps() const { return steps_; }
@@ -25,7 +25,7 @@ class Tally {
 
  private:
   struct Reads {
-    void Add(const LayerReads& reads);
+    void Add(const worker::LayerReads& reads);
     Coverage Result() const;
 
     int count = 0;
@@ -46,6 +46,6 @@ class Tally {
   std::vector<Answer> answers_;
 };
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_EVAL_TALLY_H_

@@ -4,7 +4,7 @@
 
 #include "bench/statistics.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 Percentiles PercentilesOf(const std::vector<double>& values) {
@@ -66,4 +66,4 @@ double SharedStepMs(const std::vector<RequestRecord>& records) {
   return Median(gaps);
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -8,7 +8,7 @@
 
 #include "absl/status/status.h"
 
-namespace psa {
+namespace psa::bench {
 
 // Times are in seconds from the start of a run.
 struct RequestRecord {
@@ -69,6 +69,6 @@ struct Slo {
 // Those of the Progressive Sparse Attention paper.
 inline constexpr Slo kSlos[] = {{"strict", 5}, {"relaxed", 25}};
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_LOAD_LATENCY_H_

@@ -12,7 +12,7 @@
 #include "bench/load/trace.h"
 #include "bench/load/workload.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 using Records = std::vector<RequestRecord>;
@@ -20,8 +20,8 @@ using Records = std::vector<RequestRecord>;
 // The kinds of run that a load test is made of.
 class LoadTest {
  public:
-  LoadTest(Client& client, Workload workload, const LoadOptions& options,
-           const OnProgress& on_progress)
+  LoadTest(client::Client& client, Workload workload,
+           const LoadOptions& options, const OnProgress& on_progress)
       : client_(client),
         workload_(std::move(workload)),
         options_(options),
@@ -143,7 +143,7 @@ class LoadTest {
     return records;
   }
 
-  Client& client_;
+  client::Client& client_;
   Workload workload_;
   const LoadOptions& options_;
   const OnProgress& on_progress_;
@@ -167,7 +167,7 @@ std::optional<double> NextRate(const std::vector<RateSearch>& searches,
 
 }  // namespace
 
-absl::StatusOr<LoadReport> MeasureLoad(Client& client,
+absl::StatusOr<LoadReport> MeasureLoad(client::Client& client,
                                        const std::vector<Dataset>& datasets,
                                        const LoadOptions& options,
                                        const OnProgress& on_progress) {
@@ -211,4 +211,4 @@ absl::StatusOr<LoadReport> MeasureLoad(Client& client,
   return report;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -11,7 +11,7 @@
 #include "bench/progress_bar.h"
 #include "client/client.h"
 
-namespace psa {
+namespace psa::bench {
 
 struct LoadOptions {
   // Requests a second. Without any, the limit of each objective is searched for
@@ -59,11 +59,11 @@ struct LoadReport {
 };
 
 // Replays one trace against a server, at several rates.
-absl::StatusOr<LoadReport> MeasureLoad(Client& client,
+absl::StatusOr<LoadReport> MeasureLoad(client::Client& client,
                                        const std::vector<Dataset>& datasets,
                                        const LoadOptions& options,
                                        const OnProgress& on_progress);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_LOAD_LOAD_H_

@@ -6,7 +6,7 @@
 #include "bench/json_text.h"
 #include "bench/table.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 using Json = nlohmann::ordered_json;
@@ -103,4 +103,4 @@ std::string ToJsonText(const LoadReport& report) {
   return JsonText(json);
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -5,13 +5,13 @@
 
 #include "bench/load/load.h"
 
-namespace psa {
+namespace psa::bench {
 
 std::string ToText(const LoadReport& report);
 
 // One object. docs/performance.md has the fields.
 std::string ToJsonText(const LoadReport& report);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_LOAD_LOAD_OUTPUT_H_

@@ -7,7 +7,7 @@
 #include "base/testing.h"
 #include "bench/load/load_output.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 using ::testing::EndsWith;
@@ -15,7 +15,7 @@ using ::testing::HasSubstr;
 using ::testing::StartsWith;
 
 // A server whose tokens are bytes. It answers at once, with `status`.
-class FakeServer : public Client {
+class FakeServer : public client::Client {
  public:
   absl::StatusOr<v1::Summary> Generate(const v1::GenerateRequest& request,
                                        const OnEvent& on_event) override {
@@ -128,4 +128,4 @@ TEST_F(LoadTest, RefusesAWorkloadPastTheServersContext) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::bench

@@ -7,7 +7,7 @@
 #include "bench/load/trace.h"
 #include "gtest/gtest.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 TEST(TraceTest, HasExponentialGapsAndMixesDatasetsEvenly) {
@@ -98,4 +98,4 @@ TEST(RateSearchTest, DistrustsASuccessAboveAFailure) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::bench

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
-namespace psa {
+namespace psa::bench {
 
 void RateSearch::Record(double rate, bool kept) {
   if (kept) {
@@ -34,4 +34,4 @@ std::optional<double> RateSearch::Next() const {
   return next;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

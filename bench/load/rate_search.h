@@ -4,7 +4,7 @@
 #include <optional>
 #include <vector>
 
-namespace psa {
+namespace psa::bench {
 
 // Looks for the highest request rate that keeps an objective: it doubles or
 // halves until the limit is bracketed, then bisects to within a tenth.
@@ -30,6 +30,6 @@ class RateSearch {
   std::optional<double> lowest_failed_;
 };
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_LOAD_RATE_SEARCH_H_

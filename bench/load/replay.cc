@@ -6,13 +6,13 @@
 #include <mutex>
 #include <thread>
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 using Clock = std::chrono::steady_clock;
 using Seconds = std::chrono::duration<double>;
 
-RequestRecord Send(Client& client, const TimedRequest& timed,
+RequestRecord Send(client::Client& client, const TimedRequest& timed,
                    Clock::time_point start) {
   RequestRecord record{.arrival = timed.arrival};
   const absl::StatusOr<v1::Summary> summary = client.Generate(
@@ -40,7 +40,7 @@ bool IsOverload(const absl::Status& status) {
 }  // namespace
 
 absl::StatusOr<std::vector<RequestRecord>> Replay(
-    Client& client, const std::vector<TimedRequest>& requests,
+    client::Client& client, const std::vector<TimedRequest>& requests,
     double timeout_seconds, const std::function<void(double)>& on_progress) {
   constexpr double kPollSeconds = 0.2;
   const double deadline = requests.back().arrival + timeout_seconds;
@@ -81,4 +81,4 @@ absl::StatusOr<std::vector<RequestRecord>> Replay(
   return records;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

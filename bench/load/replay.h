@@ -8,7 +8,7 @@
 #include "bench/load/latency.h"
 #include "client/client.h"
 
-namespace psa {
+namespace psa::bench {
 
 struct TimedRequest {
   double arrival = 0;
@@ -21,9 +21,9 @@ struct TimedRequest {
 // other error stops the run and is returned. `on_progress` is called on this
 // thread, with the share of requests that have ended.
 absl::StatusOr<std::vector<RequestRecord>> Replay(
-    Client& client, const std::vector<TimedRequest>& requests,
+    client::Client& client, const std::vector<TimedRequest>& requests,
     double timeout_seconds, const std::function<void(double)>& on_progress);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_LOAD_REPLAY_H_

@@ -3,7 +3,7 @@
 #include <cmath>
 #include <random>
 
-namespace psa {
+namespace psa::bench {
 
 std::vector<Arrival> MakeTrace(const std::vector<int>& documents, int requests,
                                uint64_t seed) {
@@ -25,4 +25,4 @@ std::vector<Arrival> MakeTrace(const std::vector<int>& documents, int requests,
   return trace;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

@@ -4,7 +4,7 @@
 #include <cstdint>
 #include <vector>
 
-namespace psa {
+namespace psa::bench {
 
 struct Arrival {
   // At one request a second. Divide by the rate for any other, so that every
@@ -20,6 +20,6 @@ struct Arrival {
 std::vector<Arrival> MakeTrace(const std::vector<int>& documents, int requests,
                                uint64_t seed);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_LOAD_TRACE_H_

@@ -8,9 +8,9 @@
 #include "base/status_macros.h"
 #include "bench/characters.h"
 
-namespace psa {
+namespace psa::bench {
 
-absl::StatusOr<Workload> Workload::Make(Client& client,
+absl::StatusOr<Workload> Workload::Make(client::Client& client,
                                         const std::vector<Dataset>& datasets,
                                         int documents, int context) {
   Workload workload(client, context);
@@ -90,4 +90,4 @@ absl::StatusOr<std::vector<int32_t>> Workload::Tokenize(const std::string& text,
                               response.tokens().end());
 }
 
-}  // namespace psa
+}  // namespace psa::bench

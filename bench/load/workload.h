@@ -9,14 +9,14 @@
 #include "bench/dataset.h"
 #include "client/client.h"
 
-namespace psa {
+namespace psa::bench {
 
 // Makes prompts from documents, with a server's own tokenizer.
 class Workload {
  public:
   // Takes at most `documents` from each dataset; plain text gives consecutive
   // windows. Prompts have at most `context` tokens. `client` must outlive this.
-  static absl::StatusOr<Workload> Make(Client& client,
+  static absl::StatusOr<Workload> Make(client::Client& client,
                                        const std::vector<Dataset>& datasets,
                                        int documents, int context);
 
@@ -36,17 +36,18 @@ class Workload {
     size_t asked = 0;
   };
 
-  Workload(Client& client, int context) : client_(&client), context_(context) {}
+  Workload(client::Client& client, int context)
+      : client_(&client), context_(context) {}
 
   absl::StatusOr<std::vector<int32_t>> Tokenize(const std::string& text,
                                                 bool add_bos) const;
   absl::Status AddDataset(const Dataset& dataset, size_t documents);
 
-  Client* client_;
+  client::Client* client_;
   size_t context_;
   std::vector<std::vector<Document>> datasets_;
 };
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_LOAD_WORKLOAD_H_

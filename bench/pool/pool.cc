@@ -18,7 +18,7 @@
 #include "kvstore/daemon/cache_folder.h"
 #include "worker/engine/engine.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 using Clock = std::chrono::steady_clock;
@@ -36,12 +36,12 @@ int64_t ResidentBytes() {
 
 struct Variant {
   std::string name;
-  EngineOptions options;
+  worker::EngineOptions options;
 };
 
-std::vector<Variant> VariantsOf(const EngineOptions& base) {
+std::vector<Variant> VariantsOf(const worker::EngineOptions& base) {
   std::vector<Variant> variants;
-  const auto add = [&](const std::string& name) -> EngineOptions& {
+  const auto add = [&](const std::string& name) -> worker::EngineOptions& {
     return variants.emplace_back(name, base).options;
   };
   add(base.cache.eviction);
@@ -53,7 +53,7 @@ std::vector<Variant> VariantsOf(const EngineOptions& base) {
       add(eviction).cache.eviction = eviction;
   }
   add("lru, per layer").cache = {.eviction = "lru", .per_layer = true};
-  add("dense").attention.mode = AttentionMode::kDense;
+  add("dense").attention.mode = kernels::AttentionMode::kDense;
   return variants;
 }
 
@@ -63,16 +63,19 @@ class Trial {
   Trial(const Texts& texts, const PoolBenchOptions& options)
       : texts_(texts), options_(options) {}
 
-  absl::Status Start(const Model& model, const EngineOptions& engine,
-                     const StoreOptions& store, const OnProgress& on_progress) {
-    PSA_ASSIGN_OR_RETURN(link_, NewLocalLink(store));
-    PSA_ASSIGN_OR_RETURN(engine_, Engine::Create(model, engine, link_.get()));
+  absl::Status Start(const model::Model& model,
+                     const worker::EngineOptions& engine,
+                     const kvstore::StoreOptions& store,
+                     const OnProgress& on_progress) {
+    PSA_ASSIGN_OR_RETURN(link_, kvstore::NewLocalLink(store));
+    PSA_ASSIGN_OR_RETURN(engine_,
+                         worker::Engine::Create(model, engine, link_.get()));
     for (const std::vector<int32_t>& text : texts_) {
       const auto prompt = std::span(text).first(options_.depth);
       PSA_ASSIGN_OR_RETURN(
           sequences_.emplace_back(),
           engine_->NewSharingSequence(engine.attention, "", prompt));
-      Sequence& sequence = *sequences_.back();
+      worker::Sequence& sequence = *sequences_.back();
       PSA_RETURN_IF_ERROR(Prefill(
           *engine_, sequence, prompt.subspan(sequence.length()), [&](int) {
             on_progress(absl::StrCat("prefill of stream ", sequences_.size()),
@@ -105,7 +108,7 @@ class Trial {
         .resident_bytes = ResidentBytes()};
   }
 
-  const Engine& engine() const { return *engine_; }
+  const worker::Engine& engine() const { return *engine_; }
   v1::CacheStats Stats() const {
     v1::CacheStats stats;
     engine_->WriteStats(stats);
@@ -117,11 +120,11 @@ class Trial {
   absl::StatusOr<int> Decode(int most_steps, double most_seconds) {
     const auto deadline =
         Clock::now() + std::chrono::duration<double>(most_seconds);
-    std::vector<StepInput> inputs(texts_.size());
+    std::vector<worker::StepInput> inputs(texts_.size());
     int steps = 0;
     do {
       for (size_t i = 0; i < inputs.size(); ++i) {
-        Sequence& sequence = *sequences_[i];
+        worker::Sequence& sequence = *sequences_[i];
         inputs[i] = {
             &sequence, {&texts_[i][sequence.length()], 1}, /*decode=*/true};
       }
@@ -132,15 +135,15 @@ class Trial {
 
   const Texts& texts_;
   const PoolBenchOptions& options_;
-  std::unique_ptr<StoreLink> link_;
-  std::unique_ptr<Engine> engine_;
-  std::vector<std::unique_ptr<Sequence>> sequences_;
+  std::unique_ptr<kvstore::StoreLink> link_;
+  std::unique_ptr<worker::Engine> engine_;
+  std::vector<std::unique_ptr<worker::Sequence>> sequences_;
 };
 
 }  // namespace
 
-absl::StatusOr<PoolReport> MeasurePool(const Model& model,
-                                       EngineOptions engine_options,
+absl::StatusOr<PoolReport> MeasurePool(const model::Model& model,
+                                       worker::EngineOptions engine_options,
                                        const std::vector<Dataset>& datasets,
                                        const PoolBenchOptions& options,
                                        const OnProgress& on_progress) {
@@ -158,9 +161,9 @@ absl::StatusOr<PoolReport> MeasurePool(const Model& model,
       MakeStreamTexts(datasets, *tokenizer, options.streams, length));
   tokenizer.reset();
 
-  StoreOptions store{.cache_dir = options.cache_dir};
+  kvstore::StoreOptions store{.cache_dir = options.cache_dir};
   if (store.cache_dir.empty()) {
-    store.cache_dir = DefaultSpillFolder() + "/psa-bench-XXXXXX";
+    store.cache_dir = kvstore::DefaultSpillFolder() + "/psa-bench-XXXXXX";
     if (mkdtemp(store.cache_dir.data()) == nullptr)
       return absl::ErrnoToStatus(errno,
                                  "cannot make a folder; see --cache-dir");
@@ -205,4 +208,4 @@ absl::StatusOr<PoolReport> MeasurePool(const Model& model,
   return report;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

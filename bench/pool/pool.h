@@ -11,7 +11,7 @@
 #include "model/model.h"
 #include "worker/engine/engine_options.h"
 
-namespace psa {
+namespace psa::bench {
 
 struct PoolBenchOptions {
   // Tokens in each stream's context when decoding begins.
@@ -57,12 +57,12 @@ struct PoolReport {
 
 // Times decode through pools that are smaller than the KV, in this process. The
 // streams are prefilled once, and each row's engine finds them on disk.
-absl::StatusOr<PoolReport> MeasurePool(const Model& model,
-                                       EngineOptions engine_options,
+absl::StatusOr<PoolReport> MeasurePool(const model::Model& model,
+                                       worker::EngineOptions engine_options,
                                        const std::vector<Dataset>& datasets,
                                        const PoolBenchOptions& options,
                                        const OnProgress& on_progress);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_POOL_POOL_H_

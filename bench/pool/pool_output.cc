@@ -6,7 +6,7 @@
 #include "bench/json_text.h"
 #include "bench/table.h"
 
-namespace psa {
+namespace psa::bench {
 
 std::string ToText(const PoolReport& report) {
   Table table{.header = {"variant", "pool", "tokens/s", "of all", "hits",
@@ -47,4 +47,4 @@ std::string ToJsonText(const PoolReport& report) {
   return JsonText(json);
 }
 
-}  // namespace psa
+}  // namespace psa::bench

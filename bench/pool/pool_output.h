@@ -5,11 +5,11 @@
 
 #include "bench/pool/pool.h"
 
-namespace psa {
+namespace psa::bench {
 
 std::string ToText(const PoolReport& report);
 std::string ToJsonText(const PoolReport& report);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_POOL_POOL_OUTPUT_H_

@@ -12,7 +12,7 @@
 #include <thread>
 #include <vector>
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 constexpr size_t kTotalBytes = size_t{1} << 30;
@@ -68,4 +68,4 @@ double MeasureReadBandwidth(int threads) {
   return bytes * threads / best.count();
 }
 
-}  // namespace psa
+}  // namespace psa::bench

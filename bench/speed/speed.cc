@@ -12,7 +12,7 @@
 #include "bench/statistics.h"
 #include "worker/engine/engine.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 using Clock = std::chrono::steady_clock;
@@ -23,12 +23,12 @@ double SecondsSince(Clock::time_point start) {
 
 struct Stream {
   std::vector<int32_t> text;
-  std::unique_ptr<Sequence> sequence;
+  std::unique_ptr<worker::Sequence> sequence;
 };
 
 // One setting's forks of the streams, and what their steps took.
 struct Contender {
-  std::vector<std::unique_ptr<Sequence>> forks;
+  std::vector<std::unique_ptr<worker::Sequence>> forks;
   std::vector<double> step_ms;
   std::vector<double> audited_step_ms;
   double bytes_read = 0;
@@ -41,23 +41,23 @@ int StepsPerTurn(const SpeedOptions& options) {
 }
 
 // What one stream reads in the sliding-window layers, which report no reads.
-double WindowBytes(const ModelConfig& config, int depth,
+double WindowBytes(const model::ModelConfig& config, int depth,
                    const std::string& kv_type) {
   const int element_bytes = kv_type == "q8" ? 1 : 2;
   double tokens = 0;
-  for (const LayerConfig& layer : config.layers) {
+  for (const model::LayerConfig& layer : config.layers) {
     tokens += std::min(layer.sliding_window, depth);
   }
   return tokens * config.kv_heads * config.head_size * 2 * element_bytes;
 }
 
-absl::Status TakeTurn(Engine& engine, std::span<const Stream> streams,
+absl::Status TakeTurn(worker::Engine& engine, std::span<const Stream> streams,
                       const SpeedOptions& options, Contender& contender) {
-  std::vector<StepInput> inputs(streams.size());
+  std::vector<worker::StepInput> inputs(streams.size());
   for (int step = 0; step < StepsPerTurn(options); ++step) {
     const bool audit = step > options.steps;
     for (size_t i = 0; i < streams.size(); ++i) {
-      Sequence& fork = *contender.forks[i];
+      worker::Sequence& fork = *contender.forks[i];
       inputs[i] = {.sequence = &fork,
                    .tokens = {&streams[i].text[fork.length()], 1},
                    .decode = true,
@@ -69,8 +69,8 @@ absl::Status TakeTurn(Engine& engine, std::span<const Stream> streams,
     if (audit) contender.audited_step_ms.push_back(ms);
     if (audit || step == 0) continue;
     contender.step_ms.push_back(ms);
-    for (const StepOutput& output : outputs) {
-      for (const LayerReads& reads : output.reads) {
+    for (const worker::StepOutput& output : outputs) {
+      for (const worker::LayerReads& reads : output.reads) {
         contender.bytes_read += reads.bytes_read;
         contender.dense_bytes += reads.dense_bytes;
       }
@@ -80,7 +80,8 @@ absl::Status TakeTurn(Engine& engine, std::span<const Stream> streams,
 }
 
 // Adds a row for each setting to `report`.
-absl::Status TimeDecode(Engine& engine, const ModelConfig& config,
+absl::Status TimeDecode(worker::Engine& engine,
+                        const model::ModelConfig& config,
                         std::span<const Stream> streams,
                         const SpeedOptions& options,
                         const OnProgress& on_progress, SpeedReport& report) {
@@ -125,7 +126,7 @@ absl::Status TimeDecode(Engine& engine, const ModelConfig& config,
 }
 
 // Prefills every stream up to `depth`, and returns the seconds that took.
-absl::StatusOr<double> Deepen(Engine& engine, std::span<Stream> streams,
+absl::StatusOr<double> Deepen(worker::Engine& engine, std::span<Stream> streams,
                               int depth, const OnProgress& on_progress) {
   const int from = streams.front().sequence->length();
   const std::string stage = absl::StrFormat("prefill to depth %d", depth);
@@ -143,8 +144,8 @@ absl::StatusOr<double> Deepen(Engine& engine, std::span<Stream> streams,
 
 }  // namespace
 
-absl::StatusOr<SpeedReport> MeasureSpeed(const Model& model,
-                                         EngineOptions engine_options,
+absl::StatusOr<SpeedReport> MeasureSpeed(const model::Model& model,
+                                         worker::EngineOptions engine_options,
                                          const std::vector<Dataset>& datasets,
                                          SpeedOptions options,
                                          const OnProgress& on_progress) {
@@ -152,7 +153,7 @@ absl::StatusOr<SpeedReport> MeasureSpeed(const Model& model,
   const int most_streams = std::ranges::max(options.streams);
   engine_options.AllowBatch(most_streams);
   PSA_ASSIGN_OR_RETURN(const auto engine,
-                       Engine::Create(model, engine_options));
+                       worker::Engine::Create(model, engine_options));
   const int decoded = options.rounds * StepsPerTurn(options);
   const int length = options.depths.back() + decoded;
   if (length > engine->options().max_context) {
@@ -192,4 +193,4 @@ absl::StatusOr<SpeedReport> MeasureSpeed(const Model& model,
   return report;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

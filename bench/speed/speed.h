@@ -11,7 +11,7 @@
 #include "model/model.h"
 #include "worker/engine/engine_options.h"
 
-namespace psa {
+namespace psa::bench {
 
 struct SpeedOptions {
   // The first must be dense.
@@ -66,12 +66,12 @@ struct SpeedReport {
 
 // Times the engine in this process. Each stream is prefilled once, with a text
 // of its own, and goes on with that text when it decodes.
-absl::StatusOr<SpeedReport> MeasureSpeed(const Model& model,
-                                         EngineOptions engine_options,
+absl::StatusOr<SpeedReport> MeasureSpeed(const model::Model& model,
+                                         worker::EngineOptions engine_options,
                                          const std::vector<Dataset>& datasets,
                                          SpeedOptions options,
                                          const OnProgress& on_progress);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_SPEED_SPEED_H_

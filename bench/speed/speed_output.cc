@@ -7,7 +7,7 @@
 #include "bench/json_text.h"
 #include "bench/table.h"
 
-namespace psa {
+namespace psa::bench {
 
 std::string ToText(const SpeedReport& report) {
   Table prefill{.header = {"prefill, tokens", "tokens/s"}};
@@ -62,4 +62,4 @@ std::string ToJsonText(const SpeedReport& report) {
   return JsonText(json);
 }
 
-}  // namespace psa
+}  // namespace psa::bench

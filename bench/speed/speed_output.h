@@ -5,13 +5,13 @@
 
 #include "bench/speed/speed.h"
 
-namespace psa {
+namespace psa::bench {
 
 std::string ToText(const SpeedReport& report);
 
 // One object. docs/performance.md has the fields.
 std::string ToJsonText(const SpeedReport& report);
 
-}  // namespace psa
+}  // namespace psa::bench
 
 #endif  // PSA_BENCH_SPEED_SPEED_OUTPUT_H_

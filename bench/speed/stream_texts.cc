@@ -6,10 +6,10 @@
 #include "absl/strings/str_format.h"
 #include "base/status_macros.h"
 
-namespace psa {
+namespace psa::bench {
 
 absl::StatusOr<std::vector<std::vector<int32_t>>> MakeStreamTexts(
-    const std::vector<Dataset>& datasets, const Tokenizer& tokenizer,
+    const std::vector<Dataset>& datasets, const model::Tokenizer& tokenizer,
     int streams, int length) {
   using Tokens = std::vector<int32_t>;
   std::deque<const Case*> unread;
@@ -47,4 +47,4 @@ absl::StatusOr<std::vector<std::vector<int32_t>>> MakeStreamTexts(
   return texts;
 }
 
-}  // namespace psa
+}  // namespace psa::bench

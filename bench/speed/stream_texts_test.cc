@@ -3,7 +3,7 @@
 #include "base/testing.h"
 #include "bench/test_tokenizer.h"
 
-namespace psa {
+namespace psa::bench {
 namespace {
 
 TEST(StreamTextsTest, UsesNoTextTwice) {
@@ -23,4 +23,4 @@ TEST(StreamTextsTest, UsesNoTextTwice) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::bench

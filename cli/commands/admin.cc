@@ -18,13 +18,13 @@
 #include "cli/output/admin_output.h"
 #include "client/admin_client.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 constexpr int kMostIds = 10'000;
 
 struct Flags {
-  AdminClient::Options client;
+  client::AdminClient::Options client;
   bool json = false;
   // Of single commands.
   std::vector<std::string> arguments;
@@ -48,7 +48,7 @@ absl::Status Print(const std::string& text) {
 // One run of a command.
 class Admin {
  public:
-  Admin(const Flags& flags, AdminClient& client)
+  Admin(const Flags& flags, client::AdminClient& client)
       : flags_(flags),
         client_(client),
         output_(flags.json ? AdminJson() : AdminTables()) {}
@@ -243,7 +243,7 @@ class Admin {
   }
 
   const Flags& flags_;
-  AdminClient& client_;
+  client::AdminClient& client_;
   const AdminOutput& output_;
 };
 
@@ -265,7 +265,8 @@ absl::Status Run(const Flags& flags, Action action) {
       return absl::InvalidArgumentError("an argument is empty, or not UTF-8");
     }
   }
-  PSA_ASSIGN_OR_RETURN(const auto client, AdminClient::Connect(flags.client));
+  PSA_ASSIGN_OR_RETURN(const auto client,
+                       client::AdminClient::Connect(flags.client));
   return (Admin(flags, *client).*action)();
 }
 
@@ -330,4 +331,4 @@ void AddAdminCommand(Command& root) {
   AddCacheCommand(admin, flags);
 }
 
-}  // namespace psa
+}  // namespace psa::cli

@@ -3,11 +3,11 @@
 
 #include "cli/flags/command.h"
 
-namespace psa {
+namespace psa::cli {
 
 // Adds `psa admin` and the commands below it.
 void AddAdminCommand(Command& root);
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_COMMANDS_ADMIN_H_

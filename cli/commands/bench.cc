@@ -15,7 +15,7 @@
 #include "cli/output/console.h"
 #include "kernels/kv_block.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 // What all benchmarks read and print.
@@ -29,8 +29,8 @@ struct BenchFlags {
   }
 
   // How sparse attention is depends on the text, so the default is real prose.
-  absl::StatusOr<std::vector<Dataset>> Datasets() const {
-    if (!data.empty()) return ReadDatasets(data, Warn);
+  absl::StatusOr<std::vector<bench::Dataset>> Datasets() const {
+    if (!data.empty()) return bench::ReadDatasets(data, Warn);
     std::vector<std::string> licences;
     for (const char* name : {"GPL-3", "MPL-1.1", "GFDL-1.3", "LGPL-2.1",
                              "Apache-2.0", "MPL-2.0", "GPL-2", "CC0-1.0"}) {
@@ -40,16 +40,17 @@ struct BenchFlags {
       if (std::filesystem::exists(path, error)) licences.push_back(path);
     }
     if (licences.empty()) return absl::InvalidArgumentError("give --data FILE");
-    return ReadDatasets(licences, Warn);
+    return bench::ReadDatasets(licences, Warn);
   }
 
   // Runs `measure`, which takes the datasets and a callback for progress.
   template <typename Measure>
   absl::Status Print(const Measure& measure) const {
-    PSA_ASSIGN_OR_RETURN(const std::vector<Dataset> datasets, Datasets());
+    PSA_ASSIGN_OR_RETURN(const std::vector<bench::Dataset> datasets,
+                         Datasets());
     PSA_ASSIGN_OR_RETURN(const auto report,
-                         measure(datasets, ProgressBar().Callback()));
-    std::cout << (json ? ToJsonText(report) : ToText(report));
+                         measure(datasets, bench::ProgressBar().Callback()));
+    std::cout << (json ? bench::ToJsonText(report) : bench::ToText(report));
     return absl::OkStatus();
   }
 
@@ -60,26 +61,28 @@ struct BenchFlags {
 struct SpeedFlags {
   BenchFlags bench;
   EngineFlags engine;
-  SpeedOptions options;
+  bench::SpeedOptions options;
   std::vector<std::string> settings;
 };
 
 absl::Status RunSpeed(const SpeedFlags& flags) {
-  SpeedOptions options = flags.options;
+  bench::SpeedOptions options = flags.options;
   if (options.depths.empty() || options.streams.empty()) {
     return absl::InvalidArgumentError("--depths and --streams need a value");
   }
   for (const double depth : options.depths) {
-    PSA_RETURN_IF_ERROR(CheckBounds({{"depths", depth, 1, kLongestContext}}));
+    PSA_RETURN_IF_ERROR(
+        CheckBounds({{"depths", depth, 1, worker::kLongestContext}}));
   }
   for (const double streams : options.streams) {
     PSA_RETURN_IF_ERROR(CheckBounds({{"streams", streams, 1, 256}}));
   }
   PSA_RETURN_IF_ERROR(CheckBounds({{"rounds", 1.0 * options.rounds, 1, 1000},
                                    {"steps", 1.0 * options.steps, 1, 4096}}));
-  PSA_ASSIGN_OR_RETURN(const EngineOptions engine, flags.engine.Options());
+  PSA_ASSIGN_OR_RETURN(const worker::EngineOptions engine,
+                       flags.engine.Options());
   PSA_ASSIGN_OR_RETURN(options.settings,
-                       ParseSettings(flags.settings, engine.attention));
+                       bench::ParseSettings(flags.settings, engine.attention));
   PSA_ASSIGN_OR_RETURN(const auto model, flags.engine.OpenModel());
   return flags.bench.Print([&](const auto& datasets, const auto& on_progress) {
     return MeasureSpeed(*model, engine, datasets, options, on_progress);
@@ -108,29 +111,30 @@ void AddSpeedCommand(Command& bench) {
 }
 
 struct AttentionFlags {
-  AttentionBenchOptions options;
+  bench::AttentionBenchOptions options;
   bool json = false;
 };
 
 absl::Status RunAttention(const AttentionFlags& flags) {
-  const AttentionBenchOptions& options = flags.options;
+  const bench::AttentionBenchOptions& options = flags.options;
   if (options.contexts.empty())
     return absl::InvalidArgumentError("--contexts needs a value");
   for (const double context : options.contexts)
     PSA_RETURN_IF_ERROR(
-        CheckBounds({{"contexts", context, 32, kLongestContext}}));
-  PSA_RETURN_IF_ERROR(
-      CheckBounds({{"kv-heads", 1.0 * options.kv_heads, 1, 256},
-                   {"group", 1.0 * options.group, 1, 64},
-                   {"head-size", 1.0 * options.head_size, 1, kMaxHeadSize},
-                   {"threshold", options.threshold, 0.01, 1},
-                   {"block-spread", options.block_spread, 0, 20},
-                   {"row-spread", options.row_spread, 0, 20},
-                   {"threads", 1.0 * options.threads, 0, 1024},
-                   {"rounds", 1.0 * options.rounds, 1, 1000}}));
-  PSA_ASSIGN_OR_RETURN(const AttentionReport report,
-                       MeasureAttention(options, ProgressBar().Callback()));
-  std::cout << (flags.json ? ToJsonText(report) : ToText(report));
+        CheckBounds({{"contexts", context, 32, worker::kLongestContext}}));
+  PSA_RETURN_IF_ERROR(CheckBounds(
+      {{"kv-heads", 1.0 * options.kv_heads, 1, 256},
+       {"group", 1.0 * options.group, 1, 64},
+       {"head-size", 1.0 * options.head_size, 1, kernels::kMaxHeadSize},
+       {"threshold", options.threshold, 0.01, 1},
+       {"block-spread", options.block_spread, 0, 20},
+       {"row-spread", options.row_spread, 0, 20},
+       {"threads", 1.0 * options.threads, 0, 1024},
+       {"rounds", 1.0 * options.rounds, 1, 1000}}));
+  PSA_ASSIGN_OR_RETURN(
+      const bench::AttentionReport report,
+      bench::MeasureAttention(options, bench::ProgressBar().Callback()));
+  std::cout << (flags.json ? bench::ToJsonText(report) : bench::ToText(report));
   return absl::OkStatus();
 }
 
@@ -139,7 +143,7 @@ void AddAttentionCommand(Command& bench) {
       "attention",
       "Time the CPU's decode attention alone, at a large model's shape");
   auto& flags = command.Own<AttentionFlags>();
-  AttentionBenchOptions& options = flags.options;
+  bench::AttentionBenchOptions& options = flags.options;
   command.AddFlag("contexts", &options.contexts,
                   "Tokens in context, such as 8192,131072");
   command.AddFlag("kv-heads", &options.kv_heads, "KV heads in a layer");
@@ -162,19 +166,20 @@ void AddAttentionCommand(Command& bench) {
 struct PoolFlags {
   BenchFlags bench;
   EngineFlags engine;
-  PoolBenchOptions options;
+  bench::PoolBenchOptions options;
 };
 
 absl::Status RunPool(const PoolFlags& flags) {
-  const PoolBenchOptions& options = flags.options;
+  const bench::PoolBenchOptions& options = flags.options;
   for (const double share : options.shares)
     PSA_RETURN_IF_ERROR(CheckBounds({{"pool-shares", share, 0.001, 10}}));
   PSA_RETURN_IF_ERROR(
-      CheckBounds({{"depth", 1.0 * options.depth, 32, kLongestContext},
+      CheckBounds({{"depth", 1.0 * options.depth, 32, worker::kLongestContext},
                    {"streams", 1.0 * options.streams, 1, 256},
                    {"steps", 1.0 * options.steps, 1, 4096},
                    {"seconds", options.seconds, 0.01, 3600}}));
-  PSA_ASSIGN_OR_RETURN(const EngineOptions engine, flags.engine.Options());
+  PSA_ASSIGN_OR_RETURN(const worker::EngineOptions engine,
+                       flags.engine.Options());
   PSA_ASSIGN_OR_RETURN(const auto model, flags.engine.OpenModel());
   return flags.bench.Print([&](const auto& datasets, const auto& on_progress) {
     return MeasurePool(*model, engine, datasets, options, on_progress);
@@ -185,7 +190,7 @@ void AddPoolCommand(Command& bench) {
   Command& command = bench.AddSubcommand(
       "pool", "Time decode through a pool that is smaller than the KV");
   auto& flags = command.Own<PoolFlags>();
-  PoolBenchOptions& options = flags.options;
+  bench::PoolBenchOptions& options = flags.options;
   flags.engine.AddTo(command);
   flags.bench.AddTo(command);
   command.AddFlag("depth", &options.depth, "Tokens in each stream's context");
@@ -204,7 +209,7 @@ void AddPoolCommand(Command& bench) {
 
 struct LoadFlags {
   BenchFlags bench;
-  LoadOptions options;
+  bench::LoadOptions options;
   std::string server = "127.0.0.1:50051";
   std::string api_key;
   ClientTls tls;
@@ -213,7 +218,7 @@ struct LoadFlags {
 };
 
 absl::Status RunLoad(const LoadFlags& flags) {
-  LoadOptions options = flags.options;
+  bench::LoadOptions options = flags.options;
   if (flags.prompts != "cold" && flags.prompts != "repeated") {
     return absl::InvalidArgumentError("--prompts must be cold or repeated");
   }
@@ -226,14 +231,15 @@ absl::Status RunLoad(const LoadFlags& flags) {
        // Each has a thread.
        {"requests", 1.0 * options.requests, 1, 2000},
        {"documents", 1.0 * options.documents, 1, 2000},
-       {"context", 1.0 * options.context, 16, kLongestContext},
-       {"max-tokens", 1.0 * options.max_tokens, 2, kLongestContext},
+       {"context", 1.0 * options.context, 16, worker::kLongestContext},
+       {"max-tokens", 1.0 * options.max_tokens, 2, worker::kLongestContext},
        {"reference-step-ms", options.reference_step_ms.value_or(1), 0.01, 1e6},
        {"batch", 1.0 * options.batch, 1, 256},
        {"timeout", options.timeout_seconds, 0.1, 86400}}));
   PSA_ASSIGN_OR_RETURN(options.attention, flags.attention.Options());
-  PSA_ASSIGN_OR_RETURN(const auto client,
-                       Client::Dial(flags.server, flags.api_key, flags.tls));
+  PSA_ASSIGN_OR_RETURN(
+      const auto client,
+      client::Client::Dial(flags.server, flags.api_key, flags.tls));
   return flags.bench.Print([&](const auto& datasets, const auto& on_progress) {
     return MeasureLoad(*client, datasets, options, on_progress);
   });
@@ -243,7 +249,7 @@ void AddLoadCommand(Command& bench) {
   Command& command = bench.AddSubcommand(
       "load", "Find the request rate that a running server sustains");
   auto& flags = command.Own<LoadFlags>();
-  LoadOptions& options = flags.options;
+  bench::LoadOptions& options = flags.options;
   command.AddFlag("server", &flags.server, "The server's gRPC address");
   command.AddFlag("api-key", &flags.api_key, "The server's key, if it has one");
   AddTlsFlags(command, flags.tls);
@@ -281,4 +287,4 @@ void AddBenchCommand(Command& root) {
   AddLoadCommand(bench);
 }
 
-}  // namespace psa
+}  // namespace psa::cli

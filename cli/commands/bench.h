@@ -3,11 +3,11 @@
 
 #include "cli/flags/command.h"
 
-namespace psa {
+namespace psa::cli {
 
 // Adds `psa bench speed` and `psa bench load`.
 void AddBenchCommand(Command& root);
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_COMMANDS_BENCH_H_

@@ -12,7 +12,7 @@
 #include "cli/output/console.h"
 #include "cli/output/generate_printer.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 constexpr char kHelp[] =
@@ -26,7 +26,7 @@ struct Flags {
 class Conversation {
  public:
   // `opening` has the options and the system message.
-  Conversation(Client& client, v1::GenerateRequest opening,
+  Conversation(client::Client& client, v1::GenerateRequest opening,
                std::string document)
       : client_(client),
         request_(std::move(opening)),
@@ -67,13 +67,13 @@ class Conversation {
     messages.DeleteSubrange(size, messages.size() - size);
   }
 
-  Client& client_;
+  client::Client& client_;
   v1::GenerateRequest request_;
   const int opening_messages_;
   const std::string document_;
 };
 
-absl::Status Converse(Client& client, MessageReader& input,
+absl::Status Converse(client::Client& client, MessageReader& input,
                       Conversation& conversation) {
   std::atomic<bool> replying = false;
   const InterruptWatcher watcher(
@@ -161,4 +161,4 @@ void AddChatCommand(Command& root) {
   command.OnRun([&flags] { return RunChat(flags); });
 }
 
-}  // namespace psa
+}  // namespace psa::cli

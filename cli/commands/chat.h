@@ -3,11 +3,11 @@
 
 #include "cli/flags/command.h"
 
-namespace psa {
+namespace psa::cli {
 
 // Adds `psa chat`.
 void AddChatCommand(Command& root);
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_COMMANDS_CHAT_H_

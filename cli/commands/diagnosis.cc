@@ -15,7 +15,7 @@
 #include "bench/json_text.h"
 #include "kernels/cpu/cpu_backend.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 using Json = nlohmann::ordered_json;
@@ -52,11 +52,11 @@ std::optional<int64_t> Limit(int resource) {
   return limit.rlim_cur;
 }
 
-absl::Status Examine(GpuDriver& driver, int gpu, GpuDiagnosis& found) {
+absl::Status Examine(kernels::GpuDriver& driver, int gpu, GpuDiagnosis& found) {
   PSA_ASSIGN_OR_RETURN(found.free_bytes, driver.FreeBytes(gpu));
   PSA_ASSIGN_OR_RETURN(const auto backend, driver.NewBackend(gpu));
-  PSA_ASSIGN_OR_RETURN(found.comparisons, CompareWithCpu(*backend));
-  PSA_RETURN_IF_ERROR(Verdict(found.comparisons));
+  PSA_ASSIGN_OR_RETURN(found.comparisons, worker::CompareWithCpu(*backend));
+  PSA_RETURN_IF_ERROR(worker::Verdict(found.comparisons));
   // As the kvstore will, which fails where CUDA IPC is not allowed.
   return driver.AllocatePool(gpu, 1 << 20).status();
 }
@@ -80,7 +80,7 @@ void AddGpu(std::string& text, int index, const GpuDiagnosis& gpu) {
   if (!gpu.info.problem.empty())
     return AddLine(text, "  not used", gpu.info.problem);
   AddLine(text, "  free", FormatBytes(gpu.free_bytes));
-  for (const Comparison& comparison : gpu.comparisons) {
+  for (const worker::Comparison& comparison : gpu.comparisons) {
     AddLine(text, comparison.passed() ? "  ok" : "  WRONG",
             absl::StrFormat("%-24soff by %.1e of %.1e allowed", comparison.what,
                             comparison.error, comparison.tolerance));
@@ -90,7 +90,7 @@ void AddGpu(std::string& text, int index, const GpuDiagnosis& gpu) {
 
 Json JsonOf(const GpuDiagnosis& gpu) {
   Json comparisons = Json::array();
-  for (const Comparison& comparison : gpu.comparisons) {
+  for (const worker::Comparison& comparison : gpu.comparisons) {
     comparisons.push_back({{"name", comparison.what},
                            {"error", comparison.error},
                            {"tolerance", comparison.tolerance},
@@ -117,15 +117,15 @@ absl::Status Diagnosis::status() const {
   return absl::OkStatus();
 }
 
-Diagnosis Diagnose(const absl::StatusOr<GpuDriver*>& driver) {
+Diagnosis Diagnose(const absl::StatusOr<kernels::GpuDriver*>& driver) {
   Diagnosis diagnosis = {
       .processor = CpuInfo("model name"),
       .features = CpuFeatures(),
-      .cpu_backend = NewCpuBackend(UsableCores())->Describe(),
+      .cpu_backend = kernels::NewCpuBackend(UsableCores())->Describe(),
       .available_bytes = AvailableMemoryBytes(),
       .lockable_bytes = Limit(RLIMIT_MEMLOCK),
       .open_files = Limit(RLIMIT_NOFILE)};
-  const absl::StatusOr<std::vector<GpuInfo>> gpus =
+  const absl::StatusOr<std::vector<kernels::GpuInfo>> gpus =
       driver.ok() ? (*driver)->List() : driver.status();
   if (!gpus.ok()) {
     diagnosis.why_no_gpu = std::string(gpus.status().message());
@@ -165,7 +165,7 @@ std::string ToJson(const Diagnosis& diagnosis) {
   };
   Json gpus = Json::array();
   for (const GpuDiagnosis& gpu : diagnosis.gpus) gpus.push_back(JsonOf(gpu));
-  return JsonText(
+  return bench::JsonText(
       {{"cpu",
         {{"name", diagnosis.processor},
          {"features", diagnosis.features},
@@ -179,4 +179,4 @@ std::string ToJson(const Diagnosis& diagnosis) {
        {"auto_device", AutoDevice(diagnosis)}});
 }
 
-}  // namespace psa
+}  // namespace psa::cli

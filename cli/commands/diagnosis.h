@@ -12,13 +12,13 @@
 #include "kernels/gpu_driver.h"
 #include "worker/engine/self_check.h"
 
-namespace psa {
+namespace psa::cli {
 
 struct GpuDiagnosis {
-  GpuInfo info;
+  kernels::GpuInfo info;
   // The rest is unset for a GPU that has a `problem`.
   int64_t free_bytes = 0;
-  std::vector<Comparison> comparisons;
+  std::vector<worker::Comparison> comparisons;
   absl::Status status;
 };
 
@@ -40,11 +40,11 @@ struct Diagnosis {
   absl::Status status() const;
 };
 
-Diagnosis Diagnose(const absl::StatusOr<GpuDriver*>& driver);
+Diagnosis Diagnose(const absl::StatusOr<kernels::GpuDriver*>& driver);
 
 std::string ToText(const Diagnosis& diagnosis);
 std::string ToJson(const Diagnosis& diagnosis);
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_COMMANDS_DIAGNOSIS_H_

@@ -3,7 +3,7 @@
 #include "base/testing.h"
 #include "kernels/cuda/stand_in/stand_in.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 using testing::AllOf;
@@ -11,7 +11,8 @@ using testing::ContainsRegex;
 using testing::HasSubstr;
 
 TEST(Doctor, ChecksEachGpuAndNamesTheOneThatIsWrong) {
-  const Diagnosis diagnosis = Diagnose(&StandInDriver({.idle_kernel = 1}));
+  const Diagnosis diagnosis =
+      Diagnose(&kernels::StandInDriver({.idle_kernel = 1}));
   EXPECT_THAT(diagnosis.status(),
               FailsWith(absl::StatusCode::kInternal, "GPU 0: its results"));
   EXPECT_THAT(ToText(diagnosis),
@@ -23,11 +24,12 @@ TEST(Doctor, ChecksEachGpuAndNamesTheOneThatIsWrong) {
 }
 
 TEST(Doctor, AGpuThatIsTooOldIsNoFailure) {
-  const Diagnosis diagnosis = Diagnose(&StandInDriver({.architecture = 70}));
+  const Diagnosis diagnosis =
+      Diagnose(&kernels::StandInDriver({.architecture = 70}));
   PSA_ASSERT_OK(diagnosis.status());
   EXPECT_THAT(ToText(diagnosis),
               ContainsRegex("not used +it is sm_70.*--device auto +cpu"));
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::cli

@@ -5,7 +5,7 @@
 #include "cli/commands/diagnosis.h"
 #include "kernels/cuda/loader.h"
 
-namespace psa {
+namespace psa::cli {
 
 void AddDoctorCommand(Command& root) {
   Command& command = root.AddSubcommand(
@@ -13,10 +13,10 @@ void AddDoctorCommand(Command& root) {
   bool& json = command.Own<bool>();
   command.AddFlag("json", &json, "Print JSON instead of a table");
   command.OnRun([&json] {
-    const Diagnosis diagnosis = Diagnose(LoadCudaDriver());
+    const Diagnosis diagnosis = Diagnose(kernels::LoadCudaDriver());
     std::cout << (json ? ToJson(diagnosis) : ToText(diagnosis)) << std::flush;
     return diagnosis.status();
   });
 }
 
-}  // namespace psa
+}  // namespace psa::cli

@@ -12,12 +12,12 @@
 #include "cli/flags/flag_bounds.h"
 #include "cli/output/console.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 struct EvalFlags {
   EngineFlags engine;
-  EvalOptions options;
+  bench::EvalOptions options;
   std::vector<std::string> data;
   bool passkey = false;
   std::vector<std::string> settings;
@@ -32,24 +32,27 @@ absl::Status Check(const EvalFlags& flags) {
         "give --data FILE (QMSum or LongBench JSONL, or any text), or "
         "--passkey");
   }
-  const EvalOptions& options = flags.options;
-  return CheckBounds({{"cases", 1.0 * options.cases, 1, 10000},
-                      {"context", 1.0 * options.context, 16, kLongestContext},
-                      {"steps", 1.0 * options.steps, 1, 4096},
-                      {"max-tokens", 1.0 * options.max_tokens, 0, 4096},
-                      {"target", flags.target.value_or(1), 0.01, 1}});
+  const bench::EvalOptions& options = flags.options;
+  return CheckBounds(
+      {{"cases", 1.0 * options.cases, 1, 10000},
+       {"context", 1.0 * options.context, 16, worker::kLongestContext},
+       {"steps", 1.0 * options.steps, 1, 4096},
+       {"max-tokens", 1.0 * options.max_tokens, 0, 4096},
+       {"target", flags.target.value_or(1), 0.01, 1}});
 }
 
-absl::StatusOr<Evaluation> RunEvaluation(const EvalFlags& flags) {
-  EvalOptions options = flags.options;
-  PSA_ASSIGN_OR_RETURN(const EngineOptions engine, flags.engine.Options());
+absl::StatusOr<bench::Evaluation> RunEvaluation(const EvalFlags& flags) {
+  bench::EvalOptions options = flags.options;
+  PSA_ASSIGN_OR_RETURN(const worker::EngineOptions engine,
+                       flags.engine.Options());
   std::vector<std::string> specs = flags.settings;
   if (specs.empty()) specs = {flags.target ? "all" : "default"};
   PSA_ASSIGN_OR_RETURN(options.settings,
-                       ParseSettings(specs, engine.attention));
-  PSA_ASSIGN_OR_RETURN(auto datasets, ReadDatasets(flags.data, Warn));
+                       bench::ParseSettings(specs, engine.attention));
+  PSA_ASSIGN_OR_RETURN(auto datasets, bench::ReadDatasets(flags.data, Warn));
   if (flags.passkey) {
-    datasets.push_back(MakePasskeyDataset(options.cases, options.context));
+    datasets.push_back(
+        bench::MakePasskeyDataset(options.cases, options.context));
   }
   PSA_ASSIGN_OR_RETURN(const auto model, flags.engine.OpenModel());
   if (!flags.report.empty()) {
@@ -57,18 +60,20 @@ absl::StatusOr<Evaluation> RunEvaluation(const EvalFlags& flags) {
     inputs.insert(inputs.end(), flags.data.begin(), flags.data.end());
     PSA_RETURN_IF_ERROR(CheckOutputFile(flags.report, inputs));
   }
-  ProgressBar progress;
-  return Evaluate(*model, engine, datasets, options, progress.Callback());
+  bench::ProgressBar progress;
+  return bench::Evaluate(*model, engine, datasets, options,
+                         progress.Callback());
 }
 
 absl::Status Run(const EvalFlags& flags) {
   PSA_RETURN_IF_ERROR(Check(flags));
-  PSA_ASSIGN_OR_RETURN(Evaluation evaluation, RunEvaluation(flags));
+  PSA_ASSIGN_OR_RETURN(bench::Evaluation evaluation, RunEvaluation(flags));
   evaluation.target = flags.target;
-  std::cout << (flags.json ? ToJsonText(evaluation) : ToText(evaluation))
+  std::cout << (flags.json ? bench::ToJsonText(evaluation)
+                           : bench::ToText(evaluation))
             << std::flush;
   if (flags.report.empty()) return absl::OkStatus();
-  return WriteOutputFile(flags.report, ToHtml(evaluation));
+  return WriteOutputFile(flags.report, bench::ToHtml(evaluation));
 }
 
 }  // namespace
@@ -104,4 +109,4 @@ void AddEvalCommand(Command& root) {
   command.OnRun([&flags] { return Run(flags); });
 }
 
-}  // namespace psa
+}  // namespace psa::cli

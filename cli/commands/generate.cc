@@ -16,7 +16,7 @@
 #include "scheduler/openai/reply.h"
 #include "scheduler/text/reply_builder.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 struct Flags {
@@ -101,13 +101,13 @@ absl::Status Generate(const Command& command, const Flags& flags) {
   bool written = true;
   const absl::StatusOr<v1::Summary> summary = session.client->Generate(
       request, [&](const v1::GenerateStreamResponse& event) {
-        Accumulate(event, reply);
+        scheduler::Accumulate(event, reply);
         return written = printer.Show(event);
       });
   printer.Finish();
   if (summary.ok() && flags.json) {
     *reply.mutable_summary() = *summary;
-    written = (std::cout << ReplyJson(reply) << "\n").flush().good();
+    written = (std::cout << scheduler::ReplyJson(reply) << "\n").flush().good();
   }
   if (!written) return absl::DataLossError("cannot write to standard output");
   PSA_RETURN_IF_ERROR(summary.status());
@@ -131,4 +131,4 @@ void AddGenerateCommand(Command& root) {
   command.OnRun([&command, &flags] { return Generate(command, flags); });
 }
 
-}  // namespace psa
+}  // namespace psa::cli

@@ -3,11 +3,11 @@
 
 #include "cli/flags/command.h"
 
-namespace psa {
+namespace psa::cli {
 
 // Adds `psa generate`.
 void AddGenerateCommand(Command& root);
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_COMMANDS_GENERATE_H_

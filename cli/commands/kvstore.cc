@@ -10,14 +10,14 @@
 #include "supervisor/heartbeat.h"
 #include "supervisor/stop_signals.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 struct KvStoreFlags {
   StoreFlags store;
   int workers = 1;
   std::string socket;
-  SupervisedFlags supervised;
+  supervisor::SupervisedFlags supervised;
 };
 
 KvStoreFlags& AddSharedFlags(Command& command,
@@ -32,7 +32,7 @@ KvStoreFlags& AddSharedFlags(Command& command,
 
 absl::Status RunKvStore(const KvStoreFlags& flags) {
   PSA_RETURN_IF_ERROR(flags.supervised.Apply("kvstore"));
-  PSA_ASSIGN_OR_RETURN(StoreOptions options, flags.store.Options());
+  PSA_ASSIGN_OR_RETURN(kvstore::StoreOptions options, flags.store.Options());
   options.pools = flags.workers;
   if (const int64_t available = AvailableMemoryBytes();
       options.pool_bytes > available) {
@@ -40,16 +40,16 @@ absl::Status RunKvStore(const KvStoreFlags& flags) {
                                 FormatBytes(available) +
                                 " of memory that is free");
   }
-  const StopSignals stop;
+  const supervisor::StopSignals stop;
   PSA_ASSIGN_OR_RETURN(const auto server,
-                       KvStoreServer::Start(flags.socket, options));
+                       kvstore::KvStoreServer::Start(flags.socket, options));
   PSA_ASSIGN_OR_RETURN(
       const auto metrics,
-      MetricsSocket::Open(flags.supervised.metrics_socket, [&server] {
-        return KvStoreMetricsText(server->Stats());
-      }));
-  Heartbeat heartbeat(flags.supervised.ready_fd);
-  heartbeat.Report(kServing);
+      monitoring::MetricsSocket::Open(
+          flags.supervised.metrics_socket,
+          [&server] { return kvstore::KvStoreMetricsText(server->Stats()); }));
+  supervisor::Heartbeat heartbeat(flags.supervised.ready_fd);
+  heartbeat.Report(supervisor::kServing);
   stop.Wait();
   return absl::OkStatus();
 }
@@ -68,4 +68,4 @@ void AddKvStoreCommand(Command& root) {
   command.OnRun([&flags] { return RunKvStore(flags); });
 }
 
-}  // namespace psa
+}  // namespace psa::cli

@@ -11,7 +11,7 @@
 #include "scheduler/http/server.h"
 #include "supervisor/stop_signals.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 struct NodeFlags {
@@ -22,25 +22,26 @@ struct NodeFlags {
   ServerTls tls;
 };
 
-HttpPart Text(int status, std::string body,
-              const char* type = "text/plain; charset=utf-8") {
+scheduler::HttpPart Text(int status, std::string body,
+                         const char* type = "text/plain; charset=utf-8") {
   return {.status = status,
           .headers = {{"Content-Type", type}},
           .body = std::move(body)};
 }
 
 // The routes for probes and for Prometheus.
-class NodeRoutes : public HttpHandler {
+class NodeRoutes : public scheduler::HttpHandler {
  public:
-  explicit NodeRoutes(const Supervisor& supervisor) : supervisor_(supervisor) {}
+  explicit NodeRoutes(const supervisor::Supervisor& supervisor)
+      : supervisor_(supervisor) {}
 
-  std::optional<HttpPart> AnswerAtOnce(
-      const HttpRequest& request) const override {
+  std::optional<scheduler::HttpPart> AnswerAtOnce(
+      const scheduler::HttpRequest& request) const override {
     const std::string& path = request.path;
     if (path != "/live" && path != "/health" && path != "/metrics")
       return Refusal(404, "a node serves only /live, /health and /metrics");
     if (request.method != "GET") {
-      HttpPart refusal = Refusal(405, "use GET");
+      scheduler::HttpPart refusal = Refusal(405, "use GET");
       refusal.headers.emplace_back("Allow", "GET, HEAD");
       return refusal;
     }
@@ -49,37 +50,38 @@ class NodeRoutes : public HttpHandler {
     return Refusal(503, "a worker is starting, leaving or without a scheduler");
   }
 
-  std::unique_ptr<HttpResponse> Answer(
-      const HttpRequest& /*request*/,
+  std::unique_ptr<scheduler::HttpResponse> Answer(
+      const scheduler::HttpRequest& /*request*/,
       const std::function<void()>& /*wake*/) const override {
     return Ready(Text(200,
-                      GatherMetrics(supervisor_.MetricsText(),
-                                    supervisor_.children_sockets()),
-                      kMetricsContentType));
+                      monitoring::GatherMetrics(supervisor_.MetricsText(),
+                                                supervisor_.children_sockets()),
+                      monitoring::kMetricsContentType));
   }
 
-  HttpPart Refusal(int status, absl::string_view cause) const override {
+  scheduler::HttpPart Refusal(int status,
+                              absl::string_view cause) const override {
     return Text(status, std::string(cause) + "\n");
   }
 
  private:
-  const Supervisor& supervisor_;
+  const supervisor::Supervisor& supervisor_;
 };
 
 absl::Status RunNode(const Command& command, const NodeFlags& flags) {
   PSA_RETURN_IF_ERROR(flags.daemon.log.Apply("supervisor"));
   PSA_RETURN_IF_ERROR(flags.link.Validate());
-  const StopSignals signals;
-  PSA_ASSIGN_OR_RETURN(SupervisorOptions options,
+  const supervisor::StopSignals signals;
+  PSA_ASSIGN_OR_RETURN(supervisor::SupervisorOptions options,
                        OptionsForChildren(command, flags.daemon.workers));
-  Supervisor supervisor(std::move(options));
+  supervisor::Supervisor supervisor(std::move(options));
 
   PSA_ASSIGN_OR_RETURN(const TcpHost host, TcpHost::Resolve(flags.host));
   PSA_RETURN_IF_ERROR(host.CheckFree(flags.port, "--port"));
   const NodeRoutes routes(supervisor);
   PSA_ASSIGN_OR_RETURN(
       const auto http,
-      ListenForHttp(host.address(), flags.port, routes, flags.tls));
+      scheduler::ListenForHttp(host.address(), flags.port, routes, flags.tls));
   return supervisor.Serve(
       signals, [&] { AnnounceReady("http=" + host.With(http->port())); });
 }
@@ -98,4 +100,4 @@ void AddNodeCommand(Command& root) {
   command.OnRun([&command, &flags] { return RunNode(command, flags); });
 }
 
-}  // namespace psa
+}  // namespace psa::cli

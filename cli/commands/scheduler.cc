@@ -19,12 +19,12 @@
 #include "supervisor/stop_signals.h"
 #include "supervisor/timeouts.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 struct SchedulerFlags {
-  SchedulerServerOptions server;
-  Timeouts timeouts;
+  scheduler::SchedulerServerOptions server;
+  supervisor::Timeouts timeouts;
   int ready_fd = -1;
   bool heartbeat = false;
   LogFlags log;
@@ -32,7 +32,7 @@ struct SchedulerFlags {
 };
 
 void AddFrontEndFlags(Command& command, SchedulerFlags& flags) {
-  SchedulerServerOptions& options = flags.server;
+  scheduler::SchedulerServerOptions& options = flags.server;
   command.AddFlag("host", &options.host, "The address to listen on");
   command.AddFlag("port", &options.http_port, "The HTTP port; 0 for any");
   command.AddFlag("grpc-port", &options.grpc_port, "The gRPC port; 0 for any");
@@ -59,7 +59,7 @@ void AddFrontEndFlags(Command& command, SchedulerFlags& flags) {
 }
 
 absl::Status Validate(const SchedulerFlags& flags) {
-  const SchedulerServerOptions& server = flags.server;
+  const scheduler::SchedulerServerOptions& server = flags.server;
   const std::pair<bool, const char*> rules[] = {
       {!server.model_path.empty(), "--model is required"},
       {!server.worker_target.empty(), "--worker-listen is required"},
@@ -88,8 +88,9 @@ void RaiseDescriptorLimit() {
 
 // Returns when the requests have ended, the time is up, or another signal
 // comes.
-void Drain(SchedulerServer& server, const Timeouts& timeouts,
-           const StopSignals& signals) {
+void Drain(scheduler::SchedulerServer& server,
+           const supervisor::Timeouts& timeouts,
+           const supervisor::StopSignals& signals) {
   server.StopAccepting();
   if (server.idle()) return;
   Log(LogLevel::kInfo, "draining",
@@ -112,14 +113,15 @@ absl::Status RunScheduler(SchedulerFlags flags) {
       absl::StrSplit(flags.metrics_sockets, ',', absl::SkipEmpty());
   RaiseDescriptorLimit();
   std::signal(SIGPIPE, SIG_IGN);
-  const StopSignals stop;
+  const supervisor::StopSignals stop;
 
   FileDescriptor ready(flags.ready_fd);
   flags.server.on_heartbeat = [&](const std::string& addresses) {
     if (ready.valid()) dprintf(ready.get(), "%s\n", addresses.c_str());
     if (!flags.heartbeat) ready = FileDescriptor();
   };
-  PSA_ASSIGN_OR_RETURN(const auto server, SchedulerServer::Start(flags.server));
+  PSA_ASSIGN_OR_RETURN(const auto server,
+                       scheduler::SchedulerServer::Start(flags.server));
   if (stop.Wait() == SIGTERM) Drain(*server, flags.timeouts, stop);
   return absl::OkStatus();
 }
@@ -155,4 +157,4 @@ void AddSchedulerCommand(Command& root) {
   command.OnRun([&flags] { return RunScheduler(flags); });
 }
 
-}  // namespace psa
+}  // namespace psa::cli

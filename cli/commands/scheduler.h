@@ -3,7 +3,7 @@
 
 #include "cli/flags/command.h"
 
-namespace psa {
+namespace psa::cli {
 
 // Adds `psa scheduler`.
 void AddSchedulerCommand(Command& root);
@@ -12,6 +12,6 @@ void AddSchedulerCommand(Command& root);
 // them on to a scheduler.
 void AddFrontEndFlags(Command& command);
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_COMMANDS_SCHEDULER_H_

@@ -8,20 +8,20 @@
 #include "monitoring/metrics_socket.h"
 #include "supervisor/stop_signals.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 absl::Status RunServer(const Command& command, const DaemonFlags& flags) {
   PSA_RETURN_IF_ERROR(flags.log.Apply("supervisor"));
-  const StopSignals signals;
-  PSA_ASSIGN_OR_RETURN(SupervisorOptions options,
+  const supervisor::StopSignals signals;
+  PSA_ASSIGN_OR_RETURN(supervisor::SupervisorOptions options,
                        OptionsForChildren(command, flags.workers));
   options.with_scheduler = true;
-  Supervisor supervisor(std::move(options));
-  PSA_ASSIGN_OR_RETURN(
-      const auto metrics,
-      MetricsSocket::Open(supervisor.metrics_socket(),
-                          [&supervisor] { return supervisor.MetricsText(); }));
+  supervisor::Supervisor supervisor(std::move(options));
+  PSA_ASSIGN_OR_RETURN(const auto metrics,
+                       monitoring::MetricsSocket::Open(
+                           supervisor.metrics_socket(),
+                           [&supervisor] { return supervisor.MetricsText(); }));
   return supervisor.Serve(
       signals, [&supervisor] { AnnounceReady(supervisor.addresses()); });
 }
@@ -37,4 +37,4 @@ void AddServeCommand(Command& root) {
   command.OnRun([&command, &flags] { return RunServer(command, flags); });
 }
 
-}  // namespace psa
+}  // namespace psa::cli

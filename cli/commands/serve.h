@@ -3,10 +3,10 @@
 
 #include "cli/flags/command.h"
 
-namespace psa {
+namespace psa::cli {
 
 void AddServeCommand(Command& root);
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_COMMANDS_SERVE_H_

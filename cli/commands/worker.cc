@@ -18,14 +18,14 @@
 #include "worker/scheduler_link.h"
 #include "worker/watchdog.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 struct WorkerFlags {
   EngineFlags engine;
   double audit_rate = 0.01;
   LinkFlags link;
-  SupervisedFlags supervised;
+  supervisor::SupervisedFlags supervised;
   int index = 0;
   std::string kvstore_socket = "psa-kvstore";
 };
@@ -61,43 +61,48 @@ absl::Status RunWorker(const WorkerFlags& flags) {
   PSA_RETURN_IF_ERROR(flags.supervised.Apply(
       flags.index == 0 ? "worker" : absl::StrCat("worker-", flags.index)));
   PSA_RETURN_IF_ERROR(Validate(flags));
-  PSA_ASSIGN_OR_RETURN(EngineOptions options, flags.engine.Options());
+  PSA_ASSIGN_OR_RETURN(worker::EngineOptions options, flags.engine.Options());
   options.worker_index = flags.index;
 
-  const StopSignals signals;
-  Heartbeat heartbeat(flags.supervised.ready_fd);
-  WorkerMetrics metrics(flags.index);
-  PSA_ASSIGN_OR_RETURN(const auto metrics_socket,
-                       MetricsSocket::Open(flags.supervised.metrics_socket,
-                                           [&] { return metrics.Text(); }));
+  const supervisor::StopSignals signals;
+  supervisor::Heartbeat heartbeat(flags.supervised.ready_fd);
+  worker::WorkerMetrics metrics(flags.index);
+  PSA_ASSIGN_OR_RETURN(
+      const auto metrics_socket,
+      monitoring::MetricsSocket::Open(flags.supervised.metrics_socket,
+                                      [&] { return metrics.Text(); }));
   PSA_ASSIGN_OR_RETURN(const auto link,
-                       SchedulerLink::Create(
+                       worker::SchedulerLink::Create(
                            {.target = flags.link.scheduler,
                             .tls = flags.link.tls,
                             .own_user_only = flags.supervised.ready_fd >= 0,
                             .on_joined =
                                 [&heartbeat](bool joined) {
-                                  heartbeat.Report(joined ? kServing : kLoaded);
+                                  heartbeat.Report(joined
+                                                       ? supervisor::kServing
+                                                       : supervisor::kLoaded);
                                 }},
                            metrics));
-  PSA_ASSIGN_OR_RETURN(const auto watch,
-                       WorkerWatch::Start(signals, flags.link.timeouts, *link));
+  PSA_ASSIGN_OR_RETURN(
+      const auto watch,
+      worker::WorkerWatch::Start(signals, flags.link.timeouts, *link));
 
   PSA_ASSIGN_OR_RETURN(const auto model, flags.engine.OpenModel());
   v1::WorkerHello identity;
   identity.set_name(WorkerName(flags));
   identity.set_secret(flags.link.secret);
   identity.set_model_fingerprint(model->Fingerprint());
-  const auto kvstore = NewKvStoreClient(flags.kvstore_socket, flags.index);
+  const auto kvstore =
+      kvstore::NewKvStoreClient(flags.kvstore_socket, flags.index);
   PSA_ASSIGN_OR_RETURN(const auto engine,
-                       Engine::Create(*model, options, kvstore.get()));
+                       worker::Engine::Create(*model, options, kvstore.get()));
   Log(LogLevel::kInfo,
       absl::StrCat(model->name(), " on ", engine->device(), ", context ",
                    engine->options().max_context, ", KV pool up to ",
                    FormatBytes(engine->budget().pool)));
 
   watch->Loaded(kvstore->lifeline());
-  heartbeat.Report(kLoaded);
+  heartbeat.Report(supervisor::kLoaded);
   return link->Run(identity, *engine, flags.audit_rate);
 }
 
@@ -138,4 +143,4 @@ void AddWorkerCommand(Command& root) {
   command.OnRun([&flags] { return RunWorker(flags); });
 }
 
-}  // namespace psa
+}  // namespace psa::cli

@@ -8,7 +8,7 @@
 #include "cli/flags/command.h"
 #include "supervisor/timeouts.h"
 
-namespace psa {
+namespace psa::cli {
 
 void AddWorkerCommand(Command& root);
 
@@ -25,9 +25,9 @@ struct LinkFlags {
   ClientTls tls;
   // Empty for the host's name.
   std::string node_name;
-  Timeouts timeouts;
+  supervisor::Timeouts timeouts;
 };
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_COMMANDS_WORKER_H_

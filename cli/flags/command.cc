@@ -19,7 +19,7 @@
 #include "absl/strings/str_replace.h"
 #include "base/log.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 // Lists the variables that only pass on a parent process's command line.
@@ -260,4 +260,4 @@ int Command::Main(int argc, char** argv) {
   return 1;
 }
 
-}  // namespace psa
+}  // namespace psa::cli

@@ -19,7 +19,7 @@ namespace CLI {
 class App;
 }
 
-namespace psa {
+namespace psa::cli {
 
 // Environment variables by name.
 using Environment = std::map<std::string, std::string>;
@@ -104,6 +104,6 @@ class Command {
   std::function<absl::Status()> action_;
 };
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_FLAGS_COMMAND_H_

@@ -5,7 +5,7 @@
 #include "base/status_macros.h"
 #include "kernels/summary.h"
 
-namespace psa {
+namespace psa::cli {
 
 void EngineFlags::AddTo(Command& command) {
   command.AddPathFlag("model", &model_, "A GGUF file or a Hugging Face folder");
@@ -37,15 +37,15 @@ void EngineFlags::AddTo(Command& command) {
                   "The 32-token blocks that topk reads");
   command.AddFlag(
       "summary", &options_.attention.summary,
-      "What ranks the blocks: " + absl::StrJoin(SummaryNames(), ", "));
+      "What ranks the blocks: " + absl::StrJoin(kernels::SummaryNames(), ", "));
 }
 
-absl::StatusOr<EngineOptions> EngineFlags::Options() const {
-  EngineOptions options = options_;
+absl::StatusOr<worker::EngineOptions> EngineFlags::Options() const {
+  worker::EngineOptions options = options_;
   if (attention_ == "dense") {
-    options.attention.mode = AttentionMode::kDense;
+    options.attention.mode = kernels::AttentionMode::kDense;
   } else if (attention_ == "topk") {
-    options.attention.mode = AttentionMode::kTopK;
+    options.attention.mode = kernels::AttentionMode::kTopK;
   } else if (attention_ != "progressive") {
     return absl::InvalidArgumentError(
         absl::StrCat("--attention must be progressive, dense or topk, not \"",
@@ -55,9 +55,9 @@ absl::StatusOr<EngineOptions> EngineFlags::Options() const {
   return options;
 }
 
-absl::StatusOr<std::unique_ptr<Model>> EngineFlags::OpenModel() const {
+absl::StatusOr<std::unique_ptr<model::Model>> EngineFlags::OpenModel() const {
   if (model_.empty()) return absl::InvalidArgumentError("--model is required");
-  return Model::Open(model_);
+  return model::Model::Open(model_);
 }
 
-}  // namespace psa
+}  // namespace psa::cli

@@ -9,7 +9,7 @@
 #include "model/model.h"
 #include "worker/engine/engine_options.h"
 
-namespace psa {
+namespace psa::cli {
 
 // The flags of every command that runs a model.
 class EngineFlags {
@@ -19,15 +19,15 @@ class EngineFlags {
   void AddTo(Command& command);
 
   // An error names the flag that is wrong.
-  absl::StatusOr<EngineOptions> Options() const;
-  absl::StatusOr<std::unique_ptr<Model>> OpenModel() const;
+  absl::StatusOr<worker::EngineOptions> Options() const;
+  absl::StatusOr<std::unique_ptr<model::Model>> OpenModel() const;
 
  private:
   std::string model_;
   std::string attention_ = "progressive";
-  EngineOptions options_;
+  worker::EngineOptions options_;
 };
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_FLAGS_ENGINE_FLAGS_H_

@@ -7,7 +7,7 @@
 #include "absl/status/status.h"
 #include "absl/strings/str_format.h"
 
-namespace psa {
+namespace psa::cli {
 
 struct FlagBound {
   const char* flag;
@@ -28,6 +28,6 @@ inline absl::Status CheckBounds(std::initializer_list<FlagBound> bounds) {
   return absl::OkStatus();
 }
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_FLAGS_FLAG_BOUNDS_H_

@@ -8,7 +8,7 @@
 #include "cli/flags/tls_flags.h"
 #include "scheduler/attention_mode.h"
 
-namespace psa {
+namespace psa::cli {
 
 void GenerateFlags::AddTo(Command& command) {
   command_ = &command;
@@ -69,10 +69,10 @@ absl::Status GenerateFlags::ReadAttention(
     v1::AttentionOptions& attention) const {
   Environment given = command_->GivenFlags();
   if (command_->Given("attention")) {
-    const auto mode = AttentionModeNamed(given["PSA_ATTENTION"]);
+    const auto mode = scheduler::AttentionModeNamed(given["PSA_ATTENTION"]);
     if (!mode) {
       return absl::InvalidArgumentError(
-          absl::StrCat("--attention must be ", kAttentionModeNames));
+          absl::StrCat("--attention must be ", scheduler::kAttentionModeNames));
     }
     attention.set_mode(*mode);
   }
@@ -113,8 +113,8 @@ absl::StatusOr<Session> GenerateFlags::Connect() const {
   if (local) {
     PSA_ASSIGN_OR_RETURN(session.local_server, LocalServer::Start(*command_));
     PSA_ASSIGN_OR_RETURN(session.client,
-                         Client::Dial(session.local_server->address(),
-                                      session.local_server->api_key()));
+                         client::Client::Dial(session.local_server->address(),
+                                              session.local_server->api_key()));
   } else if (absl::StartsWith(server_, "http://") ||
              absl::StartsWith(server_, "https://")) {
     return absl::InvalidArgumentError(
@@ -124,7 +124,8 @@ absl::StatusOr<Session> GenerateFlags::Connect() const {
     return absl::InvalidArgumentError(
         "with --server, give --chat-template to the server");
   } else {
-    PSA_ASSIGN_OR_RETURN(session.client, Client::Dial(server_, api_key_, tls_));
+    PSA_ASSIGN_OR_RETURN(session.client,
+                         client::Client::Dial(server_, api_key_, tls_));
   }
   PSA_ASSIGN_OR_RETURN(session.model, session.client->GetModel());
   return session;
@@ -151,4 +152,4 @@ std::string AfterDocument(const std::string& document,
   return absl::StrCat(document, apart ? "" : "\n", text);
 }
 
-}  // namespace psa
+}  // namespace psa::cli

@@ -15,12 +15,12 @@
 #include "cli/local_server.h"
 #include "client/client.h"
 
-namespace psa {
+namespace psa::cli {
 
 struct Session {
   // Null with --server.
   std::unique_ptr<LocalServer> local_server;
-  std::unique_ptr<Client> client;
+  std::unique_ptr<client::Client> client;
   v1::GetModelResponse model;
 };
 
@@ -67,6 +67,6 @@ void AddMessage(const std::string& role, const std::string& content,
 // A document and then a question about it, which starts on a line of its own.
 std::string AfterDocument(const std::string& document, const std::string& text);
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_FLAGS_GENERATE_FLAGS_H_

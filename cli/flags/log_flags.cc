@@ -6,7 +6,7 @@
 #include "base/log.h"
 #include "grpc/support/log.h"
 
-namespace psa {
+namespace psa::cli {
 
 void LogFlags::AddTo(Command& command) {
   command.AddFlag("log-format", &format_, "text, or json for an object a line");
@@ -30,4 +30,4 @@ absl::Status LogFlags::Apply(absl::string_view process) const {
   return absl::OkStatus();
 }
 
-}  // namespace psa
+}  // namespace psa::cli

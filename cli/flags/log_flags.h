@@ -6,7 +6,7 @@
 #include "absl/status/status.h"
 #include "cli/flags/command.h"
 
-namespace psa {
+namespace psa::cli {
 
 // The flags of every command that runs a server's process.
 class LogFlags {
@@ -23,6 +23,6 @@ class LogFlags {
   bool quiet_ = false;
 };
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_FLAGS_LOG_FLAGS_H_

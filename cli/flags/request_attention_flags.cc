@@ -5,7 +5,7 @@
 #include "absl/strings/str_cat.h"
 #include "scheduler/attention_mode.h"
 
-namespace psa {
+namespace psa::cli {
 
 void RequestAttentionFlags::AddTo(Command& command) {
   command.AddFlag("attention", &mode_,
@@ -17,11 +17,11 @@ void RequestAttentionFlags::AddTo(Command& command) {
 
 absl::StatusOr<v1::AttentionOptions> RequestAttentionFlags::Options() const {
   v1::AttentionOptions options;
-  if (const auto mode = AttentionModeNamed(mode_)) {
+  if (const auto mode = scheduler::AttentionModeNamed(mode_)) {
     options.set_mode(*mode);
   } else if (!mode_.empty()) {
     return absl::InvalidArgumentError(
-        absl::StrCat("--attention must be ", kAttentionModeNames));
+        absl::StrCat("--attention must be ", scheduler::kAttentionModeNames));
   }
   // The server checks the values.
   if (threshold_) options.set_threshold(*threshold_);
@@ -29,4 +29,4 @@ absl::StatusOr<v1::AttentionOptions> RequestAttentionFlags::Options() const {
   return options;
 }
 
-}  // namespace psa
+}  // namespace psa::cli

@@ -8,7 +8,7 @@
 #include "cli/flags/command.h"
 #include "psa/v1/decoding.pb.h"
 
-namespace psa {
+namespace psa::cli {
 
 // How a client's requests attend. What is not given is left to the server.
 class RequestAttentionFlags {
@@ -24,6 +24,6 @@ class RequestAttentionFlags {
   std::optional<int> top_k_blocks_;
 };
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_FLAGS_REQUEST_ATTENTION_FLAGS_H_

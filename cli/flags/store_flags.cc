@@ -2,7 +2,7 @@
 
 #include "absl/strings/str_cat.h"
 
-namespace psa {
+namespace psa::cli {
 
 void StoreFlags::AddTo(Command& command) {
   command_ = &command;
@@ -23,7 +23,7 @@ void StoreFlags::AddTo(Command& command) {
       "$TMPDIR or /var/tmp");
 }
 
-absl::StatusOr<StoreOptions> StoreFlags::Options() const {
+absl::StatusOr<kvstore::StoreOptions> StoreFlags::Options() const {
   for (const auto& [flag, size] :
        {std::pair("--pool-size", pool_size_),
         std::pair("--host-cache-size", host_cache_size_),
@@ -32,11 +32,11 @@ absl::StatusOr<StoreOptions> StoreFlags::Options() const {
     if (size.bytes < 0 || size.bytes > kLargest)
       return absl::InvalidArgumentError(absl::StrCat(flag, " is too large"));
   }
-  StoreOptions options = options_;
+  kvstore::StoreOptions options = options_;
   options.pool_bytes = pool_size_.bytes;
   options.host_bytes = host_cache_size_.bytes;
   if (command_->Given("cache-size")) options.disk_bytes = cache_size_.bytes;
   return options;
 }
 
-}  // namespace psa
+}  // namespace psa::cli

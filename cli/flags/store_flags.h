@@ -5,7 +5,7 @@
 #include "cli/flags/command.h"
 #include "kvstore/daemon/store_options.h"
 
-namespace psa {
+namespace psa::cli {
 
 // The flags that size a kvstore's memory and disk.
 class StoreFlags {
@@ -13,16 +13,16 @@ class StoreFlags {
   void AddTo(Command& command);
 
   // For one pool.
-  absl::StatusOr<StoreOptions> Options() const;
+  absl::StatusOr<kvstore::StoreOptions> Options() const;
 
  private:
   const Command* command_ = nullptr;
-  StoreOptions options_;
+  kvstore::StoreOptions options_;
   ByteSize pool_size_;
   ByteSize host_cache_size_;
   ByteSize cache_size_;
 };
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_FLAGS_STORE_FLAGS_H_

@@ -13,7 +13,7 @@
 #include "kernels/cuda/loader.h"
 #include "model/model.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 constexpr int kMaxWorkers = 64;
@@ -25,7 +25,7 @@ int DefaultWorkers(const Environment& settings) {
       device->second != "cuda") {
     return 1;
   }
-  const absl::StatusOr<GpuDriver*> driver = LoadCudaDriver();
+  const absl::StatusOr<kernels::GpuDriver*> driver = kernels::LoadCudaDriver();
   if (!driver.ok()) return 1;
   const auto gpus = (*driver)->List();
   return gpus.ok() ? static_cast<int>(gpus->size()) : 1;
@@ -38,15 +38,16 @@ void AddChildFlags(Command& command) {
   AddKvStoreFlags(command);
 }
 
-absl::StatusOr<SupervisorOptions> OptionsForChildren(const Command& command,
-                                                     int workers) {
+absl::StatusOr<supervisor::SupervisorOptions> OptionsForChildren(
+    const Command& command, int workers) {
   Environment settings = command.GivenFlags();
   if (settings["PSA_MODEL"].empty())
     return absl::InvalidArgumentError("--model is required");
   PSA_RETURN_IF_ERROR(
       CheckBounds({{"workers", static_cast<double>(workers), 0, kMaxWorkers}}));
-  PSA_ASSIGN_OR_RETURN(const Timeouts timeouts, Timeouts::From(settings));
-  PSA_ASSIGN_OR_RETURN(auto model, Model::Open(settings["PSA_MODEL"]));
+  PSA_ASSIGN_OR_RETURN(const supervisor::Timeouts timeouts,
+                       supervisor::Timeouts::From(settings));
+  PSA_ASSIGN_OR_RETURN(auto model, model::Model::Open(settings["PSA_MODEL"]));
 
   if (workers == 0) workers = DefaultWorkers(settings);
   // Left alone, each worker would take every core.
@@ -55,10 +56,10 @@ absl::StatusOr<SupervisorOptions> OptionsForChildren(const Command& command,
     settings["PSA_THREADS"] =
         std::to_string(std::max(1, UsableCores() / workers));
   }
-  return SupervisorOptions{.settings = std::move(settings),
-                           .timeouts = timeouts,
-                           .workers = workers,
-                           .model = std::move(model)};
+  return supervisor::SupervisorOptions{.settings = std::move(settings),
+                                       .timeouts = timeouts,
+                                       .workers = workers,
+                                       .model = std::move(model)};
 }
 
 void DaemonFlags::AddTo(Command& command) {
@@ -76,4 +77,4 @@ void AnnounceReady(const std::string& addresses) {
   }
 }
 
-}  // namespace psa
+}  // namespace psa::cli

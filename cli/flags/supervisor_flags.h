@@ -10,7 +10,7 @@
 #include "cli/flags/log_flags.h"
 #include "supervisor/supervisor.h"
 
-namespace psa {
+namespace psa::cli {
 
 // Adds the engine's and the cache's flags, which only the children use.
 void AddChildFlags(Command& command);
@@ -18,8 +18,8 @@ void AddChildFlags(Command& command);
 // Hands the flags given to `command` on to `workers` workers, or with 0, to one
 // for each GPU. It checks the model, so that a bad file is reported once and
 // not by each child.
-absl::StatusOr<SupervisorOptions> OptionsForChildren(const Command& command,
-                                                     int workers);
+absl::StatusOr<supervisor::SupervisorOptions> OptionsForChildren(
+    const Command& command, int workers);
 
 // The flags of `psa serve` and `psa node`.
 struct DaemonFlags {
@@ -34,6 +34,6 @@ struct DaemonFlags {
 // each listener, with spaces between.
 void AnnounceReady(const std::string& addresses);
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_FLAGS_SUPERVISOR_FLAGS_H_

@@ -4,7 +4,7 @@
 #include "base/net/tls.h"
 #include "cli/flags/command.h"
 
-namespace psa {
+namespace psa::cli {
 
 inline void AddTlsFlags(Command& command, ServerTls& tls) {
   command.AddPathFlag("tls-cert", &tls.cert_path,
@@ -21,6 +21,6 @@ inline void AddTlsFlags(Command& command, ClientTls& tls) {
                   "The name in the server's certificate, if not its host");
 }
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_FLAGS_TLS_FLAGS_H_

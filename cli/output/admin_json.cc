@@ -5,7 +5,7 @@
 #include "cli/output/admin_output.h"
 #include "google/protobuf/reflection.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 using Json = nlohmann::ordered_json;
@@ -63,7 +63,7 @@ std::string Pick(const CacheReports& reports,
     for (const char* field : fields) row[field] = whole.at(field);
     list.push_back(std::move(row));
   }
-  return JsonText(list);
+  return bench::JsonText(list);
 }
 
 class JsonOutput final : public AdminOutput {
@@ -76,7 +76,7 @@ class JsonOutput final : public AdminOutput {
       worker["layers"] =
           report == layers.end() ? Json() : ToJson(report->second)["layers"];
     }
-    return JsonText(stats);
+    return bench::JsonText(stats);
   }
 
   std::string Top(const TopFrame& frame) const override {
@@ -86,25 +86,25 @@ class JsonOutput final : public AdminOutput {
     top["generated_tokens_per_second"] =
         frame.PerSecond(&v1::RequestTotals::generated_tokens);
     top["requests"] = ToJson(frame.requests)["requests"];
-    return JsonText(top);
+    return bench::JsonText(top);
   }
 
   std::string Workers(const v1::GetStatusResponse& status) const override {
-    return JsonText(ToJson(status)["workers"]);
+    return bench::JsonText(ToJson(status)["workers"]);
   }
 
   std::string Requests(const v1::ListRequestsResponse& list) const override {
-    return JsonText(ToJson(list)["requests"]);
+    return bench::JsonText(ToJson(list)["requests"]);
   }
 
   std::string Cancelled(
       const v1::CancelRequestResponse& response) const override {
-    return JsonText(ToJson(response));
+    return bench::JsonText(ToJson(response));
   }
 
   std::string Drained(const v1::DrainRequest&,
                       const v1::DrainResponse& response) const override {
-    return JsonText(ToJson(response));
+    return bench::JsonText(ToJson(response));
   }
 
   std::string Prompts(const CacheReports& reports) const override {
@@ -127,4 +127,4 @@ const AdminOutput& AdminJson() {
   return output;
 }
 
-}  // namespace psa
+}  // namespace psa::cli

@@ -6,7 +6,7 @@
 
 #include "psa/v1/admin.pb.h"
 
-namespace psa {
+namespace psa::cli {
 
 // By the worker's name.
 using CacheReports = std::map<std::string, v1::CacheReport>;
@@ -49,6 +49,6 @@ class AdminOutput {
 const AdminOutput& AdminTables();
 const AdminOutput& AdminJson();
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_OUTPUT_ADMIN_OUTPUT_H_

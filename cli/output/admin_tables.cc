@@ -9,7 +9,7 @@
 #include "bench/table.h"
 #include "cli/output/admin_output.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 using absl::StrCat;
@@ -19,16 +19,16 @@ std::string Bytes(uint64_t bytes) {
 }
 
 std::string Share(uint64_t part, uint64_t whole) {
-  return Percent(
+  return bench::Percent(
       whole == 0 ? NAN : static_cast<double>(part) / static_cast<double>(whole),
       1);
 }
 
 std::string Duration(double seconds) {
-  if (seconds < 120) return Fixed(seconds, 1) + " s";
-  if (seconds < 2 * 3600) return Fixed(seconds / 60, 0) + " min";
-  if (seconds < 2 * 86400) return Fixed(seconds / 3600, 1) + " h";
-  return Fixed(seconds / 86400, 1) + " days";
+  if (seconds < 120) return bench::Fixed(seconds, 1) + " s";
+  if (seconds < 2 * 3600) return bench::Fixed(seconds / 60, 0) + " min";
+  if (seconds < 2 * 86400) return bench::Fixed(seconds / 3600, 1) + " h";
+  return bench::Fixed(seconds / 86400, 1) + " days";
 }
 
 std::string Plural(uint64_t count, absl::string_view noun) {
@@ -36,7 +36,7 @@ std::string Plural(uint64_t count, absl::string_view noun) {
 }
 
 // `instead` is for a table without rows.
-std::string Show(const Table& table, const std::string& instead) {
+std::string Show(const bench::Table& table, const std::string& instead) {
   return table.rows.empty() ? instead + "\n" : ToText(table);
 }
 
@@ -59,11 +59,11 @@ std::string Summary(const v1::GetStatusResponse& status) {
 }
 
 std::string Tiers(const v1::GetStatusResponse& status) {
-  Table tiers = {.header = {"worker", "tier", "capacity", "used", "hits",
-                            "misses", "hit rate", "read", "written"},
-                 .label_columns = 2};
-  Table caches = {.header = {"worker", "held by requests", "prefix hits",
-                             "stalled", "damaged blocks"}};
+  bench::Table tiers = {.header = {"worker", "tier", "capacity", "used", "hits",
+                                   "misses", "hit rate", "read", "written"},
+                        .label_columns = 2};
+  bench::Table caches = {.header = {"worker", "held by requests", "prefix hits",
+                                    "stalled", "damaged blocks"}};
   for (const v1::WorkerStatus& worker : status.workers()) {
     if (!worker.has_cache()) continue;
     const v1::CacheStats& cache = worker.cache();
@@ -99,7 +99,7 @@ std::string Layers(const CacheReports& reports) {
       sum.misses += layer.misses();
     }
   }
-  Table table = {
+  bench::Table table = {
       .header = {"layer", "in the pool", "hits", "misses", "hit rate"}};
   for (const auto& [layer, sum] : sums) {
     table.rows.push_back({StrCat(layer), Bytes(sum.bytes), StrCat(sum.hits),
@@ -132,9 +132,9 @@ class TableOutput final : public AdminOutput {
   }
 
   std::string Workers(const v1::GetStatusResponse& status) const override {
-    Table table = {.header = {"worker", "state", "device", "joined for",
-                              "requests", "context", "pool", "held"},
-                   .label_columns = 3};
+    bench::Table table = {.header = {"worker", "state", "device", "joined for",
+                                     "requests", "context", "pool", "held"},
+                          .label_columns = 3};
     for (const v1::WorkerStatus& worker : status.workers()) {
       table.rows.push_back(
           {worker.name(), worker.state(), worker.device(),
@@ -146,9 +146,10 @@ class TableOutput final : public AdminOutput {
   }
 
   std::string Requests(const v1::ListRequestsResponse& list) const override {
-    Table table = {.header = {"request", "state", "worker", "age", "prompt",
-                              "cached", "generated", "resumes"},
-                   .label_columns = 3};
+    bench::Table table = {
+        .header = {"request", "state", "worker", "age", "prompt", "cached",
+                   "generated", "resumes"},
+        .label_columns = 3};
     for (const v1::RequestStatus& request : list.requests()) {
       table.rows.push_back(
           {request.id(), request.state(),
@@ -178,9 +179,9 @@ class TableOutput final : public AdminOutput {
   }
 
   std::string Prompts(const CacheReports& reports) const override {
-    Table table = {.header = {"worker", "id", "tokens", "shared before",
-                              "in the pool", "on disk", "last used"},
-                   .label_columns = 2};
+    bench::Table table = {.header = {"worker", "id", "tokens", "shared before",
+                                     "in the pool", "on disk", "last used"},
+                          .label_columns = 2};
     uint64_t count = 0;
     for (const auto& [worker, report] : reports) {
       count += report.prompt_count();
@@ -202,7 +203,8 @@ class TableOutput final : public AdminOutput {
   }
 
   std::string Evicted(const CacheReports& reports) const override {
-    Table table = {.header = {"worker", "evicted from the pool", "from disk"}};
+    bench::Table table = {
+        .header = {"worker", "evicted from the pool", "from disk"}};
     for (const auto& [worker, report] : reports) {
       table.rows.push_back({worker, Bytes(report.evicted_pool_bytes()),
                             Bytes(report.evicted_disk_bytes())});
@@ -211,7 +213,7 @@ class TableOutput final : public AdminOutput {
   }
 
   std::string Verified(const CacheReports& reports) const override {
-    Table table = {.header = {"worker", "verified", "damaged"}};
+    bench::Table table = {.header = {"worker", "verified", "damaged"}};
     for (const auto& [worker, report] : reports) {
       table.rows.push_back({worker, Bytes(report.verified_bytes()),
                             Bytes(report.damaged_bytes())});
@@ -227,4 +229,4 @@ const AdminOutput& AdminTables() {
   return output;
 }
 
-}  // namespace psa
+}  // namespace psa::cli

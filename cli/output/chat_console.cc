@@ -11,7 +11,7 @@
 #include "base/text/text_file.h"
 #include "cli/output/console.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 // Posting is one of the few things that a signal handler may do.
@@ -61,4 +61,4 @@ absl::StatusOr<std::optional<std::string>> MessageReader::ReadLine() {
   return DecodeText(kName, line, Warn);
 }
 
-}  // namespace psa
+}  // namespace psa::cli

@@ -11,7 +11,7 @@
 #include "absl/status/statusor.h"
 #include "cli/output/line_editor.h"
 
-namespace psa {
+namespace psa::cli {
 
 // Takes over Ctrl-C for as long as it lives. At most one may exist.
 class InterruptWatcher {
@@ -46,6 +46,6 @@ class MessageReader {
   std::string unread_;
 };
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_OUTPUT_CHAT_CONSOLE_H_

@@ -8,7 +8,7 @@
 #include "absl/strings/string_view.h"
 #include "base/log.h"
 
-namespace psa {
+namespace psa::cli {
 
 // Writes to standard error, at once.
 inline void Tell(absl::string_view text) {
@@ -19,6 +19,6 @@ inline void Warn(absl::string_view warning) {
   Tell("warning: " + Printable(warning) + "\n");
 }
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_OUTPUT_CONSOLE_H_

@@ -11,7 +11,7 @@
 #include "base/log.h"
 #include "cli/output/console.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 constexpr char kClearLine[] = "\r\x1b[K";
@@ -119,4 +119,4 @@ void ReplyPrinter::EndThoughts() {
   if (std::exchange(thoughts_open_, false)) Tell("\n\n");
 }
 
-}  // namespace psa
+}  // namespace psa::cli

@@ -6,7 +6,7 @@
 
 #include "psa/v1/generation.pb.h"
 
-namespace psa {
+namespace psa::cli {
 
 // Shows one reply as it arrives: its text on standard output, and its thoughts,
 // prefill progress and speeds on standard error. Progress is shown only on a
@@ -40,6 +40,6 @@ class ReplyPrinter {
   bool line_open_ = false;
 };
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_OUTPUT_GENERATE_PRINTER_H_

@@ -18,7 +18,7 @@
 #include "base/text/utf8_codec.h"
 #include "cli/output/console.h"
 
-namespace psa {
+namespace psa::cli {
 namespace {
 
 constexpr int kHistoryLines = 1000;
@@ -192,4 +192,4 @@ std::unique_ptr<LineEditor> LineEditor::Open() {
   return nullptr;
 }
 
-}  // namespace psa
+}  // namespace psa::cli

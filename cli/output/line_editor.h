@@ -7,7 +7,7 @@
 
 #include "absl/status/statusor.h"
 
-namespace psa {
+namespace psa::cli {
 
 // Reads what a user types or pastes at the terminal, with history and the usual
 // keys. Left to itself, a terminal drops all but 4,095 bytes of a line, so it
@@ -28,6 +28,6 @@ class LineEditor {
   virtual void Interrupt() = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::cli
 
 #endif  // PSA_CLI_OUTPUT_LINE_EDITOR_H_

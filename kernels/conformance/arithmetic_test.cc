@@ -4,7 +4,7 @@
 #include "kernels/conformance/conformance.h"
 #include "kernels/weight_codes.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 double ToleranceOf(const TensorTypeInfo& type, bool precise,
@@ -216,4 +216,4 @@ TEST_P(Conformance, AnUploadsSourceCanBeReusedAtOnce) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

@@ -4,7 +4,7 @@
 
 #include "kernels/conformance/conformance.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 using Answer = TrialHead::Answer;
@@ -358,4 +358,4 @@ TEST_P(Conformance, NeitherRoundsNorOtherHeadsChangeABit) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

@@ -16,7 +16,7 @@
 #include "kernels/reference/reference_backend.h"
 #include "kernels/trial.h"
 
-namespace psa {
+namespace psa::kernels {
 
 // How far a back end may be from the reference, where back ends differ.
 struct Tolerances {
@@ -81,6 +81,6 @@ class Agreement : public Conformance {
   Trial plain_{*reference_};
 };
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_CONFORMANCE_CONFORMANCE_H_

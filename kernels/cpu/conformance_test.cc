@@ -12,7 +12,7 @@
 #include "kernels/cpu/score_summaries.h"
 #include "kernels/reference/attention.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 // The rounding's standard deviation is about 0.015 for the tests' keys.
@@ -120,4 +120,4 @@ INSTANTIATE_TEST_SUITE_P(, CpuBackend, testing::ValuesIn(InstructionSets()),
                          Conformance::Name);
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

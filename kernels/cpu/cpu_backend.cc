@@ -15,7 +15,7 @@
 #include "kernels/cpu/task_groups.h"
 #include "kernels/host_backend.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 // Less element-wise work than this many floats is not worth a second thread.
@@ -151,4 +151,4 @@ std::unique_ptr<Backend> NewCpuBackend(int threads) {
   return std::make_unique<CpuBackend>(threads);
 }
 
-}  // namespace psa
+}  // namespace psa::kernels

@@ -5,12 +5,12 @@
 
 #include "kernels/backend.h"
 
-namespace psa {
+namespace psa::kernels {
 
 // Vector kernels on `threads` threads, for the best instruction set that the
 // processor has.
 std::unique_ptr<Backend> NewCpuBackend(int threads);
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_CPU_CPU_BACKEND_H_

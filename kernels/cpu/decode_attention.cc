@@ -14,7 +14,7 @@
 #include "kernels/cpu/score_summaries.h"
 #include "kernels/cpu/task_groups.h"
 
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 namespace {
 
 // Bounds the partial results that wait to be merged.
@@ -217,4 +217,4 @@ std::unique_ptr<DecodeAttention> NewDecodeAttention(ThreadTeam& team) {
   return std::make_unique<CpuDecodeAttention>(team);
 }
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu

@@ -11,7 +11,7 @@
 #include "kernels/cpu/vector-inl.h"
 
 HWY_BEFORE_NAMESPACE();
-namespace psa::cpu::HWY_NAMESPACE {
+namespace psa::kernels::cpu::HWY_NAMESPACE {
 namespace {
 
 void RmsNormKernel(const float* input, const float* weight, float epsilon,
@@ -75,11 +75,11 @@ const char* TargetName() {
 }
 
 }  // namespace
-}  // namespace psa::cpu::HWY_NAMESPACE
+}  // namespace psa::kernels::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
 #if HWY_ONCE
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 HWY_EXPORT(RmsNormKernel);
 HWY_EXPORT(AddKernel);
@@ -107,5 +107,5 @@ void Rope(const float* turns, int head_size, bool interleaved, int width,
 
 const char* InstructionSet() { return HWY_DYNAMIC_DISPATCH(TargetName)(); }
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 #endif  // HWY_ONCE

@@ -4,7 +4,7 @@
 #ifndef PSA_KERNELS_CPU_ELEMENTWISE_H_
 #define PSA_KERNELS_CPU_ELEMENTWISE_H_
 
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 void RmsNorm(const float* input, const float* weight, float epsilon, int width,
              float* output);
@@ -16,6 +16,6 @@ void Rope(const float* turns, int head_size, bool interleaved, int width,
 // The instruction set that the kernels run on, for people to read.
 const char* InstructionSet();
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 
 #endif  // PSA_KERNELS_CPU_ELEMENTWISE_H_

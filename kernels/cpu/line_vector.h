@@ -4,7 +4,7 @@
 #include <cstddef>
 #include <vector>
 
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 // Scratch memory that begins on a cache line: no vector load straddles two, and
 // threads that write different lines do not contend.
@@ -29,6 +29,6 @@ class LineVector {
   std::vector<Line> lines_;
 };
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 
 #endif  // PSA_KERNELS_CPU_LINE_VECTOR_H_

@@ -10,7 +10,7 @@
 #include "kernels/cpu/vector-inl.h"
 
 HWY_BEFORE_NAMESPACE();
-namespace psa::cpu::HWY_NAMESPACE {
+namespace psa::kernels::cpu::HWY_NAMESPACE {
 namespace {
 
 constexpr int kPanelRows = kPanelVectors * kLanes;
@@ -339,11 +339,11 @@ void MultiplyPanelsKernel(const PackedMatrix& matrix, int begin, int end,
 }
 
 }  // namespace
-}  // namespace psa::cpu::HWY_NAMESPACE
+}  // namespace psa::kernels::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
 #if HWY_ONCE
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 HWY_EXPORT(LanesKernel);
 HWY_EXPORT(MultiplyPanelsKernel);
@@ -357,5 +357,5 @@ void MultiplyPanels(const PackedMatrix& matrix, int begin, int end,
                                              output);
 }
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 #endif  // HWY_ONCE

@@ -7,7 +7,7 @@
 #include "kernels/cpu/packed_matrix.h"
 #include "kernels/cpu/rounded_input.h"
 
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 // The floats in a vector of the instruction set in use.
 int VectorLanes();
@@ -18,6 +18,6 @@ void MultiplyPanels(const PackedMatrix& matrix, int begin, int end,
                     const Rows& input, const RoundedInput& rounded,
                     const Rows& output);
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 
 #endif  // PSA_KERNELS_CPU_MATMUL_H_

@@ -16,7 +16,7 @@
 #include "kernels/cpu/vector-inl.h"
 
 HWY_BEFORE_NAMESPACE();
-namespace psa::cpu::HWY_NAMESPACE {
+namespace psa::kernels::cpu::HWY_NAMESPACE {
 namespace {
 
 // The most query heads that share one pass over a block.
@@ -346,11 +346,11 @@ void MergeKernel(const AttentionShape& shape, const Partial& part,
 }
 
 }  // namespace
-}  // namespace psa::cpu::HWY_NAMESPACE
+}  // namespace psa::kernels::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
 #if HWY_ONCE
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 HWY_EXPORT(AttendKernel);
 HWY_EXPORT(MergeKernel);
@@ -365,5 +365,5 @@ void MergePartial(const AttentionShape& shape, const Partial& part,
   HWY_DYNAMIC_DISPATCH(MergeKernel)(shape, part, total);
 }
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 #endif  // HWY_ONCE

@@ -7,7 +7,7 @@
 
 #include "kernels/attention.h"
 
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 // A view of the softmax over some tokens, before its division. Each array has
 // an entry for each query head.
@@ -55,6 +55,6 @@ void AttendMicrobatches(const AttentionShape& shape, const DecodeHead& head,
 void MergePartial(const AttentionShape& shape, const Partial& part,
                   const Partial& total);
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 
 #endif  // PSA_KERNELS_CPU_MICROBATCH_ATTENTION_H_

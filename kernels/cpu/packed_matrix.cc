@@ -5,7 +5,7 @@
 
 #include "base/divide_up.h"
 
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 namespace {
 
 // Writes one row's entry of successive vectors.
@@ -114,4 +114,4 @@ void PackPanel(const Tensor& tensor, int panel, const PackedMatrix& matrix) {
   }
 }
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu

@@ -28,7 +28,7 @@
 #include "kernels/backend.h"
 #include "kernels/weight_codes.h"
 
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 inline constexpr int kChunkColumns = 32;
 // Every activation that is loaded serves this many vectors of weights.
@@ -86,6 +86,6 @@ struct PackedMatrix : Matrix {
 
 void PackPanel(const Tensor& tensor, int panel, const PackedMatrix& matrix);
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 
 #endif  // PSA_KERNELS_CPU_PACKED_MATRIX_H_

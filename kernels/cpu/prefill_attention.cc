@@ -11,7 +11,7 @@
 #include "kernels/cpu/vector-inl.h"
 
 HWY_BEFORE_NAMESPACE();
-namespace psa::cpu::HWY_NAMESPACE {
+namespace psa::kernels::cpu::HWY_NAMESPACE {
 namespace {
 
 // Each lane holds a query of its own. Keys and values are then scalars that are
@@ -329,11 +329,11 @@ void PrefillTilesKernel(const AttentionShape& shape, const PrefillHead& head,
 }
 
 }  // namespace
-}  // namespace psa::cpu::HWY_NAMESPACE
+}  // namespace psa::kernels::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
 #if HWY_ONCE
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 HWY_EXPORT(TileQueriesKernel);
 HWY_EXPORT(ScratchFloatsKernel);
@@ -350,5 +350,5 @@ void PrefillTiles(const AttentionShape& shape, const PrefillHead& head,
   HWY_DYNAMIC_DISPATCH(PrefillTilesKernel)(shape, head, begin, end, scratch);
 }
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 #endif  // HWY_ONCE

@@ -5,7 +5,7 @@
 
 #include "kernels/attention.h"
 
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 // A head's queries, by token and then by query head, are cut into tiles of this
 // many.
@@ -18,6 +18,6 @@ int PrefillScratchFloats(int head_size);
 void PrefillTiles(const AttentionShape& shape, const PrefillHead& head,
                   int begin, int end, float* scratch);
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 
 #endif  // PSA_KERNELS_CPU_PREFILL_ATTENTION_H_

@@ -8,7 +8,7 @@
 #include "kernels/cpu/vector-inl.h"
 
 HWY_BEFORE_NAMESPACE();
-namespace psa::cpu::HWY_NAMESPACE {
+namespace psa::kernels::cpu::HWY_NAMESPACE {
 namespace {
 
 constexpr int kChunkVectors = kChunkColumns / kLanes;
@@ -102,11 +102,11 @@ void RoundKernel(const Rows& input, int row, RoundedInput& rounded) {
 }
 
 }  // namespace
-}  // namespace psa::cpu::HWY_NAMESPACE
+}  // namespace psa::kernels::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
 #if HWY_ONCE
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 HWY_EXPORT(RoundKernel);
 
@@ -128,5 +128,5 @@ void RoundedInput::Round(const Rows& input, int row) {
   HWY_DYNAMIC_DISPATCH(RoundKernel)(input, row, *this);
 }
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 #endif  // HWY_ONCE

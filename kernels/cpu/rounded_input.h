@@ -11,7 +11,7 @@
 #include "kernels/backend.h"
 #include "kernels/cpu/packed_matrix.h"
 
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 struct ChunkScale {
   // An activation is about `unit` times its code.
@@ -74,6 +74,6 @@ struct RoundedInput {
   RoundedRows<WordChunk> words;
 };
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 
 #endif  // PSA_KERNELS_CPU_ROUNDED_INPUT_H_

@@ -11,7 +11,7 @@
 #include "kernels/cpu/vector-inl.h"
 
 HWY_BEFORE_NAMESPACE();
-namespace psa::cpu::HWY_NAMESPACE {
+namespace psa::kernels::cpu::HWY_NAMESPACE {
 namespace {
 
 constexpr int kBlockVectors = kBlockTokens / kLanes;
@@ -109,11 +109,11 @@ void ChooseKernel(const SummaryScores& scores, const RowOffer& offer,
 }
 
 }  // namespace
-}  // namespace psa::cpu::HWY_NAMESPACE
+}  // namespace psa::kernels::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
 #if HWY_ONCE
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 HWY_EXPORT(ChooseKernel);
 
@@ -125,5 +125,5 @@ void RowChooser::Choose(const SummaryScores& scores, const RowOffer& offer,
   HWY_DYNAMIC_DISPATCH(ChooseKernel)(scores, offer, rows, *this);
 }
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 #endif  // HWY_ONCE

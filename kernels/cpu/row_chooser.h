@@ -7,7 +7,7 @@
 #include "kernels/cpu/line_vector.h"
 #include "kernels/cpu/score_summaries.h"
 
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 // Answers a RowOffer by the rule of row_cut.h, and reuses its memory.
 struct RowChooser {
@@ -25,6 +25,6 @@ struct RowChooser {
   LineVector<float> factors;
 };
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 
 #endif  // PSA_KERNELS_CPU_ROW_CHOOSER_H_

@@ -16,7 +16,7 @@
 #include "kernels/cpu/vector-inl.h"
 
 HWY_BEFORE_NAMESPACE();
-namespace psa::cpu::HWY_NAMESPACE {
+namespace psa::kernels::cpu::HWY_NAMESPACE {
 
 inline constexpr int kMicrobatchTokens = kMicrobatchBlocks * kBlockTokens;
 // The rows whose products are in registers together.
@@ -94,7 +94,7 @@ struct RowList {
   uint64_t keys[kMicrobatchTokens + kLanes];
 };
 
-}  // namespace psa::cpu::HWY_NAMESPACE
+}  // namespace psa::kernels::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
 #endif  // PSA_KERNELS_CPU_ROW_LIST_INL_H_

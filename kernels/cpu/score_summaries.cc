@@ -14,7 +14,7 @@
 #include "kernels/cpu/vector-inl.h"
 
 HWY_BEFORE_NAMESPACE();
-namespace psa::cpu::HWY_NAMESPACE {
+namespace psa::kernels::cpu::HWY_NAMESPACE {
 namespace {
 
 constexpr int kBlockVectors = kBlockTokens / kLanes;
@@ -301,11 +301,11 @@ void ScoreKernel(const AttentionShape& shape, const DecodeHead& head, int begin,
 }
 
 }  // namespace
-}  // namespace psa::cpu::HWY_NAMESPACE
+}  // namespace psa::kernels::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
 #if HWY_ONCE
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 HWY_EXPORT(ScoreKernel);
 
@@ -324,5 +324,5 @@ void ScoreSummaries(const AttentionShape& shape, const DecodeHead& head,
   HWY_DYNAMIC_DISPATCH(ScoreKernel)(shape, head, begin, end, scores);
 }
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 #endif  // HWY_ONCE

@@ -7,7 +7,7 @@
 #include "kernels/attention.h"
 #include "kernels/cpu/line_vector.h"
 
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 // A range of blocks must begin at a multiple of this.
 inline constexpr int kScoreTileBlocks = 16;
@@ -34,6 +34,6 @@ struct SummaryScores {
 void ScoreSummaries(const AttentionShape& shape, const DecodeHead& head,
                     int begin, int end, SummaryScores& scores);
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 
 #endif  // PSA_KERNELS_CPU_SCORE_SUMMARIES_H_

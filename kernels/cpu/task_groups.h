@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <vector>
 
-namespace psa::cpu {
+namespace psa::kernels::cpu {
 
 // Numbers the tasks of several groups consecutively, so that one parallel loop
 // covers them all.
@@ -32,6 +32,6 @@ class TaskGroups {
   std::vector<int> ends_;
 };
 
-}  // namespace psa::cpu
+}  // namespace psa::kernels::cpu
 
 #endif  // PSA_KERNELS_CPU_TASK_GROUPS_H_

@@ -24,7 +24,7 @@
 #endif
 
 HWY_BEFORE_NAMESPACE();
-namespace psa::cpu::HWY_NAMESPACE {
+namespace psa::kernels::cpu::HWY_NAMESPACE {
 
 namespace hn = hwy::HWY_NAMESPACE;
 
@@ -223,7 +223,7 @@ HWY_INLINE void PrefetchNear(const void* address) {
   __builtin_prefetch(address, 0, 3);
 }
 
-}  // namespace psa::cpu::HWY_NAMESPACE
+}  // namespace psa::kernels::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
 #endif  // PSA_KERNELS_CPU_VECTOR_INL_H_

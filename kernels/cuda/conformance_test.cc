@@ -8,7 +8,7 @@
 #include "kernels/cuda/stand_in/stand_in.h"
 #include "kernels/cuda/test_gpu.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 using Direction = BlockMover::Direction;
@@ -183,4 +183,4 @@ TEST_P(CudaBackend, MultipliesByMoreWeightsThanOneSlabHolds) {
 INSTANTIATE_TEST_SUITE_P(, CudaBackend, kSubjects, Conformance::Name);
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

@@ -13,7 +13,7 @@
 #include "kernels/cuda/multiplier.h"
 #include "kernels/cuda/stream.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 namespace {
 
 std::optional<SummaryKind> KernelFor(const Summary& summary) {
@@ -209,4 +209,4 @@ absl::StatusOr<std::unique_ptr<Backend>> NewCudaBackend(
   return backend;
 }
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda

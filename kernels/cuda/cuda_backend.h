@@ -6,13 +6,13 @@
 
 #include "kernels/backend.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 // Computes on one stream of `gpu`. After a failure it does nothing more, and
 // every Download reports that failure.
 absl::StatusOr<std::unique_ptr<Backend>> NewCudaBackend(
     int gpu, std::string description);
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda
 
 #endif  // PSA_KERNELS_CUDA_CUDA_BACKEND_H_

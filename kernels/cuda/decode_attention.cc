@@ -10,7 +10,7 @@
 #include "base/divide_up.h"
 #include "kernels/cuda/device/decode.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 namespace {
 
 static_assert(kBlocksAtOnce == kMicrobatchBlocks);
@@ -353,4 +353,4 @@ std::unique_ptr<DecodeAttention> NewDecodeAttention(Stream& stream) {
   return std::make_unique<CudaDecodeAttention>(stream);
 }
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda

@@ -11,7 +11,7 @@
 #include "kernels/cuda/loader.h"
 #include "kernels/cuda/stream.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 namespace {
 
 absl::Status Choose(int gpu) {
@@ -154,9 +154,9 @@ class CudaDriver : public GpuDriver {
 };
 
 }  // namespace
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda
 
-psa::GpuDriver* PsaCudaDriver1() {
-  static auto* const driver = new psa::cuda::CudaDriver;
+psa::kernels::GpuDriver* PsaCudaDriver1() {
+  static auto* const driver = new psa::kernels::cuda::CudaDriver;
   return driver;
 }

@@ -8,7 +8,7 @@
 #include "kernels/cuda/stream.h"
 #include "kernels/trial.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 using absl::StatusCode;
@@ -148,4 +148,4 @@ TEST(StandIn, AMissingBarrierShows) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

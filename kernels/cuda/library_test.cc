@@ -10,7 +10,7 @@
 #include "base/testing.h"
 #include "kernels/cuda/loader.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 using absl::StatusCode;
@@ -69,4 +69,4 @@ TEST(CudaLoader, NamesAMissingLibraryAndAForeignOne) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

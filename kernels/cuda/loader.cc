@@ -7,7 +7,7 @@
 
 #include "absl/strings/str_cat.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 constexpr char kLibrary[] = "libpsa_cuda.so";
@@ -61,4 +61,4 @@ absl::StatusOr<GpuDriver*> LoadCudaDriver() {
   return *driver;
 }
 
-}  // namespace psa
+}  // namespace psa::kernels

@@ -9,7 +9,7 @@
 #include "absl/status/statusor.h"
 #include "kernels/gpu_driver.h"
 
-namespace psa {
+namespace psa::kernels {
 
 // Whether it is installed, be it in working order or not.
 bool HasNvidiaDriver();
@@ -22,10 +22,10 @@ absl::StatusOr<GpuDriver*> LoadCudaDriver();
 // Loads the library at `path`, whether or not NVIDIA's driver is installed.
 absl::StatusOr<GpuDriver*> LoadCudaLibrary(const std::string& path);
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 // What the library exports. The number changes whenever GpuDriver, or anything
 // that it hands out, does.
-extern "C" psa::GpuDriver* PsaCudaDriver1();
+extern "C" psa::kernels::GpuDriver* PsaCudaDriver1();
 
 #endif  // PSA_KERNELS_CUDA_LOADER_H_

@@ -12,7 +12,7 @@
 #include "base/system.h"
 #include "kernels/cuda/device/elementwise.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 namespace {
 
 // Pinned host memory. A device may know it by another address.
@@ -201,4 +201,4 @@ absl::StatusOr<std::shared_ptr<BlockMover>> NewBlockMover(
                                           std::move(flushes));
 }
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda

@@ -6,7 +6,7 @@
 #include "kernels/block_mover.h"
 #include "kernels/cuda/stream.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 // Moves a batch with one kernel that reaches across the bus, on a stream for
 // each direction. A thread of its own feeds those streams, so that the thread
@@ -14,6 +14,6 @@ namespace psa::cuda {
 absl::StatusOr<std::shared_ptr<BlockMover>> NewBlockMover(
     int gpu, std::shared_ptr<Stream> compute);
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda
 
 #endif  // PSA_KERNELS_CUDA_MOVER_H_

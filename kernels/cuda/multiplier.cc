@@ -11,7 +11,7 @@
 #include "kernels/cuda/tiles.h"
 #include "kernels/thread_team.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 struct DeviceMatrix : Matrix {
   ~DeviceMatrix() override { stream->Free(data); }
@@ -223,4 +223,4 @@ bool Multiplier::Check(cublasStatus_t status, absl::string_view doing) {
   return false;
 }
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda

@@ -10,7 +10,7 @@
 #include "kernels/cuda/device/products.h"
 #include "kernels/cuda/stream.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 struct DeviceMatrix;
 
@@ -62,6 +62,6 @@ class Multiplier {
   Scratch<Half> slab_{*stream_};
 };
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda
 
 #endif  // PSA_KERNELS_CUDA_MULTIPLIER_H_

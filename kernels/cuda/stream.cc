@@ -9,7 +9,7 @@
 #include "base/status_macros.h"
 #include "base/system.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 absl::Status ToStatus(cudaError_t error, absl::string_view doing) {
   if (error == cudaSuccess) return absl::OkStatus();
@@ -169,4 +169,4 @@ PinnedMemory Stream::AllocatePinned(size_t bytes) {
   return memory;
 }
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda

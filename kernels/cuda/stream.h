@@ -13,7 +13,7 @@
 #include "absl/status/statusor.h"
 #include "absl/strings/string_view.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 // `doing` completes "CUDA failed while ...".
 absl::Status ToStatus(cudaError_t error, absl::string_view doing);
@@ -133,6 +133,6 @@ class Scratch {
   size_t capacity_ = 0;
 };
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda
 
 #endif  // PSA_KERNELS_CUDA_STREAM_H_

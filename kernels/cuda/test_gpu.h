@@ -6,7 +6,7 @@
 #include "absl/status/statusor.h"
 #include "kernels/cuda/loader.h"
 
-namespace psa {
+namespace psa::kernels {
 
 // The driver of a real GPU, for a test. Unavailable, which should skip the
 // test, only if the machine has none and PSA_REQUIRE_GPU is not set. Any other
@@ -23,6 +23,6 @@ inline absl::StatusOr<GpuDriver*> FindGpuForTest() {
              : absl::InternalError(found.message());
 }
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_CUDA_TEST_GPU_H_

@@ -8,7 +8,7 @@
 #include "base/divide_up.h"
 #include "kernels/weight_codes.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 namespace {
 
 constexpr int FormatIndex(TensorType type) {
@@ -117,4 +117,4 @@ void PackPanel(const Tensor& tensor, int panel, std::span<uint32_t> words) {
   }
 }
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda

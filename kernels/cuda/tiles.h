@@ -9,7 +9,7 @@
 #include "base/tensor.h"
 #include "kernels/cuda/device/products.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 // All but `tiles`, for a quantised tensor.
 TiledWeights DescribeTiles(const Tensor& tensor);
@@ -22,6 +22,6 @@ inline int64_t PanelPairs(const TiledWeights& weights) {
 // Fills `words` with the tiles of one panel.
 void PackPanel(const Tensor& tensor, int panel, std::span<uint32_t> words);
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda
 
 #endif  // PSA_KERNELS_CUDA_TILES_H_

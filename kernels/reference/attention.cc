@@ -8,7 +8,7 @@
 
 #include "kernels/row_cut.h"
 
-namespace psa::reference {
+namespace psa::kernels::reference {
 namespace {
 
 constexpr double kNoMass = -std::numeric_limits<double>::infinity();
@@ -300,4 +300,4 @@ double ScoreSummary(SummaryForm form, const std::byte* summary,
   return score * scale;
 }
 
-}  // namespace psa::reference
+}  // namespace psa::kernels::reference

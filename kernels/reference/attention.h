@@ -5,7 +5,7 @@
 
 #include "kernels/attention.h"
 
-namespace psa::reference {
+namespace psa::kernels::reference {
 
 void Prefill(const AttentionShape& shape, const PrefillHead& head);
 
@@ -15,6 +15,6 @@ std::unique_ptr<DecodeAttention> NewDecodeAttention();
 double ScoreSummary(SummaryForm form, const std::byte* summary,
                     const float* query, int head_size, float scale);
 
-}  // namespace psa::reference
+}  // namespace psa::kernels::reference
 
 #endif  // PSA_KERNELS_REFERENCE_ATTENTION_H_

@@ -8,7 +8,7 @@
 #include "kernels/reference/attention.h"
 #include "kernels/weight_codes.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 struct PlainMatrix : Matrix {
@@ -119,4 +119,4 @@ std::unique_ptr<Backend> NewReferenceBackend() {
   return std::make_unique<ReferenceBackend>();
 }
 
-}  // namespace psa
+}  // namespace psa::kernels

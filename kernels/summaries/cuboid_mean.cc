@@ -5,7 +5,7 @@
 
 #include "kernels/summary.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 void Build(const float* keys, int head_size, Half* summary) {
@@ -26,4 +26,4 @@ void Build(const float* keys, int head_size, Half* summary) {
     RegisterSummary({"cuboid-mean", SummaryForm::kBox, Build});
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

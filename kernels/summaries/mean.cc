@@ -2,7 +2,7 @@
 
 #include "kernels/summary.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 void Build(const float* keys, int head_size, Half* summary) {
@@ -15,4 +15,4 @@ void Build(const float* keys, int head_size, Half* summary) {
     RegisterSummary({"mean", SummaryForm::kPoint, Build});
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

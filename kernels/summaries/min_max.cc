@@ -3,7 +3,7 @@
 
 #include "kernels/summary.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 void Build(const float* keys, int head_size, Half* summary) {
@@ -19,4 +19,4 @@ void Build(const float* keys, int head_size, Half* summary) {
     RegisterSummary({"min-max", SummaryForm::kBox, Build});
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

@@ -9,7 +9,7 @@
 
 #include "kernels/summary.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 constexpr int kRepresentatives = 4;
@@ -39,4 +39,4 @@ void Build(const float* keys, int head_size, Half* summary) {
     RegisterSummary({"representative", SummaryForm::kPoint, Build});
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

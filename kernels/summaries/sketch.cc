@@ -7,7 +7,7 @@
 
 #include "kernels/summary.h"
 
-namespace psa {
+namespace psa::kernels {
 namespace {
 
 void Build(const float* keys, int head_size, Half* summary) {
@@ -42,4 +42,4 @@ void Build(const float* keys, int head_size, Half* summary) {
     RegisterSummary({"sketch", SummaryForm::kSketch, Build});
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kernels

@@ -10,7 +10,7 @@
 #include "kvstore/format/side_socket.h"
 #include "psa/v1/kvstore.grpc.pb.h"
 
-namespace psa {
+namespace psa::kvstore {
 namespace {
 
 constexpr std::chrono::seconds kLeasePatience(10);
@@ -123,4 +123,4 @@ std::unique_ptr<StoreLink> NewKvStoreClient(const std::string& socket_name,
   return std::make_unique<KvStoreClient>(socket_name, pool);
 }
 
-}  // namespace psa
+}  // namespace psa::kvstore

@@ -6,7 +6,7 @@
 
 #include "kvstore/client/store_link.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 // A link to pool `pool` of the kvstore that listens on `socket_name`. Open
 // waits some seconds for that to start, and for the pool's last holder to be
@@ -14,6 +14,6 @@ namespace psa {
 std::unique_ptr<StoreLink> NewKvStoreClient(const std::string& socket_name,
                                             int pool = 0);
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_CLIENT_GRPC_LINK_H_

@@ -5,7 +5,7 @@
 #include "base/status_macros.h"
 #include "kvstore/daemon/store.h"
 
-namespace psa {
+namespace psa::kvstore {
 namespace {
 
 class LocalLink : public StoreLink {
@@ -80,4 +80,4 @@ absl::StatusOr<std::unique_ptr<StoreLink>> NewLocalLink(
   return NewLocalLink(std::move(store));
 }
 
-}  // namespace psa
+}  // namespace psa::kvstore

@@ -7,7 +7,7 @@
 #include "kvstore/client/store_link.h"
 #include "kvstore/daemon/store_options.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 class Store;
 
@@ -19,6 +19,6 @@ std::unique_ptr<StoreLink> NewLocalLink(std::shared_ptr<Store> store,
 absl::StatusOr<std::unique_ptr<StoreLink>> NewLocalLink(
     const StoreOptions& options);
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_CLIENT_LOCAL_LINK_H_

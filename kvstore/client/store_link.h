@@ -7,7 +7,7 @@
 #include "base/file_descriptor.h"
 #include "psa/v1/kvstore.pb.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 // A worker's lease on a pool of a kvstore, which ends with this object or with
 // the process. The calls are those of kvstore.proto, with the lease filled in.
@@ -44,6 +44,6 @@ class StoreLink {
   virtual int lifeline() const { return -1; }
 };
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_CLIENT_STORE_LINK_H_

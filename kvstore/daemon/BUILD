@@ -138,4 +138,5 @@ cc_library(
 cc_library(
     name = "store_options",
     hdrs = ["store_options.h"],
+    deps = ["//kernels:gpu_driver"],
 )

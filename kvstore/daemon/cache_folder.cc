@@ -20,7 +20,7 @@
 #include "base/mapping.h"
 #include "base/status_macros.h"
 
-namespace psa {
+namespace psa::kvstore {
 namespace {
 
 constexpr int64_t kMostAutomaticBytes = int64_t{64} << 30;
@@ -203,4 +203,4 @@ void CacheFolder::MakeRoom(int64_t bytes) {
   }
 }
 
-}  // namespace psa
+}  // namespace psa::kvstore

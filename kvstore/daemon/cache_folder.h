@@ -11,7 +11,7 @@
 #include "kvstore/daemon/store_options.h"
 #include "kvstore/format/disk_format.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 std::string DefaultSpillFolder();
 
@@ -67,6 +67,6 @@ class CacheFolder {
   std::vector<Cache> others_;
 };
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_DAEMON_CACHE_FOLDER_H_

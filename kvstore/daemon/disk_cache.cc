@@ -14,7 +14,7 @@
 #include "base/status_macros.h"
 #include "kvstore/format/prompt_tally.h"
 
-namespace psa {
+namespace psa::kvstore {
 namespace {
 
 std::string ReadAt(int file, int64_t offset, int64_t size) {
@@ -270,4 +270,4 @@ void DiskCache::Verify(uint64_t cursor, v1::CacheReport& report) {
   report.set_next_cursor(cursor < records_.size() ? cursor : 0);
 }
 
-}  // namespace psa
+}  // namespace psa::kvstore

@@ -14,7 +14,7 @@
 #include "kvstore/format/disk_format.h"
 #include "psa/v1/cache.pb.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 // The kvstore's side of the disk tier: which record holds what, and which goes
 // next. Workers read and write the records themselves.
@@ -87,6 +87,6 @@ class DiskCache {
   uint64_t last_turn_ = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_DAEMON_DISK_CACHE_H_

@@ -12,7 +12,7 @@
 #include "base/status_macros.h"
 #include "kvstore/format/slot_ranges.h"
 
-namespace psa {
+namespace psa::kvstore {
 namespace {
 
 constexpr uint64_t kLargestSlot = 1 << 30;
@@ -169,4 +169,4 @@ void LeasedPool::AddTo(v1::GetStatsResponse& stats) const {
   stats.set_cached_slots(stats.cached_slots() + cached_slots_);
 }
 
-}  // namespace psa
+}  // namespace psa::kvstore

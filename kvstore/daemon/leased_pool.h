@@ -13,7 +13,7 @@
 #include "kvstore/daemon/store_options.h"
 #include "psa/v1/kvstore.pb.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 // One of a kvstore's pools, and who holds it; see kvstore.proto. Its memory
 // outlives its holders. Not thread-safe.
@@ -29,7 +29,7 @@ class LeasedPool {
   const std::string& secret() const { return secret_; }
   int memory() const { return memory_.get(); }
   // Null unless the pool is on a GPU.
-  const GpuPool* gpu_pool() const { return gpu_pool_.get(); }
+  const kernels::GpuPool* gpu_pool() const { return gpu_pool_.get(); }
 
   // A pool that sizes itself takes most of `free_ram`, or of what its GPU has
   // free. A pool on a GPU needs `options.gpu_driver`.
@@ -51,7 +51,7 @@ class LeasedPool {
 
   std::string secret_;
   FileDescriptor memory_;
-  std::unique_ptr<GpuPool> gpu_pool_;
+  std::unique_ptr<kernels::GpuPool> gpu_pool_;
   // What the memory is laid out for, without the lease.
   v1::FormatRequest format_;
   v1::FormatResponse layout_;
@@ -61,6 +61,6 @@ class LeasedPool {
   int64_t cached_slots_ = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_DAEMON_LEASED_POOL_H_

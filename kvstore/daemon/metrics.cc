@@ -2,10 +2,10 @@
 
 #include "monitoring/metrics.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 std::string KvStoreMetricsText(const v1::GetStatsResponse& stats) {
-  Metrics snapshot;
+  monitoring::Metrics snapshot;
   const auto gauge = [&snapshot](const char* name, const char* help,
                                  double value) {
     snapshot.GetGauge(name, help).Set(value);
@@ -27,4 +27,4 @@ std::string KvStoreMetricsText(const v1::GetStatsResponse& stats) {
   return snapshot.Text();
 }
 
-}  // namespace psa
+}  // namespace psa::kvstore

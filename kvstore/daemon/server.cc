@@ -20,7 +20,7 @@
 #include "kvstore/format/side_socket.h"
 #include "psa/v1/kvstore.grpc.pb.h"
 
-namespace psa {
+namespace psa::kvstore {
 namespace {
 
 template <typename Response>
@@ -175,4 +175,4 @@ absl::StatusOr<std::unique_ptr<KvStoreServer>> KvStoreServer::Start(
   return daemon;
 }
 
-}  // namespace psa
+}  // namespace psa::kvstore

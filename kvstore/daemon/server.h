@@ -8,7 +8,7 @@
 #include "kvstore/daemon/store_options.h"
 #include "psa/v1/kvstore.pb.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 // The kvstore daemon: the sockets around a Store.
 class KvStoreServer {
@@ -24,6 +24,6 @@ class KvStoreServer {
   virtual v1::GetStatsResponse Stats() const = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_DAEMON_SERVER_H_

@@ -7,7 +7,7 @@
 #include "kvstore/format/side_socket.h"
 #include "kvstore/format/slot_ranges.h"
 
-namespace psa {
+namespace psa::kvstore {
 namespace {
 
 using absl::StatusCode;
@@ -103,4 +103,4 @@ TEST_F(KvStore, HandsOverTheDiskAndTakesNoRecordThatIsNotHeld) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kvstore

@@ -4,7 +4,7 @@
 
 #include "absl/strings/str_cat.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 absl::StatusOr<std::vector<SlotId>> SlotAllocator::Grant(int64_t count) {
   if (count > slots() - granted_) {
@@ -36,4 +36,4 @@ absl::Status SlotAllocator::Release(std::span<const SlotId> slots) {
   return absl::OkStatus();
 }
 
-}  // namespace psa
+}  // namespace psa::kvstore

@@ -8,7 +8,7 @@
 #include "absl/status/statusor.h"
 #include "kvstore/format/stripe.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 // Tracks which slots of a pool are granted. It grants the lowest free ones, so
 // that memory is touched only as far as it was ever needed at once.
@@ -30,6 +30,6 @@ class SlotAllocator {
   SlotId search_from_ = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_DAEMON_SLOT_ALLOCATOR_H_

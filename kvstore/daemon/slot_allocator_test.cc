@@ -6,7 +6,7 @@
 
 #include "base/testing.h"
 
-namespace psa {
+namespace psa::kvstore {
 namespace {
 
 using absl::StatusCode;
@@ -47,4 +47,4 @@ TEST(SlotAllocator, AlwaysGrantsTheLowestFreeSlots) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::kvstore

@@ -12,7 +12,7 @@
 #include "base/system.h"
 #include "kernels/cuda/loader.h"
 
-namespace psa {
+namespace psa::kvstore {
 namespace {
 
 absl::StatusOr<PrefixHash> ToHash(const std::string& bytes) {
@@ -142,7 +142,7 @@ absl::StatusOr<Store::Formatted> Store::Format(
   const std::scoped_lock lock(mutex_);
   PSA_ASSIGN_OR_RETURN(Tenant * tenant, Holder(request.lease()));
   if (request.has_gpu() && options_.gpu_driver == nullptr) {
-    PSA_ASSIGN_OR_RETURN(options_.gpu_driver, LoadCudaDriver());
+    PSA_ASSIGN_OR_RETURN(options_.gpu_driver, kernels::LoadCudaDriver());
   }
   Formatted formatted{.pool = static_cast<int>(tenant - tenants_.data())};
   PSA_ASSIGN_OR_RETURN(
@@ -275,4 +275,4 @@ v1::GetStatsResponse Store::Stats() const {
   return stats;
 }
 
-}  // namespace psa
+}  // namespace psa::kvstore

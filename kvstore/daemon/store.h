@@ -14,7 +14,7 @@
 #include "kvstore/daemon/store_options.h"
 #include "psa/v1/kvstore.pb.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 // All that a kvstore owns, without its sockets: a pool for each worker, and the
 // disk tier that they share. See kvstore.proto. Thread-safe.
@@ -43,7 +43,7 @@ class Store {
     // Invalid without a disk tier.
     FileDescriptor blocks_file;
     // Null unless the pool is on a GPU.
-    const GpuPool* gpu_pool;
+    const kernels::GpuPool* gpu_pool;
   };
   absl::StatusOr<Formatted> Format(const v1::FormatRequest& request);
   absl::StatusOr<v1::GrantResponse> Grant(const v1::GrantRequest& request);
@@ -84,6 +84,6 @@ class Store {
   std::unique_ptr<DiskCache> disk_;
 };
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_DAEMON_STORE_H_

@@ -5,9 +5,9 @@
 #include <optional>
 #include <string>
 
-namespace psa {
+#include "kernels/gpu_driver.h"
 
-class GpuDriver;
+namespace psa::kvstore {
 
 struct StoreOptions {
   // Of each pool; 0 for most of what is free when a worker first takes it.
@@ -23,9 +23,9 @@ struct StoreOptions {
   // 0 for no disk tier. If unset, half of the disk's room, up to 64 GiB.
   std::optional<int64_t> disk_bytes;
   // If null, CUDA is loaded when a worker asks for a pool on a GPU.
-  GpuDriver* gpu_driver = nullptr;
+  kernels::GpuDriver* gpu_driver = nullptr;
 };
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_DAEMON_STORE_OPTIONS_H_

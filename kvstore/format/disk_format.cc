@@ -12,7 +12,7 @@
 #include "absl/strings/match.h"
 #include "absl/strings/str_cat.h"
 
-namespace psa {
+namespace psa::kvstore {
 namespace {
 
 static_assert(std::endian::native == std::endian::little);
@@ -107,4 +107,4 @@ std::optional<IndexEntry> DiskFormat::Decode(absl::string_view bytes) const {
   return entry;
 }
 
-}  // namespace psa
+}  // namespace psa::kvstore

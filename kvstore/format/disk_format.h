@@ -12,7 +12,7 @@
 #include "absl/strings/string_view.h"
 #include "kvstore/format/stripe.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 // Of a block, and of the index's own parts: XXH3, 64 bits.
 uint64_t Checksum(const void* data, size_t bytes, uint64_t seed = 0);
@@ -58,6 +58,6 @@ struct DiskFormat {
   std::optional<IndexEntry> Decode(absl::string_view bytes) const;
 };
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_FORMAT_DISK_FORMAT_H_

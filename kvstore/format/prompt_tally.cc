@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <vector>
 
-namespace psa {
+namespace psa::kvstore {
 
 PromptTally::PromptTally(const v1::CacheReport& report) {
   for (const v1::CachedPrompt& prompt : report.prompts())
@@ -40,4 +40,4 @@ bool Covers(const v1::CacheCommand::Evict& command, uint64_t prompt) {
   return command.all() || std::ranges::count(command.ids(), prompt) > 0;
 }
 
-}  // namespace psa
+}  // namespace psa::kvstore

@@ -7,7 +7,7 @@
 #include "kvstore/format/stripe.h"
 #include "psa/v1/cache.pb.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 // Sums up cached stripes by the prompt that made them.
 class PromptTally {
@@ -28,6 +28,6 @@ class PromptTally {
 // Whether `command` names the prompt.
 bool Covers(const v1::CacheCommand::Evict& command, uint64_t prompt);
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_FORMAT_PROMPT_TALLY_H_

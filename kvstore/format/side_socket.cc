@@ -8,7 +8,7 @@
 #include "absl/strings/str_cat.h"
 #include "base/net/abstract_socket.h"
 
-namespace psa {
+namespace psa::kvstore {
 namespace {
 
 constexpr size_t kMostTextBytes = 512;
@@ -77,4 +77,4 @@ absl::StatusOr<Handover> ReceiveHandover(int connection) {
   return handover;
 }
 
-}  // namespace psa
+}  // namespace psa::kvstore

@@ -10,7 +10,7 @@
 #include "absl/strings/string_view.h"
 #include "base/file_descriptor.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 // A connection's first message is a lease with its memory or, without a file,
 // the reason for a refusal. A second may bring the disk tier's file.
@@ -30,6 +30,6 @@ absl::StatusOr<FileDescriptor> ConnectToSideSocket(absl::string_view name,
 absl::Status SendHandover(int connection, absl::string_view text, int file);
 absl::StatusOr<Handover> ReceiveHandover(int connection);
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_FORMAT_SIDE_SOCKET_H_

@@ -2,7 +2,7 @@
 
 #include "absl/strings/str_cat.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 SlotRanges ToRanges(std::span<const SlotId> slots) {
   SlotRanges ranges;
@@ -31,4 +31,4 @@ absl::StatusOr<std::vector<SlotId>> FromRanges(const SlotRanges& ranges,
   return slots;
 }
 
-}  // namespace psa
+}  // namespace psa::kvstore

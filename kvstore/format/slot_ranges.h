@@ -10,7 +10,7 @@
 #include "kvstore/format/stripe.h"
 #include "psa/v1/kvstore.pb.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 using SlotRanges = google::protobuf::RepeatedPtrField<v1::SlotRange>;
 
@@ -20,6 +20,6 @@ SlotRanges ToRanges(std::span<const SlotId> slots);
 absl::StatusOr<std::vector<SlotId>> FromRanges(const SlotRanges& ranges,
                                                int64_t most);
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_FORMAT_SLOT_RANGES_H_

@@ -10,7 +10,7 @@
 #include "base/divide_up.h"
 #include "base/prefix_hash.h"
 
-namespace psa {
+namespace psa::kvstore {
 
 // Slot i of a pool starts at byte i * slot_bytes.
 using SlotId = uint32_t;
@@ -47,6 +47,6 @@ struct SlotTag {
 };
 static_assert(sizeof(SlotTag) == 48);
 
-}  // namespace psa
+}  // namespace psa::kvstore
 
 #endif  // PSA_KVSTORE_FORMAT_STRIPE_H_

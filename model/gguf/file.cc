@@ -11,7 +11,7 @@
 #include "base/status_macros.h"
 #include "model/errors.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 static_assert(std::endian::native == std::endian::little);
@@ -261,4 +261,4 @@ absl::Status GgufFile::AddTensorsTo(StoredTensors& tensors) const {
   return absl::OkStatus();
 }
 
-}  // namespace psa
+}  // namespace psa::model

@@ -14,7 +14,7 @@
 #include "absl/strings/string_view.h"
 #include "model/stored_tensor.h"
 
-namespace psa {
+namespace psa::model {
 
 // The numbers are the format's.
 enum class GgufType : uint32_t {
@@ -91,6 +91,6 @@ class GgufFile {
   absl::string_view data_;
 };
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_GGUF_FILE_H_

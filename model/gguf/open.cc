@@ -14,7 +14,7 @@
 #include "model/gguf/tokenizer.h"
 #include "model/weights_binder.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 // Each of these changes the results, unless it is 0.
@@ -234,4 +234,4 @@ absl::StatusOr<Checkpoint> OpenGguf(const std::string& path) {
   return checkpoint;
 }
 
-}  // namespace psa
+}  // namespace psa::model

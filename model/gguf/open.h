@@ -6,12 +6,12 @@
 #include "absl/status/statusor.h"
 #include "model/checkpoint.h"
 
-namespace psa {
+namespace psa::model {
 
 // Opens a GGUF file. If it is any part of a split model, named as in
 // NAME-00001-of-00003.gguf, this opens all the parts. An error names its file.
 absl::StatusOr<Checkpoint> OpenGguf(const std::string& path);
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_GGUF_OPEN_H_

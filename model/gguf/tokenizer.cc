@@ -6,7 +6,7 @@
 #include "base/status_macros.h"
 #include "model/errors.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 constexpr absl::string_view kLlama3Pattern =
@@ -127,4 +127,4 @@ absl::StatusOr<TokenizerSpec> ReadGgufTokenizer(const GgufFile& file) {
   return spec;
 }
 
-}  // namespace psa
+}  // namespace psa::model

@@ -5,10 +5,10 @@
 #include "model/gguf/file.h"
 #include "model/tokenizers/spec.h"
 
-namespace psa {
+namespace psa::model {
 
 absl::StatusOr<TokenizerSpec> ReadGgufTokenizer(const GgufFile& file);
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_GGUF_TOKENIZER_H_

@@ -5,7 +5,7 @@
 #include "base/status_macros.h"
 #include "model/errors.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 // Each of these changes the results, unless it is null, false or 0.
@@ -146,4 +146,4 @@ absl::StatusOr<ModelDescription> DescribeFromConfig(const JsonView& config) {
   return model;
 }
 
-}  // namespace psa
+}  // namespace psa::model

@@ -5,12 +5,12 @@
 #include "model/family.h"
 #include "model/json.h"
 
-namespace psa {
+namespace psa::model {
 
 // Reads config.json, as transformers 4 or 5 writes it. What it leaves out has
 // the value that transformers would give it.
 absl::StatusOr<ModelDescription> DescribeFromConfig(const JsonView& config);
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_HUGGINGFACE_CONFIG_H_

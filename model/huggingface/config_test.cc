@@ -7,7 +7,7 @@
 #include "base/test_files.h"
 #include "base/testing.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 absl::StatusOr<ModelConfig> Resolve(const JsonView& config) {
@@ -113,4 +113,4 @@ TEST(ConfigTest, NamesABadValue) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::model

@@ -16,7 +16,7 @@
 #include "model/huggingface/tokenizer.h"
 #include "model/json.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 namespace fs = std::filesystem;
@@ -206,4 +206,4 @@ absl::StatusOr<Checkpoint> OpenHuggingFaceFolder(const std::string& path) {
   return FolderReader(path).Read();
 }
 
-}  // namespace psa
+}  // namespace psa::model

@@ -6,12 +6,12 @@
 #include "absl/status/statusor.h"
 #include "model/checkpoint.h"
 
-namespace psa {
+namespace psa::model {
 
 // Opens a folder with config.json, safetensors and tokenizer.json, any of which
 // may be a symbolic link. An error names its file.
 absl::StatusOr<Checkpoint> OpenHuggingFaceFolder(const std::string& path);
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_HUGGINGFACE_OPEN_H_

@@ -12,7 +12,7 @@
 #include "model/errors.h"
 #include "model/json.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 // Nothing if the text model does not need the tensor.
@@ -81,4 +81,4 @@ absl::Status AddSafetensors(absl::string_view bytes, StoredTensors& tensors) {
   return header.status();
 }
 
-}  // namespace psa
+}  // namespace psa::model

@@ -5,13 +5,13 @@
 #include "absl/strings/string_view.h"
 #include "model/stored_tensor.h"
 
-namespace psa {
+namespace psa::model {
 
 // Adds the tensors of a safetensors file, as views of `bytes`. A model that
 // also sees images gives only its language model, under the names that a text
 // model would use.
 absl::Status AddSafetensors(absl::string_view bytes, StoredTensors& tensors);
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_HUGGINGFACE_SAFETENSORS_H_

@@ -6,7 +6,7 @@
 #include "base/testing.h"
 #include "model/testing/gguf_writer.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 using ::testing::ElementsAre;
@@ -54,4 +54,4 @@ TEST(SafetensorsTest, ChecksEveryBound) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::model

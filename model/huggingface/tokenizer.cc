@@ -9,7 +9,7 @@
 #include "model/config.h"
 #include "model/errors.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 // Calls `visit` on `step`, or on each step of it if it is a Sequence.
@@ -240,4 +240,4 @@ absl::Status ApplyTokenIds(const JsonView& config, TokenizerSpec& spec) {
   return config.status();
 }
 
-}  // namespace psa
+}  // namespace psa::model

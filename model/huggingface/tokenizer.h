@@ -5,7 +5,7 @@
 #include "model/json.h"
 #include "model/tokenizers/spec.h"
 
-namespace psa {
+namespace psa::model {
 
 // Reads tokenizer.json. A step that TokenizerSpec cannot express is refused by
 // name.
@@ -19,6 +19,6 @@ absl::Status ApplyTokenizerConfig(const JsonView& config, TokenizerSpec& spec);
 // and EOS from there if `spec` has none yet.
 absl::Status ApplyTokenIds(const JsonView& config, TokenizerSpec& spec);
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_HUGGINGFACE_TOKENIZER_H_

@@ -7,7 +7,7 @@
 #include "model/errors.h"
 #include "model/jinja/value.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 // Bounds the time and memory of one rendering. A unit of work is about the cost
 // of copying a character. Both limits grow with the input, so that a long
@@ -46,6 +46,6 @@ inline int64_t CostOfPass(const Value& value) {
   return value.size() * (value.is_text() ? 1 : Value::kOwnWeight);
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja
 
 #endif  // PSA_MODEL_JINJA_BUDGET_H_

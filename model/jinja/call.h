@@ -12,7 +12,7 @@
 #include "model/jinja/budget.h"
 #include "model/jinja/value.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 // The arguments of a filter, a test, a method or a function.
 struct Call {
@@ -65,6 +65,6 @@ const Builtin* FindBuiltin(const Builtin (&table)[kSize],
   return found == table + kSize ? nullptr : found;
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja
 
 #endif  // PSA_MODEL_JINJA_CALL_H_

@@ -15,7 +15,7 @@
 #include "model/jinja/predicates.h"
 #include "model/jinja/printer.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 namespace {
 
 Result CallMethod(const Value& self, absl::string_view name, List arguments,
@@ -380,4 +380,4 @@ Result ApplyFilter(absl::string_view name, const Call& call) {
   return Malformed("the filter ", Quoted(name), " is not supported");
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja

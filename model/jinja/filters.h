@@ -4,12 +4,12 @@
 #include "absl/strings/string_view.h"
 #include "model/jinja/call.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 // Runs one of Jinja's filters, as in `value | name(arguments)`. `tojson` is
 // that of transformers, which escapes no HTML and keeps the order of keys.
 Result ApplyFilter(absl::string_view name, const Call& call);
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja
 
 #endif  // PSA_MODEL_JINJA_FILTERS_H_

@@ -8,7 +8,7 @@
 #include "base/status_macros.h"
 #include "model/jinja/printer.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 namespace {
 
 Result MakeDict(const Call& call) {
@@ -91,4 +91,4 @@ absl::Status CheckStorable(const Value& value) {
   return Malformed("a namespace cannot hold a namespace or a function");
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja

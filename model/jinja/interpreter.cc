@@ -14,7 +14,7 @@
 #include "model/jinja/predicates.h"
 #include "model/jinja/printer.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 // The template, each pass of a loop and each call of a macro has a scope. An
 // assignment goes to the innermost one.
@@ -339,4 +339,4 @@ absl::StatusOr<Text> Render(const Block& program, Variables variables) {
   return Locate(absl::StrCat("line ", interpreter.line()), text.status());
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja

@@ -10,12 +10,12 @@
 #include "model/jinja/text.h"
 #include "model/jinja/value.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 // Runs a parsed template, in bounded time, memory and stack. Every error is
 // InvalidArgument and names a line. Threads may share a `program`.
 absl::StatusOr<Text> Render(const Block& program, Variables variables);
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja
 
 #endif  // PSA_MODEL_JINJA_INTERPRETER_H_

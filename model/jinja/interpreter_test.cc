@@ -8,7 +8,7 @@
 #include "model/jinja/json_reader.h"
 #include "model/jinja/parser.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 namespace {
 
 constexpr auto kInvalid = absl::StatusCode::kInvalidArgument;
@@ -145,4 +145,4 @@ TEST(InterpreterTest, BoundsGrowWithTheInput) {
 }
 
 }  // namespace
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja

@@ -6,7 +6,7 @@
 #include "model/errors.h"
 #include "model/json.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 namespace {
 
 Value FromRequest(absl::string_view utf8) {
@@ -44,4 +44,4 @@ absl::StatusOr<Value> FromJson(absl::string_view json) {
   return Convert(document, 0);
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja

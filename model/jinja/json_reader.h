@@ -5,13 +5,13 @@
 #include "absl/strings/string_view.h"
 #include "model/jinja/value.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 inline constexpr int kMaxJsonDepth = 64;
 
 // Reads JSON from a request. Keys keep their order.
 absl::StatusOr<Value> FromJson(absl::string_view json);
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja
 
 #endif  // PSA_MODEL_JINJA_JSON_READER_H_

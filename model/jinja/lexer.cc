@@ -12,7 +12,7 @@
 #include "base/text/utf8_codec.h"
 #include "model/errors.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 namespace {
 
 using Kind = Token::Kind;
@@ -236,4 +236,4 @@ absl::StatusOr<std::vector<Token>> Lex(absl::string_view source) {
   return Lexer(absl::StripSuffix(lines, "\n")).Run();
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja

@@ -8,7 +8,7 @@
 #include "absl/strings/string_view.h"
 #include "model/jinja/value.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 struct Token {
   enum class Kind {
@@ -34,6 +34,6 @@ struct Token {
 // tags' own signs remove. The last token is kEnd.
 absl::StatusOr<std::vector<Token>> Lex(absl::string_view source);
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja
 
 #endif  // PSA_MODEL_JINJA_LEXER_H_

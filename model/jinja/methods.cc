@@ -11,7 +11,7 @@
 #include "base/status_macros.h"
 #include "model/jinja/printer.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 namespace {
 
 template <Ends kEnds>
@@ -254,4 +254,4 @@ const Builtin* FindMethod(const Value& self, absl::string_view name) {
   return self.is_dict() ? FindBuiltin(kDictMethods, name) : nullptr;
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja

@@ -8,11 +8,11 @@
 #include "model/jinja/call.h"
 #include "model/jinja/value.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 // Null if `self` has no such method.
 const Builtin* FindMethod(const Value& self, absl::string_view name);
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja
 
 #endif  // PSA_MODEL_JINJA_METHODS_H_

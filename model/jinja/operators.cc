@@ -9,7 +9,7 @@
 #include "model/jinja/methods.h"
 #include "model/jinja/printer.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 namespace {
 
 absl::Status CannotApply(absl::string_view symbol, const Value& left,
@@ -237,4 +237,4 @@ Result Slice(const Value& object, const Value& start, const Value& stop,
                           : Pick(object.list(), from, to, stride);
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja

@@ -8,7 +8,7 @@
 #include "model/jinja/call.h"
 #include "model/jinja/value.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 // `symbol` is an arithmetic operator, a comparison, "~" or "in". Integers have
 // 64 bits, and to overflow is an error.
@@ -25,6 +25,6 @@ Result GetAttribute(const Value& object, const Value& key);
 Result Slice(const Value& object, const Value& start, const Value& stop,
              const Value& step);
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja
 
 #endif  // PSA_MODEL_JINJA_OPERATORS_H_

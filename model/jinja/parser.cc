@@ -11,7 +11,7 @@
 #include "model/errors.h"
 #include "model/jinja/lexer.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 namespace {
 
 constexpr size_t kMaxSourceBytes = 1 << 20;
@@ -465,4 +465,4 @@ absl::StatusOr<Block> Parse(absl::string_view source) {
   return Parser(std::move(tokens)).Run();
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja

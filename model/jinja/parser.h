@@ -5,12 +5,12 @@
 #include "absl/strings/string_view.h"
 #include "model/jinja/syntax.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 // Parses a template of at most 1 MiB. An error names its line. The depth of the
 // tree is bounded, so it is safe to walk by recursion.
 absl::StatusOr<Block> Parse(absl::string_view source);
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja
 
 #endif  // PSA_MODEL_JINJA_PARSER_H_

@@ -5,7 +5,7 @@
 #include "base/status_macros.h"
 #include "model/jinja/operators.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 namespace {
 
 using Type = Value::Type;
@@ -82,4 +82,4 @@ Result ApplyTest(absl::string_view name, const Call& call) {
   return Malformed("the test ", Quoted(name), " is not supported");
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja

@@ -4,11 +4,11 @@
 #include "absl/strings/string_view.h"
 #include "model/jinja/call.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 // Runs one of Jinja's tests, as in `value is name(arguments)`.
 Result ApplyTest(absl::string_view name, const Call& call);
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja
 
 #endif  // PSA_MODEL_JINJA_PREDICATES_H_

@@ -15,7 +15,7 @@
 #include "base/status_macros.h"
 #include "model/errors.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 namespace {
 
 void Put(absl::string_view ascii, Text& out) {
@@ -223,4 +223,4 @@ absl::StatusOr<Value> ToJson(const Value& value, const JsonStyle& style,
   return Value(std::move(text));
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja

@@ -12,7 +12,7 @@
 #include "model/jinja/text.h"
 #include "model/jinja/value.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 // Python's str(), as a string value. An undefined value is empty.
 Value ToText(const Value& value);
@@ -30,6 +30,6 @@ struct JsonStyle {
 absl::StatusOr<Value> ToJson(const Value& value, const JsonStyle& style,
                              const Budget& budget);
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja
 
 #endif  // PSA_MODEL_JINJA_PRINTER_H_

@@ -8,7 +8,7 @@
 
 #include "model/jinja/value.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 struct Expression {
   // Each comment lists the operands.
@@ -68,6 +68,6 @@ struct Statement {
   Block otherwise;
 };
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja
 
 #endif  // PSA_MODEL_JINJA_SYNTAX_H_

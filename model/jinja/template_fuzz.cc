@@ -10,6 +10,7 @@
 namespace psa {
 namespace {
 
+namespace jinja = model::jinja;
 using jinja::Value;
 
 // The variables, and then the cases.

@@ -4,7 +4,7 @@
 
 #include "base/text/utf8_codec.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 Text FromUtf8(absl::string_view utf8, Origin origin) {
   Text text;
@@ -60,4 +60,4 @@ bool IsSpace(Char character) {
          property.bidi_class == UTF8PROC_BIDI_CLASS_S;
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja

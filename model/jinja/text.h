@@ -12,7 +12,7 @@
 
 #include "absl/strings/string_view.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 enum class Origin : char32_t { kTemplate, kRequest };
 
@@ -58,6 +58,6 @@ TextView Strip(TextView text, Ends ends, Predicate drop) {
   return text;
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja
 
 #endif  // PSA_MODEL_JINJA_TEXT_H_

@@ -4,7 +4,7 @@
 
 #include "model/errors.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 Value::Value(Text text) : weight_(kOwnWeight + text.size()) {
   data_ = std::make_shared<const Text>(std::move(text));
@@ -131,4 +131,4 @@ absl::StatusOr<Value> ToList(const Value& value) {
   return Value(std::move(items));
 }
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja

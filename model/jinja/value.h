@@ -14,7 +14,7 @@
 #include "absl/strings/string_view.h"
 #include "model/jinja/text.h"
 
-namespace psa::jinja {
+namespace psa::model::jinja {
 
 class Value;
 struct Function;
@@ -148,6 +148,6 @@ class DictBuilder {
 // What a loop over `value` visits, as a list: characters, items or keys.
 absl::StatusOr<Value> ToList(const Value& value);
 
-}  // namespace psa::jinja
+}  // namespace psa::model::jinja
 
 #endif  // PSA_MODEL_JINJA_VALUE_H_

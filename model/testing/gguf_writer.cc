@@ -2,7 +2,7 @@
 
 #include "absl/strings/str_cat.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 std::string Sized(absl::string_view string) {
@@ -76,4 +76,4 @@ std::vector<GgufWriter> GgufWriter::Split(int count) const {
   return parts;
 }
 
-}  // namespace psa
+}  // namespace psa::model

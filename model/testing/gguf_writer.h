@@ -9,7 +9,7 @@
 #include "absl/strings/string_view.h"
 #include "model/gguf/file.h"
 
-namespace psa {
+namespace psa::model {
 
 // Makes GGUF files for tests, sound or not: it checks nothing.
 class GgufWriter {
@@ -50,6 +50,6 @@ std::string BytesOf(T value) {
   return {reinterpret_cast<const char*>(&value), sizeof value};
 }
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_TESTING_GGUF_WRITER_H_

@@ -12,7 +12,7 @@
 #include "model/mapped_file.h"
 #include "model/tokenizers/bpe_tokenizer.h"
 
-namespace psa {
+namespace psa::model {
 
 // Reads a tokenizer.json, or a GGUF file that need have no tensors.
 inline absl::StatusOr<std::unique_ptr<Tokenizer>> ParseLoneTokenizer(
@@ -34,6 +34,6 @@ inline absl::StatusOr<std::unique_ptr<Tokenizer>> LoadLoneTokenizer(
   return ParseLoneTokenizer(file->bytes());
 }
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_TESTING_LONE_TOKENIZER_H_

@@ -16,7 +16,7 @@
 #include "model/testing/lone_tokenizer.h"
 #include "nlohmann/json.hpp"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 using Json = nlohmann::json;
@@ -81,12 +81,12 @@ absl::Status Probe(const std::string& path) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::model
 
 int main(int argc, char** argv) {
   const absl::Status status =
       argc == 2
-          ? psa::Probe(argv[1])
+          ? psa::model::Probe(argv[1])
           : absl::InvalidArgumentError("usage: probe GGUF_OR_TOKENIZER_JSON");
   if (!status.ok()) std::cerr << status.message() << '\n';
   return status.ok() ? 0 : 1;

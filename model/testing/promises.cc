@@ -5,7 +5,7 @@
 
 #include "base/fuzzing/target.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 void RequireShape(const Tensor& matrix, int64_t rows, int64_t columns) {
@@ -84,4 +84,4 @@ std::vector<TinyModel> SeedModels() {
   return models;
 }
 
-}  // namespace psa
+}  // namespace psa::model

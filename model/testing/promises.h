@@ -11,7 +11,7 @@
 #include "model/testing/tiny_model.h"
 #include "model/weights.h"
 
-namespace psa {
+namespace psa::model {
 
 // Every tensor lies within `file`.
 void RequireWithin(const StoredTensors& tensors, absl::string_view file);
@@ -22,6 +22,6 @@ void RequireSound(const ModelConfig& config, const ModelWeights& weights);
 // A model of each family, so small that its file is nearly all metadata.
 std::vector<TinyModel> SeedModels();
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_TESTING_PROMISES_H_

@@ -14,7 +14,7 @@
 #include "base/test_files.h"
 #include "base/text/utf8_codec.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 constexpr absl::string_view kChatTemplate =
@@ -387,4 +387,4 @@ std::string WriteHuggingFaceFolder(const TinyModel& model, int shards) {
   return folder;
 }
 
-}  // namespace psa
+}  // namespace psa::model

@@ -14,7 +14,7 @@
 #include "base/tensor.h"
 #include "model/testing/gguf_writer.h"
 
-namespace psa {
+namespace psa::model {
 
 struct TinyModel {
   // As in config.json: llama, mistral, qwen2, qwen3 or gemma3_text.
@@ -56,6 +56,6 @@ GgufWriter ToGguf(const TinyModel& model);
 std::string WriteGguf(const TinyModel& model);
 std::string WriteHuggingFaceFolder(const TinyModel& model, int shards = 1);
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_TESTING_TINY_MODEL_H_

@@ -16,7 +16,7 @@
 #include "model/tokenizers/splitter.h"
 #include "model/tokenizers/vocabulary.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 constexpr size_t kMaxTextBytes = size_t{1} << 29;
@@ -242,4 +242,4 @@ absl::StatusOr<std::unique_ptr<Tokenizer>> MakeBpeTokenizer(
   return std::make_unique<BpeTokenizer>(spec, std::move(splitters));
 }
 
-}  // namespace psa
+}  // namespace psa::model

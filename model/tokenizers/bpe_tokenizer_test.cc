@@ -10,7 +10,7 @@
 #include "model/json.h"
 #include "model/testing/lone_tokenizer.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 using ::testing::ElementsAre;
@@ -173,4 +173,4 @@ TEST(BpeTokenizerTest, NamesAStepThatItDoesNotSupport) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::model

@@ -9,7 +9,7 @@
 #include "absl/strings/str_cat.h"
 #include "base/text/utf8_codec.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 uint64_t PairOfTokens(int32_t left, int32_t right) {
@@ -169,4 +169,4 @@ void Merger::Encode(const std::vector<absl::string_view>& words,
   }
 }
 
-}  // namespace psa
+}  // namespace psa::model

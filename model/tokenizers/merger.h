@@ -11,7 +11,7 @@
 #include "model/tokenizers/spec.h"
 #include "model/tokenizers/vocabulary.h"
 
-namespace psa {
+namespace psa::model {
 
 // Byte-pair encoding proper: turns words into tokens by merging the most
 // preferred pair of neighbours, the leftmost first, until none is left. A word
@@ -50,6 +50,6 @@ class Merger {
   std::bitset<1 << 16> neighbours_;
 };
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_TOKENIZERS_MERGER_H_

@@ -9,7 +9,7 @@
 
 #include "base/text/utf8_codec.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 constexpr auto kOptions =
@@ -55,4 +55,4 @@ std::string ToNfc(absl::string_view text) {
   return result;
 }
 
-}  // namespace psa
+}  // namespace psa::model

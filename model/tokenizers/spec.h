@@ -11,7 +11,7 @@
 #include "model/errors.h"
 #include "model/tokenizers/string_list.h"
 
-namespace psa {
+namespace psa::model {
 
 enum class TokenKind : uint8_t {
   // Made by merging.
@@ -89,6 +89,6 @@ inline absl::Status AddJoinedMerge(absl::string_view merge,
   return absl::OkStatus();
 }
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_TOKENIZERS_SPEC_H_

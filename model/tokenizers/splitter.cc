@@ -8,7 +8,7 @@
 #include "absl/strings/str_replace.h"
 #include "model/errors.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 std::string ErrorText(int error) {
@@ -72,4 +72,4 @@ absl::StatusOr<std::vector<absl::string_view>> Splitter::Split(
   return parts;
 }
 
-}  // namespace psa
+}  // namespace psa::model

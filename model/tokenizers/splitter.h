@@ -10,7 +10,7 @@
 
 struct pcre2_real_code_8;
 
-namespace psa {
+namespace psa::model {
 
 // Cuts text at both ends of every match of a regular expression. Thread-safe.
 class Splitter {
@@ -26,6 +26,6 @@ class Splitter {
   std::shared_ptr<const pcre2_real_code_8> code_;
 };
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_TOKENIZERS_SPLITTER_H_

@@ -7,7 +7,7 @@
 
 #include "absl/strings/string_view.h"
 
-namespace psa {
+namespace psa::model {
 
 // Many short strings in one buffer. Adding one invalidates views of the others.
 class StringList {
@@ -29,6 +29,6 @@ class StringList {
   std::vector<size_t> offsets_ = {0};
 };
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_TOKENIZERS_STRING_LIST_H_

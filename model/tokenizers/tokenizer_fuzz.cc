@@ -17,7 +17,7 @@ constexpr absl::string_view kText =
     "<s> We've 12345 caf\u00e9s, cafe\u0301s\r\n\n  \u4e16\U0001f999</s>";
 
 bool FuzzDefinition(absl::string_view definition) {
-  const auto tokenizer = ParseLoneTokenizer(definition);
+  const auto tokenizer = model::ParseLoneTokenizer(definition);
   if (!tokenizer.ok()) return false;
   const auto tokens = (*tokenizer)->Encode(kText, {});
   if (!tokens.ok()) return false;
@@ -28,7 +28,7 @@ bool FuzzDefinition(absl::string_view definition) {
 
 bool FuzzText(absl::string_view text) {
   const auto load = [](const char* name) {
-    return LoadLoneTokenizer(kTestData / name).value();
+    return model::LoadLoneTokenizer(kTestData / name).value();
   };
   static const std::array kLossless = {load("llama-bpe.vocab"),
                                        load("tekken.json")};

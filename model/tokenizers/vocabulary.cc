@@ -6,7 +6,7 @@
 #include "absl/strings/strip.h"
 #include "base/text/utf8_codec.h"
 
-namespace psa {
+namespace psa::model {
 namespace {
 
 // In the byte-level alphabet a printable Latin-1 character stands for itself,
@@ -95,4 +95,4 @@ Vocabulary::Vocabulary(const TokenizerSpec& spec) : kinds_(spec.kinds) {
   }
 }
 
-}  // namespace psa
+}  // namespace psa::model

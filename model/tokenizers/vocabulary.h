@@ -11,7 +11,7 @@
 #include "model/tokenizers/spec.h"
 #include "model/tokenizers/string_list.h"
 
-namespace psa {
+namespace psa::model {
 
 inline constexpr int32_t kNoToken = -1;
 
@@ -58,6 +58,6 @@ class Vocabulary {
   std::array<int32_t, 256> byte_tokens_;
 };
 
-}  // namespace psa
+}  // namespace psa::model
 
 #endif  // PSA_MODEL_TOKENIZERS_VOCABULARY_H_

@@ -19,7 +19,7 @@
 #include "psa/v1/admin.grpc.pb.h"
 #include "scheduler/grpc/listening.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 using Context = grpc::ServerContext;
@@ -169,4 +169,4 @@ absl::StatusOr<std::unique_ptr<Listener>> ListenForLocalAdmin(
   return std::make_unique<LocalListener>(scheduler, model, std::move(socket));
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

@@ -15,7 +15,7 @@ namespace grpc {
 class Service;
 }
 
-namespace psa {
+namespace psa::scheduler {
 
 // For a listener that anyone can reach. With an empty `secret` it refuses all.
 std::shared_ptr<grpc::Service> NewRemoteAdminService(Scheduler& scheduler,
@@ -27,6 +27,6 @@ absl::StatusOr<std::unique_ptr<Listener>> ListenForLocalAdmin(
     Scheduler& scheduler, const std::string& model,
     const std::string& socket_name);
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_ADMIN_SERVICE_H_

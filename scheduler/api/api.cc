@@ -14,9 +14,9 @@
 #include "scheduler/api/validation.h"
 #include "scheduler/limits.h"
 
-namespace psa {
+namespace psa::scheduler {
 
-Api::Api(v1::GetModelResponse model, const Tokenizer& tokenizer,
+Api::Api(v1::GetModelResponse model, const model::Tokenizer& tokenizer,
          absl::StatusOr<ChatEncoder> chat, Scheduler& scheduler,
          std::string api_key)
     : model_(std::move(model)),
@@ -144,4 +144,4 @@ v1::GetModelResponse Api::GetModel() const {
   return model;
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

@@ -11,7 +11,7 @@
 #include "scheduler/core/scheduler.h"
 #include "scheduler/text/chat_encoder.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // The one request path, which gRPC and HTTP both translate into. Thread-safe.
 // Prepare, Tokenize and Detokenize take time in proportion to their input, so
@@ -21,7 +21,7 @@ class Api {
   // `chat` is the encoder, or the error that chats get. `model` has what the
   // model's files tell. `api_key` may be empty. The references must outlive
   // this object.
-  Api(v1::GetModelResponse model, const Tokenizer& tokenizer,
+  Api(v1::GetModelResponse model, const model::Tokenizer& tokenizer,
       absl::StatusOr<ChatEncoder> chat, Scheduler& scheduler,
       std::string api_key);
 
@@ -60,12 +60,12 @@ class Api {
       const v1::GenerateRequest& request) const;
 
   const v1::GetModelResponse model_;
-  const Tokenizer& tokenizer_;
+  const model::Tokenizer& tokenizer_;
   const absl::StatusOr<ChatEncoder> chat_;
   Scheduler& scheduler_;
   const std::string api_key_;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_API_API_H_

@@ -9,7 +9,7 @@
 #include "absl/strings/str_cat.h"
 #include "scheduler/limits.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // Bounds the bytes that the requests of one API hold in all; see limits.h. It
 // must outlive its shares. Thread-safe.
@@ -50,6 +50,6 @@ class ByteBudget {
   std::atomic<size_t> used_ = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_API_BYTE_BUDGET_H_

@@ -4,7 +4,7 @@
 #include "base/text/field_error.h"
 #include "scheduler/limits.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 // The comparisons are written so that NaN fails them.
@@ -102,4 +102,4 @@ absl::Status ValidateTokens(absl::string_view field,
   return absl::OkStatus();
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

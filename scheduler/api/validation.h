@@ -6,7 +6,7 @@
 #include "absl/status/status.h"
 #include "psa/v1/generation.pb.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // Checks all of a request but its prompt. An error names the field.
 absl::Status ValidateOptions(const v1::GenerateRequest& request,
@@ -16,6 +16,6 @@ absl::Status ValidateTokens(absl::string_view field,
                             std::span<const int32_t> tokens,
                             int vocabulary_size);
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_API_VALIDATION_H_

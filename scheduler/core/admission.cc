@@ -6,7 +6,7 @@
 
 #include "absl/strings/str_cat.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 // Each step reads somewhat other blocks than the last, so a pool of exactly one
@@ -102,4 +102,4 @@ void Admission::Observe(const v1::AttentionOptions& options, int tokens,
   reads.tokens = kMemory * reads.tokens + tokens;
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

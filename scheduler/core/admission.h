@@ -8,7 +8,7 @@
 #include "absl/status/statusor.h"
 #include "psa/v1/worker.pb.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // Judges which requests one worker's memory can run together. Not thread-safe.
 class Admission {
@@ -66,6 +66,6 @@ class Admission {
   uint64_t observations_ = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_CORE_ADMISSION_H_

@@ -2,7 +2,7 @@
 
 #include "base/testing.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 // A token takes 10 bytes, of which 1 stays in the pool of 1,000.
@@ -71,4 +71,4 @@ TEST(Admission, AClientWithEverNewThresholdsCostsOthersNoEstimate) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::scheduler

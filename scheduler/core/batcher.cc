@@ -10,7 +10,7 @@
 #include "base/prefix_hash.h"
 #include "base/status_macros.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 absl::StatusOr<Batcher> Batcher::Create(const v1::WorkerHello& worker,
                                         int prefill_chunk) {
@@ -317,4 +317,4 @@ absl::StatusOr<std::vector<Batcher::Outcome>> Batcher::Complete(
   return outcomes;
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

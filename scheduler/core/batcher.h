@@ -11,7 +11,7 @@
 #include "psa/v1/worker.pb.h"
 #include "scheduler/core/admission.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // Never 0.
 using RequestId = uint64_t;
@@ -181,6 +181,6 @@ class Batcher {
   uint64_t last_sequence_ = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_CORE_BATCHER_H_

@@ -8,7 +8,7 @@
 #include "base/testing.h"
 #include "scheduler/core/fake_worker.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 using ::testing::ElementsAre;
@@ -311,4 +311,4 @@ TEST_F(BatcherTest, RandomTrafficGetsTheRightTokensAndLeavesNothing) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::scheduler

@@ -3,7 +3,7 @@
 #include "absl/strings/str_cat.h"
 #include "scheduler/limits.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 CacheCommands::Report ReportIn(const v1::StepResult& result) {
@@ -43,4 +43,4 @@ void CacheCommands::Collect(const v1::StepResult& result) {
   sent_in_.reset();
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

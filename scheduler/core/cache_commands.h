@@ -9,7 +9,7 @@
 #include "absl/status/statusor.h"
 #include "psa/v1/worker.pb.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // The cache commands that wait for one worker. They ride on its plans, one at a
 // time. Not thread-safe.
@@ -41,6 +41,6 @@ class CacheCommands {
   std::optional<uint64_t> sent_in_;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_CORE_CACHE_COMMANDS_H_

@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <cstdint>
 
-namespace psa {
+namespace psa::scheduler {
 
 // Tells a request that kills workers from one that was only there. Nothing is
 // known of a crash but who was in the step, so after two of them a request runs
@@ -41,6 +41,6 @@ class CrashRecord {
   int64_t cleared_at_ = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_CORE_CRASH_RECORD_H_

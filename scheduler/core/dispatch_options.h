@@ -1,7 +1,7 @@
 #ifndef PSA_SCHEDULER_CORE_DISPATCH_OPTIONS_H_
 #define PSA_SCHEDULER_CORE_DISPATCH_OPTIONS_H_
 
-namespace psa {
+namespace psa::scheduler {
 
 struct DispatchOptions {
   // The most requests that wait for a worker.
@@ -15,6 +15,6 @@ struct DispatchOptions {
   double worker_wait_seconds = 60;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_CORE_DISPATCH_OPTIONS_H_

@@ -8,7 +8,7 @@
 #include "base/status_macros.h"
 #include "scheduler/limits.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 int64_t TokensIn(uint64_t bytes, const v1::WorkerHello& hello) {
@@ -283,4 +283,4 @@ void Dispatcher::TakeBack(RequestId id) {
   on_work_(std::exchange(ticket.worker, 0));
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

@@ -16,7 +16,7 @@
 #include "scheduler/core/dispatch_options.h"
 #include "scheduler/core/router.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // Names one stay of a worker. It is never 0, and never used again.
 using WorkerId = uint64_t;
@@ -145,6 +145,6 @@ class Dispatcher {
   double expected_until_ = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_CORE_DISPATCHER_H_

@@ -6,7 +6,7 @@
 #include "base/testing.h"
 #include "scheduler/core/fake_worker.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 using Code = absl::StatusCode;
@@ -402,4 +402,4 @@ TEST_F(DispatcherTest, RandomFaultsLoseNoTokenAndLeaveNothing) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::scheduler

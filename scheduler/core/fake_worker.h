@@ -15,7 +15,7 @@
 #include "psa/v1/worker.pb.h"
 #include "scheduler/core/batcher.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // A token takes one byte of the pool.
 inline v1::WorkerHello Hello(int pool_bytes = 100'000, int max_sequences = 4) {
@@ -129,6 +129,6 @@ class FakeWorker {
   std::set<std::pair<std::string, std::vector<int32_t>>> cache_;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_CORE_FAKE_WORKER_H_

@@ -5,7 +5,7 @@
 #include "absl/strings/str_cat.h"
 #include "base/prefix_hash.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 constexpr const char* kEndingNames[] = {
@@ -16,13 +16,14 @@ constexpr const char* kEndingNames[] = {
 static_assert(std::size(kEndingNames) ==
               static_cast<size_t>(Ending::kInternal) + 1);
 
-Counter LostWorkers(Metrics& registry, const char* cause) {
+monitoring::Counter LostWorkers(monitoring::Metrics& registry,
+                                const char* cause) {
   return registry.GetCounter("psa_workers_lost_total",
                              "Workers that went without being drained",
                              {{"cause", cause}});
 }
 
-uint64_t Count(const Counter& counter) {
+uint64_t Count(const monitoring::Counter& counter) {
   return static_cast<uint64_t>(counter.value());
 }
 
@@ -76,16 +77,17 @@ SchedulerMetrics::SchedulerMetrics()
           "KV bytes that dense 16-bit decoding would have read")),
       queue_delay(registry_.GetHistogram(
           "psa_queue_delay_seconds", "From acceptance to a request's prefill",
-          SecondsBounds())),
+          monitoring::SecondsBounds())),
       time_to_first_token(registry_.GetHistogram(
           "psa_time_to_first_token_seconds",
-          "From acceptance to the first token", SecondsBounds())),
-      time_between_tokens(registry_.GetHistogram(
-          "psa_time_between_tokens_seconds",
-          "From one token of a reply to the next", SecondsBounds())),
+          "From acceptance to the first token", monitoring::SecondsBounds())),
+      time_between_tokens(
+          registry_.GetHistogram("psa_time_between_tokens_seconds",
+                                 "From one token of a reply to the next",
+                                 monitoring::SecondsBounds())),
       duration(registry_.GetHistogram("psa_request_duration_seconds",
                                       "From acceptance to a request's end",
-                                      SecondsBounds())),
+                                      monitoring::SecondsBounds())),
       audited_mass(registry_.GetHistogram(
           "psa_attention_audited_mass",
           "The attention weight that an audited step covered",
@@ -145,7 +147,7 @@ std::string SchedulerMetrics::Text(const v1::GetStatusResponse& status,
     pool += worker.pool_bytes();
   }
   // The first four are those of the Gateway API Inference Extension.
-  Metrics now;
+  monitoring::Metrics now;
   now.GetGauge("psa_requests_running", "Requests in prefill or decode")
       .Set(status.running_requests());
   now.GetGauge("psa_requests_waiting",
@@ -164,7 +166,7 @@ std::string SchedulerMetrics::Text(const v1::GetStatusResponse& status,
         .Set(std::ranges::count(status.workers(), state,
                                 &v1::WorkerStatus::state));
   }
-  return MergeMetrics({registry_.Text(), now.Text()});
+  return monitoring::MergeMetrics({registry_.Text(), now.Text()});
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

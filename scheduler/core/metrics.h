@@ -9,7 +9,7 @@
 #include "monitoring/metrics.h"
 #include "psa/v1/admin.pb.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // How a request ended. Those from kInvalid on are errors.
 enum class Ending {
@@ -50,26 +50,26 @@ class SchedulerMetrics {
 
  private:
   // First, since the handles below point into it.
-  Metrics registry_;
-  std::vector<Counter> endings_;
-  const Counter refused_;
+  monitoring::Metrics registry_;
+  std::vector<monitoring::Counter> endings_;
+  const monitoring::Counter refused_;
 
  public:
-  const Counter resumed;
-  const Counter workers_gone;
-  const Counter workers_hung;
-  const Counter prompt_tokens;
-  const Counter cached_tokens;
-  const Counter generated_tokens;
-  const Counter read_bytes;
-  const Counter dense_bytes;
-  const Histogram queue_delay;
-  const Histogram time_to_first_token;
-  const Histogram time_between_tokens;
-  const Histogram duration;
-  const Histogram audited_mass;
+  const monitoring::Counter resumed;
+  const monitoring::Counter workers_gone;
+  const monitoring::Counter workers_hung;
+  const monitoring::Counter prompt_tokens;
+  const monitoring::Counter cached_tokens;
+  const monitoring::Counter generated_tokens;
+  const monitoring::Counter read_bytes;
+  const monitoring::Counter dense_bytes;
+  const monitoring::Histogram queue_delay;
+  const monitoring::Histogram time_to_first_token;
+  const monitoring::Histogram time_between_tokens;
+  const monitoring::Histogram duration;
+  const monitoring::Histogram audited_mass;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_CORE_METRICS_H_

@@ -10,7 +10,7 @@
 #include "base/status_macros.h"
 #include "scheduler/limits.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 double Seconds(std::chrono::duration<double> duration) {
@@ -31,7 +31,7 @@ Ending EndingFor(v1::FinishReason reason) {
 
 OngoingRequest::OngoingRequest(std::string id, int prompt_tokens,
                                ReplyOptions options, std::function<void()> wake,
-                               const Tokenizer& tokenizer,
+                               const model::Tokenizer& tokenizer,
                                const SchedulerMetrics& metrics)
     : id_(std::move(id)),
       prompt_tokens_(prompt_tokens),
@@ -185,4 +185,4 @@ v1::RequestStatus OngoingRequest::Describe() const {
   return status;
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

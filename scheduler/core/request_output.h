@@ -13,7 +13,7 @@
 #include "scheduler/core/metrics.h"
 #include "scheduler/text/reply_builder.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // The client's side of an accepted request: its reply so far, the events that
 // it has yet to take, and the account of it in the metrics and the log. It
@@ -26,7 +26,7 @@ class OngoingRequest {
 
   // The references must outlive this object.
   OngoingRequest(std::string id, int prompt_tokens, ReplyOptions options,
-                 std::function<void()> wake, const Tokenizer& tokenizer,
+                 std::function<void()> wake, const model::Tokenizer& tokenizer,
                  const SchedulerMetrics& metrics);
 
   // A plan for `worker` begins its prefill, perhaps not for the first time.
@@ -81,6 +81,6 @@ class OngoingRequest {
   Clock::time_point ended_at_;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_CORE_REQUEST_OUTPUT_H_

@@ -6,7 +6,7 @@
 
 #include "base/prefix_hash.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 Prefixes HashPrefixes(absl::string_view salt, std::span<const int32_t> prompt) {
   Prefixes prefixes;
@@ -80,4 +80,4 @@ int64_t Router::CachedTokens(absl::string_view name,
   return (first_unknown - prefixes.begin()) * kPrefixTokens;
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

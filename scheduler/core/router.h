@@ -11,7 +11,7 @@
 
 #include "absl/strings/string_view.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // A hash for each run of kPrefixTokens that a worker could take from its cache.
 // Each covers the salt and all tokens up to its run's end.
@@ -72,6 +72,6 @@ class Router {
   uint64_t uses_ = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_CORE_ROUTER_H_

@@ -4,7 +4,7 @@
 
 #include "gtest/gtest.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 constexpr int64_t kPlenty = 1 << 20;
@@ -94,4 +94,4 @@ TEST_F(ChoiceTest, TheWaitForAFullHolderIsBoundedInPlacesAndInTime) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::scheduler

@@ -9,7 +9,7 @@
 #include "base/status_macros.h"
 #include "base/text/utf8.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 constexpr char kShuttingDown[] = "the server is shutting down";
@@ -78,7 +78,8 @@ class Scheduler::Handle final : public Reply {
   const std::shared_ptr<OngoingRequest> request_;
 };
 
-Scheduler::Scheduler(const Tokenizer& tokenizer, const DispatchOptions& options,
+Scheduler::Scheduler(const model::Tokenizer& tokenizer,
+                     const DispatchOptions& options,
                      std::function<void(bool)> on_health)
     : tokenizer_(tokenizer),
       options_(options),
@@ -239,7 +240,7 @@ void Scheduler::Leave(WorkerId worker, absl::string_view cause) {
 }
 
 void Scheduler::Dismiss(WorkerId worker, absl::string_view cause,
-                        const Counter& lost, Turn& turn) {
+                        const monitoring::Counter& lost, Turn& turn) {
   const Dispatcher::Worker& state = dispatcher_.workers().at(worker);
   const int requests = state.batcher.size();
   if (requests == 0 && (state.leaving || stopping_)) {
@@ -361,4 +362,4 @@ void Scheduler::Shutdown() {
   }
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

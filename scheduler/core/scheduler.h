@@ -17,7 +17,7 @@
 #include "scheduler/core/dispatcher.h"
 #include "scheduler/core/request_output.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // A request that is validated and tokenized.
 struct Request {
@@ -49,7 +49,7 @@ class Scheduler {
   // `tokenizer` must outlive this object. `on_health` hears of each change of
   // Health, which at first is bad. It runs under the lock, so it must neither
   // block nor call back.
-  Scheduler(const Tokenizer& tokenizer, const DispatchOptions& options,
+  Scheduler(const model::Tokenizer& tokenizer, const DispatchOptions& options,
             std::function<void(bool healthy)> on_health);
 
   // For clients.
@@ -135,10 +135,10 @@ class Scheduler {
   absl::StatusOr<WorkerId> FindWorker(const std::string& name) const;
   void Retire(RequestId id, Turn& turn);
   void Fail(RequestId id, const absl::Status& error, Ending ending, Turn& turn);
-  void Dismiss(WorkerId worker, absl::string_view cause, const Counter& lost,
-               Turn& turn);
+  void Dismiss(WorkerId worker, absl::string_view cause,
+               const monitoring::Counter& lost, Turn& turn);
 
-  const Tokenizer& tokenizer_;
+  const model::Tokenizer& tokenizer_;
   const DispatchOptions options_;
   const std::function<void(bool)> on_health_;
   const SchedulerMetrics metrics_;
@@ -157,6 +157,6 @@ class Scheduler {
   bool was_healthy_ = false;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_CORE_SCHEDULER_H_

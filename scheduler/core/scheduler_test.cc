@@ -7,16 +7,16 @@
 #include "scheduler/core/fake_worker.h"
 #include "scheduler/limits.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 using Code = absl::StatusCode;
 
 // Every token is an "x", and none ends a reply.
-class OneLetterTokenizer final : public Tokenizer {
+class OneLetterTokenizer final : public model::Tokenizer {
  public:
   absl::StatusOr<std::vector<int32_t>> Encode(
-      absl::string_view text, const EncodeOptions&) const override {
+      absl::string_view text, const model::EncodeOptions&) const override {
     return std::vector<int32_t>(text.size());
   }
   absl::string_view Piece(int32_t) const override { return "x"; }
@@ -289,4 +289,4 @@ TEST(SchedulerThreads, EachReplyEndsWholeAmongCrashesAndCancellations) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::scheduler

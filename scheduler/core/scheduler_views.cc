@@ -2,7 +2,7 @@
 
 #include "scheduler/core/scheduler.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 const char* StateOf(const Dispatcher::Worker& worker) {
@@ -81,4 +81,4 @@ v1::ListRequestsResponse Scheduler::ListRequests() const {
   return list;
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

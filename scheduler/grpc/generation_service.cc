@@ -22,7 +22,7 @@
 #include "scheduler/limits.h"
 #include "scheduler/thread_pool.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 using Generation = v1::GenerationService;
@@ -367,4 +367,4 @@ absl::StatusOr<std::unique_ptr<GrpcApi>> GrpcApi::Start(
   return server;
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

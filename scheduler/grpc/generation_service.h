@@ -13,7 +13,7 @@ namespace grpc {
 class Service;
 }
 
-namespace psa {
+namespace psa::scheduler {
 
 // Serves GenerationService, the standard health service and reflection.
 class GrpcApi : public Listener {
@@ -28,6 +28,6 @@ class GrpcApi : public Listener {
   virtual void SetServing(bool serving) = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_GRPC_GENERATION_SERVICE_H_

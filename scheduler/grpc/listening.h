@@ -19,7 +19,7 @@
 #include "grpcpp/server_context.h"
 #include "scheduler/limits.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // A connection is closed once it has had no call for `idle_timeout`. `*port` is
 // set when the server is built.
@@ -66,6 +66,6 @@ inline absl::string_view AuthorizationOf(const grpc::ServerContext& context) {
   return {header->second.data(), header->second.size()};
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_GRPC_LISTENING_H_

@@ -23,7 +23,7 @@
 #include "scheduler/grpc/listening.h"
 #include "scheduler/limits.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 class Session;
@@ -275,4 +275,4 @@ absl::StatusOr<std::unique_ptr<Listener>> ListenForWorkers(
   return listener;
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

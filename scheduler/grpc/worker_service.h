@@ -9,7 +9,7 @@
 #include "scheduler/core/scheduler.h"
 #include "scheduler/listener.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 struct WorkerServiceOptions {
   // A gRPC listening address, such as unix-abstract:NAME.
@@ -25,6 +25,6 @@ struct WorkerServiceOptions {
 absl::StatusOr<std::unique_ptr<Listener>> ListenForWorkers(
     WorkerServiceOptions options, Scheduler& scheduler);
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_GRPC_WORKER_SERVICE_H_

@@ -14,7 +14,7 @@
 #include "nlohmann/json.hpp"
 #include "scheduler/openai/reply.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 using Wake = std::function<void()>;
@@ -212,8 +212,9 @@ class HttpApi final : public HttpHandler {
                                        const Wake& wake) const override {
     if (RouteOf(request) == "/metrics") {
       return Ready(
-          {.headers = {{"Content-Type", kMetricsContentType}},
-           .body = GatherMetrics(api_.MetricsText(), metrics_sockets_)});
+          {.headers = {{"Content-Type", monitoring::kMetricsContentType}},
+           .body = monitoring::GatherMetrics(api_.MetricsText(),
+                                             metrics_sockets_)});
     }
     Answered response =
         FindPostRoute(RouteOf(request))->answer(api_, request.body, wake);
@@ -270,4 +271,4 @@ std::unique_ptr<HttpHandler> NewHttpApi(
   return std::make_unique<HttpApi>(api, std::move(metrics_sockets));
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

@@ -22,7 +22,7 @@
 #include "scheduler/limits.h"
 #include "scheduler/thread_pool.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 namespace asio = boost::asio;
@@ -511,4 +511,4 @@ absl::StatusOr<std::unique_ptr<Listener>> ListenForHttp(
   return listener;
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

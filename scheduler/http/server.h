@@ -15,7 +15,7 @@
 #include "base/net/tls.h"
 #include "scheduler/listener.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 struct HttpRequest {
   // HEAD arrives as GET.
@@ -72,6 +72,6 @@ absl::StatusOr<std::unique_ptr<Listener>> ListenForHttp(
     const std::string& host, int port, const HttpHandler& handler,
     const ServerTls& tls = {});
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_HTTP_SERVER_H_

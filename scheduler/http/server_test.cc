@@ -13,7 +13,7 @@
 #include "gtest/gtest.h"
 #include "scheduler/limits.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 // Keeps every thread that takes a POST until it is let go.
@@ -120,4 +120,4 @@ TEST_F(HttpServerTest, AQueuedRequestGoesWithItsClient) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::scheduler

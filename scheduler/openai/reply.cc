@@ -11,7 +11,7 @@
 #include "nlohmann/json.hpp"
 #include "scheduler/text/reply_builder.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 using Tokens = google::protobuf::RepeatedPtrField<v1::Token>;
@@ -321,4 +321,4 @@ std::string ReplyJson(const v1::GenerateResponse& reply) {
   return DumpJson(object);
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

@@ -12,7 +12,7 @@
 #include "psa/v1/generation.pb.h"
 #include "scheduler/openai/request.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // Makes the answer to one HTTP request from the events of its choices.
 class OpenAiReply {
@@ -66,6 +66,6 @@ std::string ServerSentEvent(const std::string& json);
 // A whole reply as `psa generate --json` prints it.
 std::string ReplyJson(const v1::GenerateResponse& reply);
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_OPENAI_REPLY_H_

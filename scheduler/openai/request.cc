@@ -14,7 +14,7 @@
 #include "scheduler/attention_mode.h"
 #include "scheduler/limits.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 constexpr int64_t kMaxInt = std::numeric_limits<int32_t>::max();
@@ -364,4 +364,4 @@ absl::StatusOr<v1::DetokenizeRequest> ParseDetokenizeRequest(
   });
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

@@ -10,7 +10,7 @@
 #include "absl/strings/string_view.h"
 #include "psa/v1/generation.pb.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 enum class Endpoint { kChat, kCompletions };
 
@@ -41,6 +41,6 @@ absl::StatusOr<v1::TokenizeRequest> ParseTokenizeRequest(
 absl::StatusOr<v1::DetokenizeRequest> ParseDetokenizeRequest(
     absl::string_view body);
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_OPENAI_REQUEST_H_

@@ -23,9 +23,12 @@ constexpr absl::string_view kTemplate = R"(
 
 void FuzzChat(const v1::Chat& chat) {
   static const auto kTokenizer =
-      Model::Open(WriteGguf({.layers = 1})).value()->LoadTokenizer().value();
-  static const ChatEncoder kEncoder =
-      ChatEncoder::Create(kTemplate, *kTokenizer).value();
+      model::Model::Open(model::WriteGguf({.layers = 1}))
+          .value()
+          ->LoadTokenizer()
+          .value();
+  static const scheduler::ChatEncoder kEncoder =
+      scheduler::ChatEncoder::Create(kTemplate, *kTokenizer).value();
   const auto prompt = kEncoder.Encode(chat);
   if (!prompt.ok()) return;
   int controls = 0;
@@ -36,22 +39,24 @@ void FuzzChat(const v1::Chat& chat) {
           "only the template makes control tokens");
 }
 
-bool FuzzGeneration(Endpoint endpoint, absl::string_view body) {
-  const auto request = ParseOpenAiRequest(endpoint, body);
+bool FuzzGeneration(scheduler::Endpoint endpoint, absl::string_view body) {
+  const auto request = scheduler::ParseOpenAiRequest(endpoint, body);
   if (!request.ok()) {
     Require(!absl::IsInternal(request.status()), "bad input is not our fault");
     return false;
   }
   for (const v1::GenerateRequest& prompt : request->prompts) {
-    if (!ValidateOptions(prompt, /*vocabulary_size=*/275).ok()) return false;
+    if (!scheduler::ValidateOptions(prompt, /*vocabulary_size=*/275).ok())
+      return false;
     if (prompt.has_chat()) FuzzChat(prompt.chat());
   }
   return true;
 }
 
 std::string ReadReply(absl::string_view text, size_t piece) {
-  ChatParser parser(
-      {.thinking = ReplyFormat::Thinking::kOptional, .tools = {"f"}});
+  scheduler::ChatParser parser(
+      {.thinking = scheduler::ReplyFormat::Thinking::kOptional,
+       .tools = {"f"}});
   v1::Delta reply;
   for (size_t at = 0; at < text.size(); at += piece) {
     parser.Add(text.substr(at, piece), reply);
@@ -94,10 +99,10 @@ bool Fuzz(absl::string_view input) {
   Require(ReadReply(input, 3) == reply,
           "a reply does not depend on how it is split");
   bool accepted = reply != '|' + std::string(input);
-  accepted |= FuzzGeneration(Endpoint::kChat, input);
-  accepted |= FuzzGeneration(Endpoint::kCompletions, input);
-  accepted |= ParseTokenizeRequest(input).ok();
-  accepted |= ParseDetokenizeRequest(input).ok();
+  accepted |= FuzzGeneration(scheduler::Endpoint::kChat, input);
+  accepted |= FuzzGeneration(scheduler::Endpoint::kCompletions, input);
+  accepted |= scheduler::ParseTokenizeRequest(input).ok();
+  accepted |= scheduler::ParseDetokenizeRequest(input).ok();
   return accepted;
 }
 

@@ -12,11 +12,11 @@
 #include "scheduler/limits.h"
 #include "scheduler/text/tool_calls.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
-absl::StatusOr<ChatMessage> ReadMessage(const v1::ChatMessage& given,
-                                        size_t index) {
+absl::StatusOr<model::ChatMessage> ReadMessage(const v1::ChatMessage& given,
+                                               size_t index) {
   // Templates print the role unescaped, so it is never free text.
   const std::string role =
       given.role() == "developer" ? "system" : given.role();
@@ -27,11 +27,11 @@ absl::StatusOr<ChatMessage> ReadMessage(const v1::ChatMessage& given,
         "must be system, developer, user, assistant or tool, not \"",
         Excerpt(role), "\"");
   }
-  ChatMessage message = {.role = role,
-                         .content = given.content(),
-                         .name = given.name(),
-                         .reasoning_content = given.reasoning(),
-                         .tool_call_id = given.tool_call_id()};
+  model::ChatMessage message = {.role = role,
+                                .content = given.content(),
+                                .name = given.name(),
+                                .reasoning_content = given.reasoning(),
+                                .tool_call_id = given.tool_call_id()};
   for (const v1::ToolCall& call : given.tool_calls()) {
     message.tool_calls.push_back(
         {call.id(), call.name(), call.arguments_json()});
@@ -41,12 +41,12 @@ absl::StatusOr<ChatMessage> ReadMessage(const v1::ChatMessage& given,
 
 }  // namespace
 
-absl::StatusOr<ChatEncoder> ChatEncoder::Create(absl::string_view source,
-                                                const Tokenizer& tokenizer) {
+absl::StatusOr<ChatEncoder> ChatEncoder::Create(
+    absl::string_view source, const model::Tokenizer& tokenizer) {
   ChatEncoder encoder;
   encoder.tokenizer_ = &tokenizer;
   PSA_ASSIGN_OR_RETURN(encoder.template_,
-                       ChatTemplate::Parse(source, tokenizer));
+                       model::ChatTemplate::Parse(source, tokenizer));
   encoder.takes_tools_ = absl::StrContains(source, "tools");
   encoder.thinks_ = absl::StrContains(source, kThinkOpen) ||
                     absl::StrContains(source, kThinkClose);
@@ -59,11 +59,12 @@ absl::StatusOr<ChatEncoder::Prompt> ChatEncoder::Encode(
     return FieldError("messages", "must have 1 to ", kMaxMessages,
                       " entries, not ", chat.messages_size());
   }
-  Chat input = {.variables_json = chat.variables_json(),
-                .add_generation_prompt = !chat.has_add_generation_prompt() ||
-                                         chat.add_generation_prompt()};
+  model::Chat input = {
+      .variables_json = chat.variables_json(),
+      .add_generation_prompt =
+          !chat.has_add_generation_prompt() || chat.add_generation_prompt()};
   for (const v1::ChatMessage& message : chat.messages()) {
-    PSA_ASSIGN_OR_RETURN(ChatMessage read,
+    PSA_ASSIGN_OR_RETURN(model::ChatMessage read,
                          ReadMessage(message, input.messages.size()));
     input.messages.push_back(std::move(read));
   }
@@ -103,4 +104,4 @@ ReplyFormat::Thinking ChatEncoder::ThinkingAfter(
              : ReplyFormat::Thinking::kOptional;
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

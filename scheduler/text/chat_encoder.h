@@ -11,14 +11,14 @@
 #include "psa/v1/generation.pb.h"
 #include "scheduler/text/chat_parser.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // Checks a client's chat and makes a prompt of it. Thread-safe.
 class ChatEncoder {
  public:
   // `source` is Jinja. `tokenizer` must outlive the result.
   static absl::StatusOr<ChatEncoder> Create(absl::string_view source,
-                                            const Tokenizer& tokenizer);
+                                            const model::Tokenizer& tokenizer);
 
   struct Prompt {
     std::vector<int32_t> tokens;
@@ -30,12 +30,12 @@ class ChatEncoder {
   ChatEncoder() = default;
   ReplyFormat::Thinking ThinkingAfter(const std::vector<int32_t>& prompt) const;
 
-  const Tokenizer* tokenizer_ = nullptr;
-  std::unique_ptr<ChatTemplate> template_;
+  const model::Tokenizer* tokenizer_ = nullptr;
+  std::unique_ptr<model::ChatTemplate> template_;
   bool takes_tools_ = false;
   bool thinks_ = false;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_TEXT_CHAT_ENCODER_H_

@@ -9,7 +9,7 @@
 #include "scheduler/text/stop_matcher.h"
 #include "scheduler/text/tool_calls.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 constexpr absl::string_view kCallOpen = "<tool_call>";
@@ -154,4 +154,4 @@ bool ChatParser::Enter(State state) {
   return true;
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

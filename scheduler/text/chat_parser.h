@@ -7,7 +7,7 @@
 #include "absl/strings/string_view.h"
 #include "psa/v1/generation.pb.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 inline constexpr absl::string_view kThinkOpen = "<think>";
 inline constexpr absl::string_view kThinkClose = "</think>";
@@ -79,6 +79,6 @@ class ChatParser {
   bool called_tools_ = false;
 };
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_TEXT_CHAT_PARSER_H_

@@ -3,7 +3,7 @@
 #include "absl/strings/str_cat.h"
 #include "gtest/gtest.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 using enum ReplyFormat::Thinking;
@@ -94,4 +94,4 @@ TEST(ChatParserTest, StreamsContentWhileToolsAreOnOffer) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::scheduler

@@ -2,9 +2,10 @@
 
 #include <utility>
 
-namespace psa {
+namespace psa::scheduler {
 
-ReplyBuilder::ReplyBuilder(const Tokenizer& tokenizer, ReplyOptions options)
+ReplyBuilder::ReplyBuilder(const model::Tokenizer& tokenizer,
+                           ReplyOptions options)
     : tokenizer_(tokenizer),
       max_tokens_(options.max_tokens),
       ignore_eos_(options.ignore_eos),
@@ -103,4 +104,4 @@ void Accumulate(const v1::GenerateStreamResponse& event,
   *whole.add_tokens() = delta.token();
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

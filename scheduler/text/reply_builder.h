@@ -12,7 +12,7 @@
 #include "scheduler/text/chat_parser.h"
 #include "scheduler/text/stop_matcher.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 struct ReplyOptions {
   int max_tokens = 0;
@@ -27,7 +27,7 @@ struct ReplyOptions {
 class ReplyBuilder {
  public:
   // `tokenizer` must outlive this object.
-  ReplyBuilder(const Tokenizer& tokenizer, ReplyOptions options);
+  ReplyBuilder(const model::Tokenizer& tokenizer, ReplyOptions options);
 
   // Takes the next token. The delta that finishes the reply has all the text
   // that was held back.
@@ -44,7 +44,7 @@ class ReplyBuilder {
   void Count(const v1::StepAttention& attention);
   void Finish(bool ended_by_model, v1::Delta& delta);
 
-  const Tokenizer& tokenizer_;
+  const model::Tokenizer& tokenizer_;
   const int max_tokens_;
   const bool ignore_eos_;
   const bool logprobs_;
@@ -65,6 +65,6 @@ class ReplyBuilder {
 void Accumulate(const v1::GenerateStreamResponse& event,
                 v1::GenerateResponse& whole);
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_TEXT_REPLY_BUILDER_H_

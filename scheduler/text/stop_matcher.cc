@@ -4,7 +4,7 @@
 
 #include "absl/strings/match.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 std::string StopMatcher::Add(absl::string_view text) {
   if (stopped_) return "";
@@ -34,4 +34,4 @@ size_t PartialMatchLength(absl::string_view text, absl::string_view marker) {
   return length;
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

@@ -7,7 +7,7 @@
 
 #include "absl/strings/string_view.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // Cuts a stream of text before the first stop string to be completed, or the
 // longest of those completed at once. The outcome does not depend on how the
@@ -35,6 +35,6 @@ class StopMatcher {
 // the whole marker.
 size_t PartialMatchLength(absl::string_view text, absl::string_view marker);
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_TEXT_STOP_MATCHER_H_

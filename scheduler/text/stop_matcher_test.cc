@@ -5,7 +5,7 @@
 
 #include "gtest/gtest.h"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 TEST(StopMatcherTest, HoldsBackNoMoreThanItMust) {
@@ -58,4 +58,4 @@ TEST(StopMatcherTest, AgreesWithAPlainSearchHoweverTheTextIsSplit) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::scheduler

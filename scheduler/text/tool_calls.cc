@@ -8,7 +8,7 @@
 #include "base/text/json.h"
 #include "nlohmann/json.hpp"
 
-namespace psa {
+namespace psa::scheduler {
 namespace {
 
 // Where the object at the start of `text` closes, if it does.
@@ -81,4 +81,4 @@ std::vector<v1::ToolCall> ParseToolCalls(absl::string_view text) {
   }
 }
 
-}  // namespace psa
+}  // namespace psa::scheduler

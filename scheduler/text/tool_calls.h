@@ -10,7 +10,7 @@
 #include "absl/strings/string_view.h"
 #include "psa/v1/generation.pb.h"
 
-namespace psa {
+namespace psa::scheduler {
 
 // The names in a JSON array of tools in OpenAI's form.
 absl::StatusOr<std::vector<std::string>> ToolNames(
@@ -21,6 +21,6 @@ absl::StatusOr<std::vector<std::string>> ToolNames(
 // result is empty unless all of `text` is such calls.
 std::vector<v1::ToolCall> ParseToolCalls(absl::string_view text);
 
-}  // namespace psa
+}  // namespace psa::scheduler
 
 #endif  // PSA_SCHEDULER_TEXT_TOOL_CALLS_H_

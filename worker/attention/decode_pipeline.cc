@@ -5,10 +5,10 @@
 
 #include "base/status_macros.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
-static_assert(BlockFeed::kGranule == kMicrobatchBlocks);
+static_assert(BlockFeed::kGranule == kernels::kMicrobatchBlocks);
 
 // Ranking does not pay for a head that goes on to read this share of its
 // tokens. After some such steps in a row the head reads densely, but for a
@@ -17,12 +17,12 @@ constexpr double kDiffuseShare = 0.7;
 constexpr int kStepsUntilDense = 4;
 constexpr int kStepsBetweenTrials = 16;
 
-ReadRule RuleFor(const AttentionSettings& settings, const HeadCache& head,
-                 int length) {
+kernels::ReadRule RuleFor(const kernels::AttentionSettings& settings,
+                          const HeadCache& head, int length) {
   const int blocks = head.blocks.size();
   if (head.window > 0) return {};
   switch (settings.mode) {
-    case AttentionMode::kProgressive:
+    case kernels::AttentionMode::kProgressive:
       if (blocks <= settings.always_dense_blocks) break;
       if (head.diffuse_steps >= kStepsUntilDense &&
           length % kStepsBetweenTrials != 0) {
@@ -31,27 +31,28 @@ ReadRule RuleFor(const AttentionSettings& settings, const HeadCache& head,
       return {.summary = head.summary,
               .threshold = settings.threshold,
               .may_skip_rows = !settings.whole_blocks};
-    case AttentionMode::kTopK:
-    case AttentionMode::kSinkWindow:
+    case kernels::AttentionMode::kTopK:
+    case kernels::AttentionMode::kSinkWindow:
       if (blocks <= settings.top_k_blocks) break;
       return {.summary = head.summary, .max_blocks = settings.top_k_blocks};
-    case AttentionMode::kDense:
-    case AttentionMode::kScoreGap:
+    case kernels::AttentionMode::kDense:
+    case kernels::AttentionMode::kScoreGap:
       break;
   }
   return {};
 }
 
 bool UsesScoreGap(const BatchEntry& entry) {
-  return entry.cache->attention().mode == AttentionMode::kScoreGap;
+  return entry.cache->attention().mode == kernels::AttentionMode::kScoreGap;
 }
 
 }  // namespace
 
 absl::Status DecodePipeline::Attend(int layer,
                                     std::span<const BatchEntry> decodes,
-                                    const Rows& queries, const Rows& outputs,
-                                    const Rows& scratch) {
+                                    const kernels::Rows& queries,
+                                    const kernels::Rows& outputs,
+                                    const kernels::Rows& scratch) {
   if (decodes.empty()) return absl::OkStatus();
   const bool full_attention =
       decodes[0].cache->heads()[layer * kv_heads_].window == 0;
@@ -64,7 +65,8 @@ absl::Status DecodePipeline::Attend(int layer,
   sources_.clear();
   for (size_t i = 0; i < decodes.size(); ++i)
     AddHeads(layer, decodes[i], i, queries, outputs, /*dense=*/false);
-  PSA_ASSIGN_OR_RETURN(const std::span<const HeadProgress> progress, Run());
+  PSA_ASSIGN_OR_RETURN(const std::span<const kernels::HeadProgress> progress,
+                       Run());
 
   for (size_t i = 0; full_attention && i < decodes.size(); ++i) {
     decodes[i].output->reads.push_back(
@@ -75,8 +77,8 @@ absl::Status DecodePipeline::Attend(int layer,
 }
 
 void DecodePipeline::AddHeads(int layer, const BatchEntry& entry, size_t index,
-                              const Rows& queries, const Rows& outputs,
-                              bool dense) {
+                              const kernels::Rows& queries,
+                              const kernels::Rows& outputs, bool dense) {
   const int length = entry.end_position();
   for (int kv_head = 0; kv_head < kv_heads_; ++kv_head) {
     HeadCache& cache = entry.cache->heads()[layer * kv_heads_ + kv_head];
@@ -84,13 +86,13 @@ void DecodePipeline::AddHeads(int layer, const BatchEntry& entry, size_t index,
     const int first_visible =
         cache.window > 0 ? std::max(0, length - cache.window) : 0;
     Truth& truth = truths_[index * kv_heads_ + kv_head];
-    DecodeHead head{
+    kernels::DecodeHead head{
         .queries = queries.row(entry.first_row) + offset,
         .outputs = outputs.row(entry.first_row) + offset,
-        .open = cache.open.View(length % kBlockTokens),
+        .open = cache.open.View(length % kernels::kBlockTokens),
         .blocks = static_cast<int>(cache.blocks.size()),
         .summaries = cache.summaries,
-        .rule = dense ? ReadRule()
+        .rule = dense ? kernels::ReadRule()
                       : RuleFor(entry.cache->attention(), cache, length)};
     // A window shorter than a block can begin in the open one.
     head.open.first_row =
@@ -103,8 +105,9 @@ void DecodePipeline::AddHeads(int layer, const BatchEntry& entry, size_t index,
   }
 }
 
-absl::StatusOr<std::span<const HeadProgress>> DecodePipeline::Run() {
-  std::span<const HeadProgress> progress = attention_.Begin(shape_, heads_);
+absl::StatusOr<std::span<const kernels::HeadProgress>> DecodePipeline::Run() {
+  std::span<const kernels::HeadProgress> progress =
+      attention_.Begin(shape_, heads_);
   feed_.Start(heads_.size(), /*scan=*/false);
   while (true) {
     demands_.clear();
@@ -124,7 +127,7 @@ absl::StatusOr<std::span<const HeadProgress>> DecodePipeline::Run() {
       }
     }
     rounds_.clear();
-    const BlockView* next = views_.data();
+    const kernels::BlockView* next = views_.data();
     for (const auto& addresses : round) {
       rounds_.emplace_back(next, addresses.size());
       next += addresses.size();
@@ -138,8 +141,8 @@ absl::StatusOr<std::span<const HeadProgress>> DecodePipeline::Run() {
 // An audit, and InfiniGen's rule, need what only dense attention can tell.
 absl::Status DecodePipeline::MeasureTruth(int layer,
                                           std::span<const BatchEntry> decodes,
-                                          const Rows& queries,
-                                          const Rows& scratch) {
+                                          const kernels::Rows& queries,
+                                          const kernels::Rows& scratch) {
   heads_.clear();
   sources_.clear();
   for (size_t i = 0; i < decodes.size(); ++i) {
@@ -147,7 +150,8 @@ absl::Status DecodePipeline::MeasureTruth(int layer,
       AddHeads(layer, decodes[i], i, queries, scratch, /*dense=*/true);
   }
   if (heads_.empty()) return absl::OkStatus();
-  PSA_ASSIGN_OR_RETURN(const std::span<const HeadProgress> progress, Run());
+  PSA_ASSIGN_OR_RETURN(const std::span<const kernels::HeadProgress> progress,
+                       Run());
   for (size_t i = 0; i < progress.size(); ++i) {
     Truth& truth = *sources_[i].truth;
     const float gap = sources_[i].settings->score_gap;
@@ -160,8 +164,9 @@ absl::Status DecodePipeline::MeasureTruth(int layer,
   return absl::OkStatus();
 }
 
-void DecodePipeline::NoteDiffuseHeads(std::span<const BatchEntry> decodes,
-                                      std::span<const HeadProgress> progress) {
+void DecodePipeline::NoteDiffuseHeads(
+    std::span<const BatchEntry> decodes,
+    std::span<const kernels::HeadProgress> progress) {
   for (size_t i = 0; i < heads_.size(); ++i) {
     if (!heads_[i].rule.has_estimates()) continue;
     // Unlike the blocks read, this does not depend on the timing of loads.
@@ -174,25 +179,26 @@ void DecodePipeline::NoteDiffuseHeads(std::span<const BatchEntry> decodes,
 
 LayerReads DecodePipeline::Account(
     int layer, const BatchEntry& entry, size_t first_head,
-    std::span<const HeadProgress> progress) const {
-  const BlockLayout& layout = shape_.layout;
+    std::span<const kernels::HeadProgress> progress) const {
+  const kernels::BlockLayout& layout = shape_.layout;
   const int64_t dense_token_bytes =
-      BlockLayout{KvType::kF16, layout.head_size}.bytes() / kBlockTokens;
+      kernels::BlockLayout{kernels::KvType::kF16, layout.head_size}.bytes() /
+      kernels::kBlockTokens;
   LayerReads reads{.layer = layer};
   for (size_t i = first_head; i < first_head + kv_heads_; ++i) {
-    const DecodeHead& head = heads_[i];
-    const HeadProgress& result = progress[i];
+    const kernels::DecodeHead& head = heads_[i];
+    const kernels::HeadProgress& result = progress[i];
     reads.dense_bytes += entry.end_position() * dense_token_bytes;
     reads.blocks += head.blocks;
     if (UsesScoreGap(entry)) {
       // As if an oracle had named the tokens.
       reads.bytes_read +=
-          int64_t{result.tokens_kept} * layout.bytes() / kBlockTokens;
+          int64_t{result.tokens_kept} * layout.bytes() / kernels::kBlockTokens;
       reads.blocks_read +=
-          std::min(head.blocks, result.tokens_kept / kBlockTokens);
+          std::min(head.blocks, result.tokens_kept / kernels::kBlockTokens);
     } else {
-      reads.bytes_read += BytesRead(layout, head, result);
-      reads.bytes_skipped += BytesSkipped(layout, result);
+      reads.bytes_read += kernels::BytesRead(layout, head, result);
+      reads.bytes_skipped += kernels::BytesSkipped(layout, result);
       reads.blocks_read += result.blocks_read;
     }
     reads.estimated_mass += result.estimated_share / kv_heads_;
@@ -204,4 +210,4 @@ LayerReads DecodePipeline::Account(
   return reads;
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -8,15 +8,15 @@
 #include "worker/batch.h"
 #include "worker/cache/block_loader.h"
 
-namespace psa {
+namespace psa::worker {
 
 // Runs one layer's attention for the sequences that are decoding: it turns
 // their settings into reading rules, feeds the back end the blocks that it asks
 // for, round by round, and accounts for what was read.
 class DecodePipeline {
  public:
-  DecodePipeline(DecodeAttention& attention, BlockFeed& feed,
-                 const AttentionShape& shape, int kv_heads)
+  DecodePipeline(kernels::DecodeAttention& attention, BlockFeed& feed,
+                 const kernels::AttentionShape& shape, int kv_heads)
       : attention_(attention),
         feed_(feed),
         shape_(shape),
@@ -25,8 +25,9 @@ class DecodePipeline {
   // The new tokens must be in the caches already. `scratch` is as large as
   // `outputs`. For a full-attention layer, adds to each entry's `reads`.
   absl::Status Attend(int layer, std::span<const BatchEntry> decodes,
-                      const Rows& queries, const Rows& outputs,
-                      const Rows& scratch);
+                      const kernels::Rows& queries,
+                      const kernels::Rows& outputs,
+                      const kernels::Rows& scratch);
 
  private:
   // What a head's dense pass found, where there was one.
@@ -37,36 +38,38 @@ class DecodePipeline {
   // Where a head's blocks are, and how its sequence reads them.
   struct Source {
     HeadCache* cache;
-    const AttentionSettings* settings;
+    const kernels::AttentionSettings* settings;
     // The first token of the oldest block that is inside the window.
     int first_row;
     Truth* truth;
   };
 
   void AddHeads(int layer, const BatchEntry& entry, size_t index,
-                const Rows& queries, const Rows& outputs, bool dense);
-  absl::StatusOr<std::span<const HeadProgress>> Run();
+                const kernels::Rows& queries, const kernels::Rows& outputs,
+                bool dense);
+  absl::StatusOr<std::span<const kernels::HeadProgress>> Run();
   absl::Status MeasureTruth(int layer, std::span<const BatchEntry> decodes,
-                            const Rows& queries, const Rows& scratch);
+                            const kernels::Rows& queries,
+                            const kernels::Rows& scratch);
   void NoteDiffuseHeads(std::span<const BatchEntry> decodes,
-                        std::span<const HeadProgress> progress);
+                        std::span<const kernels::HeadProgress> progress);
   LayerReads Account(int layer, const BatchEntry& entry, size_t first_head,
-                     std::span<const HeadProgress> progress) const;
+                     std::span<const kernels::HeadProgress> progress) const;
 
-  DecodeAttention& attention_;
+  kernels::DecodeAttention& attention_;
   BlockFeed& feed_;
-  AttentionShape shape_;
+  kernels::AttentionShape shape_;
   int kv_heads_;
 
   // Kept from step to step, for their memory.
-  std::vector<DecodeHead> heads_;
+  std::vector<kernels::DecodeHead> heads_;
   std::vector<Source> sources_;
   std::vector<Truth> truths_;
   std::vector<BlockFeed::Demand> demands_;
-  std::vector<BlockView> views_;
-  std::vector<std::span<const BlockView>> rounds_;
+  std::vector<kernels::BlockView> views_;
+  std::vector<std::span<const kernels::BlockView>> rounds_;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_ATTENTION_DECODE_PIPELINE_H_

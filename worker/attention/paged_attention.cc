@@ -2,22 +2,23 @@
 
 #include "base/status_macros.h"
 
-namespace psa {
+namespace psa::worker {
 
 void CachedAttention::Store(int layer, const Batch& batch,
                             const Activations& rows) {
   appends_.clear();
   sealed_.clear();
   // The appends point into it, so it must not grow by itself.
-  sealed_.reserve((batch.rows / kBlockTokens + batch.entries.size()) *
+  sealed_.reserve((batch.rows / kernels::kBlockTokens + batch.entries.size()) *
                   kv_heads_);
   for (const BatchEntry& entry : batch.entries) {
-    const int open_rows = entry.cache->length() % kBlockTokens;
-    const size_t filled = (open_rows + entry.tokens.size()) / kBlockTokens;
+    const int open_rows = entry.cache->length() % kernels::kBlockTokens;
+    const size_t filled =
+        (open_rows + entry.tokens.size()) / kernels::kBlockTokens;
     int offset = 0;
     for (const HeadCache& head :
          entry.cache->heads().subspan(layer * kv_heads_, kv_heads_)) {
-      for (const BlockId block : std::span(head.blocks).last(filled))
+      for (const kvstore::BlockId block : std::span(head.blocks).last(filled))
         sealed_.push_back(pool_.Address(block));
       appends_.push_back({.keys = rows.keys.row(entry.first_row) + offset,
                           .values = rows.values.row(entry.first_row) + offset,
@@ -40,4 +41,4 @@ absl::Status CachedAttention::Attend(int layer, const Batch& batch,
                         rows.scratch);
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -10,19 +10,19 @@
 #include "worker/batch.h"
 #include "worker/cache/block_loader.h"
 
-namespace psa {
+namespace psa::worker {
 
 // A layer's attention over the KV caches of a batch.
 class CachedAttention {
  public:
   struct Activations {
-    Rows queries, keys, values, outputs;
+    kernels::Rows queries, keys, values, outputs;
     // As large as `outputs`.
-    Rows scratch;
+    kernels::Rows scratch;
   };
 
-  CachedAttention(Backend& backend, BlockPool& pool, bool pipelined,
-                  const AttentionShape& shape, int kv_heads)
+  CachedAttention(kernels::Backend& backend, BlockPool& pool, bool pipelined,
+                  const kernels::AttentionShape& shape, int kv_heads)
       : backend_(backend),
         pool_(pool),
         layout_(shape.layout),
@@ -38,19 +38,19 @@ class CachedAttention {
   absl::Status Attend(int layer, const Batch& batch, const Activations& rows);
 
  private:
-  Backend& backend_;
+  kernels::Backend& backend_;
   BlockPool& pool_;
-  BlockLayout layout_;
+  kernels::BlockLayout layout_;
   int kv_heads_;
   BlockFeed feed_;
   ScanPipeline scan_;
   DecodePipeline decode_;
 
   // Kept from step to step, for their memory.
-  std::vector<KvAppend> appends_;
+  std::vector<kernels::KvAppend> appends_;
   std::vector<std::byte*> sealed_;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_ATTENTION_PAGED_ATTENTION_H_

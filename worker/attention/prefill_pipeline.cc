@@ -1,11 +1,13 @@
 #include "worker/attention/prefill_pipeline.h"
 
-namespace psa {
+namespace psa::worker {
 
-static_assert(BlockFeed::kGranule % kPrefillSpanBlocks == 0);
+static_assert(BlockFeed::kGranule % kernels::kPrefillSpanBlocks == 0);
 
-void ScanPipeline::Run(int layer, const Batch& batch, const Rows& queries,
-                       const Rows& outputs, const Rows& scratch) {
+void ScanPipeline::Run(int layer, const Batch& batch,
+                       const kernels::Rows& queries,
+                       const kernels::Rows& outputs,
+                       const kernels::Rows& scratch) {
   scans_.clear();
   size_t views = 0;
   for (const BatchEntry& entry : batch.entries) {
@@ -40,7 +42,7 @@ void ScanPipeline::Run(int layer, const Batch& batch, const Rows& queries,
   do {
     demands_.clear();
     for (const Scan& scan : scans_) {
-      const std::vector<BlockId>& blocks = scan.head->blocks;
+      const std::vector<kvstore::BlockId>& blocks = scan.head->blocks;
       const auto rest =
           std::span(counting_).first(blocks.size()).subspan(scan.next);
       demands_.push_back({blocks, rest, static_cast<int>(rest.size()),
@@ -68,7 +70,7 @@ void ScanPipeline::Take(Scan& scan, std::span<const std::byte* const> blocks) {
   const size_t first_view = views_.size();
   for (const std::byte* block : blocks)
     views_.push_back(shape_.layout.View(block));
-  const int open_rows = scan.prefill.length % kBlockTokens;
+  const int open_rows = scan.prefill.length % kernels::kBlockTokens;
   if (scan.next == std::ssize(head.blocks) && open_rows > 0)
     views_.push_back(head.open.View(open_rows));
   scan.prefill.blocks = std::span(views_).subspan(first_view);
@@ -85,4 +87,4 @@ void ScanPipeline::Flush() {
   views_.clear();
 }
 
-}  // namespace psa
+}  // namespace psa::worker

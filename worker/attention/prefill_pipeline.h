@@ -8,7 +8,7 @@
 #include "worker/batch.h"
 #include "worker/cache/block_loader.h"
 
-namespace psa {
+namespace psa::worker {
 
 // Does the work of one layer that goes through a head's blocks from first to
 // last: prefill attention, and making the summaries that are missing. Both
@@ -16,14 +16,14 @@ namespace psa {
 // all.
 class ScanPipeline {
  public:
-  ScanPipeline(Backend& backend, BlockFeed& feed, const AttentionShape& shape,
-               int kv_heads)
+  ScanPipeline(kernels::Backend& backend, BlockFeed& feed,
+               const kernels::AttentionShape& shape, int kv_heads)
       : backend_(backend), feed_(feed), shape_(shape), kv_heads_(kv_heads) {}
 
   // The new tokens must be in the caches already. `scratch` is as large as
   // `outputs`.
-  void Run(int layer, const Batch& batch, const Rows& queries,
-           const Rows& outputs, const Rows& scratch);
+  void Run(int layer, const Batch& batch, const kernels::Rows& queries,
+           const kernels::Rows& outputs, const kernels::Rows& scratch);
 
  private:
   struct Scan {
@@ -31,16 +31,16 @@ class ScanPipeline {
     // The next of its blocks.
     int next;
     // Without tokens for a head that only makes summaries.
-    PrefillHead prefill;
+    kernels::PrefillHead prefill;
   };
 
   // Queues the work on the scan's next blocks.
   void Take(Scan& scan, std::span<const std::byte* const> blocks);
   void Flush();
 
-  Backend& backend_;
+  kernels::Backend& backend_;
   BlockFeed& feed_;
-  AttentionShape shape_;
+  kernels::AttentionShape shape_;
   int kv_heads_;
 
   // Kept from step to step, for their memory.
@@ -48,11 +48,11 @@ class ScanPipeline {
   std::vector<BlockFeed::Demand> demands_;
   // 0, 1, 2 and so on.
   std::vector<int32_t> counting_;
-  std::vector<SummaryBuild> builds_;
-  std::vector<PrefillHead> prefills_;
-  std::vector<BlockView> views_;
+  std::vector<kernels::SummaryBuild> builds_;
+  std::vector<kernels::PrefillHead> prefills_;
+  std::vector<kernels::BlockView> views_;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_ATTENTION_PREFILL_PIPELINE_H_

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 // Bounds the blocks that are pinned, and so what loading ahead can displace.
@@ -126,4 +126,4 @@ BlockFeed::Round BlockFeed::Next(std::span<const Demand> demands) {
   return round_;
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -8,7 +8,7 @@
 
 #include "worker/cache/block_pool.h"
 
-namespace psa {
+namespace psa::worker {
 
 // The loader's half of the pipeline. Readers each go through some blocks in an
 // order of their own. While they compute on one round of blocks, the next ones
@@ -26,7 +26,7 @@ class BlockFeed {
 
   struct Demand {
     // What the indices below refer to.
-    std::span<const BlockId> blocks;
+    std::span<const kvstore::BlockId> blocks;
     // What the reader will probably read, from its next block on. The order
     // must not change. Empty once it is done, which cancels its loads.
     std::span<const int32_t> likely;
@@ -54,7 +54,7 @@ class BlockFeed {
  private:
   struct Reader {
     // Its next blocks, from `first` on. The last round had `taken` of them.
-    std::vector<BlockId> pinned;
+    std::vector<kvstore::BlockId> pinned;
     size_t first = 0;
     int taken = 0;
 
@@ -78,6 +78,6 @@ class BlockFeed {
   std::vector<std::span<const std::byte* const>> round_;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_BLOCK_LOADER_H_

@@ -10,7 +10,7 @@
 #include "base/system.h"
 #include "kvstore/format/prompt_tally.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 // Bounds the tables: a worker remembers this many blocks for each of its slots.
@@ -19,7 +19,8 @@ constexpr int64_t kBlocksPerSlot = 8;
 
 }  // namespace
 
-StripeRef::StripeRef(BlockCache& cache, StripeId id) : cache_(&cache), id_(id) {
+StripeRef::StripeRef(BlockCache& cache, kvstore::StripeId id)
+    : cache_(&cache), id_(id) {
   cache.Hold(id);
 }
 
@@ -34,10 +35,11 @@ StripeRef::~StripeRef() {
 }
 
 absl::StatusOr<std::unique_ptr<BlockCache>> BlockCache::Open(
-    StoreLink& link, const CacheShape& shape, const CacheOptions& options) {
+    kvstore::StoreLink& link, const CacheShape& shape,
+    const CacheOptions& options) {
   std::unique_ptr<BlockCache> cache(new BlockCache(link));
-  const auto name_of = [&entries = cache->entries_](StripeId stripe) {
-    const std::optional<StripeName>& name = entries[stripe].name;
+  const auto name_of = [&entries = cache->entries_](kvstore::StripeId stripe) {
+    const std::optional<kvstore::StripeName>& name = entries[stripe].name;
     return name ? &*name : nullptr;
   };
   PSA_ASSIGN_OR_RETURN(cache->tiers_,
@@ -53,20 +55,20 @@ BlockCache::~BlockCache() {
 // A stripe that was partly evicted is behind the pool as well, and is found
 // there.
 absl::Status BlockCache::InheritPool(int heads) {
-  const std::span<SlotTag> tags = tiers_->kept_tags();
+  const std::span<kvstore::SlotTag> tags = tiers_->kept_tags();
   if (tags.empty()) return absl::OkStatus();
   SlotPool& slots = tiers_->slots();
   PSA_RETURN_IF_ERROR(slots.TakeFirst(tags.size()));
-  std::vector<SlotId> order(tags.size());
+  std::vector<kvstore::SlotId> order(tags.size());
   std::iota(order.begin(), order.end(), 0);
   // The ends of prompts first, for those are the first to be forgotten.
-  std::ranges::sort(order, {}, [&](SlotId slot) {
-    const SlotTag& tag = tags[slot];
+  std::ranges::sort(order, {}, [&](kvstore::SlotId slot) {
+    const kvstore::SlotTag& tag = tags[slot];
     return std::tuple(~tag.end_token, BytesOf(tag.key), tag.head);
   });
   const size_t width = pool().width();
-  for (std::span<const SlotId> rest = order; !rest.empty();) {
-    SlotTag& first = tags[rest[0]];
+  for (std::span<const kvstore::SlotId> rest = order; !rest.empty();) {
+    kvstore::SlotTag& first = tags[rest[0]];
     bool whole = first.head % width == 1 % width && first.head >= 1 &&
                  first.head + width - 1 <= static_cast<size_t>(heads) &&
                  rest.size() >= width && !by_key_.contains(first.key);
@@ -88,7 +90,7 @@ absl::Status BlockCache::InheritPool(int heads) {
   return ReturnSpareSlots();
 }
 
-StripeId BlockCache::NewId() {
+kvstore::StripeId BlockCache::NewId() {
   while (!idle_.empty() && std::ssize(idle_) * pool().width() >
                                kBlocksPerSlot * tiers_->slot_count()) {
     Unname(idle_.begin()->second);
@@ -97,19 +99,20 @@ StripeId BlockCache::NewId() {
     entries_.emplace_back();
     return entries_.size() - 1;
   }
-  const StripeId id = unused_ids_.back();
+  const kvstore::StripeId id = unused_ids_.back();
   unused_ids_.pop_back();
   return id;
 }
 
-void BlockCache::Name(StripeId stripe, const StripeName& name) {
+void BlockCache::Name(kvstore::StripeId stripe,
+                      const kvstore::StripeName& name) {
   if (const auto twin = by_key_.find(name.key); twin != by_key_.end())
     Unname(twin->second);
   by_key_[name.key] = stripe;
   entries_[stripe].name = name;
 }
 
-void BlockCache::Unname(StripeId stripe) {
+void BlockCache::Unname(kvstore::StripeId stripe) {
   Entry& entry = entries_[stripe];
   if (!entry.name) return;
   by_key_.erase(entry.name->key);
@@ -122,7 +125,7 @@ void BlockCache::Unname(StripeId stripe) {
   }
 }
 
-void BlockCache::Hold(StripeId stripe) {
+void BlockCache::Hold(kvstore::StripeId stripe) {
   Entry& entry = entries_[stripe];
   if (entry.holders++ > 0) return;
   ++held_stripes_;
@@ -131,7 +134,7 @@ void BlockCache::Hold(StripeId stripe) {
   pool().SetIdle(stripe, false);
 }
 
-void BlockCache::Release(StripeId stripe) {
+void BlockCache::Release(kvstore::StripeId stripe) {
   Entry& entry = entries_[stripe];
   if (--entry.holders > 0) return;
   --held_stripes_;
@@ -143,7 +146,7 @@ void BlockCache::Release(StripeId stripe) {
   pool().SetIdle(stripe, true);
 }
 
-void BlockCache::Drop(StripeId stripe) {
+void BlockCache::Drop(kvstore::StripeId stripe) {
   pool().Drop(stripe);
   idle_.erase(entries_[stripe].turn);
   entries_[stripe] = {};
@@ -194,13 +197,13 @@ absl::Status BlockCache::Shortage(int64_t slots) const {
 }
 
 StripeRef BlockCache::NewStripe(int band) {
-  const StripeId stripe = NewId();
+  const kvstore::StripeId stripe = NewId();
   pool().Create(stripe, band);
   return {*this, stripe};
 }
 
 void BlockCache::Finish(const StripeRef& stripe,
-                        const std::optional<StripeName>& name) {
+                        const std::optional<kvstore::StripeName>& name) {
   pool().Finish(stripe.id());
   if (!name) return;
   Name(stripe.id(), *name);
@@ -239,7 +242,7 @@ absl::StatusOr<std::vector<StripeRef>> BlockCache::Acquire(
   if (DiskTier* disk = tiers_->disk()) {
     PSA_ASSIGN_OR_RETURN(const auto records, disk->Acquire(missing));
     for (size_t i = 0; i < records.size(); ++i) {
-      const StripeId stripe = NewId();
+      const kvstore::StripeId stripe = NewId();
       disk->Bind(stripe, records[i]);
       pool().Adopt(stripe, band);
       held.push_back({*this, stripe});
@@ -267,7 +270,7 @@ absl::Status BlockCache::EndStep(bool decoded) {
     pool().Pump(/*wait=*/false);
   }
   int damaged = 0;
-  for (StripeId stripe = 0;
+  for (kvstore::StripeId stripe = 0;
        pool().damaged_stripes() > 0 && stripe < entries_.size(); ++stripe) {
     if (!entries_[stripe].name || !pool().damaged(stripe)) continue;
     Unname(stripe);
@@ -299,10 +302,10 @@ absl::Status BlockCache::ReturnSpareSlots() {
 v1::CacheReport BlockCache::Administer(const v1::CacheCommand& command) {
   const int64_t slot_bytes = pool().slots().slot_bytes();
   int64_t evicted_slots = 0;
-  for (StripeId stripe = 0; command.has_evict() && stripe < entries_.size();
-       ++stripe) {
-    const std::optional<StripeName>& name = entries_[stripe].name;
-    if (!name || !Covers(command.evict(), name->prompt)) continue;
+  for (kvstore::StripeId stripe = 0;
+       command.has_evict() && stripe < entries_.size(); ++stripe) {
+    const std::optional<kvstore::StripeName>& name = entries_[stripe].name;
+    if (!name || !kvstore::Covers(command.evict(), name->prompt)) continue;
     evicted_slots += pool().resident_blocks(stripe);
     Unname(stripe);
   }
@@ -325,9 +328,9 @@ v1::CacheReport BlockCache::Administer(const v1::CacheCommand& command) {
     }
   }
   if (command.has_list()) {
-    PromptTally tally(report);
-    for (StripeId stripe = 0; stripe < entries_.size(); ++stripe) {
-      const std::optional<StripeName>& name = entries_[stripe].name;
+    kvstore::PromptTally tally(report);
+    for (kvstore::StripeId stripe = 0; stripe < entries_.size(); ++stripe) {
+      const std::optional<kvstore::StripeName>& name = entries_[stripe].name;
       if (!name) continue;
       v1::CachedPrompt& prompt = tally.Add(*name);
       prompt.set_pool_bytes(prompt.pool_bytes() +
@@ -353,4 +356,4 @@ void BlockCache::WriteStats(v1::CacheStats& stats) const {
                        pool().slots().slot_bytes());
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -16,7 +16,7 @@
 #include "psa/v1/cache.pb.h"
 #include "worker/cache/tiers/tier_stack.h"
 
-namespace psa {
+namespace psa::worker {
 
 class BlockCache;
 
@@ -29,14 +29,14 @@ class StripeRef {
   StripeRef& operator=(StripeRef other) noexcept;
   ~StripeRef();
 
-  StripeId id() const { return id_; }
+  kvstore::StripeId id() const { return id_; }
 
  private:
   friend class BlockCache;
-  StripeRef(BlockCache& cache, StripeId id);
+  StripeRef(BlockCache& cache, kvstore::StripeId id);
 
   BlockCache* cache_;
-  StripeId id_;
+  kvstore::StripeId id_;
 };
 
 // A worker's KV cache as a whole: who holds which stripe, which can be found
@@ -48,7 +48,8 @@ class BlockCache {
   // Takes over what the pool's last holder left. `link` must outlive the
   // result.
   static absl::StatusOr<std::unique_ptr<BlockCache>> Open(
-      StoreLink& link, const CacheShape& shape, const CacheOptions& options);
+      kvstore::StoreLink& link, const CacheShape& shape,
+      const CacheOptions& options);
   // Finishes the writes to a lasting cache.
   ~BlockCache();
 
@@ -59,7 +60,8 @@ class BlockCache {
   StripeRef NewStripe(int band);
   // Says that its blocks are written. With a name, others can find it, in place
   // of any other stripe with that key.
-  void Finish(const StripeRef& stripe, const std::optional<StripeName>& name);
+  void Finish(const StripeRef& stripe,
+              const std::optional<kvstore::StripeName>& name);
 
   // Which of `keys` are cached, here or by any worker of this node.
   absl::StatusOr<std::vector<bool>> Probe(std::span<const PrefixHash> keys);
@@ -85,39 +87,39 @@ class BlockCache {
   friend class StripeRef;
 
   struct Entry {
-    std::optional<StripeName> name;
+    std::optional<kvstore::StripeName> name;
     int holders = 0;
     // Its place in `idle_`, or 0.
     uint64_t turn = 0;
   };
 
-  explicit BlockCache(StoreLink& link) : link_(link) {}
+  explicit BlockCache(kvstore::StoreLink& link) : link_(link) {}
 
   absl::Status InheritPool(int heads);
-  StripeId NewId();
-  void Name(StripeId stripe, const StripeName& name);
+  kvstore::StripeId NewId();
+  void Name(kvstore::StripeId stripe, const kvstore::StripeName& name);
   // It can no longer be found, and is dropped once nobody holds it.
-  void Unname(StripeId stripe);
-  void Hold(StripeId stripe);
-  void Release(StripeId stripe);
-  void Drop(StripeId stripe);
+  void Unname(kvstore::StripeId stripe);
+  void Hold(kvstore::StripeId stripe);
+  void Release(kvstore::StripeId stripe);
+  void Drop(kvstore::StripeId stripe);
   // Forgets the oldest idle stripe that has a record. False if there is none.
   bool FreeRecord();
   absl::Status ReportToDisk();
   absl::Status Shortage(int64_t slots) const;
 
-  StoreLink& link_;
+  kvstore::StoreLink& link_;
   std::unique_ptr<TierStack> tiers_;
   // By stripe.
   std::vector<Entry> entries_;
-  std::vector<StripeId> unused_ids_;
-  absl::flat_hash_map<PrefixHash, StripeId> by_key_;
+  std::vector<kvstore::StripeId> unused_ids_;
+  absl::flat_hash_map<PrefixHash, kvstore::StripeId> by_key_;
   // Named stripes that nobody holds, the least recently used first.
-  std::map<uint64_t, StripeId> idle_;
+  std::map<uint64_t, kvstore::StripeId> idle_;
   uint64_t last_turn_ = 0;
   int64_t held_stripes_ = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_BLOCK_MANAGER_H_

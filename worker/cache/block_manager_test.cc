@@ -7,13 +7,13 @@
 #include "worker/cache/test_cache.h"
 #include "worker/cache/tiers/unruly_io.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 using absl::StatusCode;
 using Held = TestCache::Held;
 
-StoreOptions Sized(int slots, int records) {
+kvstore::StoreOptions Sized(int slots, int records) {
   return {.pool_bytes = TestCache::PoolBytes(slots),
           .spill_dir = testing::TempDir(),
           .disk_bytes = records > 0 ? TestCache::DiskBytes(records) : 0};
@@ -28,18 +28,21 @@ std::vector<Held> AddAll(TestCache& cache, int first, int count) {
 
 // A GPU whose memory is the host's, and whose copies happen as late as they
 // may.
-class LateGpu : public GpuDriver, public BlockMover {
+class LateGpu : public kernels::GpuDriver, public kernels::BlockMover {
  public:
-  absl::StatusOr<std::vector<GpuInfo>> List() override { return {{GpuInfo()}}; }
+  absl::StatusOr<std::vector<kernels::GpuInfo>> List() override {
+    return {{kernels::GpuInfo()}};
+  }
   absl::StatusOr<int64_t> FreeBytes(int /*gpu*/) override { return 0; }
-  absl::StatusOr<std::unique_ptr<Backend>> NewBackend(int /*gpu*/) override {
+  absl::StatusOr<std::unique_ptr<kernels::Backend>> NewBackend(
+      int /*gpu*/) override {
     return absl::UnimplementedError("it does not compute");
   }
-  absl::StatusOr<std::unique_ptr<GpuPool>> AllocatePool(
+  absl::StatusOr<std::unique_ptr<kernels::GpuPool>> AllocatePool(
       int /*gpu*/, int64_t bytes) override {
     return std::make_unique<Pool>(bytes);
   }
-  absl::StatusOr<std::unique_ptr<GpuPool>> OpenPool(
+  absl::StatusOr<std::unique_ptr<kernels::GpuPool>> OpenPool(
       int /*gpu*/, const std::string& /*handle*/) override {
     return absl::UnimplementedError("its pools are all in this process");
   }
@@ -48,7 +51,7 @@ class LateGpu : public GpuDriver, public BlockMover {
       std::span<std::byte> /*host*/) override {
     return nullptr;
   }
-  void Start(Direction direction, std::span<const BlockCopy> copies,
+  void Start(Direction direction, std::span<const kernels::BlockCopy> copies,
              int /*bytes*/) override {
     batches_[static_cast<int>(direction)].emplace_back(copies.begin(),
                                                        copies.end());
@@ -57,14 +60,14 @@ class LateGpu : public GpuDriver, public BlockMover {
     auto& batches = batches_[static_cast<int>(direction)];
     int64_t& finished = finished_[static_cast<int>(direction)];
     if (!wait || batches.empty()) return finished;
-    for (const BlockCopy& copy : batches.front())
+    for (const kernels::BlockCopy& copy : batches.front())
       std::memcpy(copy.to, copy.from, TestCache::kSlotBytes);
     batches.pop_front();
     return ++finished;
   }
 
  private:
-  class Pool : public GpuPool {
+  class Pool : public kernels::GpuPool {
    public:
     explicit Pool(int64_t bytes) : memory_(new std::byte[bytes]) {}
     std::byte* data() const override { return memory_.get(); }
@@ -74,7 +77,7 @@ class LateGpu : public GpuDriver, public BlockMover {
     std::unique_ptr<std::byte[]> memory_;
   };
 
-  std::deque<std::vector<BlockCopy>> batches_[2];
+  std::deque<std::vector<kernels::BlockCopy>> batches_[2];
   int64_t finished_[2] = {};
 };
 
@@ -85,7 +88,7 @@ void RunRandomTraffic(int seed) {
   std::mt19937 random(seed);
   const int slots = 16 + random() % 40;
   const int records = seed % 5 == 0 ? 0 : 30 + random() % 30;
-  StoreOptions store = Sized(slots, records);
+  kvstore::StoreOptions store = Sized(slots, records);
   if (records > 0 && random() % 2 == 0) store.cache_dir = NewTestFolder();
   CacheOptions options{
       .eviction = std::array{"frequency", "lru", "fifo"}[seed % 3],
@@ -108,7 +111,7 @@ void RunRandomTraffic(int seed) {
 
   std::vector<Held> held;
   const auto distinct = [&] {
-    std::set<StripeId> ids;
+    std::set<kvstore::StripeId> ids;
     for (const Held& one : held) ids.insert(one.stripe.id());
     return std::ssize(ids);
   };
@@ -196,7 +199,7 @@ TEST(BlockCache, AScanDoesNotDisplaceTheBlocksThatAreReadOften) {
 }
 
 TEST(BlockCache, AReaderThatStopsCancelsItsLoads) {
-  StoreOptions store = Sized(4000, 1000);
+  kvstore::StoreOptions store = Sized(4000, 1000);
   store.cache_dir = NewTestFolder();
   {
     PSA_ASSERT_OK_AND_ASSIGN(TestCache cache, TestCache::Open(store));
@@ -237,7 +240,8 @@ TEST(BlockCache, AFullDiskIsNamedAndLosesNothingThatIsHeld) {
 }
 
 TEST(BlockCache, ThePoolOutlivesItsWorker) {
-  const std::shared_ptr<Store> store = Store::Open(Sized(100, 0)).value();
+  const std::shared_ptr<kvstore::Store> store =
+      kvstore::Store::Open(Sized(100, 0)).value();
   {
     PSA_ASSERT_OK_AND_ASSIGN(TestCache cache, TestCache::Open(store));
     for (int number = 0; number < 30; ++number)
@@ -257,10 +261,11 @@ TEST(BlockCache, ThePoolOutlivesItsWorker) {
 }
 
 TEST(BlockCache, WorkersShareThroughTheDisk) {
-  StoreOptions options = Sized(100, 100);
+  kvstore::StoreOptions options = Sized(100, 100);
   options.cache_dir = NewTestFolder();
   options.pools = 2;
-  const std::shared_ptr<Store> store = Store::Open(options).value();
+  const std::shared_ptr<kvstore::Store> store =
+      kvstore::Store::Open(options).value();
   PSA_ASSERT_OK_AND_ASSIGN(TestCache first, TestCache::Open(store));
   EXPECT_THAT(TestCache::Open(store, {}, TestCache::Shape("other"), 1),
               FailsWith(StatusCode::kFailedPrecondition, "same model"));
@@ -274,4 +279,4 @@ TEST(BlockCache, WorkersShareThroughTheDisk) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::worker

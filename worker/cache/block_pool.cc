@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <atomic>
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 // Takes an idle block's rank below that of any other.
@@ -11,7 +11,7 @@ constexpr int64_t kIdlePenalty = int64_t{1} << 62;
 
 // The process may be killed between any two stores, so a tag turns valid last
 // and void first.
-void SetHead(SlotTag& tag, uint32_t head) {
+void SetHead(kvstore::SlotTag& tag, uint32_t head) {
   std::atomic_signal_fence(std::memory_order_seq_cst);
   std::atomic_ref(tag.head).store(head, std::memory_order_relaxed);
   std::atomic_signal_fence(std::memory_order_seq_cst);
@@ -21,7 +21,8 @@ void SetHead(SlotTag& tag, uint32_t head) {
 
 BlockPool::BlockPool(SlotPool& slots, Tier* tier,
                      std::unique_ptr<EvictionPolicy> policy, Banding banding,
-                     const BlockPoolOptions& options, std::span<SlotTag> tags)
+                     const BlockPoolOptions& options,
+                     std::span<kvstore::SlotTag> tags)
     : slots_(slots),
       tier_(tier),
       policy_(std::move(policy)),
@@ -40,62 +41,62 @@ bool BlockPool::Reserve(int64_t count) {
   return status_.ok();
 }
 
-SlotId BlockPool::TakeSlot() {
+kvstore::SlotId BlockPool::TakeSlot() {
   ++fixed_slots_;
   // NOLINTNEXTLINE(bugprone-unchecked-optional-access): it was reserved.
   return FindSlot(std::nullopt).value();
 }
 
-void BlockPool::GiveSlot(SlotId slot) {
+void BlockPool::GiveSlot(kvstore::SlotId slot) {
   --fixed_slots_;
   slots_.Give(slot);
 }
 
-void BlockPool::Begin(StripeId stripe, int band, Stage stage) {
+void BlockPool::Begin(kvstore::StripeId stripe, int band, Stage stage) {
   if (stripes_.size() <= stripe) {
     stripes_.resize(stripe + 1);
     blocks_.resize(stripes_.size() * width());
   }
   stripes_[stripe] = {.stage = stage, .band = band};
   const int* layer = &banding_.layers[band * width()];
-  for (const BlockId block : BlocksOf(stripe)) {
+  for (const kvstore::BlockId block : BlocksOf(stripe)) {
     blocks_[block] = {
         .layer = static_cast<uint16_t>(*layer++),
         .place = stage == Stage::kStored ? Place::kBehind : Place::kPool};
   }
 }
 
-void BlockPool::Create(StripeId stripe, int band) {
+void BlockPool::Create(kvstore::StripeId stripe, int band) {
   Begin(stripe, band, Stage::kOpen);
-  for (const BlockId block : BlocksOf(stripe)) {
+  for (const kvstore::BlockId block : BlocksOf(stripe)) {
     // NOLINTNEXTLINE(bugprone-unchecked-optional-access): it was reserved.
     Seat(block, FindSlot(blocks_[block].layer).value());
   }
 }
 
-void BlockPool::Inherit(StripeId stripe, int band,
-                        std::span<const SlotId> slots) {
+void BlockPool::Inherit(kvstore::StripeId stripe, int band,
+                        std::span<const kvstore::SlotId> slots) {
   Begin(stripe, band, Stage::kOpen);
-  for (const BlockId block : BlocksOf(stripe))
+  for (const kvstore::BlockId block : BlocksOf(stripe))
     Seat(block, slots[block % width()]);
 }
 
-void BlockPool::Finish(StripeId stripe) {
+void BlockPool::Finish(kvstore::StripeId stripe) {
   stripes_[stripe].stage = Stage::kFinished;
   unstored_[stripes_[stripe].turn = ++last_turn_] = stripe;
 }
 
-void BlockPool::Adopt(StripeId stripe, int band) {
+void BlockPool::Adopt(kvstore::StripeId stripe, int band) {
   Begin(stripe, band, Stage::kStored);
   away_ += width();
   tier_->Adopt(stripe, band);
 }
 
-void BlockPool::Drop(StripeId id) {
+void BlockPool::Drop(kvstore::StripeId id) {
   while (stripes_[id].stage == Stage::kStoring || stripes_[id].loading > 0)
     Poll(/*wait=*/true);
   Stripe& stripe = stripes_[id];
-  for (const BlockId block : BlocksOf(id)) {
+  for (const kvstore::BlockId block : BlocksOf(id)) {
     if (Has(block)) {
       slots_.Give(Unseat(block));
     } else {
@@ -109,25 +110,25 @@ void BlockPool::Drop(StripeId id) {
   stripe = {};
 }
 
-void BlockPool::SetIdle(StripeId id, bool idle) {
+void BlockPool::SetIdle(kvstore::StripeId id, bool idle) {
   Stripe& stripe = stripes_[id];
   if (std::exchange(stripe.idle, idle) == idle) return;
   idle_slots_ += idle ? stripe.resident : -stripe.resident;
   // A rank that rises is noticed when the block comes up for eviction.
   if (!idle || stripe.stage != Stage::kStored) return;
-  for (const BlockId block : BlocksOf(id)) {
+  for (const kvstore::BlockId block : BlocksOf(id)) {
     Unlist(block);
     List(block);
   }
 }
 
-void BlockPool::Tag(StripeId stripe, const StripeName* name) {
+void BlockPool::Tag(kvstore::StripeId stripe, const kvstore::StripeName* name) {
   if (tags_.empty()) return;
   uint32_t head = stripes_[stripe].band * width();
-  for (const BlockId block : BlocksOf(stripe)) {
+  for (const kvstore::BlockId block : BlocksOf(stripe)) {
     ++head;
     if (!Has(block)) continue;
-    SlotTag& tag = tags_[blocks_[block].slot];
+    kvstore::SlotTag& tag = tags_[blocks_[block].slot];
     SetHead(tag, 0);
     if (name == nullptr) continue;
     tag = {name->key, name->prompt, name->end_token};
@@ -135,7 +136,7 @@ void BlockPool::Tag(StripeId stripe, const StripeName* name) {
   }
 }
 
-void BlockPool::Seat(BlockId id, SlotId slot) {
+void BlockPool::Seat(kvstore::BlockId id, kvstore::SlotId slot) {
   Block& block = blocks_[id];
   Stripe& stripe = StripeOf(id);
   block.slot = slot;
@@ -146,7 +147,7 @@ void BlockPool::Seat(BlockId id, SlotId slot) {
   if (stripe.stage == Stage::kStored) ++evictable_;
 }
 
-SlotId BlockPool::Unseat(BlockId id) {
+kvstore::SlotId BlockPool::Unseat(kvstore::BlockId id) {
   Unlist(id);
   Block& block = blocks_[id];
   Stripe& stripe = StripeOf(id);
@@ -159,12 +160,12 @@ SlotId BlockPool::Unseat(BlockId id) {
   return block.slot;
 }
 
-int64_t BlockPool::RankOf(BlockId block) {
+int64_t BlockPool::RankOf(kvstore::BlockId block) {
   return policy_->Rank(blocks_[block].standing) -
          (StripeOf(block).idle ? kIdlePenalty : 0);
 }
 
-void BlockPool::List(BlockId id) {
+void BlockPool::List(kvstore::BlockId id) {
   Block& block = blocks_[id];
   if (block.listed || block.pins > 0 || block.place != Place::kPool ||
       StripeOf(id).stage != Stage::kStored) {
@@ -174,14 +175,14 @@ void BlockPool::List(BlockId id) {
   VictimsOf(block).emplace(block.listed_rank = RankOf(id), id);
 }
 
-void BlockPool::Unlist(BlockId id) {
+void BlockPool::Unlist(kvstore::BlockId id) {
   Block& block = blocks_[id];
   if (std::exchange(block.listed, false))
     VictimsOf(block).erase({block.listed_rank, id});
 }
 
 // A read only raises a number. The order is mended here, where it matters.
-std::optional<SlotId> BlockPool::Evict(Victims& victims) {
+std::optional<kvstore::SlotId> BlockPool::Evict(Victims& victims) {
   while (!victims.empty()) {
     const auto [listed_rank, block] = *victims.begin();
     if (blocks_[block].pins == 0 && RankOf(block) <= listed_rank) {
@@ -194,7 +195,7 @@ std::optional<SlotId> BlockPool::Evict(Victims& victims) {
   return std::nullopt;
 }
 
-std::optional<SlotId> BlockPool::FindSlot(std::optional<int> layer) {
+std::optional<kvstore::SlotId> BlockPool::FindSlot(std::optional<int> layer) {
   if (options_.per_layer && layer &&
       layers_[*layer].resident * std::ssize(layers_) >=
           slots_.capacity() - fixed_slots_) {
@@ -211,7 +212,7 @@ std::optional<SlotId> BlockPool::FindSlot(std::optional<int> layer) {
   }
 }
 
-void BlockPool::Pin(BlockId id) {
+void BlockPool::Pin(kvstore::BlockId id) {
   Block& block = blocks_[id];
   ++block.pins;
   if (block.place == Place::kPool) return;
@@ -221,7 +222,7 @@ void BlockPool::Pin(BlockId id) {
   queued_.push_back(id);
 }
 
-void BlockPool::Unpin(BlockId id) {
+void BlockPool::Unpin(kvstore::BlockId id) {
   Block& block = blocks_[id];
   if (--block.pins > 0) return;
   block.missed = false;
@@ -229,7 +230,7 @@ void BlockPool::Unpin(BlockId id) {
   List(id);
 }
 
-const std::byte* BlockPool::Read(BlockId id, bool scan) {
+const std::byte* BlockPool::Read(kvstore::BlockId id, bool scan) {
   Block& block = blocks_[id];
   const bool hit = !std::exchange(block.missed, false);
   ++(hit ? layers_[block.layer].hits : layers_[block.layer].misses);
@@ -244,9 +245,9 @@ const std::byte* BlockPool::Read(BlockId id, bool scan) {
 void BlockPool::StartLoads() {
   for (; !queued_.empty() && loading_ < options_.max_loads;
        queued_.pop_front()) {
-    const BlockId id = queued_.front();
+    const kvstore::BlockId id = queued_.front();
     if (blocks_[id].place != Place::kQueued) continue;
-    const std::optional<SlotId> slot = FindSlot(blocks_[id].layer);
+    const std::optional<kvstore::SlotId> slot = FindSlot(blocks_[id].layer);
     if (!slot) return;
     Seat(id, *slot);
     blocks_[id].place = Place::kLoading;
@@ -263,9 +264,9 @@ void BlockPool::StartWrites() {
     return;
   }
   for (; !unstored_.empty(); unstored_.erase(unstored_.begin())) {
-    const StripeId stripe = unstored_.begin()->second;
+    const kvstore::StripeId stripe = unstored_.begin()->second;
     addresses_.clear();
-    for (const BlockId block : BlocksOf(stripe))
+    for (const kvstore::BlockId block : BlocksOf(stripe))
       addresses_.push_back(Address(block));
     if (!tier_->Store(stripe, stripes_[stripe].band, addresses_)) return;
     stripes_[stripe].stage = Stage::kStoring;
@@ -296,7 +297,7 @@ bool BlockPool::Poll(bool wait) {
     stripes_[stripe].stage = Stage::kStored;
     evictable_ += width();
     blocks_stored_ += width();
-    for (const BlockId block : BlocksOf(stripe)) List(block);
+    for (const kvstore::BlockId block : BlocksOf(stripe)) List(block);
   }
   return moving;
 }
@@ -314,4 +315,4 @@ bool BlockPool::Pump(bool wait) {
   return moving;
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -19,7 +19,7 @@
 #include "worker/cache/slot_pool.h"
 #include "worker/cache/tiers/tier.h"
 
-namespace psa {
+namespace psa::worker {
 
 // How a sequence's heads are cut into stripes: a band is the heads that share
 // one.
@@ -51,7 +51,7 @@ class BlockPool {
   // `tier` may be null. `tags` is empty, or has one for each slot.
   BlockPool(SlotPool& slots, Tier* tier, std::unique_ptr<EvictionPolicy> policy,
             Banding banding, const BlockPoolOptions& options,
-            std::span<SlotTag> tags = {});
+            std::span<kvstore::SlotTag> tags = {});
 
   // Room
 
@@ -62,26 +62,27 @@ class BlockPool {
   // pinned.
   bool Reserve(int64_t count);
   // A reserved slot for something other than a sealed block. It never moves.
-  SlotId TakeSlot();
-  void GiveSlot(SlotId slot);
-  std::byte* data(SlotId slot) const { return slots_.data(slot); }
+  kvstore::SlotId TakeSlot();
+  void GiveSlot(kvstore::SlotId slot);
+  std::byte* data(kvstore::SlotId slot) const { return slots_.data(slot); }
 
   // Stripes
 
   // Gives each block of a new stripe a reserved slot, to be written.
-  void Create(StripeId stripe, int band);
+  void Create(kvstore::StripeId stripe, int band);
   // The same, with slots that are taken already and hold the blocks.
-  void Inherit(StripeId stripe, int band, std::span<const SlotId> slots);
+  void Inherit(kvstore::StripeId stripe, int band,
+               std::span<const kvstore::SlotId> slots);
   // Says that its blocks are written, and will never change.
-  void Finish(StripeId stripe);
+  void Finish(kvstore::StripeId stripe);
   // Takes on a stripe that is in the last tier already.
-  void Adopt(StripeId stripe, int band);
+  void Adopt(kvstore::StripeId stripe, int band);
   // Forgets it in every tier, once its transfers have ended.
-  void Drop(StripeId stripe);
+  void Drop(kvstore::StripeId stripe);
   // The blocks of an idle stripe, which no sequence holds, are evicted first.
-  void SetIdle(StripeId stripe, bool idle);
+  void SetIdle(kvstore::StripeId stripe, bool idle);
   // Writes `name` into the tags of its slots, or voids them if that is null.
-  void Tag(StripeId stripe, const StripeName* name);
+  void Tag(kvstore::StripeId stripe, const kvstore::StripeName* name);
 
   // Blocks
 
@@ -91,15 +92,21 @@ class BlockPool {
   int64_t pinnable() const { return slots_.free() + evictable_; }
   // Has the block loaded if need be, and keeps it in the pool. The last Unpin
   // cancels a load that has not begun.
-  void Pin(BlockId block);
-  void Unpin(BlockId block);
-  bool Has(BlockId block) const { return blocks_[block].place == Place::kPool; }
+  void Pin(kvstore::BlockId block);
+  void Unpin(kvstore::BlockId block);
+  bool Has(kvstore::BlockId block) const {
+    return blocks_[block].place == Place::kPool;
+  }
   // Where a block that has a slot is.
-  std::byte* Address(BlockId block) const { return data(blocks_[block].slot); }
+  std::byte* Address(kvstore::BlockId block) const {
+    return data(blocks_[block].slot);
+  }
   // The same, counted as a read by a decode step, or by a scan.
-  const std::byte* Read(BlockId block, bool scan);
+  const std::byte* Read(kvstore::BlockId block, bool scan);
   // Speeds up a Pin or a Read that follows soon.
-  void Expect(BlockId block) const { __builtin_prefetch(&blocks_[block], 1); }
+  void Expect(kvstore::BlockId block) const {
+    __builtin_prefetch(&blocks_[block], 1);
+  }
   void EndDecodeStep() { policy_->OnStep(); }
 
   // Begins transfers, and takes in those that have ended. With `wait`, it
@@ -107,7 +114,9 @@ class BlockPool {
   bool Pump(bool wait);
 
   // Whether a block of the stripe could not be loaded, and reads as zeros.
-  bool damaged(StripeId stripe) const { return stripes_[stripe].damaged; }
+  bool damaged(kvstore::StripeId stripe) const {
+    return stripes_[stripe].damaged;
+  }
   int64_t damaged_stripes() const { return damaged_stripes_; }
   // Not OK once the pool cannot go on, as when the kvstore grants no slots.
   const absl::Status& status() const { return status_; }
@@ -122,7 +131,7 @@ class BlockPool {
     int64_t misses = 0;
   };
   std::span<const Layer> layers() const { return layers_; }
-  int resident_blocks(StripeId stripe) const {
+  int resident_blocks(kvstore::StripeId stripe) const {
     return stripes_[stripe].resident;
   }
   // Slots that hold blocks of idle stripes.
@@ -141,7 +150,7 @@ class BlockPool {
     Standing standing;
     // Its key among the victims, if `listed`. That may lag behind its rank.
     int64_t listed_rank = 0;
-    SlotId slot = 0;
+    kvstore::SlotId slot = 0;
     uint16_t layer = 0;
     uint16_t pins = 0;
     Place place = Place::kBehind;
@@ -160,26 +169,26 @@ class BlockPool {
     // Its place in `unstored_`, while it is finished.
     uint64_t turn = 0;
   };
-  using Victims = absl::btree_set<std::pair<int64_t, BlockId>>;
+  using Victims = absl::btree_set<std::pair<int64_t, kvstore::BlockId>>;
 
-  Stripe& StripeOf(BlockId block) { return stripes_[block / width()]; }
-  auto BlocksOf(StripeId stripe) const {
+  Stripe& StripeOf(kvstore::BlockId block) { return stripes_[block / width()]; }
+  auto BlocksOf(kvstore::StripeId stripe) const {
     return std::views::iota(stripe * width(), (stripe + 1) * width());
   }
-  void Begin(StripeId stripe, int band, Stage stage);
-  void Seat(BlockId block, SlotId slot);
-  SlotId Unseat(BlockId block);
+  void Begin(kvstore::StripeId stripe, int band, Stage stage);
+  void Seat(kvstore::BlockId block, kvstore::SlotId slot);
+  kvstore::SlotId Unseat(kvstore::BlockId block);
 
   Victims& VictimsOf(const Block& block) {
     return victims_[options_.per_layer ? block.layer : 0];
   }
-  int64_t RankOf(BlockId block);
+  int64_t RankOf(kvstore::BlockId block);
   // Makes a block a victim, if it can be evicted.
-  void List(BlockId block);
-  void Unlist(BlockId block);
-  std::optional<SlotId> Evict(Victims& victims);
+  void List(kvstore::BlockId block);
+  void Unlist(kvstore::BlockId block);
+  std::optional<kvstore::SlotId> Evict(Victims& victims);
   // For a block of `layer`, or with none for something else.
-  std::optional<SlotId> FindSlot(std::optional<int> layer);
+  std::optional<kvstore::SlotId> FindSlot(std::optional<int> layer);
 
   void StartLoads();
   void StartWrites();
@@ -190,7 +199,7 @@ class BlockPool {
   std::unique_ptr<EvictionPolicy> policy_;
   Banding banding_;
   BlockPoolOptions options_;
-  std::span<SlotTag> tags_;
+  std::span<kvstore::SlotTag> tags_;
   absl::Status status_;
 
   std::vector<Stripe> stripes_;
@@ -198,10 +207,10 @@ class BlockPool {
   // One set, or one for each layer.
   std::vector<Victims> victims_;
   // The oldest first.
-  std::map<uint64_t, StripeId> unstored_;
+  std::map<uint64_t, kvstore::StripeId> unstored_;
   uint64_t last_turn_ = 0;
   // May also name blocks whose loads were cancelled.
-  std::deque<BlockId> queued_;
+  std::deque<kvstore::BlockId> queued_;
   // Whether the last Reserve failed.
   bool short_of_room_ = false;
 
@@ -222,6 +231,6 @@ class BlockPool {
   std::vector<const std::byte*> addresses_;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_BLOCK_POOL_H_

@@ -9,7 +9,7 @@
 #include "worker/cache/block_pool.h"
 #include "worker/cache/pool_budget.h"
 
-namespace psa {
+namespace psa::worker {
 
 // An open block's keys take one slot, and its values another.
 inline constexpr int kOpenBlockSlots = 2;
@@ -19,7 +19,8 @@ inline constexpr int kOpenBlockSlots = 2;
 // docs/cache.md specifies this, for it is part of the disk cache's format.
 struct CacheLayout {
   CacheLayout() = default;
-  CacheLayout(const ModelConfig& config, const BlockLayout& block);
+  CacheLayout(const model::ModelConfig& config,
+              const kernels::BlockLayout& block);
 
   int bands() const { return std::ssize(windows); }
   // The first block that a token at `position` sees, in a band.
@@ -29,7 +30,7 @@ struct CacheLayout {
   // `tiered`, it may take some of that from behind the pool.
   PoolBudget Budget(int max_step_tokens, bool tiered) const;
 
-  BlockLayout block;
+  kernels::BlockLayout block;
   int64_t slot_bytes = 0;
   Banding banding;
   // Of each band; 0 for full attention.
@@ -38,6 +39,6 @@ struct CacheLayout {
   std::vector<int> heads;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_CACHE_LAYOUT_H_

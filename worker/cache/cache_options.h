@@ -5,7 +5,7 @@
 #include <memory>
 #include <string>
 
-namespace psa {
+namespace psa::worker {
 
 class DiskIo;
 
@@ -25,6 +25,6 @@ struct CacheOptions {
   std::function<std::unique_ptr<DiskIo>(std::unique_ptr<DiskIo>)> wrap_io;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_CACHE_OPTIONS_H_

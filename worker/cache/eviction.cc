@@ -7,7 +7,7 @@
 
 #include "absl/strings/str_cat.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 class FirstInFirstOut : public EvictionPolicy {
@@ -85,4 +85,4 @@ absl::StatusOr<std::unique_ptr<EvictionPolicy>> NewEvictionPolicy(
       "--eviction must be frequency, lru or fifo, not \"", name, "\""));
 }
 
-}  // namespace psa
+}  // namespace psa::worker

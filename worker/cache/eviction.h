@@ -10,7 +10,7 @@
 
 #include "absl/status/statusor.h"
 
-namespace psa {
+namespace psa::worker {
 
 // What a policy remembers of a block, also while that is out of the pool.
 struct Standing {
@@ -42,6 +42,6 @@ class EvictionPolicy {
 absl::StatusOr<std::unique_ptr<EvictionPolicy>> NewEvictionPolicy(
     const std::string& name);
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_EVICTION_H_

@@ -5,26 +5,27 @@
 #include "base/divide_up.h"
 #include "base/status_macros.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
-bool RanksBlocks(const AttentionSettings& attention) {
-  return attention.mode == AttentionMode::kTopK ||
-         (attention.mode == AttentionMode::kProgressive &&
+bool RanksBlocks(const kernels::AttentionSettings& attention) {
+  return attention.mode == kernels::AttentionMode::kTopK ||
+         (attention.mode == kernels::AttentionMode::kProgressive &&
           attention.threshold < 1);
 }
 
 }  // namespace
 
 KvCache::KvCache(BlockCache& cache, const CacheLayout& layout,
-                 const AttentionSettings& attention)
+                 const kernels::AttentionSettings& attention)
     : cache_(cache),
       layout_(layout),
       attention_(attention),
       heads_(layout.heads.size()),
       stripes_(layout.bands()) {
-  const Summary* summary =
-      RanksBlocks(attention) ? FindSummary(attention.summary) : nullptr;
+  const kernels::Summary* summary =
+      RanksBlocks(attention) ? kernels::FindSummary(attention.summary)
+                             : nullptr;
   for (int band = 0; band < layout.bands(); ++band) {
     const int window = layout.windows[band];
     for (int i = 0; i < layout.banding.width; ++i) {
@@ -36,7 +37,7 @@ KvCache::KvCache(BlockCache& cache, const CacheLayout& layout,
 }
 
 KvCache::~KvCache() {
-  for (const SlotId slot : slots_) cache_.pool().GiveSlot(slot);
+  for (const kvstore::SlotId slot : slots_) cache_.pool().GiveSlot(slot);
   // The cache forgets first what is let go first, and the end of a prompt is of
   // no use without its start.
   for (bool more = true; std::exchange(more, false);) {
@@ -77,7 +78,7 @@ absl::Status KvCache::SharePrefix(PrefixChain chain,
   sought.Extend(tokens.first(tokens.size() - 1));
   PSA_ASSIGN_OR_RETURN(CachedPrefix prefix,
                        FindPrefix(sought, layout_, cache_));
-  length_ = prefix.blocks * kBlockTokens;
+  length_ = prefix.blocks * kernels::kBlockTokens;
   for (int band = 0; band < std::ssize(prefix.stripes); ++band) {
     for (int i = 0; i < layout_.banding.width; ++i)
       HeadOf(band, i).first_block = layout_.FirstVisibleBlock(band, length_);
@@ -125,7 +126,7 @@ void KvCache::Advance(std::span<const int32_t> tokens, bool decoded) {
   if (chain_) chain_->Extend(tokens);
   for (int age = filled; age > 0; --age) {
     for (int band = 0; band < layout_.bands(); ++band) {
-      std::optional<StripeName> name;
+      std::optional<kvstore::StripeName> name;
       if (chain_) name = chain_->NameOf(chain_->blocks() - age, band);
       cache_.Finish(stripes_[band].end()[-age], name);
     }
@@ -154,4 +155,4 @@ bool KvCache::damaged() const {
          });
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -18,20 +18,20 @@
 #include "worker/cache/prefix_chain.h"
 #include "worker/step.h"
 
-namespace psa {
+namespace psa::worker {
 
 // One KV head in one layer.
 struct HeadCache {
-  int first_position() const { return first_block * kBlockTokens; }
+  int first_position() const { return first_block * kernels::kBlockTokens; }
 
   // 0 for all tokens.
   int window = 0;
-  OpenBlock open;
+  kernels::OpenBlock open;
   // The sealed blocks still held, oldest first, and the index of the first.
-  std::vector<BlockId> blocks;
+  std::vector<kvstore::BlockId> blocks;
   int first_block = 0;
   // Null for a head that keeps no summaries.
-  const Summary* summary = nullptr;
+  const kernels::Summary* summary = nullptr;
   // A place for each block's. They are packed into slots of their own, to be
   // read as a stream. Only the first `summarized` are written.
   std::vector<std::byte*> summaries;
@@ -45,7 +45,7 @@ class KvCache : public Sequence {
  public:
   // `attention` must be valid. `cache` and `layout` must outlive this object.
   KvCache(BlockCache& cache, const CacheLayout& layout,
-          const AttentionSettings& attention);
+          const kernels::AttentionSettings& attention);
   ~KvCache() override;
 
   static int64_t SlotsToStart(const CacheLayout& layout);
@@ -69,7 +69,7 @@ class KvCache : public Sequence {
   bool damaged() const;
 
   int length() const override { return length_; }
-  const AttentionSettings& attention() const { return attention_; }
+  const kernels::AttentionSettings& attention() const { return attention_; }
   // By layer, then by KV head.
   std::span<HeadCache> heads() { return heads_; }
   std::span<const HeadCache> heads() const { return heads_; }
@@ -79,9 +79,9 @@ class KvCache : public Sequence {
     return heads_[layout_.heads[band * layout_.banding.width + index]];
   }
   int BlocksFilledBy(int tokens) const {
-    return (length_ % kBlockTokens + tokens) / kBlockTokens;
+    return (length_ % kernels::kBlockTokens + tokens) / kernels::kBlockTokens;
   }
-  int SummariesInSlot(const Summary& summary) const {
+  int SummariesInSlot(const kernels::Summary& summary) const {
     return layout_.slot_bytes / summary.bytes(layout_.block.head_size);
   }
   std::byte* TakeSlot();
@@ -91,18 +91,18 @@ class KvCache : public Sequence {
 
   BlockCache& cache_;
   const CacheLayout& layout_;
-  AttentionSettings attention_;
+  kernels::AttentionSettings attention_;
   std::vector<HeadCache> heads_;
   // By band, oldest first.
   std::vector<std::deque<StripeRef>> stripes_;
   // Of the open blocks and the summaries.
-  std::vector<SlotId> slots_;
+  std::vector<kvstore::SlotId> slots_;
   // Set while every token was prefilled. A decode step may skip blocks, and
   // rounds otherwise, so what follows one is never shared.
   std::optional<PrefixChain> chain_;
   int length_ = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_KV_CACHE_H_

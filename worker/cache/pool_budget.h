@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <cstdint>
 
-namespace psa {
+namespace psa::worker {
 
 // Bounds the bytes that a sequence takes.
 struct Footprint {
@@ -40,6 +40,6 @@ struct PoolBudget {
   int64_t behind = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_POOL_BUDGET_H_

@@ -4,9 +4,9 @@
 
 #include "base/status_macros.h"
 
-namespace psa {
+namespace psa::worker {
 
-static_assert(kPrefixTokens == kBlockTokens);
+static_assert(kPrefixTokens == kernels::kBlockTokens);
 
 PrefixChain::PrefixChain(const PrefixHash& identity, absl::string_view salt,
                          std::span<const int32_t> prompt)
@@ -18,15 +18,15 @@ PrefixChain::PrefixChain(const PrefixHash& identity, absl::string_view salt,
 void PrefixChain::Extend(std::span<const int32_t> tokens) {
   for (const int32_t token : tokens) {
     pending_.push_back(token);
-    if (pending_.size() < kBlockTokens) continue;
+    if (pending_.size() < kernels::kBlockTokens) continue;
     hashes_.push_back(ExtendHash(hashes_.back(), pending_));
     pending_.clear();
   }
 }
 
-StripeName PrefixChain::NameOf(int block, int band) const {
+kvstore::StripeName PrefixChain::NameOf(int block, int band) const {
   return {ExtendHash(hashes_[block + 1], std::span<const int32_t>(&band, 1)),
-          label_, static_cast<uint32_t>((block + 1) * kBlockTokens)};
+          label_, static_cast<uint32_t>((block + 1) * kernels::kBlockTokens)};
 }
 
 absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
@@ -44,7 +44,8 @@ absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
     int run_from = 0;
     for (int blocks = 1; blocks <= longest; ++blocks) {
       if (!cached[blocks - 1]) run_from = blocks;
-      if (run_from > layout.FirstVisibleBlock(band, blocks * kBlockTokens))
+      if (run_from >
+          layout.FirstVisibleBlock(band, blocks * kernels::kBlockTokens))
         usable[blocks] = false;
     }
     while (!usable[longest]) --longest;
@@ -52,10 +53,10 @@ absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
 
   CachedPrefix prefix{longest};
   for (int band = 0; band < layout.bands(); ++band) {
-    const auto needed =
-        std::span(keys[band])
-            .first(longest)
-            .subspan(layout.FirstVisibleBlock(band, longest * kBlockTokens));
+    const auto needed = std::span(keys[band])
+                            .first(longest)
+                            .subspan(layout.FirstVisibleBlock(
+                                band, longest * kernels::kBlockTokens));
     PSA_ASSIGN_OR_RETURN(prefix.stripes.emplace_back(),
                          cache.Acquire(needed, band));
     // Another worker has just evicted one, or its entry was damaged.
@@ -64,4 +65,4 @@ absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
   return prefix;
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -11,7 +11,7 @@
 #include "worker/cache/block_manager.h"
 #include "worker/cache/cache_layout.h"
 
-namespace psa {
+namespace psa::worker {
 
 // Names a sequence's stripes, by a hash of the model, the KV format, the salt,
 // and all the tokens up to each one's end.
@@ -25,7 +25,7 @@ class PrefixChain {
 
   // How many blocks the tokens so far fill.
   int blocks() const { return std::ssize(hashes_) - 1; }
-  StripeName NameOf(int block, int band) const;
+  kvstore::StripeName NameOf(int block, int band) const;
 
  private:
   // The root's, then one for each block.
@@ -46,6 +46,6 @@ absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
                                         const CacheLayout& layout,
                                         BlockCache& cache);
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_PREFIX_CHAIN_H_

@@ -7,7 +7,7 @@
 #include "kvstore/client/store_link.h"
 #include "kvstore/format/slot_ranges.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 // The least that is asked of the kvstore at once.
@@ -17,7 +17,7 @@ constexpr int64_t kMostSlotsInCall = 100'000;
 
 }  // namespace
 
-SlotPool::SlotPool(Memory memory, StoreLink* link)
+SlotPool::SlotPool(Memory memory, kvstore::StoreLink* link)
     : memory_(std::move(memory)), link_(link) {
   if (link_ != nullptr) return;
   granted_ = capacity();
@@ -25,12 +25,12 @@ SlotPool::SlotPool(Memory memory, StoreLink* link)
   std::iota(spare_.rbegin(), spare_.rend(), 0);
 }
 
-absl::StatusOr<std::vector<SlotId>> SlotPool::Grant(int64_t count) {
+absl::StatusOr<std::vector<kvstore::SlotId>> SlotPool::Grant(int64_t count) {
   v1::GrantRequest request;
   request.set_count(count);
   PSA_ASSIGN_OR_RETURN(const v1::GrantResponse granted, link_->Grant(request));
-  PSA_ASSIGN_OR_RETURN(std::vector<SlotId> slots,
-                       FromRanges(granted.ranges(), count));
+  PSA_ASSIGN_OR_RETURN(std::vector<kvstore::SlotId> slots,
+                       kvstore::FromRanges(granted.ranges(), count));
   granted_ += std::ssize(slots);
   if (memory_.will_use && !slots.empty())
     memory_.will_use((slots.back() + int64_t{1}) * slot_bytes());
@@ -42,7 +42,7 @@ absl::Status SlotPool::Reserve(int64_t count) {
     const int64_t bulk =
         std::min(kGrantBytes / slot_bytes(), capacity() - granted_);
     PSA_ASSIGN_OR_RETURN(
-        const std::vector<SlotId> slots,
+        const std::vector<kvstore::SlotId> slots,
         Grant(std::min(kMostSlotsInCall,
                        std::max(count - std::ssize(spare_), bulk))));
     // So that they are taken in rising order, after those already here.
@@ -51,8 +51,8 @@ absl::Status SlotPool::Reserve(int64_t count) {
   return absl::OkStatus();
 }
 
-SlotId SlotPool::Take() {
-  const SlotId slot = spare_.back();
+kvstore::SlotId SlotPool::Take() {
+  const kvstore::SlotId slot = spare_.back();
   spare_.pop_back();
   return slot;
 }
@@ -66,7 +66,8 @@ absl::Status SlotPool::ReturnSpare(int64_t cached) {
   do {
     const int64_t count = std::min(std::ssize(spare_), kMostSlotsInCall);
     v1::ReleaseRequest request;
-    *request.mutable_ranges() = ToRanges(std::span(spare_).last(count));
+    *request.mutable_ranges() =
+        kvstore::ToRanges(std::span(spare_).last(count));
     request.set_cached_slots(cached);
     PSA_RETURN_IF_ERROR(link_->Release(request));
     granted_ -= count;
@@ -75,4 +76,4 @@ absl::Status SlotPool::ReturnSpare(int64_t cached) {
   return absl::OkStatus();
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -8,11 +8,10 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "kvstore/client/store_link.h"
 #include "kvstore/format/stripe.h"
 
-namespace psa {
-
-class StoreLink;
+namespace psa::worker {
 
 // The free list of a pool of equal slots. It takes slots from the kvstore in
 // bulk, so that no call to that lies on a block's path. Not thread-safe.
@@ -28,12 +27,12 @@ class SlotPool {
   };
 
   // Without a link, all the slots are this object's from the start.
-  SlotPool(Memory memory, StoreLink* link);
+  SlotPool(Memory memory, kvstore::StoreLink* link);
 
   // Makes sure that the next `count` calls of Take have a slot. At most free().
   absl::Status Reserve(int64_t count);
-  SlotId Take();
-  void Give(SlotId slot) { spare_.push_back(slot); }
+  kvstore::SlotId Take();
+  void Give(kvstore::SlotId slot) { spare_.push_back(slot); }
 
   // Takes the first `count` slots at once. Only before any other call.
   absl::Status TakeFirst(int64_t count);
@@ -42,7 +41,7 @@ class SlotPool {
   // the others are only cache.
   absl::Status ReturnSpare(int64_t cached);
 
-  std::byte* data(SlotId slot) const {
+  std::byte* data(kvstore::SlotId slot) const {
     return memory_.base + slot * memory_.slot_bytes;
   }
   int64_t slot_bytes() const { return memory_.slot_bytes; }
@@ -51,15 +50,15 @@ class SlotPool {
   int64_t free() const { return capacity() - used(); }
 
  private:
-  absl::StatusOr<std::vector<SlotId>> Grant(int64_t count);
+  absl::StatusOr<std::vector<kvstore::SlotId>> Grant(int64_t count);
 
   Memory memory_;
-  StoreLink* link_;
+  kvstore::StoreLink* link_;
   int64_t granted_ = 0;
   // Taken from the back.
-  std::vector<SlotId> spare_;
+  std::vector<kvstore::SlotId> spare_;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_SLOT_POOL_H_

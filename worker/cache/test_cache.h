@@ -19,7 +19,7 @@
 #include "worker/cache/block_loader.h"
 #include "worker/cache/block_manager.h"
 
-namespace psa {
+namespace psa::worker {
 
 // Stripe number n has a key and contents of its own.
 class TestCache {
@@ -27,11 +27,11 @@ class TestCache {
   static constexpr int kWidth = 4;
   // Less than a slot, as with 8-bit blocks.
   static constexpr int kBlockBytes = 960;
-  static constexpr int64_t kSlotBytes = SlotBytesFor(kBlockBytes);
+  static constexpr int64_t kSlotBytes = kvstore::SlotBytesFor(kBlockBytes);
   static constexpr int64_t kRecordBytes = kWidth * kSlotBytes;
 
   static int64_t PoolBytes(int slots) {
-    return slots * (kSlotBytes + int64_t{sizeof(SlotTag)});
+    return slots * (kSlotBytes + int64_t{sizeof(kvstore::SlotTag)});
   }
   static int64_t DiskBytes(int records) {
     return 64 + records * (kRecordBytes + 64 + int64_t{8} * kWidth);
@@ -43,22 +43,22 @@ class TestCache {
     return {ExtendHash({}, model), kBlockBytes, {kWidth, {0, 0, 1, 1}}};
   }
 
-  static absl::StatusOr<TestCache> Open(const std::shared_ptr<Store>& store,
-                                        const CacheOptions& options = {},
-                                        const CacheShape& shape = Shape(),
-                                        int pool = 0) {
+  static absl::StatusOr<TestCache> Open(
+      const std::shared_ptr<kvstore::Store>& store,
+      const CacheOptions& options = {}, const CacheShape& shape = Shape(),
+      int pool = 0) {
     TestCache test;
-    test.link_ = NewLocalLink(store, pool);
+    test.link_ = kvstore::NewLocalLink(store, pool);
     PSA_ASSIGN_OR_RETURN(test.cache_,
                          BlockCache::Open(*test.link_, shape, options));
     test.pipelined_ = options.pipelined;
     return test;
   }
-  static absl::StatusOr<TestCache> Open(const StoreOptions& store,
+  static absl::StatusOr<TestCache> Open(const kvstore::StoreOptions& store,
                                         const CacheOptions& options = {},
                                         const CacheShape& shape = Shape()) {
-    PSA_ASSIGN_OR_RETURN(const std::shared_ptr<Store> opened,
-                         Store::Open(store));
+    PSA_ASSIGN_OR_RETURN(const std::shared_ptr<kvstore::Store> opened,
+                         kvstore::Store::Open(store));
     return Open(opened, options, shape);
   }
 
@@ -71,7 +71,7 @@ class TestCache {
       std::ranges::copy(Pattern(number, i),
                         cache_->pool().Address(stripe.id() * kWidth + i));
     }
-    std::optional<StripeName> name;
+    std::optional<kvstore::StripeName> name;
     if (named) name = {Key(number), static_cast<uint64_t>(number / 10), 32};
     cache_->Finish(stripe, name);
     PSA_RETURN_IF_ERROR(cache_->EndStep(/*decoded=*/false));
@@ -92,7 +92,7 @@ class TestCache {
   int Read(const std::vector<Held>& held, size_t count, bool scan = false) {
     std::vector<int32_t> order(held.size());
     std::iota(order.begin(), order.end(), 0);
-    std::vector<std::vector<BlockId>> blocks(kWidth);
+    std::vector<std::vector<kvstore::BlockId>> blocks(kWidth);
     for (int i = 0; i < kWidth; ++i) {
       for (const Held& one : held)
         blocks[i].push_back(one.stripe.id() * kWidth + i);
@@ -147,11 +147,11 @@ class TestCache {
     return bytes;
   }
 
-  std::unique_ptr<StoreLink> link_;
+  std::unique_ptr<kvstore::StoreLink> link_;
   std::unique_ptr<BlockCache> cache_;
   bool pipelined_ = true;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_TEST_CACHE_H_

@@ -68,7 +68,9 @@ cc_library(
         "//base:system",
         "//kernels:attention_settings",
         "//kvstore/client:local_link",
+        "//kvstore/client:store_link",
         "//model",
+        "//proto:cache",
         "//third_party:absl",
         "//worker:batch",
         "//worker:step",
@@ -87,6 +89,7 @@ cc_library(
     deps = [
         "//base:status_macros",
         "//kernels:attention_settings",
+        "//kernels:gpu_driver",
         "//third_party:absl",
         "//worker/cache:cache_options",
         "//worker/cache:eviction",

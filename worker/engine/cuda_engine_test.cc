@@ -14,7 +14,7 @@
 #include "psa/v1/cache.pb.h"
 #include "worker/engine/engine.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 constexpr int kRoomy = 4 << 20;
@@ -35,7 +35,7 @@ class CudaEngine : public testing::TestWithParam<bool> {
  protected:
   void SetUp() override {
     if (!GetParam()) return;
-    const absl::Status found = FindGpuForTest().status();
+    const absl::Status found = kernels::FindGpuForTest().status();
     if (absl::IsUnavailable(found)) GTEST_SKIP() << found.message();
     PSA_ASSERT_OK(found);
   }
@@ -45,9 +45,10 @@ class CudaEngine : public testing::TestWithParam<bool> {
   Outcome Generate(const char* device, int64_t pool_bytes, uint32_t seed = 1) {
     options.device = device;
     options.gpu_driver = store.gpu_driver =
-        GetParam() ? *LoadCudaDriver() : &StandInDriver({.seed = seed});
+        GetParam() ? *kernels::LoadCudaDriver()
+                   : &kernels::StandInDriver({.seed = seed});
     store.pool_bytes = pool_bytes;
-    const auto link = NewLocalLink(store).value();
+    const auto link = kvstore::NewLocalLink(store).value();
     const auto engine = Engine::Create(*model, options, link.get()).value();
 
     std::mt19937 random(1);
@@ -85,9 +86,9 @@ class CudaEngine : public testing::TestWithParam<bool> {
   }
 
   // The smaller pool has `spare_bytes` more than its budget for what stays.
-  void ExpectTheCpusTokensThroughAnyPool(const TinyModel& tiny,
+  void ExpectTheCpusTokensThroughAnyPool(const model::TinyModel& tiny,
                                          int spare_bytes) {
-    model = Model::Open(WriteGguf(tiny)).value();
+    model = model::Model::Open(model::WriteGguf(tiny)).value();
     const Outcome cpu = Generate("cpu", kRoomy);
     // The CPU rounds a sketch's scores, which moves its stop in a close call.
     const Outcome plain = Generate("reference", kRoomy);
@@ -103,42 +104,44 @@ class CudaEngine : public testing::TestWithParam<bool> {
     EXPECT_EQ(tight.stats.tiers(1).misses() > 0, store.host_bytes < kRoomy);
     for (int i = 0; i < 2; ++i) {
       EXPECT_EQ(tight.replies[i].tokens, cpu.replies[i].tokens);
-      EXPECT_LT(RelativeError(tight.replies[i].logits, plain.replies[i].logits),
+      EXPECT_LT(kernels::RelativeError(tight.replies[i].logits,
+                                       plain.replies[i].logits),
                 5e-3);
-      EXPECT_EQ(
-          LargestDifference(tight.replies[i].logits, roomy.replies[i].logits),
-          0);
+      EXPECT_EQ(kernels::LargestDifference(tight.replies[i].logits,
+                                           roomy.replies[i].logits),
+                0);
     }
   }
 
   const int prompt_lengths[2] = {3, 600};
   // CUDA reads whole blocks in any case.
-  AttentionSettings attention = {
+  kernels::AttentionSettings attention = {
       .threshold = 0.9, .whole_blocks = true, .always_dense_blocks = 16};
   EngineOptions options = {.threads = 1,
                            .kv_type = "f16",
                            .max_context = 640,
                            .max_step_tokens = 64};
-  StoreOptions store = {.host_bytes = kRoomy, .spill_dir = testing::TempDir()};
-  std::unique_ptr<Model> model;
+  kvstore::StoreOptions store = {.host_bytes = kRoomy,
+                                 .spill_dir = testing::TempDir()};
+  std::unique_ptr<model::Model> model;
 };
 
 TEST_P(CudaEngine, LlamaGivesTheCpusTokensThroughAPoolThatEvicts) {
-  ExpectTheCpusTokensThroughAnyPool(TinyLlama3(), 32 << 10);
+  ExpectTheCpusTokensThroughAnyPool(model::TinyLlama3(), 32 << 10);
 }
 
 TEST_P(CudaEngine, SoDoesGemmaWithEightBitsAndThePapersRule) {
   options.kv_type = "q8";
   attention.summary = "cuboid-mean";
-  TinyModel tiny = TinyGemma3();
+  model::TinyModel tiny = model::TinyGemma3();
   tiny.layers = 6;
   ExpectTheCpusTokensThroughAnyPool(tiny, 0);
 }
 
 TEST_P(CudaEngine, SoDoesQwenDenselyWithTheDiskBehindTheHost) {
-  attention.mode = AttentionMode::kDense;
+  attention.mode = kernels::AttentionMode::kDense;
   store.host_bytes = 24 * 4096;
-  TinyModel tiny = TinyQwen2();
+  model::TinyModel tiny = model::TinyQwen2();
   tiny.type = TensorType::kF16;
   ExpectTheCpusTokensThroughAnyPool(tiny, 32 << 10);
 }
@@ -148,4 +151,4 @@ INSTANTIATE_TEST_SUITE_P(, CudaEngine, testing::Bool(), [](const auto& info) {
 });
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::worker

@@ -10,16 +10,17 @@
 #include "kernels/reference/reference_backend.h"
 #include "worker/engine/self_check.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 // The driver, if the worker's GPU is among its devices.
-absl::StatusOr<GpuDriver*> FindGpu(const EngineOptions& options) {
-  GpuDriver* driver = options.gpu_driver;
+absl::StatusOr<kernels::GpuDriver*> FindGpu(const EngineOptions& options) {
+  kernels::GpuDriver* driver = options.gpu_driver;
   if (driver == nullptr) {
-    PSA_ASSIGN_OR_RETURN(driver, LoadCudaDriver());
+    PSA_ASSIGN_OR_RETURN(driver, kernels::LoadCudaDriver());
   }
-  PSA_ASSIGN_OR_RETURN(const std::vector<GpuInfo> gpus, driver->List());
+  PSA_ASSIGN_OR_RETURN(const std::vector<kernels::GpuInfo> gpus,
+                       driver->List());
   if (options.worker_index >= std::ssize(gpus)) {
     return absl::FailedPreconditionError(absl::StrCat(
         "worker ", options.worker_index,
@@ -34,7 +35,7 @@ absl::StatusOr<GpuDriver*> FindGpu(const EngineOptions& options) {
 }
 
 // On a back end of its own, so that the worker's starts with nothing behind it.
-absl::Status CheckGpu(GpuDriver& driver, int gpu) {
+absl::Status CheckGpu(kernels::GpuDriver& driver, int gpu) {
   PSA_ASSIGN_OR_RETURN(const auto backend, driver.NewBackend(gpu));
   const auto comparisons = CompareWithCpu(*backend);
   const absl::Status status =
@@ -50,12 +51,12 @@ absl::Status CheckGpu(GpuDriver& driver, int gpu) {
 
 absl::StatusOr<Device> OpenDevice(const EngineOptions& options) {
   if (options.device == "reference")
-    return Device{.backend = NewReferenceBackend()};
+    return Device{.backend = kernels::NewReferenceBackend()};
   if (options.device == "cpu")
-    return Device{.backend = NewCpuBackend(options.threads)};
+    return Device{.backend = kernels::NewCpuBackend(options.threads)};
 
   const bool automatic = options.device == "auto";
-  const absl::StatusOr<GpuDriver*> driver = FindGpu(options);
+  const absl::StatusOr<kernels::GpuDriver*> driver = FindGpu(options);
   if (!driver.ok()) {
     const absl::string_view why = driver.status().message();
     if (!automatic) {
@@ -63,10 +64,11 @@ absl::StatusOr<Device> OpenDevice(const EngineOptions& options) {
           absl::StrCat("--device cuda: ", why));
     }
     // Whoever installed a driver expects the GPU.
-    const bool unexpected = options.gpu_driver != nullptr || HasNvidiaDriver();
+    const bool unexpected =
+        options.gpu_driver != nullptr || kernels::HasNvidiaDriver();
     Log(unexpected ? LogLevel::kWarning : LogLevel::kInfo,
         absl::StrCat("--device auto took the CPU: ", why));
-    return Device{.backend = NewCpuBackend(options.threads)};
+    return Device{.backend = kernels::NewCpuBackend(options.threads)};
   }
   Device device{.driver = *driver, .gpu = options.worker_index};
   PSA_RETURN_IF_ERROR(CheckGpu(*device.driver, device.gpu));
@@ -79,4 +81,4 @@ absl::StatusOr<Device> OpenDevice(const EngineOptions& options) {
   return device;
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -8,14 +8,14 @@
 #include "kernels/gpu_driver.h"
 #include "worker/engine/engine_options.h"
 
-namespace psa {
+namespace psa::worker {
 
 // What a worker computes on.
 struct Device {
   // Null on the CPU.
-  GpuDriver* driver = nullptr;
+  kernels::GpuDriver* driver = nullptr;
   int gpu = 0;
-  std::unique_ptr<Backend> backend;
+  std::unique_ptr<kernels::Backend> backend;
 };
 
 // Opens the device that `options` name; `threads` must be resolved. "auto"
@@ -23,6 +23,6 @@ struct Device {
 // and why. A GPU whose results differ from the CPU's is an error.
 absl::StatusOr<Device> OpenDevice(const EngineOptions& options);
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_ENGINE_DEVICE_H_

@@ -3,7 +3,7 @@
 #include "base/testing.h"
 #include "kernels/cuda/stand_in/stand_in.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 using absl::StatusCode;
@@ -14,13 +14,13 @@ struct Opened {
   std::string log;
 };
 
-Opened Open(const std::string& name, const StandInOptions& machine = {},
-            int worker_index = 0) {
+Opened Open(const std::string& name,
+            const kernels::StandInOptions& machine = {}, int worker_index = 0) {
   testing::internal::CaptureStderr();
   absl::StatusOr<Device> device =
       OpenDevice({.device = name,
                   .worker_index = worker_index,
-                  .gpu_driver = &StandInDriver(machine),
+                  .gpu_driver = &kernels::StandInDriver(machine),
                   .threads = 1});
   return {std::move(device), testing::internal::GetCapturedStderr()};
 }
@@ -34,7 +34,7 @@ TEST(Device, AutoTakesTheWorkersOwnGpuAndSaysSo) {
 }
 
 TEST(Device, WithoutAUsableGpuAutoSaysWhyAndCudaRefuses) {
-  const std::pair<StandInOptions, const char*> cases[] = {
+  const std::pair<kernels::StandInOptions, const char*> cases[] = {
       {{.gpus = 0}, "finds no GPU"},
       {{.gpus = 1}, "worker 1 needs a GPU of its own"},
       {{.architecture = 75}, "need sm_80 or later"}};
@@ -52,12 +52,12 @@ TEST(Device, WithoutAUsableGpuAutoSaysWhyAndCudaRefuses) {
 
 TEST(Device, TheCpuNeverTouchesCuda) {
   PSA_ASSERT_OK(Open("cpu").device);
-  EXPECT_EQ(CountStandInCalls().calls, 0);
+  EXPECT_EQ(kernels::CountStandInCalls().calls, 0);
 }
 
 TEST(Device, AGpuThatGivesWrongResultsIsRefused) {
   PSA_ASSERT_OK(Open("cuda").device);
-  const int64_t last = CountStandInCalls().kernels;
+  const int64_t last = kernels::CountStandInCalls().kernels;
   EXPECT_THAT(Open("cuda", {.idle_kernel = 1}).device,
               FailsWith(StatusCode::kInternal, "the CPU's in decode products"));
   EXPECT_THAT(Open("auto", {.idle_kernel = last}).device,
@@ -70,4 +70,4 @@ TEST(Device, AGpuWithoutMemoryIsRefused) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::worker

@@ -14,33 +14,33 @@
 #include "worker/engine/device.h"
 #include "worker/layers/transformer.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
-absl::Status CheckShape(const ModelConfig& config) {
-  if (config.head_size % kHeadSizeMultiple != 0 ||
-      config.head_size > kMaxHeadSize) {
+absl::Status CheckShape(const model::ModelConfig& config) {
+  if (config.head_size % kernels::kHeadSizeMultiple != 0 ||
+      config.head_size > kernels::kMaxHeadSize) {
     return absl::UnimplementedError(
         absl::StrCat("the model's head size is ", config.head_size,
-                     ", but only multiples of ", kHeadSizeMultiple, " up to ",
-                     kMaxHeadSize, " are supported"));
+                     ", but only multiples of ", kernels::kHeadSizeMultiple,
+                     " up to ", kernels::kMaxHeadSize, " are supported"));
   }
-  if (config.hidden_size % kWidthMultiple != 0 ||
-      config.feed_forward_size % kWidthMultiple != 0) {
+  if (config.hidden_size % kernels::kWidthMultiple != 0 ||
+      config.feed_forward_size % kernels::kWidthMultiple != 0) {
     return absl::UnimplementedError(
         absl::StrCat("the model's widths are ", config.hidden_size, " and ",
                      config.feed_forward_size, ", but only multiples of ",
-                     kWidthMultiple, " are supported"));
+                     kernels::kWidthMultiple, " are supported"));
   }
   return absl::OkStatus();
 }
 
 class DeviceEngine : public Engine {
  public:
-  DeviceEngine(const Model& model, const EngineOptions& options)
+  DeviceEngine(const model::Model& model, const EngineOptions& options)
       : model_(model), config_(model.config()), options_(options) {}
 
-  absl::Status Start(StoreLink* link) {
+  absl::Status Start(kvstore::StoreLink* link) {
     PSA_RETURN_IF_ERROR(Validate(options_));
     PSA_RETURN_IF_ERROR(CheckShape(config_));
     if (options_.max_context > config_.max_context) {
@@ -60,12 +60,12 @@ class DeviceEngine : public Engine {
   }
 
   absl::StatusOr<std::unique_ptr<Sequence>> NewSequence(
-      const AttentionSettings& attention) override {
+      const kernels::AttentionSettings& attention) override {
     return NewCache(attention);
   }
 
   absl::StatusOr<std::unique_ptr<Sequence>> NewSharingSequence(
-      const AttentionSettings& attention, absl::string_view salt,
+      const kernels::AttentionSettings& attention, absl::string_view salt,
       std::span<const int32_t> tokens) override {
     PSA_ASSIGN_OR_RETURN(std::unique_ptr<KvCache> sequence,
                          NewCache(attention));
@@ -78,15 +78,16 @@ class DeviceEngine : public Engine {
   }
 
   absl::StatusOr<std::unique_ptr<Sequence>> Fork(
-      const Sequence& parent, const AttentionSettings& attention) override {
+      const Sequence& parent,
+      const kernels::AttentionSettings& attention) override {
     const auto& original = static_cast<const KvCache&>(parent);
     PSA_ASSIGN_OR_RETURN(std::unique_ptr<KvCache> fork, NewCache(attention));
     fork->ShareBlocksOf(original);
-    const size_t bytes =
-        original.length() % kBlockTokens * config_.head_size * sizeof(Half);
+    const size_t bytes = original.length() % kernels::kBlockTokens *
+                         config_.head_size * sizeof(Half);
     for (size_t i = 0; i < original.heads().size(); ++i) {
-      const OpenBlock from = original.heads()[i].open;
-      const OpenBlock to = fork->heads()[i].open;
+      const kernels::OpenBlock from = original.heads()[i].open;
+      const kernels::OpenBlock to = fork->heads()[i].open;
       device_.backend->Copy(from.keys, bytes, to.keys);
       device_.backend->Copy(from.values, bytes, to.values);
     }
@@ -186,7 +187,7 @@ class DeviceEngine : public Engine {
 
   // A cache serves only its own type, and what users have stored must stay in
   // use.
-  absl::Status ChooseKvType(StoreLink& link) {
+  absl::Status ChooseKvType(kvstore::StoreLink& link) {
     if (options_.kv_type != "auto") return absl::OkStatus();
     v1::FindCacheRequest request;
     request.set_identity(std::string(BytesOf(IdentityFor("f16"))));
@@ -201,16 +202,17 @@ class DeviceEngine : public Engine {
     return absl::OkStatus();
   }
 
-  absl::Status OpenCache(StoreLink* link) {
+  absl::Status OpenCache(kvstore::StoreLink* link) {
     if (link == nullptr) {
-      PSA_ASSIGN_OR_RETURN(own_link_,
-                           NewLocalLink({.gpu_driver = device_.driver}));
+      PSA_ASSIGN_OR_RETURN(
+          own_link_, kvstore::NewLocalLink({.gpu_driver = device_.driver}));
       link = own_link_.get();
     }
     PSA_RETURN_IF_ERROR(ChooseKvType(*link));
-    layout_ = CacheLayout(
-        config_, {options_.kv_type == "q8" ? KvType::kQ8 : KvType::kF16,
-                  config_.head_size});
+    layout_ =
+        CacheLayout(config_, {options_.kv_type == "q8" ? kernels::KvType::kQ8
+                                                       : kernels::KvType::kF16,
+                              config_.head_size});
     identity_ = IdentityFor(options_.kv_type);
     PSA_ASSIGN_OR_RETURN(
         cache_, BlockCache::Open(*link,
@@ -223,8 +225,9 @@ class DeviceEngine : public Engine {
                                  options_.cache));
     attention_ = std::make_unique<CachedAttention>(
         *device_.backend, cache_->pool(), options_.cache.pipelined,
-        AttentionShape{layout_.block, config_.query_heads / config_.kv_heads,
-                       config_.attention_scale},
+        kernels::AttentionShape{layout_.block,
+                                config_.query_heads / config_.kv_heads,
+                                config_.attention_scale},
         config_.kv_heads);
     return absl::OkStatus();
   }
@@ -249,7 +252,7 @@ class DeviceEngine : public Engine {
           " behind it, where there are ", FormatBytes(room.behind));
     }
     absl::StrAppend(&shortage, ", but the pool has ", FormatBytes(room.pool));
-    if (asked || fits < kBlockTokens) {
+    if (asked || fits < kernels::kBlockTokens) {
       return absl::ResourceExhaustedError(
           shortage +
           "; see --pool-size, --cache-size, --max-context and --kv-type");
@@ -260,7 +263,7 @@ class DeviceEngine : public Engine {
   }
 
   absl::StatusOr<std::unique_ptr<KvCache>> NewCache(
-      const AttentionSettings& attention) {
+      const kernels::AttentionSettings& attention) {
     PSA_RETURN_IF_ERROR(Validate(attention));
     PSA_RETURN_IF_ERROR(cache_->MakeRoom(KvCache::SlotsToStart(layout_)));
     return std::make_unique<KvCache>(*cache_, layout_, attention);
@@ -307,15 +310,15 @@ class DeviceEngine : public Engine {
     }
   }
 
-  const Model& model_;
-  const ModelConfig& config_;
+  const model::Model& model_;
+  const model::ModelConfig& config_;
   EngineOptions options_;
   CacheLayout layout_;
   Device device_;
   std::unique_ptr<Transformer> transformer_;
   // Of the model and the KV format.
   PrefixHash identity_ = {};
-  std::unique_ptr<StoreLink> own_link_;
+  std::unique_ptr<kvstore::StoreLink> own_link_;
   std::unique_ptr<BlockCache> cache_;
   std::unique_ptr<CachedAttention> attention_;
   Batch batch_;
@@ -337,10 +340,11 @@ absl::StatusOr<std::span<StepOutput>> Engine::StepAll(
 }
 
 absl::StatusOr<std::unique_ptr<Engine>> Engine::Create(
-    const Model& model, const EngineOptions& options, StoreLink* link) {
+    const model::Model& model, const EngineOptions& options,
+    kvstore::StoreLink* link) {
   auto engine = std::make_unique<DeviceEngine>(model, options);
   PSA_RETURN_IF_ERROR(engine->Start(link));
   return engine;
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -9,20 +9,14 @@
 #include "absl/status/statusor.h"
 #include "absl/strings/string_view.h"
 #include "kernels/attention_settings.h"
+#include "kvstore/client/store_link.h"
 #include "model/model.h"
+#include "psa/v1/cache.pb.h"
 #include "worker/cache/pool_budget.h"
 #include "worker/engine/engine_options.h"
 #include "worker/step.h"
 
-namespace psa {
-
-class StoreLink;
-
-namespace v1 {
-class CacheCommand;
-class CacheReport;
-class CacheStats;
-}  // namespace v1
+namespace psa::worker {
 
 // A model on a device, with a pool for its KV cache. Not thread-safe.
 class Engine {
@@ -30,25 +24,25 @@ class Engine {
   // `model` and `link` must outlive the engine. Without a link, the pool lives
   // in this process and sizes itself.
   static absl::StatusOr<std::unique_ptr<Engine>> Create(
-      const Model& model, const EngineOptions& options,
-      StoreLink* link = nullptr);
+      const model::Model& model, const EngineOptions& options,
+      kvstore::StoreLink* link = nullptr);
 
   virtual ~Engine() = default;
 
   virtual absl::StatusOr<std::unique_ptr<Sequence>> NewSequence(
-      const AttentionSettings& attention) = 0;
+      const kernels::AttentionSettings& attention) = 0;
 
   // A sequence that will be fed `tokens`. It starts with the longest cached
   // prefix of them, which its length tells, and shares what it prefills with
   // later sequences of the same salt.
   virtual absl::StatusOr<std::unique_ptr<Sequence>> NewSharingSequence(
-      const AttentionSettings& attention, absl::string_view salt,
+      const kernels::AttentionSettings& attention, absl::string_view salt,
       std::span<const int32_t> tokens) = 0;
 
   // A sequence that holds what `parent` holds now, and goes on by itself. The
   // two share sealed blocks, so a fork is cheap.
   virtual absl::StatusOr<std::unique_ptr<Sequence>> Fork(
-      const Sequence& parent, const AttentionSettings& attention) = 0;
+      const Sequence& parent, const kernels::AttentionSettings& attention) = 0;
 
   // Runs one forward pass over different sequences. The outputs last until the
   // next step. After an error, whatever its code, the engine cannot go on.
@@ -81,6 +75,6 @@ class Engine {
   virtual int64_t pool_used_bytes() const = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_ENGINE_ENGINE_H_

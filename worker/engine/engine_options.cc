@@ -4,7 +4,7 @@
 #include "base/status_macros.h"
 #include "worker/cache/eviction.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 absl::Status CheckRange(absl::string_view flag, int value, int least,
@@ -41,4 +41,4 @@ absl::Status Validate(const EngineOptions& options) {
   return Validate(options.attention);
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -5,11 +5,10 @@
 #include <string>
 
 #include "kernels/attention_settings.h"
+#include "kernels/gpu_driver.h"
 #include "worker/cache/cache_options.h"
 
-namespace psa {
-
-class GpuDriver;
+namespace psa::worker {
 
 // Kernels hold positions in floats, which count exactly up to here.
 inline constexpr int kLongestContext = 1 << 24;
@@ -20,7 +19,7 @@ struct EngineOptions {
   // Which of its node's workers this is, and so which pool and GPU it takes.
   int worker_index = 0;
   // Null but in tests, which pass a stand-in for the CUDA library.
-  GpuDriver* gpu_driver = nullptr;
+  kernels::GpuDriver* gpu_driver = nullptr;
   // 0 for one on each core that the process may use.
   int threads = 0;
   // How sealed blocks are stored: "f16", "q8", or "auto", which is q8 unless
@@ -33,7 +32,7 @@ struct EngineOptions {
   // The most sequences in one step.
   int max_sequences = 32;
   // What a sequence uses unless its request says otherwise.
-  AttentionSettings attention;
+  kernels::AttentionSettings attention;
   CacheOptions cache;
 
   // Raises the step's limits, if need be, so that this many can decode at once.
@@ -46,6 +45,6 @@ struct EngineOptions {
 // Names the option that is out of range.
 absl::Status Validate(const EngineOptions& options);
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_ENGINE_ENGINE_OPTIONS_H_

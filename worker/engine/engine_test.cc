@@ -10,28 +10,28 @@
 #include "kvstore/client/local_link.h"
 #include "model/testing/tiny_model.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 using absl::StatusCode;
 using testing::FloatNear;
 using testing::Pointwise;
 
-const AttentionSettings& Dense() {
+const kernels::AttentionSettings& Dense() {
   static const auto* const dense =
-      new AttentionSettings{.mode = AttentionMode::kDense};
+      new kernels::AttentionSettings{.mode = kernels::AttentionMode::kDense};
   return *dense;
 }
 
 class EngineTest : public testing::Test {
  protected:
-  absl::Status Start(const TinyModel& tiny, EngineOptions options = {},
+  absl::Status Start(const model::TinyModel& tiny, EngineOptions options = {},
                      int64_t pool_bytes = 64 << 20) {
     engine.reset();
     options.threads = 2;
-    PSA_ASSIGN_OR_RETURN(model, Model::Open(WriteGguf(tiny)));
-    PSA_ASSIGN_OR_RETURN(
-        link, NewLocalLink({.pool_bytes = pool_bytes, .disk_bytes = 0}));
+    PSA_ASSIGN_OR_RETURN(model, model::Model::Open(model::WriteGguf(tiny)));
+    PSA_ASSIGN_OR_RETURN(link, kvstore::NewLocalLink({.pool_bytes = pool_bytes,
+                                                      .disk_bytes = 0}));
     PSA_ASSIGN_OR_RETURN(engine, Engine::Create(*model, options, link.get()));
     return absl::OkStatus();
   }
@@ -56,7 +56,7 @@ class EngineTest : public testing::Test {
   }
 
   std::unique_ptr<Sequence> Prefilled(
-      int length, const AttentionSettings& attention = Dense()) {
+      int length, const kernels::AttentionSettings& attention = Dense()) {
     auto sequence = engine->NewSequence(attention).value();
     Feed(*sequence, Tokens(length));
     return sequence;
@@ -74,13 +74,14 @@ class EngineTest : public testing::Test {
     const StepOutput& output = engine->StepAll({&input, 1}).value()[0];
     return {{output.logits.begin(), output.logits.end()}, output.reads};
   }
-  Decoded DecodeFork(const Sequence& parent, const AttentionSettings& attention,
+  Decoded DecodeFork(const Sequence& parent,
+                     const kernels::AttentionSettings& attention,
                      bool audit = false) {
     return Decode(*engine->Fork(parent, attention).value(), 5, audit);
   }
 
-  std::unique_ptr<Model> model;
-  std::unique_ptr<StoreLink> link;
+  std::unique_ptr<model::Model> model;
+  std::unique_ptr<kvstore::StoreLink> link;
   std::unique_ptr<Engine> engine;
 };
 
@@ -88,9 +89,10 @@ class EngineTest : public testing::Test {
 constexpr float kRounding = 5e-3;
 
 TEST_F(EngineTest, ChunksAndDecodeStepsGiveTheSameLogits) {
-  TinyModel short_window = TinyMistral();
+  model::TinyModel short_window = model::TinyMistral();
   short_window.sliding_window = 7;
-  for (const TinyModel& tiny : {TinyLlama3(), TinyGemma3(), short_window}) {
+  for (const model::TinyModel& tiny :
+       {model::TinyLlama3(), model::TinyGemma3(), short_window}) {
     PSA_ASSERT_OK(Start(tiny, {.kv_type = "f16"}));
     const std::vector<int32_t> tokens = Tokens(161);
     const std::vector<float> whole =
@@ -105,7 +107,7 @@ TEST_F(EngineTest, ChunksAndDecodeStepsGiveTheSameLogits) {
 }
 
 TEST_F(EngineTest, OthersInTheBatchChangeNothing) {
-  PSA_ASSERT_OK(Start(TinyLlama3()));
+  PSA_ASSERT_OK(Start(model::TinyLlama3()));
   const auto parent = Prefilled(1650);
   const std::vector<int32_t> prompt = Tokens(45, 2), token = {5};
   const auto sparse = engine->Fork(*parent, {.threshold = 0.5}).value();
@@ -126,7 +128,7 @@ TEST_F(EngineTest, OthersInTheBatchChangeNothing) {
 
 TEST_F(EngineTest, ThresholdOneIsDenseAndAForkIsItsParent) {
   for (const char* kv_type : {"f16", "q8"}) {
-    PSA_ASSERT_OK(Start(TinyLlama3(), {.kv_type = kv_type}));
+    PSA_ASSERT_OK(Start(model::TinyLlama3(), {.kv_type = kv_type}));
     const auto sparse = Prefilled(1650, {.threshold = 0.5});
     const auto dense = Prefilled(1650);
     const Decoded one = DecodeFork(*sparse, {.threshold = 1});
@@ -139,29 +141,31 @@ TEST_F(EngineTest, ThresholdOneIsDenseAndAForkIsItsParent) {
 
 TEST_F(EngineTest, CountsTheBytesThatEachRuleReads) {
   // Two KV heads of 32 channels; 1,000 tokens are 31 blocks and 8 open rows.
-  PSA_ASSERT_OK(Start(TinyModel(), {.kv_type = "q8"}));
+  PSA_ASSERT_OK(Start(model::TinyModel(), {.kv_type = "q8"}));
   const auto parent = Prefilled(999);
   constexpr int kOpen = 8 * 128, kBlock = 2048 + 128 + 64;
-  const auto bytes = [&](const AttentionSettings& attention) {
+  const auto bytes = [&](const kernels::AttentionSettings& attention) {
     const LayerReads reads = DecodeFork(*parent, attention).reads.at(1);
     EXPECT_EQ(reads.dense_bytes, 2 * 1000 * 128);
     return reads.bytes_read / 2;
   };
   EXPECT_EQ(bytes(Dense()), kOpen + 31 * kBlock);
-  EXPECT_EQ(bytes({.mode = AttentionMode::kTopK, .top_k_blocks = 5}),
+  EXPECT_EQ(bytes({.mode = kernels::AttentionMode::kTopK, .top_k_blocks = 5}),
             kOpen + 5 * kBlock + 31 * (128 + 256));
+  EXPECT_EQ(bytes({.mode = kernels::AttentionMode::kTopK,
+                   .summary = "mean",
+                   .top_k_blocks = 5}),
+            kOpen + 5 * kBlock + 31 * 64);
   EXPECT_EQ(
-      bytes(
-          {.mode = AttentionMode::kTopK, .summary = "mean", .top_k_blocks = 5}),
-      kOpen + 5 * kBlock + 31 * 64);
-  EXPECT_EQ(bytes({.mode = AttentionMode::kSinkWindow, .top_k_blocks = 5}),
-            kOpen + 5 * kBlock);
-  EXPECT_EQ(bytes({.mode = AttentionMode::kScoreGap, .score_gap = 1e6}),
-            1000 * kBlock / 32);
+      bytes({.mode = kernels::AttentionMode::kSinkWindow, .top_k_blocks = 5}),
+      kOpen + 5 * kBlock);
+  EXPECT_EQ(
+      bytes({.mode = kernels::AttentionMode::kScoreGap, .score_gap = 1e6}),
+      1000 * kBlock / 32);
 }
 
 TEST_F(EngineTest, SkippedRowsAreNotCounted) {
-  PSA_ASSERT_OK(Start(TinyLlama3()));
+  PSA_ASSERT_OK(Start(model::TinyLlama3()));
   // 63 blocks, and none open.
   const auto parent = Prefilled(2015);
   const auto unread_bytes = [&](bool whole_blocks) {
@@ -179,7 +183,7 @@ TEST_F(EngineTest, SkippedRowsAreNotCounted) {
 }
 
 TEST_F(EngineTest, AHeadThatReadsNearlyAllStopsRankingButForTrials) {
-  PSA_ASSERT_OK(Start(TinyModel()));
+  PSA_ASSERT_OK(Start(model::TinyModel()));
   const auto parent = Prefilled(1600);
   for (const double threshold : {0.999999, 0.1}) {
     const auto dense = engine->Fork(*parent, Dense()).value();
@@ -200,7 +204,7 @@ TEST_F(EngineTest, AHeadThatReadsNearlyAllStopsRankingButForTrials) {
 }
 
 TEST_F(EngineTest, AnAuditMeasuresTheMassAndChangesNoLogit) {
-  PSA_ASSERT_OK(Start(TinyLlama3()));
+  PSA_ASSERT_OK(Start(model::TinyLlama3()));
   const auto parent = Prefilled(2000);
   const Decoded audited =
       DecodeFork(*parent, {.threshold = 0.6}, /*audit=*/true);
@@ -216,7 +220,8 @@ TEST_F(EngineTest, AnAuditMeasuresTheMassAndChangesNoLogit) {
 }
 
 TEST_F(EngineTest, StaysWithinItsBudgetAndGivesEverythingBack) {
-  for (const TinyModel& tiny : {TinyLlama3(), TinyGemma3(), TinyMistral()}) {
+  for (const model::TinyModel& tiny :
+       {model::TinyLlama3(), model::TinyGemma3(), model::TinyMistral()}) {
     PSA_ASSERT_OK(Start(tiny, {.kv_type = "q8"}));
     const PoolBudget budget = engine->budget();
     auto sequence = engine->NewSequence({}).value();
@@ -234,7 +239,7 @@ TEST_F(EngineTest, StaysWithinItsBudgetAndGivesEverythingBack) {
 }
 
 TEST_F(EngineTest, ASlidingWindowHoldsOnlyItsWindow) {
-  PSA_ASSERT_OK(Start(TinyMistral()));
+  PSA_ASSERT_OK(Start(model::TinyMistral()));
   const auto sequence = Prefilled(320);
   const int64_t used = engine->pool_used_bytes();
   Feed(*sequence, Tokens(640));
@@ -242,7 +247,8 @@ TEST_F(EngineTest, ASlidingWindowHoldsOnlyItsWindow) {
 }
 
 TEST_F(EngineTest, AFullPoolRefusesAStepAndLosesNothing) {
-  PSA_ASSERT_OK(Start(TinyModel(), {.kv_type = "f16", .max_context = 512},
+  PSA_ASSERT_OK(Start(model::TinyModel(),
+                      {.kv_type = "f16", .max_context = 512},
                       /*pool_bytes=*/100 * 4096));
   const auto sequence = Prefilled(256);
   auto hog = Prefilled(256);
@@ -263,23 +269,23 @@ TEST_F(EngineTest, AFullPoolRefusesAStepAndLosesNothing) {
 }
 
 TEST_F(EngineTest, FitsTheContextToThePoolUnlessItWasAskedFor) {
-  PSA_ASSERT_OK(Start(TinyModel(), {}, 100 * 4096));
+  PSA_ASSERT_OK(Start(model::TinyModel(), {}, 100 * 4096));
   EXPECT_LT(engine->options().max_context, 4096);
   EXPECT_EQ(Prefilled(engine->options().max_context, {})->length(),
             engine->options().max_context);
-  EXPECT_THAT(Start(TinyModel(), {.max_context = 4096}, 100 * 4096),
+  EXPECT_THAT(Start(model::TinyModel(), {.max_context = 4096}, 100 * 4096),
               FailsWith(StatusCode::kResourceExhausted, "--pool-size"));
 }
 
 TEST_F(EngineTest, NamesWhatIsWrong) {
   constexpr StatusCode kInvalid = StatusCode::kInvalidArgument;
-  EXPECT_THAT(Start(TinyModel(), {.kv_type = "q4"}),
+  EXPECT_THAT(Start(model::TinyModel(), {.kv_type = "q4"}),
               FailsWith(kInvalid, "--kv-type"));
-  EXPECT_THAT(Start(TinyModel(), {.max_context = 5000}),
+  EXPECT_THAT(Start(model::TinyModel(), {.max_context = 5000}),
               FailsWith(kInvalid, "at most 4096"));
   EXPECT_THAT(Start({.head_size = 48}),
               FailsWith(StatusCode::kUnimplemented, "head size is 48"));
-  PSA_ASSERT_OK(Start(TinyModel(), {.max_context = 10}));
+  PSA_ASSERT_OK(Start(model::TinyModel(), {.max_context = 10}));
   for (const double threshold : {0.0, 1.01, std::nan("")}) {
     EXPECT_THAT(engine->NewSequence({.threshold = threshold}),
                 FailsWith(kInvalid, "(0, 1]"));
@@ -299,11 +305,11 @@ TEST_F(EngineTest, NamesWhatIsWrong) {
 }
 
 TEST_F(EngineTest, AFileThatChangesGivesTheLoadedModelsLogitsOrAnError) {
-  const std::string other = ToGguf({.seed = 2}).Bytes();
+  const std::string other = model::ToGguf({.seed = 2}).Bytes();
   for (const char* device : {"cpu", "reference"}) {
-    const std::string path = WriteGguf(TinyModel());
+    const std::string path = model::WriteGguf(model::TinyModel());
     const std::string original = ReadTestFile(path);
-    const auto opened = Model::Open(path).value();
+    const auto opened = model::Model::Open(path).value();
     const auto start = [&] {
       return Engine::Create(*opened, {.device = device});
     };
@@ -342,4 +348,4 @@ TEST_F(EngineTest, AFileThatChangesGivesTheLoadedModelsLogitsOrAnError) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::worker

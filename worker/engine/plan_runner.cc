@@ -6,26 +6,26 @@
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
-AttentionSettings Resolve(const v1::AttentionOptions& options,
-                          AttentionSettings settings) {
+kernels::AttentionSettings Resolve(const v1::AttentionOptions& options,
+                                   kernels::AttentionSettings settings) {
   if (options.has_top_k_blocks()) {
-    settings.mode = AttentionMode::kTopK;
+    settings.mode = kernels::AttentionMode::kTopK;
     settings.top_k_blocks = std::min<uint32_t>(options.top_k_blocks(),
                                                std::numeric_limits<int>::max());
   }
   if (options.has_threshold()) {
-    settings.mode = AttentionMode::kProgressive;
+    settings.mode = kernels::AttentionMode::kProgressive;
     settings.threshold = options.threshold();
   }
   if (options.mode() == v1::ATTENTION_MODE_PROGRESSIVE)
-    settings.mode = AttentionMode::kProgressive;
+    settings.mode = kernels::AttentionMode::kProgressive;
   if (options.mode() == v1::ATTENTION_MODE_DENSE)
-    settings.mode = AttentionMode::kDense;
+    settings.mode = kernels::AttentionMode::kDense;
   if (options.mode() == v1::ATTENTION_MODE_TOPK)
-    settings.mode = AttentionMode::kTopK;
+    settings.mode = kernels::AttentionMode::kTopK;
   return settings;
 }
 
@@ -202,4 +202,4 @@ void PlanRunner::Fail(const absl::Status& status, v1::SequenceOutput& output) {
   if (found != streams_.end()) found->second.sequence = status;
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -12,7 +12,7 @@
 #include "worker/engine/engine.h"
 #include "worker/sampling/sampler.h"
 
-namespace psa {
+namespace psa::worker {
 
 // Carries out the scheduler's plans on an engine, and holds their sequences;
 // see worker.proto. It knows no connection, thread or clock.
@@ -60,6 +60,6 @@ class PlanRunner {
   std::vector<v1::SequenceOutput*> outputs_;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_ENGINE_PLAN_RUNNER_H_

@@ -9,7 +9,7 @@
 #include "kvstore/client/local_link.h"
 #include "model/testing/tiny_model.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 class PlanRunnerTest : public testing::Test {
@@ -56,8 +56,8 @@ class PlanRunnerTest : public testing::Test {
     return prompt;
   }
 
-  const std::unique_ptr<Model> model =
-      Model::Open(WriteGguf(TinyLlama3())).value();
+  const std::unique_ptr<model::Model> model =
+      model::Model::Open(model::WriteGguf(model::TinyLlama3())).value();
   const std::unique_ptr<Engine> engine =
       Engine::Create(*model, {.threads = 1,
                               .kv_type = "f16",
@@ -96,7 +96,7 @@ TEST_F(PlanRunnerTest, ASequenceFedAgainFromItsLogGoesOnTheSame) {
 
 // A kvstore that has no room for the news that a record was written. The engine
 // sends that after a step's tokens are in the cache.
-class FullStoreLink final : public StoreLink {
+class FullStoreLink final : public kvstore::StoreLink {
  public:
   absl::StatusOr<v1::ExchangeResponse> Exchange(
       v1::ExchangeRequest request) override {
@@ -122,8 +122,9 @@ class FullStoreLink final : public StoreLink {
   }
 
  private:
-  const std::unique_ptr<StoreLink> real_ =
-      NewLocalLink({.pool_bytes = 16 << 20, .cache_dir = NewTestFolder()})
+  const std::unique_ptr<kvstore::StoreLink> real_ =
+      kvstore::NewLocalLink(
+          {.pool_bytes = 16 << 20, .cache_dir = NewTestFolder()})
           .value();
 };
 
@@ -195,4 +196,4 @@ TEST_F(PlanRunnerTest, AuditsTheGivenShareOfStepsAndChangesNoToken) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::worker

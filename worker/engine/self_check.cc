@@ -9,21 +9,21 @@
 #include "kernels/cpu/cpu_backend.h"
 #include "kernels/trial.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 // The tolerances lie well above rounding, and well below what a fault gives.
 class SelfCheck {
  public:
-  explicit SelfCheck(Backend& backend) : device_(backend) {}
+  explicit SelfCheck(kernels::Backend& backend) : device_(backend) {}
 
   absl::StatusOr<std::vector<Comparison>> Run() && {
     CheckProducts();
     CheckElementWise();
-    CheckAttention({{KvType::kF16, 128}, 4, 0.09f}, "sketch");
-    CheckAttention({{KvType::kQ8, 64}, 3, 0.125f}, "cuboid-mean");
-    CheckAttention({{KvType::kQ8, 256}, 2, 0.06f}, "sketch");
-    if (BlockMover* mover = device_.backend().block_mover())
+    CheckAttention({{kernels::KvType::kF16, 128}, 4, 0.09f}, "sketch");
+    CheckAttention({{kernels::KvType::kQ8, 64}, 3, 0.125f}, "cuboid-mean");
+    CheckAttention({{kernels::KvType::kQ8, 256}, 2, 0.06f}, "sketch");
+    if (kernels::BlockMover* mover = device_.backend().block_mover())
       PSA_RETURN_IF_ERROR(CheckMoves(*mover));
     PSA_RETURN_IF_ERROR(device_.status());
     PSA_RETURN_IF_ERROR(cpu_.status());
@@ -53,9 +53,9 @@ class SelfCheck {
       const auto decoded = [](std::span<const float> all) {
         return all.first(kDecodeRows * kOutputs);
       };
-      Note("decode products", RelativeError(decoded(got), decoded(expected)),
-           1e-3);
-      Note("prefill products", RelativeError(got, expected), 2e-2);
+      Note("decode products",
+           kernels::RelativeError(decoded(got), decoded(expected)), 1e-3);
+      Note("prefill products", kernels::RelativeError(got, expected), 2e-2);
     }
   }
 
@@ -64,44 +64,49 @@ class SelfCheck {
     const std::vector<float> values = inputs_.Normal(kRows * kWidth);
     const std::vector<float> other = inputs_.Normal(kRows * kWidth);
     for (const bool variant : {false, true}) {
-      const auto all = [variant](Backend& backend, const Rows& x, float* y) {
+      const auto all = [variant](kernels::Backend& backend,
+                                 const kernels::Rows& x, float* y) {
         backend.RmsNorm(x, y, 1e-5f, x);
         backend.Rope(x, {y, kRows, 2 * 64}, variant);
         backend.Gate(x, {y, kRows, kWidth}, variant);
         backend.Add({y, variant ? 1 : kRows, kWidth}, x);
       };
       Note("norms, RoPE and gates",
-           RelativeError(device_.Apply(values, kWidth, other, all),
-                         cpu_.Apply(values, kWidth, other, all)),
+           kernels::RelativeError(device_.Apply(values, kWidth, other, all),
+                                  cpu_.Apply(values, kWidth, other, all)),
            1e-4);
     }
   }
 
-  void CheckAttention(const AttentionShape& shape, const char* summary_name) {
-    const Summary* const summary = FindSummary(summary_name);
-    const TrialTokens tokens =
-        inputs_.Tokens(shape.layout.head_size, 14 * kBlockTokens + 9);
-    const TrialHead got(device_, shape, tokens, *summary);
-    const TrialHead expected(cpu_, shape, tokens, *summary);
+  void CheckAttention(const kernels::AttentionShape& shape,
+                      const char* summary_name) {
+    const kernels::Summary* const summary = kernels::FindSummary(summary_name);
+    const kernels::TrialTokens tokens =
+        inputs_.Tokens(shape.layout.head_size, 14 * kernels::kBlockTokens + 9);
+    const kernels::TrialHead got(device_, shape, tokens, *summary);
+    const kernels::TrialHead expected(cpu_, shape, tokens, *summary);
 
     const std::vector<float> prompt = inputs_.Queries(shape, 10);
     Note("prefill attention",
-         RelativeError(got.Prefill(prompt, 100, kPrefillSpanBlocks),
-                       expected.Prefill(prompt, 100)),
+         kernels::RelativeError(
+             got.Prefill(prompt, 100, kernels::kPrefillSpanBlocks),
+             expected.Prefill(prompt, 100)),
          1e-2);
 
     const std::vector<float> queries = inputs_.Queries(shape);
     Note("dense attention",
-         RelativeError(got.Decode(queries, {}).outputs,
-                       expected.Decode(queries, {}).outputs),
+         kernels::RelativeError(got.Decode(queries, {}).outputs,
+                                expected.Decode(queries, {}).outputs),
          2e-3);
     // The CPU rounds a sketch's scores more, and so may stop a little sooner or
     // later. By then both have nearly all of the mass.
-    const TrialHead::Answer a = got.Decode(queries, {summary, 0.9});
-    const TrialHead::Answer b = expected.Decode(queries, {summary, 0.9});
-    Note("progressive attention", RelativeError(a.outputs, b.outputs), 0.1);
+    const kernels::TrialHead::Answer a = got.Decode(queries, {summary, 0.9});
+    const kernels::TrialHead::Answer b =
+        expected.Decode(queries, {summary, 0.9});
+    Note("progressive attention", kernels::RelativeError(a.outputs, b.outputs),
+         0.1);
     // This share depends on every block's score, and on no close call.
-    const ReadRule leaders = {.summary = summary, .max_blocks = 2};
+    const kernels::ReadRule leaders = {.summary = summary, .max_blocks = 2};
     const double shares = got.Decode(queries, leaders).estimated_share /
                           expected.Decode(queries, leaders).estimated_share;
     Note("estimated mass", std::isnan(shares) ? INFINITY : std::abs(shares - 1),
@@ -109,7 +114,7 @@ class SelfCheck {
   }
 
   // Loads two blocks crosswise, and flushes them back.
-  absl::Status CheckMoves(BlockMover& mover) {
+  absl::Status CheckMoves(kernels::BlockMover& mover) {
     constexpr int kFloats = 256, kBytes = kFloats * sizeof(float);
     struct alignas(4096) {
       float sent[2 * kFloats];
@@ -117,37 +122,40 @@ class SelfCheck {
     } host = {};
     std::vector<float> values = inputs_.Normal(2 * kFloats);
     std::ranges::copy(values, host.sent);
-    const DeviceFloats memory = device_.Blank(2 * kFloats);
+    const kernels::DeviceFloats memory = device_.Blank(2 * kFloats);
     PSA_RETURN_IF_ERROR(device_.status());
     const std::span<std::byte> bytes =
         std::as_writable_bytes(std::span(&host, 1));
     PSA_ASSIGN_OR_RETURN(const std::shared_ptr<void> pin, mover.Pin(bytes));
 
     auto* const there = reinterpret_cast<std::byte*>(memory.get());
-    mover.Start(BlockMover::Direction::kToDevice,
+    mover.Start(kernels::BlockMover::Direction::kToDevice,
                 {{{&bytes[0], there + kBytes}, {&bytes[kBytes], there}}},
                 kBytes);
     PSA_RETURN_IF_ERROR(
-        mover.Finished(BlockMover::Direction::kToDevice, true).status());
-    mover.Start(BlockMover::Direction::kToHost,
-                {{BlockCopy{there, &bytes[2 * kBytes]}}}, 2 * kBytes);
+        mover.Finished(kernels::BlockMover::Direction::kToDevice, true)
+            .status());
+    mover.Start(kernels::BlockMover::Direction::kToHost,
+                {{kernels::BlockCopy{there, &bytes[2 * kBytes]}}}, 2 * kBytes);
     PSA_RETURN_IF_ERROR(
-        mover.Finished(BlockMover::Direction::kToHost, true).status());
+        mover.Finished(kernels::BlockMover::Direction::kToHost, true).status());
     std::ranges::rotate(values, values.begin() + kFloats);
-    Note("block moves", LargestDifference(host.returned, values), 0);
+    Note("block moves", kernels::LargestDifference(host.returned, values), 0);
     return absl::OkStatus();
   }
 
-  const std::unique_ptr<Backend> cpu_backend_ = NewCpuBackend(/*threads=*/1);
-  Trial cpu_{*cpu_backend_};
-  Trial device_;
-  TrialInputs inputs_;
+  const std::unique_ptr<kernels::Backend> cpu_backend_ =
+      kernels::NewCpuBackend(/*threads=*/1);
+  kernels::Trial cpu_{*cpu_backend_};
+  kernels::Trial device_;
+  kernels::TrialInputs inputs_;
   std::vector<Comparison> comparisons_;
 };
 
 }  // namespace
 
-absl::StatusOr<std::vector<Comparison>> CompareWithCpu(Backend& backend) {
+absl::StatusOr<std::vector<Comparison>> CompareWithCpu(
+    kernels::Backend& backend) {
   return SelfCheck(backend).Run();
 }
 
@@ -164,4 +172,4 @@ absl::Status Verdict(const std::vector<Comparison>& comparisons) {
       "its results differ from the CPU's in ", absl::StrJoin(failed, ", ")));
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -10,7 +10,7 @@
 #include "absl/status/statusor.h"
 #include "kernels/backend.h"
 
-namespace psa {
+namespace psa::worker {
 
 struct Comparison {
   std::string what;
@@ -23,11 +23,12 @@ struct Comparison {
 };
 
 // An error if the device reports one; wrong results are not.
-absl::StatusOr<std::vector<Comparison>> CompareWithCpu(Backend& backend);
+absl::StatusOr<std::vector<Comparison>> CompareWithCpu(
+    kernels::Backend& backend);
 
 // Names the comparisons that failed.
 absl::Status Verdict(const std::vector<Comparison>& comparisons);
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_ENGINE_SELF_CHECK_H_

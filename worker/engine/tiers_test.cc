@@ -13,7 +13,7 @@
 #include "worker/cache/tiers/unruly_io.h"
 #include "worker/engine/engine.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 namespace fs = std::filesystem;
@@ -27,20 +27,20 @@ Tokens Text(int count, int seed = 1) {
   return tokens;
 }
 
-AttentionSettings Sparse() {
+kernels::AttentionSettings Sparse() {
   return {.threshold = 0.7, .always_dense_blocks = 16};
 }
 
 class TiersTest : public testing::Test {
  protected:
-  void Start(const TinyModel& tiny) {
+  void Start(const model::TinyModel& tiny) {
     Stop();
-    model = Model::Open(WriteGguf(tiny)).value();
+    model = model::Model::Open(model::WriteGguf(tiny)).value();
     Restart();
   }
   void Restart() {
     Stop();
-    link = NewLocalLink(store).value();
+    link = kvstore::NewLocalLink(store).value();
     engine = Engine::Create(*model, options, link.get()).value();
   }
   void Stop() {
@@ -56,7 +56,7 @@ class TiersTest : public testing::Test {
   };
   // The reply is fed the tokens 0, 1, 2 and so on.
   Answer Ask(const Tokens& prompt, int decodes = 2,
-             const AttentionSettings& attention = Sparse(),
+             const kernels::AttentionSettings& attention = Sparse(),
              const std::string& salt = "") {
     const auto sequence =
         engine->NewSharingSequence(attention, salt, prompt).value();
@@ -88,9 +88,10 @@ class TiersTest : public testing::Test {
 
   EngineOptions options{
       .device = "cpu", .threads = 2, .kv_type = "f16", .max_step_tokens = 32};
-  StoreOptions store{.pool_bytes = 64 << 20, .spill_dir = testing::TempDir()};
-  std::unique_ptr<Model> model;
-  std::unique_ptr<StoreLink> link;
+  kvstore::StoreOptions store{.pool_bytes = 64 << 20,
+                              .spill_dir = testing::TempDir()};
+  std::unique_ptr<model::Model> model;
+  std::unique_ptr<kvstore::StoreLink> link;
   std::unique_ptr<Engine> engine;
 };
 
@@ -98,9 +99,9 @@ TEST_F(TiersTest, NoBitDependsOnThePoolThePolicyOrTheTimingOfLoads) {
   // Two layers of two heads, and 96 blocks in each.
   constexpr int kBlocks = 4 * 96;
   const Tokens prompt = Text(96 * 32 - 20);
-  Start(TinyModel());
+  Start(model::TinyModel());
   const Answer sparse = Ask(prompt, 24);
-  const Answer dense = Ask(prompt, 3, {.mode = AttentionMode::kDense});
+  const Answer dense = Ask(prompt, 3, {.mode = kernels::AttentionMode::kDense});
   // Besides the blocks, a pool holds the open ones and the summaries.
   const int resident = 4 * (2 + 10);
   int seed = 0;
@@ -109,11 +110,11 @@ TEST_F(TiersTest, NoBitDependsOnThePoolThePolicyOrTheTimingOfLoads) {
       SCOPED_TRACE(testing::Message() << eviction << " " << percent);
       options.cache = {.eviction = eviction, .io_uring = ++seed % 2 == 0};
       UnrulyIo::Install(options.cache, seed);
-      store.pool_bytes =
-          (resident + kBlocks * percent / 100 + 9) * (4096 + sizeof(SlotTag));
+      store.pool_bytes = (resident + kBlocks * percent / 100 + 9) *
+                         (4096 + sizeof(kvstore::SlotTag));
       Restart();
       EXPECT_EQ(Ask(prompt, 24).logits, sparse.logits);
-      EXPECT_EQ(Ask(prompt, 3, {.mode = AttentionMode::kDense}).logits,
+      EXPECT_EQ(Ask(prompt, 3, {.mode = kernels::AttentionMode::kDense}).logits,
                 dense.logits);
       EXPECT_EQ(Stats().tiers(0).misses() > 0, percent < 100);
     }
@@ -126,7 +127,7 @@ TEST_F(TiersTest, NorWithWindowsEightBitsOrThePapersBaselines) {
     options.kv_type = kv_type;
     options.cache = {};
     store.pool_bytes = 64 << 20;
-    Start(TinyGemma3());
+    Start(model::TinyGemma3());
     const Answer roomy = Ask(prompt, 30);
     const PoolBudget budget = engine->budget();
     store.pool_bytes =
@@ -143,10 +144,10 @@ TEST_F(TiersTest, NorWithWindowsEightBitsOrThePapersBaselines) {
 
 TEST_F(TiersTest, ACachedPrefixGivesTheSameBitsAsAColdOne) {
   options.max_step_tokens = 96;
-  for (const auto& [tiny, kv_type] : {std::pair(TinyLlama3(), "f16"),
-                                      {TinyLlama3(), "q8"},
-                                      {TinyGemma3(), "q8"},
-                                      {TinyMistral(), "f16"}}) {
+  for (const auto& [tiny, kv_type] : {std::pair(model::TinyLlama3(), "f16"),
+                                      {model::TinyLlama3(), "q8"},
+                                      {model::TinyGemma3(), "q8"},
+                                      {model::TinyMistral(), "f16"}}) {
     options.kv_type = kv_type;
     Start(tiny);
     Tokens prompt = Text(700);
@@ -169,7 +170,7 @@ TEST_F(TiersTest, ACachedPrefixGivesTheSameBitsAsAColdOne) {
 }
 
 TEST_F(TiersTest, ADecodedReplyIsNotShared) {
-  Start(TinyModel());
+  Start(model::TinyModel());
   Tokens chat = Text(40);
   Ask(chat, /*decodes=*/100);
   for (int token = 0; token < 100; ++token) chat.push_back(token);
@@ -178,12 +179,12 @@ TEST_F(TiersTest, ADecodedReplyIsNotShared) {
 }
 
 TEST_F(TiersTest, AHitNeedsItsWholeWindowAndNoMore) {
-  TinyModel tiny = TinyMistral();
+  model::TinyModel tiny = model::TinyMistral();
   tiny.sliding_window = 64;
   tiny.kv_heads = 2;
   store.disk_bytes = 0;
   // Room for the last few of the prompt's 20 stripes.
-  store.pool_bytes = 50 * (4096 + sizeof(SlotTag));
+  store.pool_bytes = 50 * (4096 + sizeof(kvstore::SlotTag));
   Start(tiny);
   const Tokens prompt = Text(650);
   const Answer cold = Ask(prompt);
@@ -196,7 +197,7 @@ TEST_F(TiersTest, AHitNeedsItsWholeWindowAndNoMore) {
 TEST_F(TiersTest, ADiskCacheServesOnlyTheSameWeightsAndKvType) {
   store.cache_dir = NewTestFolder();
   const Tokens prompt = Text(700);
-  Start(TinyModel());
+  Start(model::TinyModel());
   const Answer cold = Ask(prompt);
   Restart();
   const Answer warm = Ask(prompt);
@@ -209,10 +210,10 @@ TEST_F(TiersTest, ADiskCacheServesOnlyTheSameWeightsAndKvType) {
   options.kv_type = "f16";
   Stop();
   // One weight, which the model's fingerprint does not sample.
-  const std::string path = WriteGguf(TinyModel());
+  const std::string path = model::WriteGguf(model::TinyModel());
   std::fstream(path).seekp(fs::file_size(path) - 100) << '\1';
   const std::string fingerprint = model->Fingerprint();
-  model = Model::Open(path).value();
+  model = model::Model::Open(path).value();
   ASSERT_EQ(model->Fingerprint(), fingerprint);
   Restart();
   EXPECT_EQ(Ask(prompt).cached, 0);
@@ -222,7 +223,7 @@ TEST_F(TiersTest, TheKvTypeIsEightBitsUnlessTheDiskHoldsSixteen) {
   store.cache_dir = NewTestFolder();
   const Tokens prompt = Text(100);
   // Files with no blocks do not count.
-  Start(TinyModel());
+  Start(model::TinyModel());
   for (const char* stored : {"q8", "f16"}) {
     options.kv_type = stored;
     Restart();
@@ -232,14 +233,14 @@ TEST_F(TiersTest, TheKvTypeIsEightBitsUnlessTheDiskHoldsSixteen) {
     EXPECT_EQ(engine->options().kv_type, stored);
     EXPECT_EQ(Ask(prompt).cached, 96);
   }
-  Start(TinyLlama3());
+  Start(model::TinyLlama3());
   EXPECT_EQ(engine->options().kv_type, "q8");
 }
 
 TEST_F(TiersTest, ADamagedBlockLosesItsSequenceAndIsComputedAgain) {
   store.cache_dir = NewTestFolder();
   const Tokens prompt = Text(700);
-  Start(TinyModel());
+  Start(model::TinyModel());
   const Answer cold = Ask(prompt);
   Stop();
   for (const auto& file : fs::directory_iterator(store.cache_dir)) {
@@ -264,11 +265,11 @@ TEST_F(TiersTest, OpensACacheOfFormatOne) {
   store.cache_dir = NewTestFolder();
   for (const auto& file : fs::directory_iterator("worker/testdata/cache_v1"))
     fs::copy(file.path(), store.cache_dir);
-  TinyModel windowed = TinyGemma3();
+  model::TinyModel windowed = model::TinyGemma3();
   windowed.kv_heads = 1;
   for (const auto& [tiny, kv_type] :
-       {std::pair(TinyModel(), "f16"), std::pair(windowed, "q8"),
-        std::pair(TinyModel(), "auto"), std::pair(windowed, "auto")}) {
+       {std::pair(model::TinyModel(), "f16"), std::pair(windowed, "q8"),
+        std::pair(model::TinyModel(), "auto"), std::pair(windowed, "auto")}) {
     options.kv_type = kv_type;
     Start(tiny);
     const Answer warm = Ask(Text(70), 2, {}, "salt");
@@ -279,4 +280,4 @@ TEST_F(TiersTest, OpensACacheOfFormatOne) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::worker

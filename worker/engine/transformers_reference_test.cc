@@ -9,7 +9,7 @@
 #include "model/testing/tiny_model.h"
 #include "worker/reference/cases.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 struct Tolerance {
@@ -39,7 +39,8 @@ void ExpectAgreement(Engine& engine, const ReferenceCase& reference,
 
 class DemoModelTest : public testing::Test {
  protected:
-  const std::unique_ptr<Model> model = Model::Open(DemoModelPath()).value();
+  const std::unique_ptr<model::Model> model =
+      model::Model::Open(DemoModelPath()).value();
   const std::map<std::string, ReferenceCase> cases =
       ReadReferenceCases("worker/testdata/demo_logits.json").value();
 };
@@ -64,9 +65,10 @@ TEST_F(DemoModelTest, TheCpuAgreesOnVariedPrompts) {
   }
 }
 
-const std::map<std::string, TinyModel (*)()> kFamilies = {
-    {"llama2", TinyLlama2}, {"llama3", TinyLlama3}, {"mistral", TinyMistral},
-    {"qwen2", TinyQwen2},   {"qwen3", TinyQwen3},   {"gemma3", TinyGemma3},
+const std::map<std::string, model::TinyModel (*)()> kFamilies = {
+    {"llama2", model::TinyLlama2},   {"llama3", model::TinyLlama3},
+    {"mistral", model::TinyMistral}, {"qwen2", model::TinyQwen2},
+    {"qwen3", model::TinyQwen3},     {"gemma3", model::TinyGemma3},
 };
 
 class FamilyTest
@@ -76,7 +78,7 @@ class FamilyTest
     PSA_ASSERT_OK_AND_ASSIGN(
         const auto cases,
         ReadReferenceCases("worker/testdata/family_logits.json"));
-    PSA_ASSERT_OK_AND_ASSIGN(const auto model, Model::Open(path));
+    PSA_ASSERT_OK_AND_ASSIGN(const auto model, model::Model::Open(path));
     for (const char* device : {"reference", "cpu"}) {
       for (const auto& [kv_type, tolerance] :
            {std::pair("f16", kTinyInFloat), {"auto", kTinyWithEightBitKv}}) {
@@ -93,15 +95,16 @@ class FamilyTest
 };
 
 TEST_P(FamilyTest, AgreesAsGguf) {
-  ExpectAgreementOnEachDevice(WriteGguf(GetParam().second()));
+  ExpectAgreementOnEachDevice(model::WriteGguf(GetParam().second()));
 }
 
 TEST_P(FamilyTest, AgreesAsHuggingFaceFolder) {
-  ExpectAgreementOnEachDevice(WriteHuggingFaceFolder(GetParam().second()));
+  ExpectAgreementOnEachDevice(
+      model::WriteHuggingFaceFolder(GetParam().second()));
 }
 
 INSTANTIATE_TEST_SUITE_P(All, FamilyTest, testing::ValuesIn(kFamilies),
                          [](const auto& info) { return info.param.first; });
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::worker

@@ -6,9 +6,9 @@
 #include "kernels/weight_codes.h"
 #include "model/errors.h"
 
-namespace psa {
+namespace psa::worker {
 
-EmbeddingTable::EmbeddingTable(const Model& model) : model_(model) {
+EmbeddingTable::EmbeddingTable(const model::Model& model) : model_(model) {
   const Tensor& table = model.weights().embedding;
   row_.resize(table.row_bytes());
   checksums_.resize(table.rows);
@@ -21,10 +21,11 @@ absl::Status EmbeddingTable::Read(int32_t token, std::span<float> embedding) {
   PSA_RETURN_IF_ERROR(model_.ReadRow(table, token, row_.data()));
   if (XXH3_64bits(row_.data(), row_.size()) != checksums_[token]) {
     PSA_RETURN_IF_ERROR(model_.CheckUnchanged());
-    return Changed("the file with the embeddings");
+    return model::Changed("the file with the embeddings");
   }
-  DequantizeRow({table.type, 1, table.columns, row_.data()}, 0, embedding);
+  kernels::DequantizeRow({table.type, 1, table.columns, row_.data()}, 0,
+                         embedding);
   return absl::OkStatus();
 }
 
-}  // namespace psa
+}  // namespace psa::worker

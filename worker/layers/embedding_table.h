@@ -9,7 +9,7 @@
 #include "absl/status/status.h"
 #include "model/model.h"
 
-namespace psa {
+namespace psa::worker {
 
 // A model's token embeddings. They stay in its file, since a step needs only a
 // few rows. Each row is checked as it is read, so a file that has changed is an
@@ -17,16 +17,16 @@ namespace psa {
 class EmbeddingTable {
  public:
   // `model` must outlive this object.
-  explicit EmbeddingTable(const Model& model);
+  explicit EmbeddingTable(const model::Model& model);
 
   absl::Status Read(int32_t token, std::span<float> embedding);
 
  private:
-  const Model& model_;
+  const model::Model& model_;
   std::vector<uint64_t> checksums_;
   std::vector<std::byte> row_;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_LAYERS_EMBEDDING_TABLE_H_

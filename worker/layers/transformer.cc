@@ -5,10 +5,11 @@
 
 #include "base/status_macros.h"
 
-namespace psa {
+namespace psa::worker {
 
 absl::StatusOr<std::unique_ptr<Transformer>> Transformer::Create(
-    const Model& model, Backend& backend, const EngineOptions& options) {
+    const model::Model& model, kernels::Backend& backend,
+    const EngineOptions& options) {
   // First, since loading the weights lets go of the table's pages.
   EmbeddingTable embeddings(model);
   PSA_ASSIGN_OR_RETURN(DeviceWeights weights,
@@ -20,8 +21,9 @@ absl::StatusOr<std::unique_ptr<Transformer>> Transformer::Create(
   return transformer;
 }
 
-Transformer::Transformer(const ModelConfig& config, Backend& backend,
-                         EmbeddingTable embeddings, DeviceWeights weights)
+Transformer::Transformer(const model::ModelConfig& config,
+                         kernels::Backend& backend, EmbeddingTable embeddings,
+                         DeviceWeights weights)
     : config_(config),
       backend_(backend),
       embeddings_(std::move(embeddings)),
@@ -29,8 +31,9 @@ Transformer::Transformer(const ModelConfig& config, Backend& backend,
       turns_(config_.ropes.size()) {}
 
 absl::Status Transformer::AllocateActivations(const EngineOptions& options) {
-  const auto shape = [&](int width, std::initializer_list<Rows*> buffers) {
-    for (Rows* rows : buffers) {
+  const auto shape = [&](int width,
+                         std::initializer_list<kernels::Rows*> buffers) {
+    for (kernels::Rows* rows : buffers) {
       *rows = {.count = options.max_step_tokens, .width = width};
       token_rows_.push_back(rows);
     }
@@ -40,20 +43,21 @@ absl::Status Transformer::AllocateActivations(const EngineOptions& options) {
   shape(config_.query_heads * config_.head_size,
         {&heads_.queries, &heads_.outputs, &heads_.scratch});
   shape(config_.kv_heads * config_.head_size, {&heads_.keys, &heads_.values});
-  for (Rows& turns : turns_) shape(2 * config_.head_size, {&turns});
+  for (kernels::Rows& turns : turns_) shape(2 * config_.head_size, {&turns});
   logits_ = {.count = options.max_sequences, .width = config_.vocabulary_size};
 
-  std::vector<Rows*> all = token_rows_;
+  std::vector<kernels::Rows*> all = token_rows_;
   all.push_back(&logits_);
-  for (Rows* rows : all) {
-    PSA_ASSIGN_OR_RETURN(DeviceFloats memory, backend_.Allocate(rows->size()));
+  for (kernels::Rows* rows : all) {
+    PSA_ASSIGN_OR_RETURN(kernels::DeviceFloats memory,
+                         backend_.Allocate(rows->size()));
     rows->data = memory_.emplace_back(std::move(memory)).get();
   }
   return absl::OkStatus();
 }
 
 absl::Status Transformer::Rehearse() {
-  for (const Rows* rows : token_rows_) {
+  for (const kernels::Rows* rows : token_rows_) {
     staging_.assign(rows->size(), 0);
     backend_.Upload(staging_, rows->data);
   }
@@ -66,7 +70,7 @@ absl::Status Transformer::Rehearse() {
 
 absl::Status Transformer::Forward(const Batch& batch,
                                   CachedAttention& attention) {
-  for (Rows* rows : token_rows_) rows->count = batch.rows;
+  for (kernels::Rows* rows : token_rows_) rows->count = batch.rows;
   PSA_RETURN_IF_ERROR(Embed(batch));
   for (size_t i = 0; i < turns_.size(); ++i)
     UploadTurns(batch, config_.ropes[i], turns_[i]);
@@ -101,8 +105,8 @@ absl::Status Transformer::Embed(const Batch& batch) {
   return absl::OkStatus();
 }
 
-void Transformer::UploadTurns(const Batch& batch, const RopeConfig& rope,
-                              const Rows& turns) {
+void Transformer::UploadTurns(const Batch& batch, const model::RopeConfig& rope,
+                              const kernels::Rows& turns) {
   const int size = config_.head_size;
   staging_.resize(turns.size());
   float* cosines = staging_.data();
@@ -136,11 +140,11 @@ void Transformer::Project(int index, const Batch& batch) {
   AddBias(layer.query_bias, heads_.queries);
   AddBias(layer.key_bias, heads_.keys);
   AddBias(layer.value_bias, heads_.values);
-  const Rows each_query = heads_.queries.Reshaped(config_.head_size);
-  const Rows each_key = heads_.keys.Reshaped(config_.head_size);
+  const kernels::Rows each_query = heads_.queries.Reshaped(config_.head_size);
+  const kernels::Rows each_key = heads_.keys.Reshaped(config_.head_size);
   Norm(each_query, layer.query_norm, each_query);
   Norm(each_key, layer.key_norm, each_key);
-  const Rows& turns = turns_[config_.layers[index].rope];
+  const kernels::Rows& turns = turns_[config_.layers[index].rope];
   backend_.Rope(heads_.queries, turns, config_.rope_interleaved);
   backend_.Rope(heads_.keys, turns, config_.rope_interleaved);
 }
@@ -148,7 +152,7 @@ void Transformer::Project(int index, const Batch& batch) {
 void Transformer::MergeHeads(const DeviceWeights::Layer& layer,
                              const Batch& batch) {
   backend_.MatMul(heads_.outputs, batch.decode_count,
-                  {{Product{layer.attention_output.get(), branch_}}});
+                  {{kernels::Product{layer.attention_output.get(), branch_}}});
   Norm(branch_, layer.post_attention_norm, branch_);
   backend_.Add(branch_, residual_);
 }
@@ -160,7 +164,7 @@ void Transformer::FeedForward(const DeviceWeights::Layer& layer,
                   {{{layer.gate.get(), gate_}, {layer.up.get(), up_}}});
   backend_.Gate(gate_, up_, config_.gelu);
   backend_.MatMul(gate_, batch.decode_count,
-                  {{Product{layer.down.get(), branch_}}});
+                  {{kernels::Product{layer.down.get(), branch_}}});
   Norm(branch_, layer.post_feed_forward_norm, branch_);
   backend_.Add(branch_, residual_);
 }
@@ -177,7 +181,7 @@ absl::Status Transformer::Predict(const Batch& batch) {
   logits_.count = count;
   if (count > 0)
     backend_.MatMul({branch_.data, count, width}, count,
-                    {{Product{weights_.output.get(), logits_}}});
+                    {{kernels::Product{weights_.output.get(), logits_}}});
 
   if (std::ssize(host_logits_) < logits_.size())
     host_logits_.resize(logits_.size());
@@ -191,14 +195,16 @@ absl::Status Transformer::Predict(const Batch& batch) {
   return absl::OkStatus();
 }
 
-void Transformer::Norm(const Rows& input, const DeviceFloats& weight,
-                       const Rows& output) {
+void Transformer::Norm(const kernels::Rows& input,
+                       const kernels::DeviceFloats& weight,
+                       const kernels::Rows& output) {
   if (weight != nullptr)
     backend_.RmsNorm(input, weight.get(), config_.norm_epsilon, output);
 }
 
-void Transformer::AddBias(const DeviceFloats& bias, const Rows& rows) {
+void Transformer::AddBias(const kernels::DeviceFloats& bias,
+                          const kernels::Rows& rows) {
   if (bias != nullptr) backend_.Add({bias.get(), 1, rows.width}, rows);
 }
 
-}  // namespace psa
+}  // namespace psa::worker

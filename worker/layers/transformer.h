@@ -13,14 +13,15 @@
 #include "worker/layers/embedding_table.h"
 #include "worker/layers/weight_loader.h"
 
-namespace psa {
+namespace psa::worker {
 
 // The forward pass, for every family of models.
 class Transformer {
  public:
   // `model` and `backend` must outlive the result.
   static absl::StatusOr<std::unique_ptr<Transformer>> Create(
-      const Model& model, Backend& backend, const EngineOptions& options);
+      const model::Model& model, kernels::Backend& backend,
+      const EngineOptions& options);
 
   // The profiling run: one layer's products for the largest step, after which
   // the device holds all the memory that they take.
@@ -33,13 +34,13 @@ class Transformer {
   const DeviceWeights& weights() const { return weights_; }
 
  private:
-  Transformer(const ModelConfig& config, Backend& backend,
+  Transformer(const model::ModelConfig& config, kernels::Backend& backend,
               EmbeddingTable embeddings, DeviceWeights weights);
 
   absl::Status AllocateActivations(const EngineOptions& options);
   absl::Status Embed(const Batch& batch);
-  void UploadTurns(const Batch& batch, const RopeConfig& rope,
-                   const Rows& turns);
+  void UploadTurns(const Batch& batch, const model::RopeConfig& rope,
+                   const kernels::Rows& turns);
   // Makes the queries, keys and values.
   void Project(int index, const Batch& batch);
   // Adds the heads' outputs to the residual.
@@ -48,28 +49,29 @@ class Transformer {
   absl::Status Predict(const Batch& batch);
 
   // Each does nothing where the model has no such weight.
-  void Norm(const Rows& input, const DeviceFloats& weight, const Rows& output);
-  void AddBias(const DeviceFloats& bias, const Rows& rows);
+  void Norm(const kernels::Rows& input, const kernels::DeviceFloats& weight,
+            const kernels::Rows& output);
+  void AddBias(const kernels::DeviceFloats& bias, const kernels::Rows& rows);
 
-  const ModelConfig& config_;
-  Backend& backend_;
+  const model::ModelConfig& config_;
+  kernels::Backend& backend_;
   EmbeddingTable embeddings_;
   DeviceWeights weights_;
 
   // Activations, with a row for each token of the batch.
-  Rows residual_, branch_, gate_, up_;
+  kernels::Rows residual_, branch_, gate_, up_;
   CachedAttention::Activations heads_;
   // For each RoPE of the model.
-  std::vector<Rows> turns_;
+  std::vector<kernels::Rows> turns_;
   // All of the above.
-  std::vector<Rows*> token_rows_;
-  Rows logits_;
-  std::vector<DeviceFloats> memory_;
+  std::vector<kernels::Rows*> token_rows_;
+  kernels::Rows logits_;
+  std::vector<kernels::DeviceFloats> memory_;
 
   std::vector<float> staging_;
   std::vector<float> host_logits_;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_LAYERS_TRANSFORMER_H_

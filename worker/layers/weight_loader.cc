@@ -4,29 +4,29 @@
 
 #include "base/status_macros.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 // Copies weights to a device, and hashes them on the way. After an error it
 // copies no more, and keeps that error.
 class Loader {
  public:
-  Loader(const Model& model, Backend& backend)
+  Loader(const model::Model& model, kernels::Backend& backend)
       : model_(model),
         backend_(backend),
         hash_(ExtendHash({}, model.Fingerprint())) {}
 
-  DeviceFloats operator()(const std::vector<float>& vector) {
+  kernels::DeviceFloats operator()(const std::vector<float>& vector) {
     if (vector.empty() || !status_.ok()) return nullptr;
     Hash(vector.data(), vector.size() * sizeof(float));
-    DeviceFloats floats = Take(backend_.Allocate(std::ssize(vector)));
+    kernels::DeviceFloats floats = Take(backend_.Allocate(std::ssize(vector)));
     if (floats != nullptr) backend_.Upload(vector, floats.get());
     return floats;
   }
 
-  std::unique_ptr<Matrix> operator()(const Tensor& tensor) {
+  std::unique_ptr<kernels::Matrix> operator()(const Tensor& tensor) {
     if (!status_.ok()) return nullptr;
-    std::unique_ptr<Matrix> matrix = Take(backend_.LoadMatrix(tensor));
+    std::unique_ptr<kernels::Matrix> matrix = Take(backend_.LoadMatrix(tensor));
     if (matrix != nullptr) matrix_bytes_ += matrix->bytes();
     Hash(tensor);
     return matrix;
@@ -58,8 +58,8 @@ class Loader {
     return result.ok() ? *std::move(result) : nullptr;
   }
 
-  const Model& model_;
-  Backend& backend_;
+  const model::Model& model_;
+  kernels::Backend& backend_;
   PrefixHash hash_;
   absl::Status status_;
   int64_t matrix_bytes_ = 0;
@@ -67,11 +67,11 @@ class Loader {
 
 }  // namespace
 
-absl::StatusOr<DeviceWeights> DeviceWeights::Load(const Model& model,
-                                                  Backend& backend) {
+absl::StatusOr<DeviceWeights> DeviceWeights::Load(const model::Model& model,
+                                                  kernels::Backend& backend) {
   Loader load(model, backend);
   DeviceWeights weights;
-  for (const LayerWeights& layer : model.weights().layers) {
+  for (const model::LayerWeights& layer : model.weights().layers) {
     weights.layers.push_back({
         .attention_norm = load(layer.attention_norm),
         .query = load(layer.query),
@@ -101,4 +101,4 @@ absl::StatusOr<DeviceWeights> DeviceWeights::Load(const Model& model,
   return weights;
 }
 
-}  // namespace psa
+}  // namespace psa::worker

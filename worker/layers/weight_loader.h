@@ -9,35 +9,35 @@
 #include "kernels/backend.h"
 #include "model/model.h"
 
-namespace psa {
+namespace psa::worker {
 
 // A model's weights on a device. The fields are those of model/weights.h, and a
 // vector that the model lacks is null.
 struct DeviceWeights {
   struct Layer {
-    DeviceFloats attention_norm;
-    std::unique_ptr<Matrix> query, key, value;
-    DeviceFloats query_bias, key_bias, value_bias;
-    DeviceFloats query_norm, key_norm;
-    std::unique_ptr<Matrix> attention_output;
-    DeviceFloats post_attention_norm;
-    DeviceFloats feed_forward_norm;
-    std::unique_ptr<Matrix> gate, up, down;
-    DeviceFloats post_feed_forward_norm;
+    kernels::DeviceFloats attention_norm;
+    std::unique_ptr<kernels::Matrix> query, key, value;
+    kernels::DeviceFloats query_bias, key_bias, value_bias;
+    kernels::DeviceFloats query_norm, key_norm;
+    std::unique_ptr<kernels::Matrix> attention_output;
+    kernels::DeviceFloats post_attention_norm;
+    kernels::DeviceFloats feed_forward_norm;
+    std::unique_ptr<kernels::Matrix> gate, up, down;
+    kernels::DeviceFloats post_feed_forward_norm;
   };
 
-  static absl::StatusOr<DeviceWeights> Load(const Model& model,
-                                            Backend& backend);
+  static absl::StatusOr<DeviceWeights> Load(const model::Model& model,
+                                            kernels::Backend& backend);
 
   std::vector<Layer> layers;
-  DeviceFloats output_norm;
-  std::unique_ptr<Matrix> output;
+  kernels::DeviceFloats output_norm;
+  std::unique_ptr<kernels::Matrix> output;
   int64_t matrix_bytes = 0;
   // Of the model's metadata and every weight. Disk caches are filed under it,
   // so neither it nor the order of loading may change.
   PrefixHash hash = {};
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_LAYERS_WEIGHT_LOADER_H_

@@ -9,15 +9,15 @@
 #include "base/text/text_file.h"
 #include "model/json.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
-std::vector<ReferenceCase::Logit> ReadLogits(const JsonView& check) {
+std::vector<ReferenceCase::Logit> ReadLogits(const model::JsonView& check) {
   std::vector<ReferenceCase::Logit> logits;
-  for (const JsonView& id : check["ids"])
+  for (const model::JsonView& id : check["ids"])
     logits.push_back({.token = id.Count()});
   size_t next = 0;
-  for (const JsonView& value : check["logits"]) {
+  for (const model::JsonView& value : check["logits"]) {
     logits.at(next++).value = value.Number();
   }
   return logits;
@@ -28,14 +28,15 @@ std::vector<ReferenceCase::Logit> ReadLogits(const JsonView& check) {
 absl::StatusOr<std::map<std::string, ReferenceCase>> ReadReferenceCases(
     const std::string& path) {
   PSA_ASSIGN_OR_RETURN(const std::string text, ReadTextFile(path));
-  PSA_ASSIGN_OR_RETURN(const JsonView rows, JsonView::Parse(text));
+  PSA_ASSIGN_OR_RETURN(const model::JsonView rows,
+                       model::JsonView::Parse(text));
   std::map<std::string, ReferenceCase> cases;
-  for (const JsonView& row : rows) {
+  for (const model::JsonView& row : rows) {
     ReferenceCase& reference = cases[std::string(row["name"].String())];
-    for (const JsonView& id : row["tokens"])
+    for (const model::JsonView& id : row["tokens"])
       reference.tokens.push_back(id.Count());
     reference.prefill = row["prefill"].Count();
-    for (const JsonView& check : row["checks"]) {
+    for (const model::JsonView& check : row["checks"]) {
       reference.expected[check["length"].Count()] = ReadLogits(check);
     }
   }
@@ -45,8 +46,9 @@ absl::StatusOr<std::map<std::string, ReferenceCase>> ReadReferenceCases(
 
 absl::StatusOr<Deviation> MeasureDeviation(Engine& engine,
                                            const ReferenceCase& reference) {
-  PSA_ASSIGN_OR_RETURN(const auto sequence,
-                       engine.NewSequence({.mode = AttentionMode::kDense}));
+  PSA_ASSIGN_OR_RETURN(
+      const auto sequence,
+      engine.NewSequence({.mode = kernels::AttentionMode::kDense}));
   Deviation deviation;
   double squares = 0;
   int samples = 0;
@@ -82,4 +84,4 @@ absl::StatusOr<Deviation> MeasureDeviation(Engine& engine,
   return deviation;
 }
 
-}  // namespace psa
+}  // namespace psa::worker

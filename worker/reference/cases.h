@@ -12,7 +12,7 @@
 #include "absl/status/statusor.h"
 #include "worker/engine/engine.h"
 
-namespace psa {
+namespace psa::worker {
 
 struct ReferenceCase {
   struct Logit {
@@ -44,6 +44,6 @@ struct Deviation {
 absl::StatusOr<Deviation> MeasureDeviation(Engine& engine,
                                            const ReferenceCase& reference);
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_REFERENCE_CASES_H_

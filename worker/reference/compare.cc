@@ -8,14 +8,14 @@
 #include "base/status_macros.h"
 #include "worker/reference/cases.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 absl::Status Compare(const std::string& model_path,
                      const std::string& cases_path,
                      const EngineOptions& options) {
   PSA_ASSIGN_OR_RETURN(const auto cases, ReadReferenceCases(cases_path));
-  PSA_ASSIGN_OR_RETURN(const auto model, Model::Open(model_path));
+  PSA_ASSIGN_OR_RETURN(const auto model, model::Model::Open(model_path));
   PSA_ASSIGN_OR_RETURN(const auto engine, Engine::Create(*model, options));
   for (const auto& [name, reference] : cases) {
     PSA_ASSIGN_OR_RETURN(const Deviation deviation,
@@ -29,12 +29,12 @@ absl::Status Compare(const std::string& model_path,
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::worker
 
 int main(int argc, char** argv) {
   const absl::Status status =
       argc == 4 || argc == 5
-          ? psa::Compare(
+          ? psa::worker::Compare(
                 argv[1], argv[2],
                 {.device = argv[3], .kv_type = argc == 5 ? argv[4] : "auto"})
           : absl::InvalidArgumentError(

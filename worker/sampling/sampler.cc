@@ -7,7 +7,7 @@
 
 #include "kernels/quick_math.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 // SplitMix64's output function.
@@ -101,7 +101,7 @@ void Sampler::Adjust(std::span<float> logits) {
 }
 
 int32_t Sampler::Draw(std::span<const float> logits, int position) {
-  const float best = Largest(logits);
+  const float best = kernels::Largest(logits);
   const float temperature = options_.temperature();
   const float least = best - kNegligibleGap * temperature;
   candidates_.clear();
@@ -127,7 +127,8 @@ int32_t Sampler::Draw(std::span<const float> logits, int position) {
     candidates_.resize(top_k);
   }
   for (Candidate& candidate : candidates_)
-    candidate.weight = QuickExp((candidate.weight - best) / temperature);
+    candidate.weight =
+        kernels::QuickExp((candidate.weight - best) / temperature);
   if (options_.top_p() < 1) KeepNucleus(options_.top_p());
   // The best token's weight is 1.
   std::erase_if(candidates_, [&](const Candidate& candidate) {
@@ -159,9 +160,9 @@ void Sampler::KeepNucleus(float top_p) {
 }
 
 Logprobs::Logprobs(std::span<const float> logits) : logits_(logits) {
-  const float best = Largest(logits);
+  const float best = kernels::Largest(logits);
   double total = 0;
-  for (const float logit : logits) total += QuickExp(logit - best);
+  for (const float logit : logits) total += kernels::QuickExp(logit - best);
   log_total_ = best + std::log(total);
 }
 
@@ -187,4 +188,4 @@ std::vector<v1::TokenLogprob> Logprobs::Top(int count) const {
   return top;
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -10,7 +10,7 @@
 #include "absl/container/flat_hash_map.h"
 #include "psa/v1/decoding.pb.h"
 
-namespace psa {
+namespace psa::worker {
 
 // A number in [0, 1) that depends on its arguments alone.
 double UniformDraw(uint64_t seed, int position);
@@ -69,6 +69,6 @@ class Logprobs {
   float log_total_;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_SAMPLING_SAMPLER_H_

@@ -5,7 +5,7 @@
 #include "base/testing.h"
 #include "google/protobuf/text_format.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 using testing::FloatNear;
@@ -116,4 +116,4 @@ TEST(Logprobs, AreNormalisedAndLikeliestFirst) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::worker

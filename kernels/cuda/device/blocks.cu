@@ -4,7 +4,7 @@
 #include "kernels/cuda/device/blocks.h"
 #include "kernels/cuda/device/kernel_parts.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 namespace {
 
 struct BlockShared {
@@ -238,4 +238,4 @@ cudaError_t Launch(const SummarizeArgs& args, cudaStream_t stream) {
                                    args.layout.head_size, args, stream);
 }
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda

@@ -10,7 +10,7 @@
 
 #include "kernels/kv_block.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 // The new tokens that fall in one block, as its rows [first_row, end_row).
 struct NewRows {
@@ -54,6 +54,6 @@ struct SummarizeArgs {
 };
 cudaError_t Launch(const SummarizeArgs& args, cudaStream_t stream);
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda
 
 #endif  // PSA_KERNELS_CUDA_DEVICE_BLOCKS_H_

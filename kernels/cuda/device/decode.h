@@ -17,7 +17,7 @@
 
 #include "kernels/kv_block.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 // Query heads for one KV head.
 inline constexpr int kMaxGroup = 64;
@@ -171,6 +171,6 @@ struct VerifyArgs {
 };
 cudaError_t Launch(const VerifyArgs& args, cudaStream_t stream);
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda
 
 #endif  // PSA_KERNELS_CUDA_DEVICE_DECODE_H_

@@ -5,7 +5,7 @@
 #include "kernels/cuda/device/decode.h"
 #include "kernels/cuda/device/kernel_parts.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 namespace {
 
 constexpr int kPlanThreads = 512;
@@ -394,4 +394,4 @@ cudaError_t Launch(const VerifyArgs& args, cudaStream_t stream) {
                                     args, stream);
 }
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda

@@ -6,7 +6,7 @@
 #include "kernels/cuda/device/decode.h"
 #include "kernels/cuda/device/kernel_parts.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 namespace {
 
 constexpr int kQueriesAtOnce = 8;
@@ -348,4 +348,4 @@ cudaError_t Launch(const AttendArgs& args, cudaStream_t stream) {
                                     kBlocksAtOnce * kLanes, args, stream);
 }
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda

@@ -1,7 +1,7 @@
 #include "kernels/cuda/device/elementwise.h"
 #include "kernels/cuda/device/kernel_parts.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 namespace {
 
 // A row for each x of the grid, and `per_thread` of its floats for each thread.
@@ -131,4 +131,4 @@ cudaError_t Launch(const MoveArgs& args, cudaStream_t stream) {
   return LaunchKernel(MoveKernel, blocks, kMoveThreads, args, stream);
 }
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda

@@ -8,7 +8,7 @@
 #include <cstddef>
 #include <cstdint>
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 struct RmsNormArgs {
   const float* input;
@@ -61,6 +61,6 @@ struct MoveArgs {
 };
 cudaError_t Launch(const MoveArgs& args, cudaStream_t stream);
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda
 
 #endif  // PSA_KERNELS_CUDA_DEVICE_ELEMENTWISE_H_

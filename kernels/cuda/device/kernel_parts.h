@@ -13,7 +13,7 @@
 #include "base/float16.h"
 #include "kernels/cuda/device/ptx.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 inline constexpr int kLanes = 32;
 inline constexpr unsigned kAllLanes = 0xffffffff;
@@ -148,6 +148,6 @@ __device__ __forceinline__ float Largest(float4 v) {
   return fmaxf(fmaxf(v.x, v.y), fmaxf(v.z, v.w));
 }
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda
 
 #endif  // PSA_KERNELS_CUDA_DEVICE_KERNEL_PARTS_H_

@@ -8,7 +8,7 @@
 #include "kernels/cuda/device/kernel_parts.h"
 #include "kernels/cuda/device/prefill.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 namespace {
 
 constexpr int kPrefillThreads = 128;
@@ -302,4 +302,4 @@ cudaError_t Launch(const PrefillArgs& args, cudaStream_t stream) {
   return LaunchPrefill<kMaxHeadSize>(args, stream);
 }
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda

@@ -5,7 +5,7 @@
 
 #include "kernels/kv_block.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 // A PrefillHead, as the device reads it.
 struct PrefillJob {
@@ -36,6 +36,6 @@ struct PrefillArgs {
 };
 cudaError_t Launch(const PrefillArgs& args, cudaStream_t stream);
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda
 
 #endif  // PSA_KERNELS_CUDA_DEVICE_PREFILL_H_

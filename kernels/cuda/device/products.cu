@@ -1,7 +1,7 @@
 #include "kernels/cuda/device/kernel_parts.h"
 #include "kernels/cuda/device/products.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 namespace {
 
 // A weight is scale * level + bias.
@@ -357,4 +357,4 @@ cudaError_t Launch(const WidenArgs& args, cudaStream_t stream) {
   return LaunchKernel(WidenKernel, grid, kThreads, args, stream);
 }
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda

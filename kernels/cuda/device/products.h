@@ -9,7 +9,7 @@
 
 #include "base/float16.h"
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 inline constexpr int kTileRows = 16;
 inline constexpr int kTileColumns = 128;
@@ -136,6 +136,6 @@ struct WidenArgs {
 };
 cudaError_t Launch(const WidenArgs& args, cudaStream_t stream);
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda
 
 #endif  // PSA_KERNELS_CUDA_DEVICE_PRODUCTS_H_

@@ -15,7 +15,7 @@
 #include <cuda_fp16.h>
 #endif
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 // c[16][8] += a[16][16] · b[16][8], in halves. A lane holds these pairs:
 //   a: [g][2t], [g + 8][2t], [g][2t + 8], [g + 8][2t + 8], along the row
@@ -144,6 +144,6 @@ __device__ __forceinline__ void* SharedBytes() {
 
 #endif  // __CUDACC__
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda
 
 #endif  // PSA_KERNELS_CUDA_DEVICE_PTX_H_

@@ -17,7 +17,7 @@
 // NOLINTNEXTLINE(readability-identifier-naming): CUDA's names.
 dim3 threadIdx, blockIdx, blockDim, gridDim;
 
-namespace psa::stand_in {
+namespace psa::kernels::stand_in {
 namespace {
 
 using boost::context::fiber;
@@ -227,12 +227,14 @@ const uint32_t* ShareWord(uint32_t word) {
   return SharedWord::all;
 }
 
-}  // namespace psa::stand_in
+}  // namespace psa::kernels::stand_in
 
 // NOLINTNEXTLINE(bugprone-reserved-identifier): CUDA's name.
-void __syncthreads() { psa::stand_in::Pause(psa::stand_in::State::kAtBarrier); }
+void __syncthreads() {
+  psa::kernels::stand_in::Pause(psa::kernels::stand_in::State::kAtBarrier);
+}
 
-namespace psa::cuda {
+namespace psa::kernels::cuda {
 
 void MmaHalves(uint4 a, uint2 b, float (&c)[4]) {
   stand_in::Mma<float, 2> mma = {.c = c};
@@ -298,4 +300,4 @@ void ReleaseToHost(int32_t value, int32_t* flag) {
 
 void* SharedBytes() { return stand_in::shared_memory; }
 
-}  // namespace psa::cuda
+}  // namespace psa::kernels::cuda

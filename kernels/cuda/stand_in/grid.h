@@ -6,7 +6,7 @@
 #include <functional>
 #include <random>
 
-namespace psa::stand_in {
+namespace psa::kernels::stand_in {
 
 // What the smallest supported GPU, sm_86 or sm_89, lets a block have.
 inline constexpr size_t kMostSharedBytes = 99 << 10;
@@ -18,6 +18,6 @@ void RunGrid(const std::function<void()>& body, dim3 grid, int threads,
 // Ends the test, for what a GPU would answer with a hang or a corruption.
 [[noreturn]] void Die(const char* why);
 
-}  // namespace psa::stand_in
+}  // namespace psa::kernels::stand_in
 
 #endif  // PSA_KERNELS_CUDA_STAND_IN_GRID_H_

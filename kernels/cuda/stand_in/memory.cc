@@ -8,7 +8,7 @@
 
 #include "kernels/cuda/stand_in/grid.h"
 
-namespace psa::stand_in {
+namespace psa::kernels::stand_in {
 namespace {
 
 constexpr size_t kAddressBytes = size_t{1} << 36;
@@ -77,4 +77,4 @@ DeviceMemory::Access::~Access() {
   if (--memory_.accesses_ == 0) memory_.Protect(PROT_NONE);
 }
 
-}  // namespace psa::stand_in
+}  // namespace psa::kernels::stand_in

@@ -4,7 +4,7 @@
 #include <cstddef>
 #include <map>
 
-namespace psa::stand_in {
+namespace psa::kernels::stand_in {
 
 // Runs of memory, by where they start.
 class Ranges : public std::map<const std::byte*, size_t> {
@@ -44,6 +44,6 @@ class DeviceMemory {
   int accesses_ = 0;
 };
 
-}  // namespace psa::stand_in
+}  // namespace psa::kernels::stand_in
 
 #endif  // PSA_KERNELS_CUDA_STAND_IN_MEMORY_H_

@@ -42,7 +42,7 @@ struct cublasContext {
 
 // NOLINTEND(readability-identifier-naming)
 
-namespace psa::stand_in {
+namespace psa::kernels::stand_in {
 namespace {
 
 struct Machine {
@@ -222,12 +222,13 @@ cudaError_t QueueKernel(const void* kernel, std::function<void()> body,
   });
 }
 
-}  // namespace psa::stand_in
+}  // namespace psa::kernels::stand_in
 
 // NOLINTNEXTLINE(google-build-using-namespace): CUDA's functions are global.
-using namespace psa::stand_in;
+using namespace psa::kernels::stand_in;
 
-psa::GpuDriver& psa::StandInDriver(const StandInOptions& options) {
+psa::kernels::GpuDriver& psa::kernels::StandInDriver(
+    const StandInOptions& options) {
   const std::lock_guard lock(machine.mutex);
   machine.options = options;
   machine.counts = {};
@@ -235,7 +236,7 @@ psa::GpuDriver& psa::StandInDriver(const StandInOptions& options) {
   return *PsaCudaDriver1();
 }
 
-psa::StandInCounts psa::CountStandInCalls() {
+psa::kernels::StandInCounts psa::kernels::CountStandInCalls() {
   const std::lock_guard lock(machine.mutex);
   return machine.counts;
 }
@@ -257,7 +258,7 @@ cudaError_t cudaGetDeviceCount(int* count) {
 
 cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int device) {
   return Counted([&] {
-    const psa::StandInOptions& options = machine.options;
+    const psa::kernels::StandInOptions& options = machine.options;
     *properties = {"stand-in",
                    static_cast<size_t>(options.memory_bytes),
                    options.architecture / 10,

@@ -18,7 +18,7 @@
 
 #include "kernels/gpu_driver.h"
 
-namespace psa {
+namespace psa::kernels {
 
 struct StandInOptions {
   uint32_t seed = 1;
@@ -46,6 +46,6 @@ struct StandInCounts {
 };
 StandInCounts CountStandInCalls();
 
-}  // namespace psa
+}  // namespace psa::kernels
 
 #endif  // PSA_KERNELS_CUDA_STAND_IN_STAND_IN_H_

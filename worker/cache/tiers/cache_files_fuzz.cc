@@ -15,9 +15,10 @@ namespace {
 constexpr int kRecords = 3;
 
 struct SoundCache {
-  StoreOptions options = {.pool_bytes = TestCache::PoolBytes(64),
-                          .cache_dir = NewTestFolder(),
-                          .disk_bytes = TestCache::DiskBytes(kRecords + 1)};
+  kvstore::StoreOptions options = {
+      .pool_bytes = worker::TestCache::PoolBytes(64),
+      .cache_dir = NewTestFolder(),
+      .disk_bytes = worker::TestCache::DiskBytes(kRecords + 1)};
   std::string index_path, index, blocks_path, blocks;
 };
 
@@ -25,7 +26,7 @@ SoundCache WriteSoundCache() {
   ConfigureLog("fuzz", LogLevel::kError);
   SoundCache sound;
   {
-    TestCache cache = TestCache::Open(sound.options).value();
+    worker::TestCache cache = worker::TestCache::Open(sound.options).value();
     for (int number = 0; number < kRecords; ++number) {
       Require(cache.Add(number).ok(), "an empty cache takes a stripe");
     }
@@ -76,7 +77,8 @@ bool Fuzz(absl::string_view input) {
   WriteTestFile(sound.index_path, index);
   WriteTestFile(sound.blocks_path, blocks);
 
-  absl::StatusOr<TestCache> cache = TestCache::Open(sound.options);
+  absl::StatusOr<worker::TestCache> cache =
+      worker::TestCache::Open(sound.options);
   if (!cache.ok()) {
     Require(absl::IsFailedPrecondition(cache.status()),
             "only a later version of the format stops a server");

@@ -12,7 +12,7 @@
 #include "kvstore/format/disk_format.h"
 #include "worker/cache/test_cache.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 namespace fs = std::filesystem;
@@ -64,9 +64,9 @@ class DiskCacheTest : public testing::Test {
     return bytes;
   }
 
-  StoreOptions options{.pool_bytes = TestCache::PoolBytes(64),
-                       .cache_dir = NewTestFolder() + "/made/here",
-                       .disk_bytes = TestCache::DiskBytes(6)};
+  kvstore::StoreOptions options{.pool_bytes = TestCache::PoolBytes(64),
+                                .cache_dir = NewTestFolder() + "/made/here",
+                                .disk_bytes = TestCache::DiskBytes(6)};
 };
 
 TEST_F(DiskCacheTest, OutlivesItsServerInPrivateFiles) {
@@ -118,7 +118,7 @@ TEST_F(DiskCacheTest, NamesWhyAFolderCannotBeUsed) {
   }
   std::string header(56, '\0');
   header.replace(0, 9, "PSAKVIDX\2");
-  const uint64_t checksum = Checksum(header.data(), header.size());
+  const uint64_t checksum = kvstore::Checksum(header.data(), header.size());
   header.append(reinterpret_cast<const char*>(&checksum), sizeof(checksum));
   Overwrite(".index", 0, header);
   EXPECT_THAT(TestCache::Open(options),
@@ -232,4 +232,4 @@ TEST_F(DiskCacheTest, SurvivesAHundredKillsDuringWrites) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::worker

@@ -10,7 +10,7 @@
 
 #include "absl/status/statusor.h"
 
-namespace psa {
+namespace psa::worker {
 
 // One read or write of adjacent bytes in a file.
 struct DiskRequest {
@@ -46,6 +46,6 @@ absl::StatusOr<std::unique_ptr<DiskIo>> NewRingIo(int file, int lease);
 // Through blocking calls on threads of its own.
 std::unique_ptr<DiskIo> NewThreadedIo(int file);
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_TIERS_DISK_IO_H_

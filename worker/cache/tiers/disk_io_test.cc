@@ -14,7 +14,7 @@
 #include "base/test_files.h"
 #include "gtest/gtest.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 // From now on, this thread's calls of io_uring_enter fail with `error`.
@@ -58,4 +58,4 @@ TEST(RingIo, ThreadsTakeOverAfterALastingError) {
 }
 
 }  // namespace
-}  // namespace psa
+}  // namespace psa::worker

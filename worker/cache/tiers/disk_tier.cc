@@ -8,7 +8,7 @@
 #include "base/log.h"
 #include "base/status_macros.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 // Of the writes under way, and of the records that are asked for at once.
@@ -21,8 +21,9 @@ constexpr size_t kMostProbesInCall = 50'000;
 
 }  // namespace
 
-DiskTier::DiskTier(StoreLink& link, std::unique_ptr<DiskIo> io,
-                   const DiskFormat& format, int64_t quota, NameOf name_of)
+DiskTier::DiskTier(kvstore::StoreLink& link, std::unique_ptr<DiskIo> io,
+                   const kvstore::DiskFormat& format, int64_t quota,
+                   NameOf name_of)
     : link_(link),
       io_(std::move(io)),
       format_(format),
@@ -55,7 +56,7 @@ void DiskTier::Complain(const std::string& trouble) {
   trouble_ = trouble;
 }
 
-std::optional<RecordId> DiskTier::TakeRecord() {
+std::optional<kvstore::RecordId> DiskTier::TakeRecord() {
   full_ = full_ || held_ >= quota_;
   if (!full_ && spare_.empty()) {
     // Each spare record may have cost a cached one its place.
@@ -73,12 +74,12 @@ std::optional<RecordId> DiskTier::TakeRecord() {
     }
   }
   if (full_) return std::nullopt;
-  const RecordId record = spare_.back();
+  const kvstore::RecordId record = spare_.back();
   spare_.pop_back();
   return record;
 }
 
-void DiskTier::Occupy(StripeId stripe, RecordId record) {
+void DiskTier::Occupy(kvstore::StripeId stripe, kvstore::RecordId record) {
   if (records_.size() <= stripe) {
     records_.resize(stripe + 1);
     checksums_.resize(records_.size() * format_.stripe_blocks);
@@ -87,7 +88,7 @@ void DiskTier::Occupy(StripeId stripe, RecordId record) {
   ++held_;
 }
 
-void DiskTier::Drop(StripeId stripe) {
+void DiskTier::Drop(kvstore::StripeId stripe) {
   if (const auto record = std::exchange(records_[stripe], std::nullopt))
     unreported_.add_releases(*record);
   --held_;
@@ -110,34 +111,34 @@ DiskTier::Transfer& DiskTier::NewTransfer(bool write, int64_t offset) {
   return transfer;
 }
 
-void DiskTier::AddPart(Transfer& transfer, BlockId block,
+void DiskTier::AddPart(Transfer& transfer, kvstore::BlockId block,
                        const std::byte* memory) const {
   transfer.blocks.push_back(block);
   transfer.parts.push_back({const_cast<std::byte*>(memory),
                             static_cast<size_t>(format_.slot_bytes)});
 }
 
-bool DiskTier::Store(StripeId stripe, int /*band*/,
+bool DiskTier::Store(kvstore::StripeId stripe, int /*band*/,
                      std::span<const std::byte* const> blocks) {
   if (write_failed_ || writes_ == kMostWrites ||
       writes_ * format_.record_bytes() >= kBulkBytes) {
     return false;
   }
-  const std::optional<RecordId> record = TakeRecord();
+  const std::optional<kvstore::RecordId> record = TakeRecord();
   if (!record) return false;
   Occupy(stripe, *record);
   ++writes_;
   Transfer& transfer =
       NewTransfer(/*write=*/true, *record * format_.record_bytes());
-  BlockId block = stripe * format_.stripe_blocks;
+  kvstore::BlockId block = stripe * format_.stripe_blocks;
   for (const std::byte* memory : blocks) {
-    checksums_[block] = Checksum(memory, format_.block_bytes);
+    checksums_[block] = kvstore::Checksum(memory, format_.block_bytes);
     AddPart(transfer, block++, memory);
   }
   return true;
 }
 
-void DiskTier::Load(BlockId block, std::byte* to) {
+void DiskTier::Load(kvstore::BlockId block, std::byte* to) {
   const int64_t record = records_[block / format_.stripe_blocks].value_or(0);
   const int64_t index = block % format_.stripe_blocks;
   pending_loads_.push_back(
@@ -184,17 +185,18 @@ bool DiskTier::Poll(bool wait, Arrivals& arrivals) {
 
 void DiskTier::EndLoad(const Transfer& transfer, Arrivals& arrivals) {
   for (int64_t i = 0; i < std::ssize(transfer.blocks); ++i) {
-    const BlockId block = transfer.blocks[i];
+    const kvstore::BlockId block = transfer.blocks[i];
     void* const memory = transfer.parts[i].iov_base;
     const bool intact =
         transfer.result >= (i + 1) * format_.slot_bytes &&
-        Checksum(memory, format_.block_bytes) == checksums_[block];
+        kvstore::Checksum(memory, format_.block_bytes) == checksums_[block];
     arrivals.loads.push_back({block, intact});
     if (intact) continue;
     // The step goes on to its end, which zeros let it do without a NaN.
     std::memset(memory, 0, format_.slot_bytes);
     ++blocks_damaged_;
-    const RecordId record = records_[block / format_.stripe_blocks].value_or(0);
+    const kvstore::RecordId record =
+        records_[block / format_.stripe_blocks].value_or(0);
     const auto& discards = unreported_.discards();
     if (std::ranges::find(discards, record) == discards.end())
       unreported_.add_discards(record);
@@ -203,7 +205,8 @@ void DiskTier::EndLoad(const Transfer& transfer, Arrivals& arrivals) {
 
 void DiskTier::EndWrite(const Transfer& transfer, Arrivals& arrivals) {
   --writes_;
-  const StripeId stripe = transfer.blocks.front() / format_.stripe_blocks;
+  const kvstore::StripeId stripe =
+      transfer.blocks.front() / format_.stripe_blocks;
   const bool stored = transfer.result == format_.record_bytes();
   arrivals.writes.push_back({stripe, stored});
   if (!stored) {
@@ -214,14 +217,14 @@ void DiskTier::EndWrite(const Transfer& transfer, Arrivals& arrivals) {
     Drop(stripe);
     return;
   }
-  const StripeName* name = name_of_(stripe);
+  const kvstore::StripeName* name = name_of_(stripe);
   if (name == nullptr) return;
   v1::SealedRecord& seal = *unreported_.add_seals();
   seal.set_record(transfer.offset / format_.record_bytes());
   seal.set_key(std::string(BytesOf(name->key)));
   seal.set_prompt(name->prompt);
   seal.set_end_token(name->end_token);
-  for (const BlockId block : transfer.blocks)
+  for (const kvstore::BlockId block : transfer.blocks)
     seal.add_checksums(checksums_[block]);
 }
 
@@ -256,11 +259,11 @@ absl::StatusOr<std::vector<v1::SealedRecord>> DiskTier::Acquire(
   return records;
 }
 
-void DiskTier::Bind(StripeId stripe, const v1::SealedRecord& record) {
+void DiskTier::Bind(kvstore::StripeId stripe, const v1::SealedRecord& record) {
   Occupy(stripe, record.record());
   std::ranges::copy(
       record.checksums(),
       checksums_.begin() + int64_t{stripe} * format_.stripe_blocks);
 }
 
-}  // namespace psa
+}  // namespace psa::worker

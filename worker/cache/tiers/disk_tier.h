@@ -16,7 +16,7 @@
 #include "worker/cache/tiers/disk_io.h"
 #include "worker/cache/tiers/tier.h"
 
-namespace psa {
+namespace psa::worker {
 
 // A worker's side of the disk tier. It moves blocks straight between slots and
 // the records that the kvstore grants it, and checks every block that it loads.
@@ -26,20 +26,20 @@ class DiskTier : public Tier {
   static constexpr int kMostLoads = 256;
 
   // Asked when a stripe's write ends. Null if it is not to be shared.
-  using NameOf = std::function<const StripeName*(StripeId)>;
+  using NameOf = std::function<const kvstore::StripeName*(kvstore::StripeId)>;
 
   // It holds up to `quota` records for its own writes.
-  DiskTier(StoreLink& link, std::unique_ptr<DiskIo> io,
-           const DiskFormat& format, int64_t quota, NameOf name_of);
+  DiskTier(kvstore::StoreLink& link, std::unique_ptr<DiskIo> io,
+           const kvstore::DiskFormat& format, int64_t quota, NameOf name_of);
   // Waits for the transfers that are under way.
   ~DiskTier() override;
 
-  bool Store(StripeId stripe, int band,
+  bool Store(kvstore::StripeId stripe, int band,
              std::span<const std::byte* const> blocks) override;
-  void Load(BlockId block, std::byte* to) override;
+  void Load(kvstore::BlockId block, std::byte* to) override;
   // Follows Bind.
-  void Adopt(StripeId /*stripe*/, int /*band*/) override {}
-  void Drop(StripeId stripe) override;
+  void Adopt(kvstore::StripeId /*stripe*/, int /*band*/) override {}
+  void Drop(kvstore::StripeId stripe) override;
   bool Poll(bool wait, Arrivals& arrivals) override;
 
   // Which of `keys` the kvstore has.
@@ -47,13 +47,13 @@ class DiskTier : public Tier {
   // Holds the records of `keys`, up to the first that is gone. Bind each.
   absl::StatusOr<std::vector<v1::SealedRecord>> Acquire(
       std::span<const PrefixHash> keys);
-  void Bind(StripeId stripe, const v1::SealedRecord& record);
+  void Bind(kvstore::StripeId stripe, const v1::SealedRecord& record);
 
   // Tells the kvstore of the records that were sealed, dropped and damaged.
   // Also tries again to store, after a refusal.
   absl::Status Report();
 
-  bool Holds(StripeId stripe) const {
+  bool Holds(kvstore::StripeId stripe) const {
     return stripe < records_.size() && records_[stripe].has_value();
   }
   // Whether a Store was refused for want of a record.
@@ -69,18 +69,18 @@ class DiskTier : public Tier {
  private:
   struct Transfer : DiskRequest {
     // Adjacent on disk.
-    std::vector<BlockId> blocks;
+    std::vector<kvstore::BlockId> blocks;
   };
   struct PendingLoad {
     int64_t offset;
-    BlockId block;
+    kvstore::BlockId block;
     std::byte* to;
   };
 
-  std::optional<RecordId> TakeRecord();
-  void Occupy(StripeId stripe, RecordId record);
+  std::optional<kvstore::RecordId> TakeRecord();
+  void Occupy(kvstore::StripeId stripe, kvstore::RecordId record);
   Transfer& NewTransfer(bool write, int64_t offset);
-  void AddPart(Transfer& transfer, BlockId block,
+  void AddPart(Transfer& transfer, kvstore::BlockId block,
                const std::byte* memory) const;
   void BatchLoads();
   void EndLoad(const Transfer& transfer, Arrivals& arrivals);
@@ -89,17 +89,17 @@ class DiskTier : public Tier {
   // Sends `request`, with all that is yet to be reported.
   absl::StatusOr<v1::ExchangeResponse> Exchange(v1::ExchangeRequest request);
 
-  StoreLink& link_;
+  kvstore::StoreLink& link_;
   std::unique_ptr<DiskIo> io_;
-  DiskFormat format_;
+  kvstore::DiskFormat format_;
   int64_t quota_;
   NameOf name_of_;
 
   // By stripe, and by block.
-  std::vector<std::optional<RecordId>> records_;
+  std::vector<std::optional<kvstore::RecordId>> records_;
   std::vector<uint64_t> checksums_;
   // Granted and yet unused; taken from the back.
-  std::vector<RecordId> spare_;
+  std::vector<kvstore::RecordId> spare_;
   int64_t held_ = 0;
   v1::ExchangeRequest unreported_;
   bool full_ = false;
@@ -116,6 +116,6 @@ class DiskTier : public Tier {
   int64_t blocks_damaged_ = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_TIERS_DISK_TIER_H_

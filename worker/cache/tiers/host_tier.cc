@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-namespace psa {
+namespace psa::worker {
 
 HostTier::~HostTier() {
   Arrivals ignored;
@@ -11,19 +11,19 @@ HostTier::~HostTier() {
   }
 }
 
-bool HostTier::Store(StripeId stripe, int band,
+bool HostTier::Store(kvstore::StripeId stripe, int band,
                      std::span<const std::byte* const> blocks) {
   const bool pins_blocks = !pending_.empty() || !loads_.batches.empty();
   if (failed_ || pins_blocks || !host_.Reserve(host_.width())) return false;
   host_.Create(stripe, band);
-  BlockId block = stripe * host_.width();
+  kvstore::BlockId block = stripe * host_.width();
   for (const std::byte* from : blocks)
     writes_.copies.push_back({from, host_.Address(block++)});
   writes_.ids.push_back(stripe);
   return true;
 }
 
-void HostTier::Load(BlockId block, std::byte* to) {
+void HostTier::Load(kvstore::BlockId block, std::byte* to) {
   host_.Pin(block);
   pending_.push_back({block, to});
 }
@@ -83,4 +83,4 @@ bool HostTier::Poll(bool wait, Arrivals& arrivals) {
   return host_.Pump(/*wait=*/true) || disk_moves;
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -10,35 +10,38 @@
 #include "worker/cache/block_pool.h"
 #include "worker/cache/tiers/tier.h"
 
-namespace psa {
+namespace psa::worker {
 
 // The tier behind a GPU's pool: a second pool in pinned RAM, which may have the
 // disk behind it in turn. The loads of one Poll cross the bus in one gather.
 class HostTier : public Tier {
  public:
   // `host` must not be used otherwise.
-  HostTier(BlockPool& host, BlockMover& mover) : host_(host), mover_(mover) {}
+  HostTier(BlockPool& host, kernels::BlockMover& mover)
+      : host_(host), mover_(mover) {}
   // Waits for the copies that are under way.
   ~HostTier() override;
 
-  bool Store(StripeId stripe, int band,
+  bool Store(kvstore::StripeId stripe, int band,
              std::span<const std::byte* const> blocks) override;
-  void Load(BlockId block, std::byte* to) override;
-  void Adopt(StripeId stripe, int band) override { host_.Adopt(stripe, band); }
-  void Drop(StripeId stripe) override { host_.Drop(stripe); }
+  void Load(kvstore::BlockId block, std::byte* to) override;
+  void Adopt(kvstore::StripeId stripe, int band) override {
+    host_.Adopt(stripe, band);
+  }
+  void Drop(kvstore::StripeId stripe) override { host_.Drop(stripe); }
   bool Poll(bool wait, Arrivals& arrivals) override;
 
  private:
   struct PendingLoad {
-    BlockId block;
+    kvstore::BlockId block;
     std::byte* to;
   };
   // The copies in one direction.
   struct Lane {
-    BlockMover::Direction direction;
+    kernels::BlockMover::Direction direction;
     // Of the next batch. The ids are blocks' for loads, and stripes' for
     // writes.
-    std::vector<BlockCopy> copies;
+    std::vector<kernels::BlockCopy> copies;
     std::vector<uint32_t> ids;
     // Under way, the oldest first.
     std::deque<std::vector<uint32_t>> batches;
@@ -50,15 +53,15 @@ class HostTier : public Tier {
   void Collect(Lane& lane, bool wait, Arrivals& arrivals);
 
   BlockPool& host_;
-  BlockMover& mover_;
+  kernels::BlockMover& mover_;
   // Pinned in `host_`, which may yet have to read them from disk.
   std::vector<PendingLoad> pending_;
-  Lane loads_{BlockMover::Direction::kToDevice};
-  Lane writes_{BlockMover::Direction::kToHost};
+  Lane loads_{kernels::BlockMover::Direction::kToDevice};
+  Lane writes_{kernels::BlockMover::Direction::kToHost};
   // After a device's failure, which its back end reports, nothing is stored.
   bool failed_ = false;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_TIERS_HOST_TIER_H_

@@ -9,7 +9,7 @@
 #include "base/log.h"
 #include "worker/cache/tiers/disk_io.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 // How many times, a millisecond apart, the kernel may be short of memory.
@@ -108,4 +108,4 @@ absl::StatusOr<std::unique_ptr<DiskIo>> NewRingIo(int file, int lease) {
   return io;
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -8,7 +8,7 @@
 
 #include "worker/cache/tiers/disk_io.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 // A disk reaches its speed only with many reads under way.
@@ -80,4 +80,4 @@ std::unique_ptr<DiskIo> NewThreadedIo(int file) {
   return std::make_unique<ThreadedIo>(file);
 }
 
-}  // namespace psa
+}  // namespace psa::worker

@@ -7,17 +7,17 @@
 
 #include "kvstore/format/stripe.h"
 
-namespace psa {
+namespace psa::worker {
 
 // Transfers that have ended.
 struct Arrivals {
   struct Load {
-    BlockId block;
+    kvstore::BlockId block;
     // If not, the block reads as zeros.
     bool intact;
   };
   struct Write {
-    StripeId stripe;
+    kvstore::StripeId stripe;
     bool stored;
   };
 
@@ -35,20 +35,20 @@ class Tier {
   virtual ~Tier() = default;
 
   // Returns false, and does nothing, if it has no room or is busy.
-  virtual bool Store(StripeId stripe, int band,
+  virtual bool Store(kvstore::StripeId stripe, int band,
                      std::span<const std::byte* const> blocks) = 0;
   // Of a stored stripe.
-  virtual void Load(BlockId block, std::byte* to) = 0;
+  virtual void Load(kvstore::BlockId block, std::byte* to) = 0;
   // Takes on a stripe that is in the last tier already.
-  virtual void Adopt(StripeId stripe, int band) = 0;
+  virtual void Adopt(kvstore::StripeId stripe, int band) = 0;
   // Of a stored stripe, with no transfer under way.
-  virtual void Drop(StripeId stripe) = 0;
+  virtual void Drop(kvstore::StripeId stripe) = 0;
 
   // Adds to `arrivals`. With `wait`, it first blocks until something has moved.
   // Returns false if nothing was under way.
   virtual bool Poll(bool wait, Arrivals& arrivals) = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_TIERS_TIER_H_

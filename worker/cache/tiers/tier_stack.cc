@@ -6,7 +6,7 @@
 #include "base/log.h"
 #include "base/status_macros.h"
 
-namespace psa {
+namespace psa::worker {
 namespace {
 
 v1::TierStats& AddPool(const char* name, const BlockPool& pool,
@@ -26,12 +26,13 @@ v1::TierStats& AddPool(const char* name, const BlockPool& pool,
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<TierStack>> TierStack::Open(
-    StoreLink& link, const CacheShape& shape, const CacheOptions& options,
-    DiskTier::NameOf name_of) {
+    kvstore::StoreLink& link, const CacheShape& shape,
+    const CacheOptions& options, DiskTier::NameOf name_of) {
   PSA_ASSIGN_OR_RETURN(auto policy, NewEvictionPolicy(options.eviction));
   const bool on_gpu = shape.mover != nullptr;
-  const DiskFormat format{shape.identity, shape.banding.width,
-                          shape.block_bytes, SlotBytesFor(shape.block_bytes)};
+  const kvstore::DiskFormat format{shape.identity, shape.banding.width,
+                                   shape.block_bytes,
+                                   kvstore::SlotBytesFor(shape.block_bytes)};
   const int64_t slot_bytes = format.slot_bytes;
   v1::FormatRequest request;
   request.set_slot_bytes(slot_bytes);
@@ -45,12 +46,14 @@ absl::StatusOr<std::unique_ptr<TierStack>> TierStack::Open(
   const v1::FormatResponse& layout = stack->opened_.layout;
   const int64_t slots = layout.slots();
   const int64_t ram_bytes = (on_gpu ? layout.host_slots() : slots) * slot_bytes;
-  PSA_ASSIGN_OR_RETURN(Mapping mapping,
-                       Mapping::Shared(stack->opened_.memory.get(),
-                                       ram_bytes + slots * sizeof(SlotTag)));
+  PSA_ASSIGN_OR_RETURN(
+      Mapping mapping,
+      Mapping::Shared(stack->opened_.memory.get(),
+                      ram_bytes + slots * sizeof(kvstore::SlotTag)));
   Mapping& memory = stack->memory_.emplace(std::move(mapping));
-  stack->tags_ = {reinterpret_cast<SlotTag*>(memory.data() + ram_bytes),
-                  layout.slots()};
+  stack->tags_ = {
+      reinterpret_cast<kvstore::SlotTag*>(memory.data() + ram_bytes),
+      layout.slots()};
   if (layout.records() > 0)
     stack->OpenDisk(link, format, options, std::move(name_of));
 
@@ -79,7 +82,8 @@ absl::StatusOr<std::unique_ptr<TierStack>> TierStack::Open(
   return stack;
 }
 
-void TierStack::OpenDisk(StoreLink& link, const DiskFormat& format,
+void TierStack::OpenDisk(kvstore::StoreLink& link,
+                         const kvstore::DiskFormat& format,
                          const CacheOptions& options,
                          DiskTier::NameOf name_of) {
   const int file = opened_.blocks_file.get();
@@ -156,4 +160,4 @@ void TierStack::WriteStats(v1::CacheStats& stats) const {
   stats.set_damaged_blocks(disk_->blocks_damaged());
 }
 
-}  // namespace psa
+}  // namespace psa::worker

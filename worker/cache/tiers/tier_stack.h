@@ -15,7 +15,7 @@
 #include "worker/cache/tiers/disk_tier.h"
 #include "worker/cache/tiers/host_tier.h"
 
-namespace psa {
+namespace psa::worker {
 
 // What a KV cache holds, and where it is computed.
 struct CacheShape {
@@ -24,8 +24,8 @@ struct CacheShape {
   int block_bytes = 0;
   Banding banding;
   // Both null on the CPU. They must outlive the cache.
-  GpuDriver* gpu_driver = nullptr;
-  BlockMover* mover = nullptr;
+  kernels::GpuDriver* gpu_driver = nullptr;
+  kernels::BlockMover* mover = nullptr;
   int gpu = 0;
 };
 
@@ -37,8 +37,8 @@ class TierStack {
  public:
   // `link` must outlive the result.
   static absl::StatusOr<std::unique_ptr<TierStack>> Open(
-      StoreLink& link, const CacheShape& shape, const CacheOptions& options,
-      DiskTier::NameOf name_of);
+      kvstore::StoreLink& link, const CacheShape& shape,
+      const CacheOptions& options, DiskTier::NameOf name_of);
 
   BlockPool& pool() const { return *pool_; }
   SlotPool& slots() const { return *slots_; }
@@ -46,7 +46,7 @@ class TierStack {
   DiskTier* disk() const { return disk_.get(); }
   bool persistent() const { return opened_.layout.persistent(); }
   // Of the slots in which earlier holders of the pool may have left blocks.
-  std::span<SlotTag> kept_tags() const {
+  std::span<kvstore::SlotTag> kept_tags() const {
     return tags_.first(opened_.layout.kept_slots());
   }
 
@@ -62,18 +62,18 @@ class TierStack {
  private:
   TierStack() = default;
 
-  void OpenDisk(StoreLink& link, const DiskFormat& format,
+  void OpenDisk(kvstore::StoreLink& link, const kvstore::DiskFormat& format,
                 const CacheOptions& options, DiskTier::NameOf name_of);
   absl::Status OpenHostTier(const CacheShape& shape,
                             std::unique_ptr<EvictionPolicy> policy);
 
-  StoreLink::Opened opened_;
+  kvstore::StoreLink::Opened opened_;
   std::optional<Mapping> memory_;
-  std::span<SlotTag> tags_;
+  std::span<kvstore::SlotTag> tags_;
   std::unique_ptr<DiskTier> disk_;
 
   // These are null on the CPU.
-  std::unique_ptr<GpuPool> gpu_pool_;
+  std::unique_ptr<kernels::GpuPool> gpu_pool_;
   std::shared_ptr<void> pinned_;
   std::unique_ptr<SlotPool> host_slots_;
   std::unique_ptr<BlockPool> host_pool_;
@@ -83,6 +83,6 @@ class TierStack {
   std::unique_ptr<BlockPool> pool_;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_TIERS_TIER_STACK_H_

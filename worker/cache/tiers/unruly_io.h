@@ -12,7 +12,7 @@
 #include "worker/cache/cache_options.h"
 #include "worker/cache/tiers/disk_io.h"
 
-namespace psa {
+namespace psa::worker {
 
 class UnrulyIo : public DiskIo {
  public:
@@ -70,6 +70,6 @@ class UnrulyIo : public DiskIo {
   int64_t under_way_ = 0;
 };
 
-}  // namespace psa
+}  // namespace psa::worker
 
 #endif  // PSA_WORKER_CACHE_TIERS_UNRULY_IO_H_

@@ -19,7 +19,7 @@ extern dim3 threadIdx, blockIdx, blockDim, gridDim;
 
 enum cudaFuncAttribute { cudaFuncAttributeMaxDynamicSharedMemorySize };
 
-namespace psa::stand_in {
+namespace psa::kernels::stand_in {
 
 cudaError_t AllowSharedBytes(const void* kernel, int bytes);
 cudaError_t QueueKernel(const void* kernel, std::function<void()> body,
@@ -34,45 +34,45 @@ T ValueOfLane(T value, unsigned lane) {
   return std::bit_cast<T>(ShareWord(std::bit_cast<uint32_t>(value))[lane % 32]);
 }
 
-}  // namespace psa::stand_in
+}  // namespace psa::kernels::stand_in
 
 template <typename Args>
 cudaError_t cudaFuncSetAttribute(void (*kernel)(Args), cudaFuncAttribute,
                                  int bytes) {
-  return psa::stand_in::AllowSharedBytes(reinterpret_cast<void*>(kernel),
-                                         bytes);
+  return psa::kernels::stand_in::AllowSharedBytes(
+      reinterpret_cast<void*>(kernel), bytes);
 }
 
 template <typename Args>
 cudaError_t cudaLaunchKernel(void (*kernel)(Args), dim3 grid, dim3 block,
                              void** args, size_t shared_bytes,
                              cudaStream_t stream) {
-  return psa::stand_in::QueueKernel(
+  return psa::kernels::stand_in::QueueKernel(
       reinterpret_cast<void*>(kernel),
       [kernel, copy = *static_cast<Args*>(args[0])] { kernel(copy); }, grid,
       block, shared_bytes, stream);
 }
 
 void __syncthreads();
-inline void __syncwarp() { psa::stand_in::ShareWord(0); }
+inline void __syncwarp() { psa::kernels::stand_in::ShareWord(0); }
 inline void __threadfence_system() {}
 
 // Every mask must name all lanes.
 template <typename T>
 T __shfl_sync(unsigned, T value, int lane) {
-  return psa::stand_in::ValueOfLane(value, lane);
+  return psa::kernels::stand_in::ValueOfLane(value, lane);
 }
 template <typename T>
 T __shfl_xor_sync(unsigned, T value, int apart) {
-  return psa::stand_in::ValueOfLane(value, threadIdx.x ^ apart);
+  return psa::kernels::stand_in::ValueOfLane(value, threadIdx.x ^ apart);
 }
 template <typename T>
 T __shfl_up_sync(unsigned, T value, unsigned apart) {
-  return psa::stand_in::ValueOfLane(
+  return psa::kernels::stand_in::ValueOfLane(
       value, threadIdx.x - (threadIdx.x % 32 >= apart ? apart : 0));
 }
 inline unsigned __reduce_or_sync(unsigned, unsigned value) {
-  const uint32_t* const words = psa::stand_in::ShareWord(value);
+  const uint32_t* const words = psa::kernels::stand_in::ShareWord(value);
   for (int lane = 0; lane < 32; ++lane) value |= words[lane];
   return value;
 }
