@@ -12,6 +12,15 @@ exports_files(
 )
 
 cc_library(
+    name = "attention_mode",
+    hdrs = ["attention_mode.h"],
+    deps = [
+        "//base/text:choices",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
     name = "divide_up",
     hdrs = ["divide_up.h"],
 )
@@ -40,7 +49,7 @@ cc_library(
     srcs = ["log.cc"],
     hdrs = ["log.h"],
     deps = [
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
         "//third_party:absl",
     ],
 )

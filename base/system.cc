@@ -96,6 +96,12 @@ int UsableCores(const std::string& root) {
   return std::max<int64_t>(1, usable);
 }
 
+int64_t ResidentBytes(int pid) {
+  int64_t size = 0, pages = 0;
+  std::ifstream(absl::StrCat("/proc/", pid, "/statm")) >> size >> pages;
+  return pages * getpagesize();
+}
+
 std::string FormatBytes(int64_t bytes) {
   double amount = bytes;
   for (const char* unit : {"KiB", "MiB", "GiB"}) {

@@ -16,6 +16,9 @@ int64_t AvailableMemoryBytes(const std::string& root = "");
 // Hardware threads of one core count once: they share its vector units.
 int UsableCores(const std::string& root = "");
 
+// The memory of a process that is in RAM, shared pages included.
+int64_t ResidentBytes(int pid);
+
 // Such as "1.5 GiB".
 std::string FormatBytes(int64_t bytes);
 

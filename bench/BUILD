@@ -3,21 +3,15 @@ load("//base/build:cc.bzl", "cc_library", "cc_test")
 package(default_visibility = ["//:bench_users"])
 
 cc_library(
-    name = "characters",
-    hdrs = ["characters.h"],
-)
-
-cc_library(
     name = "dataset",
     srcs = ["dataset.cc"],
     hdrs = ["dataset.h"],
     deps = [
         ":task",
         "//base:status_macros",
-        "//base/text:json_repair",
+        "//base/text:json",
         "//base/text:text_file",
         "//third_party:absl",
-        "//third_party:json",
     ],
 )
 
@@ -29,12 +23,6 @@ cc_test(
         ":dataset",
         "//base:testing",
     ],
-)
-
-cc_library(
-    name = "json_text",
-    hdrs = ["json_text.h"],
-    deps = ["//third_party:json"],
 )
 
 cc_library(
@@ -64,11 +52,11 @@ cc_library(
     hdrs = ["setting.h"],
     deps = [
         "//base:status_macros",
+        "//base/text:json",
         "//kernels:attention_settings",
         "//kernels:kv_block",
         "//kernels:summary",
         "//third_party:absl",
-        "//third_party:json",
     ],
 )
 
@@ -104,8 +92,8 @@ cc_library(
     srcs = ["table.cc"],
     hdrs = ["table.h"],
     deps = [
-        ":characters",
         "//base:log",
+        "//base/text:utf8",
         "//third_party:absl",
     ],
 )

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <filesystem>
 #include <map>
-#include <nlohmann/json.hpp>
 #include <utility>
 
 #include "absl/strings/ascii.h"
@@ -11,12 +10,10 @@
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
 #include "base/status_macros.h"
-#include "base/text/json_repair.h"
+#include "base/text/json.h"
 
 namespace psa::bench {
 namespace {
-
-using Json = nlohmann::json;
 
 // One line of a JSONL file.
 struct Record {
@@ -104,22 +101,15 @@ absl::StatusOr<Record> ParseLongBench(const Json& line,
   return record;
 }
 
-std::string Mended(absl::string_view json) {
-  return ReplaceLoneSurrogates(ReplaceNonFiniteNumbers(json));
-}
-
 absl::StatusOr<Record> ParseLine(absl::string_view line,
                                  const std::string& file_stem) {
-  Json value;
-  try {
-    value = Json::parse(Mended(line));
-  } catch (const Json::parse_error& error) {
+  const absl::StatusOr<Json> parsed = ParseJson(line);
+  if (!parsed.ok()) {
     return absl::InvalidArgumentError(
-        absl::StrCat("not JSON at byte ", error.byte,
-                     "; each line must hold one whole object"));
-  } catch (const Json::out_of_range&) {
-    return absl::InvalidArgumentError("a number is too large");
+        absl::StrCat("not JSON; each line must hold one whole object (",
+                     parsed.status().message(), ")"));
   }
+  const Json& value = *parsed;
   if (!value.is_object()) {
     return absl::InvalidArgumentError("each line must hold one JSON object");
   }
@@ -145,7 +135,7 @@ bool IsJsonLines(const std::filesystem::path& path, absl::string_view text) {
   }
   text = absl::StripLeadingAsciiWhitespace(text);
   const absl::string_view first = text.substr(0, text.find('\n'));
-  return first.front() == '{' && Json::accept(Mended(first));
+  return first.front() == '{' && ParseJson(first).ok();
 }
 
 std::vector<Dataset> GroupByDataset(std::vector<Record> records) {

@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <nlohmann/json.hpp>
 #include <set>
 
 #include "absl/strings/numbers.h"
@@ -10,6 +9,7 @@
 #include "absl/strings/str_split.h"
 #include "absl/strings/strip.h"
 #include "base/status_macros.h"
+#include "base/text/json.h"
 #include "kernels/kv_block.h"
 #include "kernels/summary.h"
 
@@ -19,19 +19,17 @@ namespace {
 enum class Knob { kNone, kThreshold, kBlocks, kGap };
 
 struct Mode {
-  kernels::AttentionMode mode;
-  absl::string_view name;
+  AttentionMode mode;
   Knob knob;
   bool uses_summary;
 };
 
 constexpr Mode kModes[] = {
-    {kernels::AttentionMode::kDense, "dense", Knob::kNone, false},
-    {kernels::AttentionMode::kProgressive, "progressive", Knob::kThreshold,
-     true},
-    {kernels::AttentionMode::kTopK, "topk", Knob::kBlocks, true},
-    {kernels::AttentionMode::kSinkWindow, "sink-window", Knob::kBlocks, false},
-    {kernels::AttentionMode::kScoreGap, "score-gap", Knob::kGap, false},
+    {AttentionMode::kDense, Knob::kNone, false},
+    {AttentionMode::kProgressive, Knob::kThreshold, true},
+    {AttentionMode::kTopK, Knob::kBlocks, true},
+    {AttentionMode::kSinkWindow, Knob::kBlocks, false},
+    {AttentionMode::kScoreGap, Knob::kGap, false},
 };
 
 const Mode& ModeOf(const Setting& setting) {
@@ -83,13 +81,13 @@ absl::Status SetValue(absl::string_view value, Setting& setting) {
 absl::StatusOr<std::vector<Setting>> ParseSpec(
     const std::string& spec, const kernels::AttentionSettings& flags) {
   const std::vector<std::string> parts = absl::StrSplit(spec, ':');
-  const Mode* mode =
-      std::ranges::find(kModes, absl::string_view(parts[0]), &Mode::name);
-  if (mode == std::end(kModes)) {
+  const auto named = ParseAttentionMode(parts[0], AttentionMode::kScoreGap);
+  if (!named) {
     return absl::InvalidArgumentError(
-        "it must begin with dense, progressive, topk, sink-window or "
-        "score-gap, or be default or all");
+        "it must begin with " + AttentionModeChoices(AttentionMode::kScoreGap) +
+        ", or be default or all");
   }
+  const Mode* mode = std::ranges::find(kModes, *named, &Mode::mode);
   Setting base{.attention = {.mode = mode->mode,
                              .summary = flags.summary,
                              .whole_blocks = flags.whole_blocks}};
@@ -101,8 +99,8 @@ absl::StatusOr<std::vector<Setting>> ParseSpec(
     base.attention.summary = parts[1];
   } else if (parts.size() != 2) {
     return absl::InvalidArgumentError(
-        absl::StrCat("write ", mode->name,
-                     mode->uses_summary ? "[:SUMMARY]" : "", ":VALUE,..."));
+        absl::StrCat("write ", parts[0], mode->uses_summary ? "[:SUMMARY]" : "",
+                     ":VALUE,..."));
   }
   std::vector<Setting> settings;
   for (const absl::string_view value : absl::StrSplit(parts.back(), ',')) {
@@ -123,9 +121,8 @@ kernels::AttentionSettings Setting::ForPrompt(int tokens) const {
 }
 
 std::string Setting::Rule() const {
-  const Mode& mode = ModeOf(*this);
-  return mode.uses_summary ? absl::StrCat(mode.name, ":", attention.summary)
-                           : std::string(mode.name);
+  return AttentionModeName(attention.mode) +
+         (ModeOf(*this).uses_summary ? ":" + attention.summary : "");
 }
 
 std::string Setting::Name() const {
@@ -152,7 +149,7 @@ absl::StatusOr<std::vector<Setting>> ParseSettings(
   const auto add = [&](const Setting& setting) {
     if (names.insert(setting.Name()).second) settings.push_back(setting);
   };
-  add({.attention = {.mode = kernels::AttentionMode::kDense}});
+  add({.attention = {.mode = AttentionMode::kDense}});
   for (const std::string& given : specs) {
     for (const std::string& spec : Expand(given)) {
       const auto parsed = ParseSpec(spec, extra);
@@ -171,8 +168,7 @@ absl::StatusOr<std::vector<Setting>> ParseSettings(
   return settings;
 }
 
-nlohmann::ordered_json ToJson(const Setting& setting) {
-  using Json = nlohmann::ordered_json;
+Json ToJson(const Setting& setting) {
   const Mode& mode = ModeOf(setting);
   const kernels::AttentionSettings& attention = setting.attention;
   const auto only_if = [](bool used, const Json& value) {
@@ -181,7 +177,7 @@ nlohmann::ordered_json ToJson(const Setting& setting) {
   const bool by_share = setting.block_share > 0;
   return {
       {"setting", setting.Name()},
-      {"mode", std::string(mode.name)},
+      {"mode", AttentionModeName(mode.mode)},
       {"summary", only_if(mode.uses_summary, attention.summary)},
       {"threshold",
        only_if(mode.knob == Knob::kThreshold, attention.threshold)},

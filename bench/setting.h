@@ -1,11 +1,11 @@
 #ifndef PSA_BENCH_SETTING_H_
 #define PSA_BENCH_SETTING_H_
 
-#include <nlohmann/json_fwd.hpp>
 #include <string>
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "base/text/json.h"
 #include "kernels/attention_settings.h"
 
 namespace psa::bench {
@@ -23,9 +23,7 @@ struct Setting {
   std::string Name() const;
   // The name without its value, such as "progressive:sketch".
   std::string Rule() const;
-  bool IsDense() const {
-    return attention.mode == kernels::AttentionMode::kDense;
-  }
+  bool IsDense() const { return attention.mode == AttentionMode::kDense; }
   // Whether this is how the product attends unless told otherwise.
   bool IsDefault() const { return Name() == Setting().Name(); }
 };
@@ -47,7 +45,7 @@ absl::StatusOr<std::vector<Setting>> ParseSettings(
 
 // The fields that name `setting` in a row of JSON. Those that its mode does not
 // use are null.
-nlohmann::ordered_json ToJson(const Setting& setting);
+Json ToJson(const Setting& setting);
 
 }  // namespace psa::bench
 

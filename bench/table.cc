@@ -6,7 +6,7 @@
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_format.h"
 #include "base/log.h"
-#include "bench/characters.h"
+#include "base/text/utf8.h"
 
 namespace psa::bench {
 

@@ -23,6 +23,7 @@ cc_library(
     hdrs = ["attention_settings.h"],
     deps = [
         ":summary",
+        "//base:attention_mode",
         "//third_party:absl",
     ],
 )

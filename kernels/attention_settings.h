@@ -4,21 +4,9 @@
 #include <string>
 
 #include "absl/status/status.h"
+#include "base/attention_mode.h"
 
 namespace psa::kernels {
-
-enum class AttentionMode {
-  kDense,
-  // The likeliest blocks first, until `threshold` is met.
-  kProgressive,
-  // The `top_k_blocks` likeliest blocks.
-  kTopK,
-  // For evaluation only: the first block and the newest, `top_k_blocks` in all.
-  kSinkWindow,
-  // For evaluation only, InfiniGen's rule: the tokens whose exact score lies
-  // within `score_gap` of the head's best.
-  kScoreGap,
-};
 
 // Which part of its KV cache a sequence reads in a decode step.
 struct AttentionSettings {

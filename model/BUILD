@@ -12,7 +12,7 @@ cc_library(
         ":errors",
         ":tokenizer",
         "//base:status_macros",
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
         "//model/jinja:interpreter",
         "//model/jinja:json_reader",
         "//model/jinja:parser",
@@ -78,19 +78,6 @@ fuzz_target(
         "//model/gguf:file",
         "//model/testing:promises",
         "//third_party:absl",
-    ],
-)
-
-cc_library(
-    name = "json",
-    srcs = ["json.cc"],
-    hdrs = ["json.h"],
-    visibility = ["//:model_users"],
-    deps = [
-        ":errors",
-        "//base/text:json_repair",
-        "//third_party:absl",
-        "//third_party:json",
     ],
 )
 

@@ -5,7 +5,7 @@
 #include <utility>
 
 #include "base/status_macros.h"
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 #include "model/errors.h"
 #include "model/jinja/interpreter.h"
 #include "model/jinja/json_reader.h"

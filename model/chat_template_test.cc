@@ -144,10 +144,10 @@ TEST_F(ChatTemplateTest, NamesBadInput) {
               FailsWith(kInvalid, "messages[1]: content is not valid UTF-8"));
   EXPECT_THAT(Encode("a", {.tools_json = "{}"}), FailsWith(kInvalid, "array"));
   EXPECT_THAT(Encode("a", {.tools_json = "["}),
-              FailsWith(kInvalid, "tools: not valid JSON"));
+              FailsWith(kInvalid, "tools: invalid JSON"));
   EXPECT_THAT(Encode("a", {.tools_json = std::string(100000, '[') +
                                          std::string(100000, ']')}),
-              FailsWith(kInvalid, "nested"));
+              FailsWith(kInvalid, "nesting levels"));
   EXPECT_THAT(
       Encode("a", {.variables_json = R"({"eos_token": "x"})"}),
       FailsWith(kInvalid, "cannot set the template variable eos_token"));

@@ -1,8 +1,10 @@
 #include "model/model.h"
 
+#include <malloc.h>
 #include <openssl/sha.h>
 
 #include <filesystem>
+#include <mutex>
 #include <system_error>
 #include <utility>
 
@@ -83,7 +85,33 @@ class MappedModel final : public Model {
     return absl::InternalError("the tensor is not one of this model's");
   }
 
-  std::string Fingerprint() const override {
+  const std::string& Fingerprint() const override {
+    std::call_once(fingerprinted_,
+                   [this] { fingerprint_ = ComputeFingerprint(); });
+    return fingerprint_;
+  }
+
+  void ReleasePages(const Tensor& tensor) const override {
+    Release(absl::string_view(reinterpret_cast<const char*>(tensor.data),
+                              tensor.bytes()));
+  }
+
+  absl::StatusOr<std::unique_ptr<Tokenizer>> LoadTokenizer() const override {
+    const absl::StatusOr<TokenizerSpec> spec = checkpoint_.read_tokenizer();
+    for (const absl::string_view metadata : checkpoint_.metadata) {
+      Release(metadata);
+    }
+    // A parsed tokenizer.json is many small pieces, which malloc would keep.
+    malloc_trim(0);
+    if (!spec.ok()) return spec.status();
+    absl::StatusOr<std::unique_ptr<Tokenizer>> tokenizer =
+        MakeBpeTokenizer(*spec);
+    if (!tokenizer.ok()) return Locate(path_, tokenizer.status());
+    return tokenizer;
+  }
+
+ private:
+  std::string ComputeFingerprint() const {
     // Disk caches are filed under the result, so it must never change.
     //
     // Training changes nearly every weight of a tensor that it touches, so a
@@ -105,24 +133,6 @@ class MappedModel final : public Model {
     return absl::BytesToHexString(Sha256(summary));
   }
 
-  void ReleasePages(const Tensor& tensor) const override {
-    Release(absl::string_view(reinterpret_cast<const char*>(tensor.data),
-                              tensor.bytes()));
-  }
-
-  absl::StatusOr<std::unique_ptr<Tokenizer>> LoadTokenizer() const override {
-    const absl::StatusOr<TokenizerSpec> spec = checkpoint_.read_tokenizer();
-    for (const absl::string_view metadata : checkpoint_.metadata) {
-      Release(metadata);
-    }
-    if (!spec.ok()) return spec.status();
-    absl::StatusOr<std::unique_ptr<Tokenizer>> tokenizer =
-        MakeBpeTokenizer(*spec);
-    if (!tokenizer.ok()) return Locate(path_, tokenizer.status());
-    return tokenizer;
-  }
-
- private:
   void Release(absl::string_view bytes) const {
     for (const auto& file : checkpoint_.files) file->ReleasePages(bytes);
   }
@@ -132,6 +142,8 @@ class MappedModel final : public Model {
   std::string chat_template_;
   ModelConfig config_;
   ModelWeights weights_;
+  mutable std::once_flag fingerprinted_;
+  mutable std::string fingerprint_;
 };
 
 }  // namespace

@@ -41,8 +41,8 @@ class Model {
                                std::byte* to) const = 0;
 
   // Tells models apart, in hexadecimal: a hash of the metadata and of samples
-  // of every tensor.
-  virtual std::string Fingerprint() const = 0;
+  // of every tensor. It is computed at the first call.
+  virtual const std::string& Fingerprint() const = 0;
 
   // Lets the system drop `tensor`'s pages from this process, once a back end
   // has made its own copy. The view stays valid.

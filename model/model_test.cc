@@ -243,10 +243,10 @@ TEST(FolderTest, NamesTheFileAtFault) {
   const std::string folder = WriteHuggingFaceFolder({});
   WriteTestFile(folder + "/generation_config.json", R"({"eos_token_id": "x"})");
   EXPECT_THAT(Load(folder),
-              FailsWith(kInvalid, "generation_config.json: \"eos_token_id\""));
+              FailsWith(kInvalid, "generation_config.json: `eos_token_id`"));
   WriteTestFile(folder + "/tokenizer.json", "{");
   EXPECT_THAT(Load(folder),
-              FailsWith(kInvalid, "tokenizer.json: not valid JSON"));
+              FailsWith(kInvalid, "tokenizer.json: invalid JSON"));
   const std::string weights = folder + "/model.safetensors";
   fs::resize_file(weights, fs::file_size(weights) - 1);
   EXPECT_THAT(Load(folder),

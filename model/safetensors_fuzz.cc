@@ -25,7 +25,7 @@ bool Fuzz(absl::string_view input) {
   const bool has_tensors = model::AddSafetensors(file, tensors).ok();
   model::RequireWithin(tensors, file);
 
-  const absl::StatusOr<model::JsonView> json = model::JsonView::Parse(settings);
+  const absl::StatusOr<JsonField> json = JsonField::Parse(settings);
   if (!json.ok()) return false;
   const auto description = model::DescribeFromConfig(*json);
   if (!description.ok() || !json->status().ok()) return false;

@@ -44,6 +44,7 @@ cc_library(
     hdrs = ["process_metrics.h"],
     deps = [
         ":metrics",
+        "//base:system",
         "//third_party:absl",
     ],
 )

@@ -10,6 +10,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_split.h"
+#include "base/system.h"
 
 namespace psa::monitoring {
 
@@ -19,10 +20,10 @@ void AddProcessMetrics(pid_t pid, const Labels& labels, Metrics& snapshot) {
   std::getline(std::ifstream(folder + "/stat"), stat);
   // proc(5) numbers the fields from 1. The second is the name, in parentheses,
   // which may hold anything.
-  constexpr size_t kName = 2, kUserTicks = 14, kSystemTicks = 15, kPages = 24;
+  constexpr size_t kName = 2, kUserTicks = 14, kSystemTicks = 15;
   const std::vector<std::string> fields =
       absl::StrSplit(stat.substr(stat.rfind(')') + 1), ' ');
-  if (fields.size() <= kPages - kName) return;
+  if (fields.size() <= kSystemTicks - kName) return;
   const auto field = [&fields](size_t number) {
     return std::strtod(fields[number - kName].c_str(), nullptr);
   };
@@ -33,7 +34,7 @@ void AddProcessMetrics(pid_t pid, const Labels& labels, Metrics& snapshot) {
   snapshot
       .GetGauge("psa_process_resident_bytes",
                 "Memory in RAM, shared pages included.", labels)
-      .Set(field(kPages) * sysconf(_SC_PAGESIZE));
+      .Set(ResidentBytes(pid));
 
   const Gauge descriptors =
       snapshot.GetGauge("psa_process_open_fds", "Open descriptors.", labels);

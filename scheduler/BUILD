@@ -1,7 +1,6 @@
 load("//base/build:cc.bzl", "cc_library")
 
 package(default_visibility = [
-    "//base:__subpackages__",
     "//cli:__subpackages__",
     "//scheduler/admin:__pkg__",
     "//scheduler/api:__pkg__",
@@ -13,17 +12,9 @@ package(default_visibility = [
 ])
 
 cc_library(
-    name = "attention_mode",
-    hdrs = ["attention_mode.h"],
-    deps = [
-        "//proto:decoding",
-        "//third_party:absl",
-    ],
-)
-
-cc_library(
     name = "limits",
     hdrs = ["limits.h"],
+    deps = ["//base/text:json_limits"],
 )
 
 cc_library(
@@ -53,10 +44,4 @@ cc_library(
         "//scheduler/http:routes",
         "//third_party:absl",
     ],
-)
-
-cc_library(
-    name = "thread_pool",
-    srcs = ["thread_pool.cc"],
-    hdrs = ["thread_pool.h"],
 )

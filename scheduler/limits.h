@@ -6,6 +6,8 @@
 #include <chrono>
 #include <cstddef>
 
+#include "base/text/json_limits.h"
+
 namespace psa::scheduler {
 
 // An HTTP body or a gRPC message.
@@ -26,11 +28,10 @@ inline constexpr std::chrono::seconds kClientTimeout{120};
 // clients give up on a silent one.
 inline constexpr std::chrono::seconds kKeepAlivePeriod{10};
 
-inline constexpr size_t kMaxJsonDepth = 64;
-inline constexpr int kMaxJsonMembers = 2048;
-inline constexpr int kMaxJsonKeys = 250'000;
-inline constexpr int kMaxJsonValues = 2'000'000;
-
+inline constexpr JsonLimits kJsonLimits = {.keys_in_object = 2048,
+                                           .keys = 250'000,
+                                           .values = 2'000'000,
+                                           .allow_nan = false};
 inline constexpr int kMaxMessages = 8192;
 inline constexpr int kMaxStopStrings = 64;
 inline constexpr size_t kMaxStopBytes = 1024;

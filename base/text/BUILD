@@ -3,6 +3,12 @@ load("//base/build:cc.bzl", "cc_library", "cc_test")
 package(default_visibility = ["//visibility:public"])
 
 cc_library(
+    name = "choices",
+    hdrs = ["choices.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
     name = "field_error",
     hdrs = ["field_error.h"],
     deps = ["//third_party:absl"],
@@ -20,11 +26,8 @@ cc_library(
     srcs = ["json.cc"],
     hdrs = ["json.h"],
     deps = [
-        ":file_kind",
-        ":json_repair",
+        ":json_limits",
         ":utf8",
-        ":utf8_codec",
-        "//scheduler:limits",
         "//third_party:absl",
         "//third_party:json",
     ],
@@ -38,25 +41,23 @@ cc_library(
         ":field_error",
         ":json",
         ":utf8",
+        "//base:status_macros",
         "//third_party:absl",
-        "//third_party:json",
     ],
 )
 
 cc_library(
-    name = "json_repair",
-    srcs = ["json_repair.cc"],
-    hdrs = ["json_repair.h"],
-    deps = ["//third_party:absl"],
+    name = "json_limits",
+    hdrs = ["json_limits.h"],
 )
 
 cc_test(
-    name = "json_repair_test",
-    size = "small",
-    srcs = ["json_repair_test.cc"],
+    name = "json_test",
+    srcs = ["json_test.cc"],
     deps = [
-        ":json_repair",
-        "//third_party:gtest",
+        ":json",
+        ":json_field",
+        "//base:testing",
     ],
 )
 
@@ -89,7 +90,7 @@ cc_library(
     hdrs = ["text_file.h"],
     deps = [
         ":file_kind",
-        ":utf8_codec",
+        ":utf8",
         "//base:file_descriptor",
         "//base:status_macros",
         "//third_party:absl",
@@ -112,12 +113,6 @@ cc_library(
     name = "utf8",
     srcs = ["utf8.cc"],
     hdrs = ["utf8.h"],
-    deps = ["//third_party:absl"],
-)
-
-cc_library(
-    name = "utf8_codec",
-    hdrs = ["utf8_codec.h"],
     deps = [
         "//third_party:absl",
         "//third_party:utf8proc",

@@ -1,112 +1,122 @@
 #include "base/text/json_field.h"
 
 #include <cmath>
-#include <limits>
-#include <utility>
 
 #include "absl/strings/str_cat.h"
+#include "absl/strings/strip.h"
+#include "base/status_macros.h"
 #include "base/text/field_error.h"
 #include "base/text/utf8.h"
-#include "nlohmann/json.hpp"
 
 namespace psa {
+namespace {
 
-JsonField::JsonField(const Json& root, absl::Status& error)
-    : JsonField(&root, "", &error) {
-  if (!root.is_object()) {
-    error.Update(absl::InvalidArgumentError("the body must be a JSON object"));
-  }
-}
-
-JsonField::JsonField(const Json* value, std::string path, absl::Status* error)
-    : value_(value != nullptr && !value->is_null() ? value : nullptr),
-      path_(std::move(path)),
-      error_(error) {}
-
-bool JsonField::Has(bool is_right, absl::string_view kind) const {
-  if (value_ != nullptr && !is_right) Reject(absl::StrCat("must be ", kind));
-  return is_right;
-}
-
-JsonField JsonField::operator[](const std::string& key) const {
-  const Json* member = nullptr;
-  if (Has(value_ && value_->is_object(), "an object")) {
-    const auto found = value_->find(key);
-    if (found != value_->end()) member = &*found;
-  }
-  return {member, absl::StrCat(path_, path_.empty() ? "" : ".", Excerpt(key)),
-          error_};
-}
-
-std::optional<bool> JsonField::Bool() const {
-  if (!Has(value_ && value_->is_boolean(), "true or false")) return {};
-  return value_->get<bool>();
-}
-
-std::optional<double> JsonField::Number() const {
-  if (!Has(value_ && value_->is_number(), "a number")) return {};
-  return value_->get<double>();
-}
-
-std::optional<int64_t> JsonField::Integer(int64_t least, int64_t most) const {
-  if (value_ == nullptr) return {};
-  const double number = value_->is_number() ? value_->get<double>() : NAN;
-  if (number == std::floor(number) && number >= static_cast<double>(least) &&
-      number <= static_cast<double>(most)) {
-    return value_->get<int64_t>();
-  }
-  Reject(absl::StrCat("must be an integer in [", least, ", ", most, "]"));
-  return {};
-}
-
-std::optional<std::string> JsonField::String() const {
-  if (!Has(value_ && value_->is_string(), "a string")) return {};
-  return value_->get<std::string>();
-}
-
-std::vector<JsonField> JsonField::Elements(int most) const {
-  std::vector<JsonField> elements;
-  if (!Has(value_ && value_->is_array(), "an array")) return elements;
-  if (std::cmp_greater(value_->size(), most)) {
-    Reject(absl::StrCat("has more than ", most, " entries"));
-    return elements;
-  }
-  for (const Json& element : *value_) {
-    elements.push_back(
-        {&element, absl::StrCat(path_, "[", elements.size(), "]"), error_});
-    elements.back().Require();
-  }
-  return elements;
-}
-
-std::vector<std::string> JsonField::Keys() const {
-  std::vector<std::string> keys;
-  if (!Has(value_ && value_->is_object(), "an object")) return keys;
-  for (const auto& member : value_->items()) keys.push_back(member.key());
-  return keys;
-}
-
-std::vector<int32_t> JsonField::TokenIds() const {
-  constexpr absl::string_view kKind = "an array of token ids";
-  std::vector<int32_t> ids;
-  if (!Has(value_ && value_->is_array(), kKind)) return ids;
-  for (const Json& id : *value_) {
-    if (!Has(id.is_number_unsigned() &&
-                 id.get<uint64_t>() <= std::numeric_limits<int32_t>::max(),
-             kKind)) {
-      break;
+// Only an error needs a path, so it is searched for and not carried along.
+std::optional<std::string> PathTo(const Json& target, const Json& from) {
+  if (&from == &target) return "";
+  if (!from.is_structured()) return std::nullopt;
+  for (const auto& child : from.items()) {
+    if (const auto rest = PathTo(target, child.value())) {
+      return from.is_array() ? absl::StrCat("[", child.key(), "]", *rest)
+                             : absl::StrCat(".", Excerpt(child.key()), *rest);
     }
-    ids.push_back(id.get<int32_t>());
   }
-  return ids;
+  return std::nullopt;
+}
+
+}  // namespace
+
+absl::StatusOr<JsonField> JsonField::Parse(absl::string_view text,
+                                           const JsonLimits& limits) {
+  JsonField root;
+  root.document_ = std::make_shared<Document>();
+  PSA_ASSIGN_OR_RETURN(root.document_->root, ParseJson(text, limits));
+  root.nearest_ = &root.document_->root;
+  return root;
+}
+
+const Json& JsonField::operator*() const {
+  static const Json* const null = new Json;
+  return missing_.empty() ? *nearest_ : *null;
+}
+
+JsonField JsonField::operator[](absl::string_view key) const {
+  if (IsObject()) {
+    const auto& members = nearest_->get_ref<const Json::object_t&>();
+    for (size_t i = 0; i < members.size(); ++i) {
+      if (members.begin()[i].first == key) return Child(i);
+    }
+  }
+  JsonField absent = *this;
+  absl::StrAppend(&absent.missing_, ".", key);
+  return absent;
+}
+
+JsonField JsonField::Child(size_t index) const {
+  JsonField child = *this;
+  if (nearest_->is_array()) {
+    child.nearest_ = &(*nearest_)[index];
+    child.Require();
+  } else {
+    const auto& member =
+        nearest_->get_ref<const Json::object_t&>().begin()[index];
+    child.key_ = member.first;
+    child.nearest_ = &member.second;
+  }
+  return child;
+}
+
+size_t JsonField::CountItems(size_t most) const {
+  if (!Is((*this)->is_array(), "an array")) return 0;
+  if (nearest_->size() <= most) return nearest_->size();
+  Reject(absl::StrCat("has more than ", most, " entries"));
+  return 0;
+}
+
+bool JsonField::Is(bool matches, absl::string_view kind, bool required) const {
+  if (required) Require();
+  if (!matches && *this) Reject(absl::StrCat("must be ", kind));
+  return matches;
+}
+
+bool JsonField::Bool(std::optional<bool> fallback) const {
+  return Is((*this)->is_boolean(), "true or false", !fallback)
+             ? nearest_->get<bool>()
+             : fallback.value_or(false);
+}
+
+double JsonField::Number(std::optional<double> fallback) const {
+  return Is((*this)->is_number(), "a number", !fallback)
+             ? nearest_->get<double>()
+             : fallback.value_or(0);
+}
+
+absl::string_view JsonField::String(
+    std::optional<absl::string_view> fallback) const {
+  if (!Is((*this)->is_string(), "a string", !fallback))
+    return fallback.value_or("");
+  return nearest_->get_ref<const std::string&>();
+}
+
+int64_t JsonField::Integer(std::optional<int64_t> fallback, int64_t least,
+                           int64_t most) const {
+  const double number = (*this)->is_number() ? nearest_->get<double>() : NAN;
+  if (number == std::floor(number) && number >= least && number <= most)
+    return nearest_->get<int64_t>();
+  Is(false, absl::StrCat("an integer in [", least, ", ", most, "]"), !fallback);
+  return fallback.value_or(0);
 }
 
 void JsonField::Require() const {
-  if (value_ == nullptr) Reject("is required");
+  if (!*this) Reject("is required");
 }
 
 void JsonField::Reject(absl::string_view problem) const {
-  if (error_->ok()) *error_ = FieldError(path_, problem);
+  if (!document_->status.ok()) return;
+  const std::string path = *PathTo(*nearest_, document_->root) + missing_;
+  Fail(path.empty()
+           ? absl::InvalidArgumentError(absl::StrCat("the document ", problem))
+           : FieldError(absl::StripPrefix(path, "."), problem));
 }
 
 }  // namespace psa

@@ -20,7 +20,7 @@
 #include "base/file_descriptor.h"
 #include "base/status_macros.h"
 #include "base/text/file_kind.h"
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 
 namespace psa {
 namespace {

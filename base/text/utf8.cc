@@ -1,43 +1,47 @@
 #include "base/text/utf8.h"
 
-#include <cstdint>
+#include <algorithm>
+#include <utility>
 
 namespace psa {
 namespace {
 
 constexpr char kReplacement[] = "\uFFFD";
 
-// The bytes in a character that begins with `lead`; 0 if none does.
-size_t CharacterLength(uint8_t lead) {
-  if (lead < 0x80) return 1;
-  if (lead < 0xC2) return 0;
-  if (lead < 0xE0) return 2;
-  if (lead < 0xF0) return 3;
-  return lead < 0xF5 ? 4 : 0;
-}
+bool BeginsCharacter(char byte) { return (byte & 0xC0) != 0x80; }
 
-// The second byte's range rules out overlong forms, surrogates and code points
-// past U+10FFFF.
-bool Continues(const std::string& partial, uint8_t byte) {
-  const uint8_t lead = partial.size() == 1 ? partial[0] : 0;
-  const uint8_t least = lead == 0xE0 ? 0xA0 : lead == 0xF0 ? 0x90 : 0x80;
-  const uint8_t most = lead == 0xED ? 0x9F : lead == 0xF4 ? 0x8F : 0xBF;
-  return least <= byte && byte <= most;
+// Whether further bytes could make a character of `bytes`. Some lead bytes take
+// only low continuation bytes, and some only high ones.
+bool IsIncomplete(const std::string& bytes) {
+  return std::ranges::any_of(std::array{'\x80', '\xBF'}, [&](char filler) {
+    const std::string filled = bytes + std::string(3, filler);
+    absl::string_view rest = filled;
+    return ConsumeCodePoint(rest) >= 0 && rest.size() < 3;
+  });
 }
 
 }  // namespace
 
+size_t CountCharacters(absl::string_view text) {
+  return std::ranges::count_if(text, BeginsCharacter);
+}
+
+size_t CharacterStart(absl::string_view text, size_t offset) {
+  if (offset >= text.size()) return text.size();
+  while (offset > 0 && !BeginsCharacter(text[offset])) --offset;
+  return offset;
+}
+
 std::string Utf8Assembler::Add(absl::string_view bytes) {
   std::string text;
   for (const char byte : bytes) {
-    if (!partial_.empty() && !Continues(partial_, byte)) text += Finish();
+    const std::string longer = partial_ + byte;
+    if (ValidUtf8Length(longer) == 0 && !IsIncomplete(longer)) text += Finish();
     partial_ += byte;
-    const size_t length = CharacterLength(partial_[0]);
-    if (length == 0) {
+    if (ValidUtf8Length(partial_) > 0) {
+      text += std::exchange(partial_, "");
+    } else if (!IsIncomplete(partial_)) {
       text += Finish();
-    } else if (partial_.size() == length) {
-      text += partial_;
-      partial_.clear();
     }
   }
   return text;

@@ -28,7 +28,7 @@ cc_library(
     hdrs = ["attention_output.h"],
     deps = [
         ":attention",
-        "//bench:json_text",
+        "//base/text:json",
         "//bench:table",
         "//third_party:absl",
     ],

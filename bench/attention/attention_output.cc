@@ -1,7 +1,7 @@
 #include "bench/attention/attention_output.h"
 
 #include "absl/strings/str_cat.h"
-#include "bench/json_text.h"
+#include "base/text/json.h"
 #include "bench/table.h"
 
 namespace psa::bench {
@@ -28,11 +28,11 @@ std::string ToText(const AttentionReport& report) {
 }
 
 std::string ToJsonText(const AttentionReport& report) {
-  nlohmann::ordered_json json = {{"device", report.device},
-                                 {"kv_heads", report.options.kv_heads},
-                                 {"group", report.options.group},
-                                 {"head_size", report.options.head_size},
-                                 {"threshold", report.options.threshold}};
+  Json json = {{"device", report.device},
+               {"kv_heads", report.options.kv_heads},
+               {"group", report.options.group},
+               {"head_size", report.options.head_size},
+               {"threshold", report.options.threshold}};
   for (const AttentionRow& row : report.rows) {
     json["rows"].push_back({{"context", row.context},
                             {"dense_ms", row.dense_ms},
@@ -42,7 +42,7 @@ std::string ToJsonText(const AttentionReport& report) {
                             {"cache_bytes", row.cache_bytes},
                             {"scratch_bytes", row.scratch_bytes}});
   }
-  return JsonText(json);
+  return PrettyJson(json);
 }
 
 }  // namespace psa::bench

@@ -19,7 +19,7 @@ cc_library(
     deps = [
         ":accuracy",
         "//base:log",
-        "//bench:json_text",
+        "//base/text:json",
         "//bench:table",
         "//third_party:absl",
     ],
@@ -94,7 +94,7 @@ cc_library(
     srcs = ["scores.cc"],
     hdrs = ["scores.h"],
     deps = [
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
         "//bench:task",
         "//third_party:absl",
         "//third_party:utf8proc",
@@ -108,8 +108,8 @@ cc_test(
     data = ["testdata/scores.jsonl"],
     deps = [
         ":scores",
+        "//base/text:json",
         "//third_party:gtest",
-        "//third_party:json",
     ],
 )
 
@@ -130,7 +130,7 @@ cc_library(
     hdrs = ["encoded_case.h"],
     deps = [
         "//base:status_macros",
-        "//bench:characters",
+        "//base/text:utf8",
         "//bench:dataset",
         "//model:chat_template",
         "//model:tokenizer",

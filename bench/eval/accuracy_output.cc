@@ -3,12 +3,10 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_format.h"
 #include "base/log.h"
-#include "bench/json_text.h"
+#include "base/text/json.h"
 
 namespace psa::bench {
 namespace {
-
-using Json = nlohmann::ordered_json;
 
 std::string Label(const Accuracy& row) {
   return row.setting.Name() + (row.setting.IsDefault() ? " *" : "");
@@ -185,7 +183,7 @@ std::string ToJsonText(const Evaluation& evaluation) {
       rows.push_back(RowJson(evaluation, dataset, row));
     }
   }
-  return JsonText(rows);
+  return PrettyJson(rows);
 }
 
 }  // namespace psa::bench

@@ -25,10 +25,10 @@ Accuracy Row(const kernels::AttentionSettings& attention, double bytes,
 
 DatasetAccuracy Example() {
   const auto top = [](int blocks) {
-    return kernels::AttentionSettings{.mode = kernels::AttentionMode::kTopK,
+    return kernels::AttentionSettings{.mode = AttentionMode::kTopK,
                                       .top_k_blocks = blocks};
   };
-  return {.rows = {Row({.mode = kernels::AttentionMode::kDense}, 1, 0, 1, 0.5),
+  return {.rows = {Row({.mode = AttentionMode::kDense}, 1, 0, 1, 0.5),
                    Row({}, 0.3, 0.01, 0.9, 0.4),
                    Row(top(80), 0.8, 0.001, 0.99, 0.5),
                    Row(top(20), 0.2, 0.5, 0.7, 0.3),

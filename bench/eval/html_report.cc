@@ -102,10 +102,9 @@ std::vector<const Accuracy*> RowsToShowByLayer(const DatasetAccuracy& dataset) {
   std::vector<const Accuracy*> progressive, others;
   for (const Accuracy& row : dataset.rows) {
     if (row.setting.IsDense()) continue;
-    auto& group =
-        row.setting.attention.mode == kernels::AttentionMode::kProgressive
-            ? progressive
-            : others;
+    auto& group = row.setting.attention.mode == AttentionMode::kProgressive
+                      ? progressive
+                      : others;
     if (row.setting.IsDefault()) {
       group.insert(group.begin(), &row);
     } else if (group.size() < kMostCurves) {

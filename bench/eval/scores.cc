@@ -9,7 +9,7 @@
 #include "absl/strings/ascii.h"
 #include "absl/strings/match.h"
 #include "absl/strings/str_split.h"
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 
 namespace psa::bench {
 namespace {

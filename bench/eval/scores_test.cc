@@ -1,8 +1,8 @@
 #include "bench/eval/scores.h"
 
 #include <fstream>
-#include <nlohmann/json.hpp>
 
+#include "base/text/json.h"
 #include "gtest/gtest.h"
 
 namespace psa::bench {
@@ -14,7 +14,7 @@ void ExpectAgreement(const char* reference,
   std::ifstream file("bench/eval/testdata/scores.jsonl");
   int compared = 0;
   for (std::string line; std::getline(file, line);) {
-    const auto pair = nlohmann::json::parse(line);
+    const auto pair = Json::parse(line);
     if (!pair.contains(reference)) continue;
     // The `rouge` package adds 1e-8 to a denominator.
     EXPECT_NEAR(score(pair["prediction"].get<std::string>(),

@@ -38,7 +38,7 @@ cc_library(
     deps = [
         ":load",
         "//base:log",
-        "//bench:json_text",
+        "//base/text:json",
         "//bench:table",
         "//third_party:absl",
     ],
@@ -97,7 +97,7 @@ cc_library(
     hdrs = ["workload.h"],
     deps = [
         "//base:status_macros",
-        "//bench:characters",
+        "//base/text:utf8",
         "//bench:dataset",
         "//client",
         "//third_party:absl",

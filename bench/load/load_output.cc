@@ -3,13 +3,11 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_format.h"
 #include "base/log.h"
-#include "bench/json_text.h"
+#include "base/text/json.h"
 #include "bench/table.h"
 
 namespace psa::bench {
 namespace {
-
-using Json = nlohmann::ordered_json;
 
 const char* Prompts(const LoadReport& report) {
   return report.repeated ? "repeated" : "cold";
@@ -100,7 +98,7 @@ std::string ToJsonText(const LoadReport& report) {
   for (const LoadRun& run : report.runs) {
     json["runs"].push_back(RunJson(run, report.reference_step_ms));
   }
-  return JsonText(json);
+  return PrettyJson(json);
 }
 
 }  // namespace psa::bench

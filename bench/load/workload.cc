@@ -6,7 +6,7 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_format.h"
 #include "base/status_macros.h"
-#include "bench/characters.h"
+#include "base/text/utf8.h"
 
 namespace psa::bench {
 

@@ -6,16 +6,17 @@
 #include <chrono>
 #include <cmath>
 #include <filesystem>
-#include <fstream>
 #include <memory>
 
 #include "absl/cleanup/cleanup.h"
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
+#include "base/system.h"
 #include "bench/prefill.h"
 #include "bench/speed/stream_texts.h"
 #include "kvstore/client/local_link.h"
 #include "kvstore/daemon/cache_folder.h"
+#include "worker/cache/eviction.h"
 #include "worker/engine/engine.h"
 
 namespace psa::bench {
@@ -26,13 +27,6 @@ using Texts = std::vector<std::vector<int32_t>>;
 
 // Long enough for a policy to learn which blocks are read.
 constexpr int kWarmUpSteps = 24;
-
-int64_t ResidentBytes() {
-  int64_t size = 0;
-  int64_t pages = 0;
-  std::ifstream("/proc/self/statm") >> size >> pages;
-  return pages * getpagesize();
-}
 
 struct Variant {
   std::string name;
@@ -48,12 +42,12 @@ std::vector<Variant> VariantsOf(const worker::EngineOptions& base) {
   add("not pipelined").cache.pipelined = false;
   add("per layer").cache.per_layer = true;
   add("threads for io_uring").cache.io_uring = false;
-  for (const char* eviction : {"frequency", "lru", "fifo"}) {
+  for (const std::string& eviction : worker::EvictionPolicyNames()) {
     if (eviction != base.cache.eviction)
       add(eviction).cache.eviction = eviction;
   }
   add("lru, per layer").cache = {.eviction = "lru", .per_layer = true};
-  add("dense").attention.mode = kernels::AttentionMode::kDense;
+  add("dense").attention.mode = AttentionMode::kDense;
   return variants;
 }
 
@@ -105,7 +99,7 @@ class Trial {
                                steps,
         .stalled_share =
             (after.stalled_seconds() - before.stalled_seconds()) / took.count(),
-        .resident_bytes = ResidentBytes()};
+        .resident_bytes = ResidentBytes(getpid())};
   }
 
   const worker::Engine& engine() const { return *engine_; }

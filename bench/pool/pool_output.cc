@@ -3,7 +3,7 @@
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
 #include "base/system.h"
-#include "bench/json_text.h"
+#include "base/text/json.h"
 #include "bench/table.h"
 
 namespace psa::bench {
@@ -26,13 +26,13 @@ std::string ToText(const PoolReport& report) {
 }
 
 std::string ToJsonText(const PoolReport& report) {
-  nlohmann::ordered_json json = {{"model", report.model},
-                                 {"device", report.device},
-                                 {"kv_type", report.kv_type},
-                                 {"depth", report.depth},
-                                 {"streams", report.streams},
-                                 {"kv_bytes", report.kv_bytes},
-                                 {"weight_bytes", report.weight_bytes}};
+  Json json = {{"model", report.model},
+               {"device", report.device},
+               {"kv_type", report.kv_type},
+               {"depth", report.depth},
+               {"streams", report.streams},
+               {"kv_bytes", report.kv_bytes},
+               {"weight_bytes", report.weight_bytes}};
   for (const PoolRow& row : report.rows) {
     json["rows"].push_back({{"variant", row.variant},
                             {"pool_share", row.share},
@@ -44,7 +44,7 @@ std::string ToJsonText(const PoolReport& report) {
                             {"stalled_share", row.stalled_share},
                             {"resident_bytes", row.resident_bytes}});
   }
-  return JsonText(json);
+  return PrettyJson(json);
 }
 
 }  // namespace psa::bench

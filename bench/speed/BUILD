@@ -35,7 +35,7 @@ cc_library(
     deps = [
         ":speed",
         "//base:log",
-        "//bench:json_text",
+        "//base/text:json",
         "//bench:table",
         "//third_party:absl",
     ],

@@ -4,7 +4,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
-#include "bench/json_text.h"
+#include "base/text/json.h"
 #include "bench/table.h"
 
 namespace psa::bench {
@@ -35,7 +35,6 @@ std::string ToText(const SpeedReport& report) {
 }
 
 std::string ToJsonText(const SpeedReport& report) {
-  using Json = nlohmann::ordered_json;
   Json json = {{"model", report.model},
                {"device", report.device},
                {"kv_type", report.kv_type},
@@ -59,7 +58,7 @@ std::string ToJsonText(const SpeedReport& report) {
              {"bytes_per_step", row.bytes_per_step},
              {"bandwidth_share", row.bandwidth_share}});
   }
-  return JsonText(json);
+  return PrettyJson(json);
 }
 
 }  // namespace psa::bench

@@ -12,7 +12,7 @@ cc_library(
     deps = [
         "//base:log",
         "//base:status_macros",
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
         "//cli/flags:command",
         "//cli/flags:flag_bounds",
         "//cli/flags:tls_flags",
@@ -66,7 +66,7 @@ cc_library(
     deps = [
         "//base:status_macros",
         "//base:system",
-        "//bench:json_text",
+        "//base/text:json",
         "//kernels:gpu_driver",
         "//kernels/cpu:cpu_backend",
         "//third_party:absl",

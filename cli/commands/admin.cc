@@ -12,7 +12,7 @@
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
 #include "base/status_macros.h"
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 #include "cli/flags/flag_bounds.h"
 #include "cli/flags/tls_flags.h"
 #include "cli/output/admin_output.h"

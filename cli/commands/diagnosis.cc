@@ -12,13 +12,11 @@
 #include "absl/strings/str_split.h"
 #include "base/status_macros.h"
 #include "base/system.h"
-#include "bench/json_text.h"
+#include "base/text/json.h"
 #include "kernels/cpu/cpu_backend.h"
 
 namespace psa::cli {
 namespace {
-
-using Json = nlohmann::ordered_json;
 
 // The first processor's, or empty.
 std::string CpuInfo(absl::string_view key) {
@@ -165,7 +163,7 @@ std::string ToJson(const Diagnosis& diagnosis) {
   };
   Json gpus = Json::array();
   for (const GpuDiagnosis& gpu : diagnosis.gpus) gpus.push_back(JsonOf(gpu));
-  return bench::JsonText(
+  return PrettyJson(
       {{"cpu",
         {{"name", diagnosis.processor},
          {"features", diagnosis.features},

@@ -24,9 +24,11 @@ cc_library(
     deps = [
         ":command",
         "//base:status_macros",
+        "//base/text:choices",
         "//kernels:summary",
         "//model",
         "//third_party:absl",
+        "//worker/cache:eviction",
         "//worker/engine:engine_options",
     ],
 )
@@ -44,11 +46,11 @@ cc_library(
     deps = [
         ":command",
         ":tls_flags",
+        "//base:attention_mode",
         "//base:status_macros",
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
         "//cli:local_server",
         "//client",
-        "//scheduler:attention_mode",
         "//third_party:absl",
     ],
 )
@@ -71,8 +73,8 @@ cc_library(
     hdrs = ["request_attention_flags.h"],
     deps = [
         ":command",
+        "//base:attention_mode",
         "//proto:decoding",
-        "//scheduler:attention_mode",
         "//third_party:absl",
     ],
 )
@@ -102,6 +104,7 @@ cc_library(
         "//cli/commands:kvstore",
         "//cli/commands:worker",
         "//kernels/cuda:loader",
+        "//kvstore/daemon:store_options",
         "//model",
         "//supervisor",
         "//third_party:absl",

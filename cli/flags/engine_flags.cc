@@ -3,7 +3,9 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_join.h"
 #include "base/status_macros.h"
+#include "base/text/choices.h"
 #include "kernels/summary.h"
+#include "worker/cache/eviction.h"
 
 namespace psa::cli {
 
@@ -25,9 +27,10 @@ void EngineFlags::AddTo(Command& command) {
   command.AddFlag("max-sequences", &options_.max_sequences,
                   "The most requests that run at once");
   command.AddFlag("eviction", &options_.cache.eviction,
-                  "Which blocks a full pool gives up: frequency, lru or fifo");
+                  "Which blocks a full pool gives up: " +
+                      JoinChoices(worker::EvictionPolicyNames()));
   command.AddFlag("attention", &attention_,
-                  "What decode reads: progressive, dense or topk");
+                  "What decode reads: " + AttentionModeChoices());
   command.AddFlag(
       "threshold", &options_.attention.threshold,
       "The share of attention weight that progressive covers, in (0, 1]");
@@ -42,15 +45,13 @@ void EngineFlags::AddTo(Command& command) {
 
 absl::StatusOr<worker::EngineOptions> EngineFlags::Options() const {
   worker::EngineOptions options = options_;
-  if (attention_ == "dense") {
-    options.attention.mode = kernels::AttentionMode::kDense;
-  } else if (attention_ == "topk") {
-    options.attention.mode = kernels::AttentionMode::kTopK;
-  } else if (attention_ != "progressive") {
+  const auto mode = ParseAttentionMode(attention_);
+  if (!mode) {
     return absl::InvalidArgumentError(
-        absl::StrCat("--attention must be progressive, dense or topk, not \"",
+        absl::StrCat("--attention must be ", AttentionModeChoices(), ", not \"",
                      attention_, "\""));
   }
+  options.attention.mode = *mode;
   PSA_RETURN_IF_ERROR(Validate(options));
   return options;
 }

@@ -24,7 +24,7 @@ class EngineFlags {
 
  private:
   std::string model_;
-  std::string attention_ = "progressive";
+  std::string attention_ = AttentionModeName(AttentionMode::kProgressive);
   worker::EngineOptions options_;
 };
 

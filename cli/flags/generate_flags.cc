@@ -3,10 +3,10 @@
 #include "absl/strings/match.h"
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_cat.h"
+#include "base/attention_mode.h"
 #include "base/status_macros.h"
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 #include "cli/flags/tls_flags.h"
-#include "scheduler/attention_mode.h"
 
 namespace psa::cli {
 
@@ -69,12 +69,12 @@ absl::Status GenerateFlags::ReadAttention(
     v1::AttentionOptions& attention) const {
   Environment given = command_->GivenFlags();
   if (command_->Given("attention")) {
-    const auto mode = scheduler::AttentionModeNamed(given["PSA_ATTENTION"]);
+    const auto mode = ParseAttentionMode(given["PSA_ATTENTION"]);
     if (!mode) {
       return absl::InvalidArgumentError(
-          absl::StrCat("--attention must be ", scheduler::kAttentionModeNames));
+          absl::StrCat("--attention must be ", AttentionModeChoices()));
     }
-    attention.set_mode(*mode);
+    attention.set_mode(static_cast<v1::AttentionMode>(*mode));
   }
   if (command_->Given("threshold")) {
     double threshold = 0;

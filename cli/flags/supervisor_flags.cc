@@ -11,12 +11,11 @@
 #include "cli/commands/worker.h"
 #include "cli/flags/flag_bounds.h"
 #include "kernels/cuda/loader.h"
+#include "kvstore/daemon/store_options.h"
 #include "model/model.h"
 
 namespace psa::cli {
 namespace {
-
-constexpr int kMaxWorkers = 64;
 
 // If there is no GPU, it is for the worker to say why.
 int DefaultWorkers(const Environment& settings) {
@@ -43,8 +42,8 @@ absl::StatusOr<supervisor::SupervisorOptions> OptionsForChildren(
   Environment settings = command.GivenFlags();
   if (settings["PSA_MODEL"].empty())
     return absl::InvalidArgumentError("--model is required");
-  PSA_RETURN_IF_ERROR(
-      CheckBounds({{"workers", static_cast<double>(workers), 0, kMaxWorkers}}));
+  PSA_RETURN_IF_ERROR(CheckBounds(
+      {{"workers", static_cast<double>(workers), 0, kvstore::kMaxPools}}));
   PSA_ASSIGN_OR_RETURN(const supervisor::Timeouts timeouts,
                        supervisor::Timeouts::From(settings));
   PSA_ASSIGN_OR_RETURN(auto model, model::Model::Open(settings["PSA_MODEL"]));

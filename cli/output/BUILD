@@ -12,7 +12,7 @@ cc_library(
     deps = [
         "//base:log",
         "//base:system",
-        "//bench:json_text",
+        "//base/text:json",
         "//bench:table",
         "//proto:admin",
         "//third_party:absl",
@@ -62,7 +62,7 @@ cc_library(
         ":console",
         "//base:status_macros",
         "//base/text:text_file",
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
         "//third_party:absl",
         "//third_party:edit",
     ],

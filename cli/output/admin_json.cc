@@ -1,14 +1,13 @@
 #include <initializer_list>
 
 #include "absl/strings/str_format.h"
-#include "bench/json_text.h"
+#include "base/text/json.h"
 #include "cli/output/admin_output.h"
 #include "google/protobuf/reflection.h"
 
 namespace psa::cli {
 namespace {
 
-using Json = nlohmann::ordered_json;
 using Field = google::protobuf::FieldDescriptor;
 using google::protobuf::Message;
 
@@ -63,7 +62,7 @@ std::string Pick(const CacheReports& reports,
     for (const char* field : fields) row[field] = whole.at(field);
     list.push_back(std::move(row));
   }
-  return bench::JsonText(list);
+  return PrettyJson(list);
 }
 
 class JsonOutput final : public AdminOutput {
@@ -76,7 +75,7 @@ class JsonOutput final : public AdminOutput {
       worker["layers"] =
           report == layers.end() ? Json() : ToJson(report->second)["layers"];
     }
-    return bench::JsonText(stats);
+    return PrettyJson(stats);
   }
 
   std::string Top(const TopFrame& frame) const override {
@@ -86,25 +85,25 @@ class JsonOutput final : public AdminOutput {
     top["generated_tokens_per_second"] =
         frame.PerSecond(&v1::RequestTotals::generated_tokens);
     top["requests"] = ToJson(frame.requests)["requests"];
-    return bench::JsonText(top);
+    return PrettyJson(top);
   }
 
   std::string Workers(const v1::GetStatusResponse& status) const override {
-    return bench::JsonText(ToJson(status)["workers"]);
+    return PrettyJson(ToJson(status)["workers"]);
   }
 
   std::string Requests(const v1::ListRequestsResponse& list) const override {
-    return bench::JsonText(ToJson(list)["requests"]);
+    return PrettyJson(ToJson(list)["requests"]);
   }
 
   std::string Cancelled(
       const v1::CancelRequestResponse& response) const override {
-    return bench::JsonText(ToJson(response));
+    return PrettyJson(ToJson(response));
   }
 
   std::string Drained(const v1::DrainRequest&,
                       const v1::DrainResponse& response) const override {
-    return bench::JsonText(ToJson(response));
+    return PrettyJson(ToJson(response));
   }
 
   std::string Prompts(const CacheReports& reports) const override {

@@ -15,7 +15,7 @@
 #include "absl/strings/ascii.h"
 #include "base/status_macros.h"
 #include "base/text/text_file.h"
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 #include "cli/output/console.h"
 
 namespace psa::cli {

@@ -32,9 +32,9 @@ absl::Status NotHeld(RecordId record) {
 
 absl::StatusOr<std::unique_ptr<Store>> Store::Open(
     const StoreOptions& options) {
-  if (options.pools < 1 || options.pools > kMostPools) {
+  if (options.pools < 1 || options.pools > kMaxPools) {
     return absl::InvalidArgumentError(
-        absl::StrCat("--workers must lie between 1 and ", kMostPools,
+        absl::StrCat("--workers must lie between 1 and ", kMaxPools,
                      ", but is ", options.pools));
   }
   // A file that passes `ulimit -f` is then a full disk, and not a death.

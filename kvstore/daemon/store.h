@@ -20,8 +20,6 @@ namespace psa::kvstore {
 // disk tier that they share. See kvstore.proto. Thread-safe.
 class Store {
  public:
-  static constexpr int kMostPools = 64;
-
   static absl::StatusOr<std::unique_ptr<Store>> Open(
       const StoreOptions& options);
 

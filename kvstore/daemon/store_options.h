@@ -9,6 +9,8 @@
 
 namespace psa::kvstore {
 
+inline constexpr int kMaxPools = 64;
+
 struct StoreOptions {
   // Of each pool; 0 for most of what is free when a worker first takes it.
   int64_t pool_bytes = 0;

@@ -8,9 +8,9 @@ cc_library(
     hdrs = ["config.h"],
     deps = [
         "//base:status_macros",
+        "//base/text:json_field",
         "//model:errors",
         "//model:family",
-        "//model:json",
         "//third_party:absl",
     ],
 )
@@ -37,10 +37,10 @@ cc_library(
         ":safetensors",
         ":tokenizer",
         "//base:status_macros",
+        "//base/text:json_field",
         "//base/text:text_file",
         "//model:checkpoint",
         "//model:errors",
-        "//model:json",
         "//third_party:absl",
     ],
 )
@@ -51,8 +51,8 @@ cc_library(
     hdrs = ["safetensors.h"],
     deps = [
         "//base:status_macros",
+        "//base/text:json_field",
         "//model:errors",
-        "//model:json",
         "//model:stored_tensor",
         "//third_party:absl",
     ],
@@ -76,9 +76,9 @@ cc_library(
     hdrs = ["tokenizer.h"],
     deps = [
         "//base:status_macros",
+        "//base/text:json_field",
         "//model:config",
         "//model:errors",
-        "//model:json",
         "//model/tokenizers:spec",
         "//third_party:absl",
     ],

@@ -26,24 +26,20 @@ constexpr absl::string_view kUnsupportedKeys[] = {
     "llama_4_scaling_beta",
 };
 
-void RefuseUnsupported(const JsonView& settings) {
+void RefuseUnsupported(const JsonField& settings) {
   const auto refuse = [&](absl::string_view key) {
     settings.Fail(Unsupported("setting ", key));
   };
   for (const absl::string_view key : kUnsupportedKeys) {
-    const JsonView value = settings[key];
-    if (value.type() >= JsonView::Type::kString ||
-        (value.type() == JsonView::Type::kBool ? value.Bool()
-                                               : value.Number(0) != 0)) {
-      refuse(key);
-    }
+    const JsonField value = settings[key];
+    if (value && *value != false && *value != 0) refuse(key);
   }
   if (settings["partial_rotary_factor"].Number(1) != 1) {
     refuse("partial_rotary_factor");
   }
 }
 
-void ReadSizes(const JsonView& text, ModelDescription& model) {
+void ReadSizes(const JsonField& text, ModelDescription& model) {
   ModelConfig& sizes = model.sizes;
   const bool gemma = model.family == Family::kGemma3;
   // Only Gemma's files rely on these defaults.
@@ -63,7 +59,7 @@ void ReadSizes(const JsonView& text, ModelDescription& model) {
   if (gemma)
     model.attention_divisor = text["query_pre_attn_scalar"].Number(256);
 
-  const JsonView activation = text[gemma ? "hidden_activation" : "hidden_act"];
+  const JsonField activation = text[gemma ? "hidden_activation" : "hidden_act"];
   const absl::string_view usual = gemma ? "gelu_pytorch_tanh" : "silu";
   if (activation.String(usual) != usual) {
     text.Fail(Unsupported("setting ", activation.key(), " = ",
@@ -72,12 +68,12 @@ void ReadSizes(const JsonView& text, ModelDescription& model) {
 }
 
 // Changes only what `settings` mentions.
-void UpdateRope(const JsonView& settings, RopeSettings& rope) {
+void UpdateRope(const JsonField& settings, RopeSettings& rope) {
   RefuseUnsupported(settings);
   rope.base = settings["rope_theta"].Number(rope.base);
   rope.scaling = std::string(
       settings["rope_type"].String(settings["type"].String(rope.scaling)));
-  if (rope.scaling == "default" || !settings.present()) return;
+  if (rope.scaling == "default" || !settings) return;
   rope.factor = settings["factor"].Number(rope.factor);
   rope.original_context = settings["original_max_position_embeddings"].Number(
       rope.original_context);
@@ -92,11 +88,11 @@ void UpdateRope(const JsonView& settings, RopeSettings& rope) {
   }
 }
 
-void ReadRopes(const JsonView& text, ModelDescription& model) {
+void ReadRopes(const JsonField& text, ModelDescription& model) {
   const bool gemma = model.family == Family::kGemma3;
   model.rope.base = text["rope_theta"].Number(gemma ? 1e6 : 1e4);
   model.rope.original_context = model.sizes.max_context;
-  const JsonView parameters = text["rope_parameters"];
+  const JsonField parameters = text["rope_parameters"];
   UpdateRope(gemma ? parameters["full_attention"] : parameters, model.rope);
   UpdateRope(text["rope_scaling"], model.rope);
   if (!gemma) return;
@@ -105,7 +101,7 @@ void ReadRopes(const JsonView& text, ModelDescription& model) {
   UpdateRope(parameters["sliding_attention"], model.sliding_rope);
 }
 
-void ReadWindows(const JsonView& text, ModelDescription& model) {
+void ReadWindows(const JsonField& text, ModelDescription& model) {
   if (model.sizes.architecture == "llama") return;
   if (model.family == Family::kGemma3) {
     model.full_layer_period = text["sliding_window_pattern"].Count(6);
@@ -116,7 +112,7 @@ void ReadWindows(const JsonView& text, ModelDescription& model) {
   // Null means no window, and no mention means the default.
   model.sliding_window =
       text["sliding_window"].Count(text.Has("sliding_window") ? 0 : 4096);
-  for (const JsonView& layer : text["layer_types"]) {
+  for (const JsonField& layer : text["layer_types"].Items()) {
     const absl::string_view type = layer.String();
     if (type != "sliding_attention" && type != "full_attention") {
       text.Fail(Unsupported("layer type ", Quoted(type)));
@@ -127,13 +123,13 @@ void ReadWindows(const JsonView& text, ModelDescription& model) {
 
 }  // namespace
 
-absl::StatusOr<ModelDescription> DescribeFromConfig(const JsonView& config) {
+absl::StatusOr<ModelDescription> DescribeFromConfig(const JsonField& config) {
   ModelDescription model{.format = FileFormat::kHuggingFace};
   model.sizes.architecture = std::string(config["model_type"].String());
   PSA_RETURN_IF_ERROR(config.status());
   PSA_ASSIGN_OR_RETURN(model.family,
                        FindFamily(model.format, model.sizes.architecture));
-  const JsonView text =
+  const JsonField text =
       model.sizes.architecture == "gemma3" ? config["text_config"] : config;
   RefuseUnsupported(config);
   RefuseUnsupported(text);

@@ -2,14 +2,14 @@
 #define PSA_MODEL_HUGGINGFACE_CONFIG_H_
 
 #include "absl/status/statusor.h"
+#include "base/text/json_field.h"
 #include "model/family.h"
-#include "model/json.h"
 
 namespace psa::model {
 
 // Reads config.json, as transformers 4 or 5 writes it. What it leaves out has
 // the value that transformers would give it.
-absl::StatusOr<ModelDescription> DescribeFromConfig(const JsonView& config);
+absl::StatusOr<ModelDescription> DescribeFromConfig(const JsonField& config);
 
 }  // namespace psa::model
 

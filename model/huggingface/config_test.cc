@@ -10,47 +10,48 @@
 namespace psa::model {
 namespace {
 
-absl::StatusOr<ModelConfig> Resolve(const JsonView& config) {
+absl::StatusOr<ModelConfig> Resolve(const JsonField& config) {
   PSA_ASSIGN_OR_RETURN(const ModelDescription model,
                        DescribeFromConfig(config));
   return ResolveConfig(model);
 }
 
-// The first mention of a key wins, so `settings` overrides the rest.
+// The last mention of a key wins, so `settings` overrides the rest.
 absl::StatusOr<ModelConfig> ResolveWith(absl::string_view settings) {
-  PSA_ASSIGN_OR_RETURN(const JsonView config,
-                       JsonView::Parse(absl::StrCat("{", settings, R"(,
+  PSA_ASSIGN_OR_RETURN(const JsonField config,
+                       JsonField::Parse(absl::StrCat(R"({
       "model_type": "qwen2", "num_hidden_layers": 2, "vocab_size": 300,
       "hidden_size": 64, "intermediate_size": 64, "num_attention_heads": 2,
-      "max_position_embeddings": 40960})")));
+      "max_position_embeddings": 40960, )",
+                                                     settings, "}")));
   return Resolve(config);
 }
 
 // tools/reference/config_cases.py asked transformers about each configuration.
 TEST(ConfigTest, AgreesWithTransformers) {
-  PSA_ASSERT_OK_AND_ASSIGN(const JsonView rows,
-                           JsonView::Parse(ReadTestFile(
+  PSA_ASSERT_OK_AND_ASSIGN(const JsonField rows,
+                           JsonField::Parse(ReadTestFile(
                                "model/huggingface/testdata/expected.json")));
   int count = 0;
-  for (const JsonView& row : rows) {
+  for (const JsonField& row : rows.Items()) {
     SCOPED_TRACE(count++);
     PSA_ASSERT_OK_AND_ASSIGN(const ModelConfig config, Resolve(row["config"]));
     EXPECT_EQ(config.head_size, row["head_size"].Count());
     EXPECT_EQ(config.kv_heads, row["kv_heads"].Count());
     EXPECT_FLOAT_EQ(config.attention_scale, row["attention_scale"].Number());
     std::vector<int> windows;
-    for (const JsonView& window : row["windows"])
+    for (const JsonField& window : row["windows"].Items())
       windows.push_back(window.Count());
     ASSERT_EQ(config.layers.size(), windows.size());
     for (size_t i = 0; i < windows.size(); ++i) {
       EXPECT_EQ(config.layers[i].sliding_window, windows[i]) << i;
     }
-    for (const JsonView& expected : row["ropes"]) {
+    for (const JsonField& expected : row["ropes"].Items()) {
       const RopeConfig& rope =
           config.ropes[config.layers[expected["layer"].Count()].rope];
       EXPECT_FLOAT_EQ(rope.magnitude, expected["magnitude"].Number());
       size_t pair = 0;
-      for (const JsonView& frequency : expected["frequencies"]) {
+      for (const JsonField& frequency : expected["frequencies"].Items()) {
         // transformers works these out in float32.
         EXPECT_NEAR(rope.frequencies.at(pair++) / frequency.Number(), 1, 1e-5);
       }
@@ -99,10 +100,10 @@ TEST(ConfigTest, NamesWhatItCannotExpress) {
 
 TEST(ConfigTest, NamesABadValue) {
   const std::pair<const char*, const char*> cases[] = {
-      {R"("hidden_size": "64")", "\"hidden_size\" must be an integer"},
-      {R"("vocab_size": null)", "\"vocab_size\" is missing"},
-      {R"("head_dim": -1)", "\"head_dim\" is out of range"},
-      {R"("rope_scaling": 4)", "\"rope_scaling\" must be an object"},
+      {R"("hidden_size": "64")", "`hidden_size` must be an integer"},
+      {R"("vocab_size": null)", "`vocab_size` is required"},
+      {R"("head_dim": -1)", "`head_dim` must be an integer in [0, "},
+      {R"("rope_scaling": 4)", "`rope_scaling` must be an object"},
       {R"("num_hidden_layers": 2000000000)", "number of layers"},
       {R"("rope_scaling": {"type": "linear", "factor": 0})", "RoPE"},
   };

@@ -9,12 +9,12 @@
 #include "absl/strings/match.h"
 #include "absl/strings/str_split.h"
 #include "base/status_macros.h"
+#include "base/text/json_field.h"
 #include "base/text/text_file.h"
 #include "model/errors.h"
 #include "model/huggingface/config.h"
 #include "model/huggingface/safetensors.h"
 #include "model/huggingface/tokenizer.h"
-#include "model/json.h"
 
 namespace psa::model {
 namespace {
@@ -45,7 +45,7 @@ struct JsonFile {
   // Calls `read` with the document, and puts the path before any error.
   template <typename Read>
   absl::Status Visit(Read read) const {
-    const absl::StatusOr<JsonView> json = JsonView::Parse(bytes);
+    const absl::StatusOr<JsonField> json = JsonField::Parse(bytes);
     absl::Status status = json.ok() ? read(*json) : json.status();
     if (status.ok()) status = json->status();
     return status.ok() ? status : Locate(path, status);
@@ -59,16 +59,16 @@ struct TokenizerFiles {
   absl::StatusOr<TokenizerSpec> Read() const {
     TokenizerSpec spec;
     PSA_RETURN_IF_ERROR(
-        tokenizer.Visit([&](const JsonView& json) -> absl::Status {
+        tokenizer.Visit([&](const JsonField& json) -> absl::Status {
           PSA_ASSIGN_OR_RETURN(spec, ReadTokenizerJson(json));
           return absl::OkStatus();
         }));
-    PSA_RETURN_IF_ERROR(settings.Visit([&](const JsonView& json) {
+    PSA_RETURN_IF_ERROR(settings.Visit([&](const JsonField& json) {
       return ApplyTokenizerConfig(json, spec);
     }));
     for (const JsonFile* file : {&generation, &config}) {
       PSA_RETURN_IF_ERROR(file->Visit(
-          [&](const JsonView& json) { return ApplyTokenIds(json, spec); }));
+          [&](const JsonField& json) { return ApplyTokenIds(json, spec); }));
     }
     return spec;
   }
@@ -90,7 +90,7 @@ class FolderReader {
     TokenizerFiles files;
     PSA_ASSIGN_OR_RETURN(files.config, MapJson("config.json"));
     PSA_RETURN_IF_ERROR(
-        files.config.Visit([&](const JsonView& json) -> absl::Status {
+        files.config.Visit([&](const JsonField& json) -> absl::Status {
           PSA_ASSIGN_OR_RETURN(checkpoint_.description,
                                DescribeFromConfig(json));
           return absl::OkStatus();
@@ -138,8 +138,8 @@ class FolderReader {
     }
     PSA_ASSIGN_OR_RETURN(const JsonFile index, MapJson(whole + ".index.json"));
     std::set<std::string> shards;
-    PSA_RETURN_IF_ERROR(index.Visit([&](const JsonView& json) {
-      for (const JsonView& shard : json["weight_map"]) {
+    PSA_RETURN_IF_ERROR(index.Visit([&](const JsonField& json) {
+      for (const JsonField& shard : json["weight_map"].Members()) {
         if (absl::StrContains(shard.String(), '/')) {
           return Malformed("the shard ", Quoted(shard.String()),
                            " is not in the model's folder");
@@ -166,7 +166,7 @@ class FolderReader {
     PSA_ASSIGN_OR_RETURN(const JsonFile processor_settings,
                          MapOptionalJson("chat_template.json"));
     for (const JsonFile* file : {&processor_settings, &tokenizer_settings}) {
-      PSA_RETURN_IF_ERROR(file->Visit([&](const JsonView& json) {
+      PSA_RETURN_IF_ERROR(file->Visit([&](const JsonField& json) {
         TakeTemplates(json["chat_template"]);
         return absl::OkStatus();
       }));
@@ -183,12 +183,12 @@ class FolderReader {
   }
 
   // `templates` is one template, or a list of named ones.
-  void TakeTemplates(const JsonView& templates) {
-    if (templates.type() == JsonView::Type::kString) {
+  void TakeTemplates(const JsonField& templates) {
+    if (templates->is_string()) {
       checkpoint_.chat_template = std::string(templates.String());
       return;
     }
-    for (const JsonView& named : templates) {
+    for (const JsonField& named : templates.Items()) {
       const absl::string_view name = named["name"].String();
       const std::string source(named["template"].String());
       if (name == "default") checkpoint_.chat_template = source;

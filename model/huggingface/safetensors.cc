@@ -9,8 +9,8 @@
 #include "absl/strings/match.h"
 #include "absl/strings/strip.h"
 #include "base/status_macros.h"
+#include "base/text/json_field.h"
 #include "model/errors.h"
-#include "model/json.h"
 
 namespace psa::model {
 namespace {
@@ -30,13 +30,14 @@ std::optional<std::string> NameInTextModel(absl::string_view name) {
   return std::string(absl::StripPrefix(name, "language_model."));
 }
 
-std::vector<int64_t> Integers(const JsonView& array) {
+std::vector<int64_t> Integers(const JsonField& array) {
   std::vector<int64_t> integers;
-  for (const JsonView& item : array) integers.push_back(item.Integer());
+  for (const JsonField& item : array.Items())
+    integers.push_back(item.Integer());
   return integers;
 }
 
-absl::Status AddEntry(const std::string& name, const JsonView& entry,
+absl::Status AddEntry(const std::string& name, const JsonField& entry,
                       absl::string_view data, StoredTensors& tensors) {
   const absl::string_view dtype = entry["dtype"].String();
   const std::vector<int64_t> shape = Integers(entry["shape"]);
@@ -70,9 +71,9 @@ absl::Status AddSafetensors(absl::string_view bytes, StoredTensors& tensors) {
   std::memcpy(&header_size, bytes.data(), sizeof header_size);
   bytes.remove_prefix(sizeof header_size);
   if (header_size > bytes.size()) return Truncated("its header");
-  PSA_ASSIGN_OR_RETURN(const JsonView header,
-                       JsonView::Parse(bytes.substr(0, header_size)));
-  for (const JsonView& entry : header) {
+  PSA_ASSIGN_OR_RETURN(const JsonField header,
+                       JsonField::Parse(bytes.substr(0, header_size)));
+  for (const JsonField& entry : header.Members()) {
     if (const auto name = NameInTextModel(entry.key())) {
       PSA_RETURN_IF_ERROR(
           AddEntry(*name, entry, bytes.substr(header_size), tensors));

@@ -14,13 +14,13 @@ namespace {
 
 // Calls `visit` on `step`, or on each step of it if it is a Sequence.
 template <typename Visit>
-void ForEachStep(const JsonView& step, absl::string_view list, Visit visit) {
-  if (!step.present()) return;
+void ForEachStep(const JsonField& step, absl::string_view list, Visit visit) {
+  if (!step) return;
   if (step["type"].String() != "Sequence") return visit(step);
-  for (const JsonView& inner : step[list]) visit(inner);
+  for (const JsonField& inner : step[list].Items()) visit(inner);
 }
 
-void Refuse(const JsonView& step, absl::string_view stage) {
+void Refuse(const JsonField& step, absl::string_view stage) {
   step.Fail(Unsupported(stage, " ", Quoted(step["type"].String()),
                         ", or its settings"));
 }
@@ -30,13 +30,13 @@ class StepReader {
  public:
   explicit StepReader(TokenizerSpec& spec) : spec_(spec) {}
 
-  void Read(const JsonView& tokenizer) {
+  void Read(const JsonField& tokenizer) {
     ForEachStep(tokenizer["normalizer"], "normalizers",
-                [&](const JsonView& step) {
+                [&](const JsonField& step) {
                   if (!ReadNormalizer(step)) Refuse(step, "normalizer");
                 });
     ForEachStep(tokenizer["pre_tokenizer"], "pretokenizers",
-                [&](const JsonView& step) {
+                [&](const JsonField& step) {
                   if (!ReadPreTokenizer(step)) Refuse(step, "pre-tokenizer");
                 });
     if (!alphabet_ || (alphabet_ == Alphabet::kSentencePiece &&
@@ -50,7 +50,7 @@ class StepReader {
  private:
   // These return false for a step that is not supported.
 
-  bool ReadNormalizer(const JsonView& step) {
+  bool ReadNormalizer(const JsonField& step) {
     const absl::string_view type = step["type"].String();
     if (type == "NFC") {
       spec_.normalize_to_nfc = true;
@@ -67,7 +67,7 @@ class StepReader {
     return true;
   }
 
-  bool ReadPreTokenizer(const JsonView& step) {
+  bool ReadPreTokenizer(const JsonField& step) {
     const absl::string_view type = step["type"].String();
     // Later steps would see respelled text. Gemma's then splits at spaces, of
     // which none is left.
@@ -90,7 +90,7 @@ class StepReader {
     return true;
   }
 
-  bool ReadMetaspace(const JsonView& step) {
+  bool ReadMetaspace(const JsonField& step) {
     // It would put its prefix before each part of an earlier split.
     if (!spec_.split_patterns.empty()) return false;
     alphabet_ = Alphabet::kSentencePiece;
@@ -111,20 +111,20 @@ class StepReader {
   std::optional<Alphabet> alphabet_;
 };
 
-void ReadMerges(const JsonView& model, TokenizerSpec& spec) {
+void ReadMerges(const JsonField& model, TokenizerSpec& spec) {
   for (const absl::string_view key :
        {"continuing_subword_prefix", "end_of_word_suffix"}) {
     if (!model[key].String("").empty())
       model.Fail(Unsupported("setting ", key));
   }
   spec.prefer_whole_words = model["ignore_merges"].Bool(false);
-  for (const JsonView& merge : model["merges"]) {
-    if (merge.type() == JsonView::Type::kString) {
+  for (const JsonField& merge : model["merges"].Items()) {
+    if (merge->is_string()) {
       model.Fail(AddJoinedMerge(merge.String(), spec));
       continue;
     }
     const size_t before = spec.merges.size();
-    for (const JsonView& side : merge) spec.merges.Add(side.String());
+    for (const JsonField& side : merge.Items()) spec.merges.Add(side.String());
     if (spec.merges.size() != before + 2) {
       model.Fail(Malformed("a merge is not a pair"));
     }
@@ -136,7 +136,7 @@ bool SpellsByte(absl::string_view spelling) {
          spelling.back() == '>';
 }
 
-void ReadTokens(const JsonView& tokenizer, TokenizerSpec& spec) {
+void ReadTokens(const JsonField& tokenizer, TokenizerSpec& spec) {
   // Ids come in any order, and may leave gaps.
   std::vector<absl::string_view> spellings;
   const auto set = [&](int id, absl::string_view spelling, TokenKind kind) {
@@ -150,14 +150,14 @@ void ReadTokens(const JsonView& tokenizer, TokenizerSpec& spec) {
     spellings[id] = spelling;
     spec.kinds[id] = kind;
   };
-  const JsonView vocabulary = tokenizer["model"]["vocab"];
-  for (const JsonView& entry : vocabulary) {
+  const JsonField vocabulary = tokenizer["model"]["vocab"];
+  for (const JsonField& entry : vocabulary.Members()) {
     const bool is_byte =
         spec.alphabet == Alphabet::kSentencePiece && SpellsByte(entry.key());
     set(entry.Count(), entry.key(),
         is_byte ? TokenKind::kByte : TokenKind::kNormal);
   }
-  for (const JsonView& added : tokenizer["added_tokens"]) {
+  for (const JsonField& added : tokenizer["added_tokens"].Items()) {
     const absl::string_view spelling = added["content"].String();
     for (const absl::string_view key : {"lstrip", "rstrip", "single_word"}) {
       if (!added[key].Bool(false)) continue;
@@ -172,24 +172,24 @@ void ReadTokens(const JsonView& tokenizer, TokenizerSpec& spec) {
 }
 
 // The post-processor's template for one text says whether BOS leads it.
-void ReadBos(const JsonView& step, TokenizerSpec& spec) {
-  const JsonView pieces = step["single"];
-  if (pieces.begin() == pieces.end()) return;
-  const JsonView name = (*pieces.begin())["SpecialToken"]["id"];
-  if (!name.present()) return;
-  for (const JsonView& id : step["special_tokens"][name.String()]["ids"]) {
+void ReadBos(const JsonField& step, TokenizerSpec& spec) {
+  const auto pieces = step["single"].Items();
+  if (pieces.empty()) return;
+  const JsonField name = pieces.front()["SpecialToken"]["id"];
+  if (!name) return;
+  for (const JsonField& id :
+       step["special_tokens"][name.String()]["ids"].Items()) {
     spec.bos = id.Count();
     spec.add_bos = true;
   }
 }
 
 // `token` is a spelling, or an object that holds one.
-void FindToken(const JsonView& token, const TokenizerSpec& spec,
+void FindToken(const JsonField& token, const TokenizerSpec& spec,
                std::optional<int32_t>& id) {
-  if (!token.present()) return;
-  const absl::string_view spelling = token.type() == JsonView::Type::kObject
-                                         ? token["content"].String()
-                                         : token.String();
+  if (!token) return;
+  const absl::string_view spelling =
+      token->is_object() ? token["content"].String() : token.String();
   for (size_t i = 0; i < spec.spellings.size(); ++i) {
     if (spec.spellings[i] == spelling && !spelling.empty()) id = i;
   }
@@ -197,8 +197,8 @@ void FindToken(const JsonView& token, const TokenizerSpec& spec,
 
 }  // namespace
 
-absl::StatusOr<TokenizerSpec> ReadTokenizerJson(const JsonView& tokenizer) {
-  const JsonView model = tokenizer["model"];
+absl::StatusOr<TokenizerSpec> ReadTokenizerJson(const JsonField& tokenizer) {
+  const JsonField model = tokenizer["model"];
   if (const absl::string_view type = model["type"].String("BPE");
       type != "BPE") {
     return Unsupported("tokenizer ", Quoted(type), "; BPE is supported");
@@ -208,19 +208,20 @@ absl::StatusOr<TokenizerSpec> ReadTokenizerJson(const JsonView& tokenizer) {
   ReadMerges(model, spec);
   ReadTokens(tokenizer, spec);
   ForEachStep(tokenizer["post_processor"], "processors",
-              [&](const JsonView& step) { ReadBos(step, spec); });
+              [&](const JsonField& step) { ReadBos(step, spec); });
   PSA_RETURN_IF_ERROR(tokenizer.status());
   return spec;
 }
 
-absl::Status ApplyTokenizerConfig(const JsonView& config, TokenizerSpec& spec) {
+absl::Status ApplyTokenizerConfig(const JsonField& config,
+                                  TokenizerSpec& spec) {
   FindToken(config["bos_token"], spec, spec.bos);
   FindToken(config["eos_token"], spec, spec.eos);
   spec.add_bos = config["add_bos_token"].Bool(spec.add_bos);
   return config.status();
 }
 
-absl::Status ApplyTokenIds(const JsonView& config, TokenizerSpec& spec) {
+absl::Status ApplyTokenIds(const JsonField& config, TokenizerSpec& spec) {
   const auto is_token = [&](int64_t id) {
     return id >= 0 && id < std::ssize(spec.kinds);
   };
@@ -229,9 +230,8 @@ absl::Status ApplyTokenIds(const JsonView& config, TokenizerSpec& spec) {
     spec.end_tokens.push_back(id);
     if (!spec.eos) spec.eos = id;
   };
-  if (const JsonView ends = config["eos_token_id"];
-      ends.type() == JsonView::Type::kArray) {
-    for (const JsonView& id : ends) add_end(id.Integer());
+  if (const JsonField ends = config["eos_token_id"]; ends->is_array()) {
+    for (const JsonField& id : ends.Items()) add_end(id.Integer());
   } else {
     add_end(ends.Integer(-1));
   }

@@ -92,8 +92,7 @@ cc_library(
     deps = [
         ":value",
         "//base:status_macros",
-        "//model:errors",
-        "//model:json",
+        "//base/text:json",
         "//third_party:absl",
     ],
 )
@@ -105,7 +104,7 @@ cc_library(
     deps = [
         ":value",
         "//base:status_macros",
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
         "//model:errors",
         "//third_party:absl",
     ],
@@ -148,7 +147,7 @@ cc_library(
         ":lexer",
         ":syntax",
         "//base:status_macros",
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
         "//model:errors",
         "//third_party:absl",
     ],
@@ -195,7 +194,7 @@ fuzz_target(
         ":json_reader",
         ":parser",
         "//base:test_files",
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
     ],
 )
 
@@ -204,7 +203,7 @@ cc_library(
     srcs = ["text.cc"],
     hdrs = ["text.h"],
     deps = [
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
         "//third_party:absl",
         "//third_party:utf8proc",
     ],

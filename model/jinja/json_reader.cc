@@ -1,10 +1,11 @@
 #include "model/jinja/json_reader.h"
 
+#include <cstdint>
+#include <string>
 #include <utility>
 
 #include "base/status_macros.h"
-#include "model/errors.h"
-#include "model/json.h"
+#include "base/text/json.h"
 
 namespace psa::model::jinja {
 namespace {
@@ -13,35 +14,32 @@ Value FromRequest(absl::string_view utf8) {
   return Value(FromUtf8(utf8, Origin::kRequest));
 }
 
-absl::StatusOr<Value> Convert(const JsonView& json, int depth) {
-  using Type = JsonView::Type;
-  if (json.type() == Type::kNull) return Value(nullptr);
-  if (json.type() == Type::kBool) return Value(json.Bool());
-  if (json.type() == Type::kInteger) return Value(json.Integer());
-  if (json.type() == Type::kFloat) return Value(json.Number());
-  if (json.type() == Type::kString) return FromRequest(json.String());
-  if (depth == kMaxJsonDepth) {
-    return Malformed("JSON is nested more than ", kMaxJsonDepth, " deep");
+Value Convert(const Json& json) {
+  if (json.is_null()) return Value(nullptr);
+  if (json.is_boolean()) return Value(json.get<bool>());
+  if (json.is_string()) return FromRequest(json.get_ref<const std::string&>());
+  if (json.is_number()) {
+    const bool fits = json.is_number_unsigned()
+                          ? json.get<uint64_t>() <= INT64_MAX
+                          : json.is_number_integer();
+    return fits ? Value(json.get<int64_t>()) : Value(json.get<double>());
   }
-  List list;
+  if (json.is_array()) {
+    List list;
+    for (const Json& item : json) list.push_back(Convert(item));
+    return Value(std::move(list));
+  }
   DictBuilder dict;
-  for (const JsonView& part : json) {
-    PSA_ASSIGN_OR_RETURN(Value value, Convert(part, depth + 1));
-    if (json.type() == Type::kArray) {
-      list.push_back(std::move(value));
-    } else {
-      dict.Set(FromRequest(part.key()), std::move(value));
-    }
-  }
-  return json.type() == Type::kArray ? Value(std::move(list))
-                                     : std::move(dict).Build();
+  for (const auto& member : json.items())
+    dict.Set(FromRequest(member.key()), Convert(member.value()));
+  return std::move(dict).Build();
 }
 
 }  // namespace
 
 absl::StatusOr<Value> FromJson(absl::string_view json) {
-  PSA_ASSIGN_OR_RETURN(const JsonView document, JsonView::Parse(json));
-  return Convert(document, 0);
+  PSA_ASSIGN_OR_RETURN(const Json document, ParseJson(json));
+  return Convert(document);
 }
 
 }  // namespace psa::model::jinja

@@ -7,8 +7,6 @@
 
 namespace psa::model::jinja {
 
-inline constexpr int kMaxJsonDepth = 64;
-
 // Reads JSON from a request. Keys keep their order.
 absl::StatusOr<Value> FromJson(absl::string_view json);
 

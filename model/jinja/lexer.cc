@@ -9,7 +9,7 @@
 #include "absl/strings/str_replace.h"
 #include "absl/strings/strip.h"
 #include "base/status_macros.h"
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 #include "model/errors.h"
 
 namespace psa::model::jinja {

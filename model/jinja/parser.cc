@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "base/status_macros.h"
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 #include "model/errors.h"
 #include "model/jinja/lexer.h"
 

@@ -2,7 +2,7 @@
 
 #include "base/fuzzing/target.h"
 #include "base/test_files.h"
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 #include "model/jinja/interpreter.h"
 #include "model/jinja/json_reader.h"
 #include "model/jinja/parser.h"

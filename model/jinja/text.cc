@@ -2,7 +2,7 @@
 
 #include <utf8proc.h>
 
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 
 namespace psa::model::jinja {
 

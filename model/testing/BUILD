@@ -34,9 +34,9 @@ cc_binary(
     deps = [
         ":lone_tokenizer",
         "//base:status_macros",
+        "//base/text:json",
         "//model:chat_template",
         "//third_party:absl",
-        "//third_party:json",
     ],
 )
 
@@ -63,7 +63,7 @@ cc_library(
         "//base:float16",
         "//base:tensor",
         "//base:test_files",
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
         "//third_party:absl",
     ],
 )

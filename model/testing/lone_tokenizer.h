@@ -22,7 +22,7 @@ inline absl::StatusOr<std::unique_ptr<Tokenizer>> ParseLoneTokenizer(
     PSA_ASSIGN_OR_RETURN(const GgufFile gguf, GgufFile::Parse(bytes));
     PSA_ASSIGN_OR_RETURN(spec, ReadGgufTokenizer(gguf));
   } else {
-    PSA_ASSIGN_OR_RETURN(const JsonView json, JsonView::Parse(bytes));
+    PSA_ASSIGN_OR_RETURN(const JsonField json, JsonField::Parse(bytes));
     PSA_ASSIGN_OR_RETURN(spec, ReadTokenizerJson(json));
   }
   return MakeBpeTokenizer(spec);

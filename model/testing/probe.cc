@@ -12,14 +12,12 @@
 
 #include "absl/time/clock.h"
 #include "base/status_macros.h"
+#include "base/text/json.h"
 #include "model/chat_template.h"
 #include "model/testing/lone_tokenizer.h"
-#include "nlohmann/json.hpp"
 
 namespace psa::model {
 namespace {
-
-using Json = nlohmann::json;
 
 Chat ReadChat(const Json& request) {
   Chat chat{.tools_json = request.value("tools", ""),
@@ -74,8 +72,7 @@ absl::Status Probe(const std::string& path) {
     } else {
       reply["error"] = std::string(tokens.status().message());
     }
-    std::cout << reply.dump(-1, ' ', false, Json::error_handler_t::replace)
-              << '\n';
+    std::cout << DumpJson(reply) << '\n';
   }
   return absl::OkStatus();
 }

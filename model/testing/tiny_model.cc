@@ -12,7 +12,7 @@
 #include "absl/strings/str_replace.h"
 #include "base/float16.h"
 #include "base/test_files.h"
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 
 namespace psa::model {
 namespace {

@@ -14,7 +14,7 @@ cc_library(
         ":splitter",
         ":vocabulary",
         "//base:status_macros",
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
         "//model:errors",
         "//model:tokenizer",
         "//third_party:absl",
@@ -30,7 +30,7 @@ cc_test(
         ":bpe_tokenizer",
         "//base:test_files",
         "//base:testing",
-        "//model:json",
+        "//base/text:json_field",
         "//model/testing:lone_tokenizer",
         "//third_party:absl",
     ],
@@ -43,7 +43,7 @@ cc_library(
     deps = [
         ":spec",
         ":vocabulary",
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
         "//third_party:absl",
     ],
 )
@@ -53,7 +53,7 @@ cc_library(
     srcs = ["nfc.cc"],
     hdrs = ["nfc.h"],
     deps = [
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
         "//third_party:absl",
         "//third_party:utf8proc",
     ],
@@ -103,7 +103,7 @@ cc_library(
     deps = [
         ":spec",
         ":string_list",
-        "//base/text:utf8_codec",
+        "//base/text:utf8",
         "//third_party:absl",
     ],
 )

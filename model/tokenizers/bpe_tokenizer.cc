@@ -9,7 +9,7 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/strip.h"
 #include "base/status_macros.h"
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 #include "model/errors.h"
 #include "model/tokenizers/merger.h"
 #include "model/tokenizers/nfc.h"

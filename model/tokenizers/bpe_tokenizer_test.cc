@@ -7,7 +7,7 @@
 #include "absl/strings/str_replace.h"
 #include "base/test_files.h"
 #include "base/testing.h"
-#include "model/json.h"
+#include "base/text/json_field.h"
 #include "model/testing/lone_tokenizer.h"
 
 namespace psa::model {
@@ -32,18 +32,19 @@ std::vector<int32_t> Encode(const Tokenizer& tokenizer,
 
 TEST(BpeTokenizerTest, AgreesWithTokenizersAndSentencePiece) {
   PSA_ASSERT_OK_AND_ASSIGN(
-      const JsonView rows,
-      JsonView::Parse(ReadTestFile(PathOf("expected.json"))));
+      const JsonField rows,
+      JsonField::Parse(ReadTestFile(PathOf("expected.json"))));
   std::vector<absl::string_view> texts;
   int tokenizers = 0;
-  for (const JsonView& row : rows) {
-    for (const JsonView& text : row["texts"]) texts.push_back(text.String());
-    for (const JsonView& file : row["files"]) {
+  for (const JsonField& row : rows.Items()) {
+    for (const JsonField& text : row["texts"].Items())
+      texts.push_back(text.String());
+    for (const JsonField& file : row["files"].Items()) {
       const auto tokenizer = Load(file.String());
       auto text = texts.begin();
-      for (const JsonView& ids : row["tokens"]) {
+      for (const JsonField& ids : row["tokens"].Items()) {
         std::vector<int32_t> expected;
-        for (const JsonView& id : ids) expected.push_back(id.Count());
+        for (const JsonField& id : ids.Items()) expected.push_back(id.Count());
         EXPECT_EQ(Encode(*tokenizer, *text), expected)
             << file.String() << ": " << *text;
         ++text;

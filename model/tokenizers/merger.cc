@@ -7,7 +7,7 @@
 #include <utility>
 
 #include "absl/strings/str_cat.h"
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 
 namespace psa::model {
 namespace {

@@ -7,7 +7,7 @@
 #include <map>
 #include <vector>
 
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 
 namespace psa::model {
 namespace {

@@ -4,7 +4,7 @@
 
 #include "absl/strings/numbers.h"
 #include "absl/strings/strip.h"
-#include "base/text/utf8_codec.h"
+#include "base/text/utf8.h"
 
 namespace psa::model {
 namespace {

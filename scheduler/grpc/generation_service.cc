@@ -5,6 +5,8 @@
 
 #include "scheduler/grpc/generation_service.h"
 
+#include <boost/asio/post.hpp>
+#include <boost/asio/thread_pool.hpp>
 #include <condition_variable>
 #include <mutex>
 #include <thread>
@@ -20,7 +22,6 @@
 #include "scheduler/api/byte_budget.h"
 #include "scheduler/grpc/listening.h"
 #include "scheduler/limits.h"
-#include "scheduler/thread_pool.h"
 
 namespace psa::scheduler {
 namespace {
@@ -112,7 +113,8 @@ struct Shared {
   std::unique_ptr<grpc::ServerCompletionQueue> queue;
   CallCount calls;
   ByteBudget budget;
-  ThreadPool preparers{4};
+  // Tokenizes. Each call queues at most one task.
+  boost::asio::thread_pool preparers{4};
 };
 
 // A call that generates. Its pending completions keep it alive.
@@ -195,7 +197,8 @@ class Call : public std::enable_shared_from_this<Call> {
     if (!status.ok()) return Fail(ToGrpc(status));
     if (ended_) return;
     queued_ = std::move(queued);
-    shared_.preparers.Run([call = shared_from_this()] { call->Submit(); });
+    boost::asio::post(shared_.preparers,
+                      [call = shared_from_this()] { call->Submit(); });
   }
 
   void Submit() {

@@ -12,13 +12,13 @@ cc_library(
     deps = [
         ":server",
         "//base:status_macros",
+        "//base/text:json",
         "//base/text:utf8",
         "//monitoring:metrics",
         "//monitoring:metrics_socket",
         "//scheduler/api",
         "//scheduler/openai:reply",
         "//third_party:absl",
-        "//third_party:json",
     ],
 )
 
@@ -31,7 +31,6 @@ cc_library(
         "//base/net:tls",
         "//scheduler:limits",
         "//scheduler:listener",
-        "//scheduler:thread_pool",
         "//scheduler/api:byte_budget",
         "//third_party:absl",
         "//third_party:boost",

@@ -8,10 +8,10 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/strip.h"
 #include "base/status_macros.h"
+#include "base/text/json.h"
 #include "base/text/utf8.h"
 #include "monitoring/metrics.h"
 #include "monitoring/metrics_socket.h"
-#include "nlohmann/json.hpp"
 #include "scheduler/openai/reply.h"
 
 namespace psa::scheduler {

@@ -6,9 +6,13 @@
 #include <boost/asio/post.hpp>
 #include <boost/asio/ssl/stream.hpp>
 #include <boost/asio/steady_timer.hpp>
+#include <boost/asio/thread_pool.hpp>
 #include <boost/asio/write.hpp>
+#include <boost/beast/core/buffers_to_string.hpp>
 #include <boost/beast/core/flat_buffer.hpp>
+#include <boost/beast/http/buffer_body.hpp>
 #include <boost/beast/http/parser.hpp>
+#include <boost/beast/http/serializer.hpp>
 #include <boost/beast/http/string_body.hpp>
 #include <list>
 #include <thread>
@@ -20,7 +24,6 @@
 #include "base/status_macros.h"
 #include "scheduler/api/byte_budget.h"
 #include "scheduler/limits.h"
-#include "scheduler/thread_pool.h"
 
 namespace psa::scheduler {
 namespace {
@@ -66,7 +69,7 @@ struct Lane {
 
   int idle;
   std::list<std::weak_ptr<Connection>> waiting;
-  ThreadPool pool;
+  asio::thread_pool pool;
 };
 
 // What the connections of one server share. Only `io`'s thread touches them.
@@ -117,10 +120,11 @@ class Connection : public std::enable_shared_from_this<Connection> {
     http::request_parser<GrowingBody> parser;
     HttpRequest request;
     std::unique_ptr<HttpResponse> response;
+    http::response<http::buffer_body> message;
+    http::response_serializer<http::buffer_body> serializer{message};
     bool head_only = false;
-    bool chunked = true;
+    bool can_chunk = true;
     bool keep_alive = false;
-    bool header_sent = false;
     bool writing = false;
   };
 
@@ -230,7 +234,7 @@ class Connection : public std::enable_shared_from_this<Connection> {
     const auto& header = exchange.parser.get();
     const std::string target = header.target();
     exchange.head_only = header.method() == http::verb::head;
-    exchange.chunked = header.version() >= 11;
+    exchange.can_chunk = header.version() >= 11;
     exchange.request = {
         .method = exchange.head_only ? "GET" : header.method_string(),
         .path = target.substr(0, target.find('?')),
@@ -280,20 +284,22 @@ class Connection : public std::enable_shared_from_this<Connection> {
     const auto task = std::make_shared<Task>(std::move(exchange_->body_bytes),
                                              std::move(exchange_->request));
     task->request.body = std::move(exchange_->parser.get().body());
-    lane.pool.Run([&shared = shared_, &lane, weak = weak_from_this(), task] {
-      const std::function<void()> wake = [&shared, weak] {
-        asio::post(shared.io, [weak] {
-          if (const auto self = weak.lock()) self->Pump();
-        });
-      };
-      asio::post(shared.io, [&lane, weak,
-                             response = shared.handler.Answer(task->request,
-                                                              wake)]() mutable {
-        ++lane.idle;
-        StartNext(lane);
-        if (const auto self = weak.lock()) self->Respond(std::move(response));
-      });
-    });
+    asio::post(lane.pool,
+               [&shared = shared_, &lane, weak = weak_from_this(), task] {
+                 const std::function<void()> wake = [&shared, weak] {
+                   asio::post(shared.io, [weak] {
+                     if (const auto self = weak.lock()) self->Pump();
+                   });
+                 };
+                 asio::post(shared.io, [&lane, weak,
+                                        response = shared.handler.Answer(
+                                            task->request, wake)]() mutable {
+                   ++lane.idle;
+                   StartNext(lane);
+                   if (const auto self = weak.lock())
+                     self->Respond(std::move(response));
+                 });
+               });
   }
 
   void Respond(std::unique_ptr<HttpResponse> response) {
@@ -305,51 +311,50 @@ class Connection : public std::enable_shared_from_this<Connection> {
 
   void Pump() {
     if (!exchange_ || !exchange_->response || exchange_->writing) return;
-    const std::optional<HttpPart> part = exchange_->response->Next();
+    std::optional<HttpPart> part = exchange_->response->Next();
     if (!part) return;
     if (part->last) exchange_->response.reset();
     exchange_->writing = true;
     CloseAfter(kClientTimeout);
-    Write(Frame(*part),
+    Write(Serialize(*part),
           part->last ? &Connection::OnResponseSent : &Connection::OnPartSent);
   }
 
-  std::string Frame(const HttpPart& part) {
-    Exchange& exchange = *exchange_;
-    std::string bytes;
-    if (!std::exchange(exchange.header_sent, true)) {
-      if (part.last) exchange.chunked = false;
-      // HTTP/1.0 can end a stream only by closing.
-      if (!part.last && !exchange.chunked) exchange.keep_alive = false;
-      bytes = Header(part);
-    }
-    if (exchange.head_only) return bytes;
-    if (!exchange.chunked) return bytes + part.body;
-    if (!part.body.empty()) {
-      absl::StrAppend(&bytes, absl::Hex(part.body.size()), "\r\n", part.body,
-                      "\r\n");
-    }
-    return part.last ? bytes + "0\r\n\r\n" : bytes;
+  void SetHeader(const HttpPart& first) {
+    auto& message = exchange_->message;
+    // HTTP/1.0 can end a stream only by closing.
+    if (!first.last && !exchange_->can_chunk) exchange_->keep_alive = false;
+    message.result(first.status);
+    message.set(http::field::connection,
+                exchange_->keep_alive ? "keep-alive" : "close");
+    message.set(http::field::date,
+                absl::FormatTime("%a, %d %b %Y %H:%M:%S GMT", absl::Now(),
+                                 absl::UTCTimeZone()));
+    for (const auto& [name, value] : first.headers) message.insert(name, value);
+    message.chunked(!first.last && exchange_->can_chunk);
+    if (first.last) message.content_length(first.body.size());
+    // A stream's header goes out even while it has no body.
+    exchange_->serializer.split(true);
   }
 
-  std::string Header(const HttpPart& part) const {
-    const std::string reason =
-        http::obsolete_reason(http::int_to_status(part.status));
-    std::string header =
-        absl::StrCat("HTTP/1.1 ", part.status, " ", reason, "\r\nConnection: ",
-                     exchange_->keep_alive ? "keep-alive" : "close", "\r\n");
-    absl::StrAppend(&header,
-                    absl::FormatTime("Date: %a, %d %b %Y %H:%M:%S GMT\r\n",
-                                     absl::Now(), absl::UTCTimeZone()));
-    for (const auto& [name, value] : part.headers) {
-      absl::StrAppend(&header, name, ": ", value, "\r\n");
+  // Into one string, so that a part takes one write.
+  std::string Serialize(HttpPart& part) {
+    auto& serializer = exchange_->serializer;
+    if (!serializer.is_header_done()) SetHeader(part);
+    exchange_->message.body() = {part.body.empty() ? nullptr : part.body.data(),
+                                 part.body.size(), !part.last};
+    std::string bytes;
+    // The error is need_buffer, once the part is used up.
+    for (error_code error;
+         !error && !serializer.is_done() &&
+         !(exchange_->head_only && serializer.is_header_done());) {
+      const size_t before = bytes.size();
+      serializer.next(error, [&bytes](error_code&, const auto& buffers) {
+        bytes += boost::beast::buffers_to_string(buffers);
+      });
+      if (bytes.size() > before) serializer.consume(bytes.size() - before);
     }
-    if (part.last) {
-      absl::StrAppend(&header, "Content-Length: ", part.body.size(), "\r\n");
-    } else if (exchange_->chunked) {
-      header += "Transfer-Encoding: chunked\r\n";
-    }
-    return header + "\r\n";
+    return bytes;
   }
 
   void Write(std::string bytes, Step step) {

@@ -18,7 +18,6 @@ cc_library(
         "//proto:generation",
         "//scheduler/text:reply_builder",
         "//third_party:absl",
-        "//third_party:json",
     ],
 )
 
@@ -27,14 +26,14 @@ cc_library(
     srcs = ["request.cc"],
     hdrs = ["request.h"],
     deps = [
+        "//base:attention_mode",
         "//base:status_macros",
+        "//base/text:file_kind",
         "//base/text:json_field",
         "//base/text:utf8",
         "//proto:generation",
-        "//scheduler:attention_mode",
         "//scheduler:limits",
         "//third_party:absl",
-        "//third_party:json",
     ],
 )
 

@@ -7,8 +7,8 @@
 
 #include "absl/strings/str_cat.h"
 #include "base/text/field_error.h"
+#include "base/text/json.h"
 #include "base/text/utf8.h"
-#include "nlohmann/json.hpp"
 #include "scheduler/text/reply_builder.h"
 
 namespace psa::scheduler {
@@ -54,12 +54,6 @@ Json ChatLogprobs(const Tokens& tokens) {
   return {{"content", std::move(content)}, {"refusal", nullptr}};
 }
 
-// The characters that begin in a token.
-int64_t Characters(const v1::Token& token) {
-  return std::ranges::count_if(token.piece(),
-                               [](char byte) { return (byte & 0xC0) != 0x80; });
-}
-
 Json CompletionLogprobs(const Tokens& tokens, int64_t offset) {
   Json columns = {{"tokens", Json::array()},
                   {"token_logprobs", Json::array()},
@@ -75,7 +69,7 @@ Json CompletionLogprobs(const Tokens& tokens, int64_t offset) {
     columns["token_logprobs"].push_back(Logprob(token));
     columns["top_logprobs"].push_back(std::move(top));
     columns["text_offset"].push_back(offset);
-    offset += Characters(token);
+    offset += CountCharacters(token.piece());
   }
   return columns;
 }
@@ -170,7 +164,7 @@ std::string OpenAiReply::Add(int choice, v1::GenerateStreamResponse event) {
   if (event.has_summary() || !style_.stream) Accumulate(event, state.whole);
   const std::string events = style_.stream ? Stream(choice, event) : "";
   state.tool_calls += event.delta().tool_calls_size();
-  state.text_offset += Characters(event.delta().token());
+  state.text_offset += CountCharacters(event.delta().token().piece());
   return style_.stream && done() ? events + EndOfStream() : events;
 }
 

@@ -2,16 +2,18 @@
 
 #include <algorithm>
 #include <limits>
+#include <optional>
 #include <string>
 #include <utility>
 
+#include "absl/strings/match.h"
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_cat.h"
+#include "base/attention_mode.h"
 #include "base/status_macros.h"
+#include "base/text/file_kind.h"
 #include "base/text/json_field.h"
 #include "base/text/utf8.h"
-#include "nlohmann/json.hpp"
-#include "scheduler/attention_mode.h"
 #include "scheduler/limits.h"
 
 namespace psa::scheduler {
@@ -39,6 +41,22 @@ constexpr char kUnsupported[] = R"({
   "return_tokens_as_token_ids": false
 })";
 
+// Empty if the field is absent.
+std::string Text(const JsonField& field) {
+  return std::string(field.String(""));
+}
+
+std::vector<int32_t> TokenIds(const JsonField& field) {
+  const auto is_id = [](const Json& id) {
+    return id.is_number_unsigned() && id.get<uint64_t>() <= kMaxInt;
+  };
+  if (field->is_array() && std::all_of(field->begin(), field->end(), is_id))
+    return field->get<std::vector<int32_t>>();
+  field.Require();
+  field.Reject("must be an array of token ids");
+  return {};
+}
+
 void RejectUnsupported(const JsonField& body, const AnswerStyle& style) {
   static const Json* const table = new Json(*ParseJson(kUnsupported));
   const auto allow_only = [&](const std::string& name, const Json& neutral) {
@@ -55,15 +73,13 @@ void RejectUnsupported(const JsonField& body, const AnswerStyle& style) {
 }
 
 void ReadLogitBias(const JsonField& biases, v1::SamplingOptions& sampling) {
-  if (biases && biases->empty()) return;  // llama.cpp's clients send [].
-  for (const std::string& key : biases.Keys()) {
+  if (biases->empty()) return;  // llama.cpp's clients send [].
+  for (const JsonField& bias : biases.Members()) {
     int32_t token = 0;
-    if (!absl::SimpleAtoi(key, &token)) {
+    if (!absl::SimpleAtoi(bias.key(), &token)) {
       return biases.Reject("must have token ids as its keys");
     }
-    if (const auto bias = biases[key].Number()) {
-      (*sampling.mutable_logit_bias())[token] = static_cast<float>(*bias);
-    }
+    if (bias) (*sampling.mutable_logit_bias())[token] = bias.Number();
   }
 }
 
@@ -82,9 +98,8 @@ void ReadPenaltyWindow(const JsonField& body, v1::SamplingOptions& sampling) {
   const bool as_llama_cpp = body["repeat_penalty"] &&
                             !body["repetition_penalty"] &&
                             sampling.repetition_penalty() != 1;
-  const int64_t last_n = body["repeat_last_n"]
-                             .Integer(kAll, kMaxInt)
-                             .value_or(as_llama_cpp ? kLlamaCppDefault : kAll);
+  const int64_t last_n = body["repeat_last_n"].Integer(
+      as_llama_cpp ? kLlamaCppDefault : kAll, kAll, kMaxInt);
   if (last_n != kAll) sampling.set_penalty_last_n(last_n);
 }
 
@@ -100,12 +115,10 @@ void ReadSampling(const JsonField& body, v1::SamplingOptions& sampling) {
       {"repetition_penalty", &Options::set_repetition_penalty},
   };
   for (const auto& [name, set] : kNumbers) {
-    if (const auto value = body[name].Number()) {
-      (sampling.*set)(static_cast<float>(*value));
-    }
+    if (body[name]) (sampling.*set)(body[name].Number());
   }
   sampling.set_top_k(
-      std::max<int64_t>(body["top_k"].Integer(-1, kMaxInt).value_or(0), 0));
+      std::max<int64_t>(body["top_k"].Integer(0, -1, kMaxInt), 0));
   if (sampling.has_top_p() && sampling.top_p() == 0) {
     // The smallest nucleus is the likeliest token.
     sampling.clear_top_p();
@@ -118,35 +131,30 @@ void ReadSampling(const JsonField& body, v1::SamplingOptions& sampling) {
 
 void ReadAttention(const JsonField& field, v1::AttentionOptions& attention) {
   // This object is our own, so an unknown key is a mistake.
-  for (const std::string& key : field.Keys()) {
-    if (key != "mode" && key != "threshold" && key != "top_k_blocks") {
-      field[key].Reject("is none of mode, threshold and top_k_blocks");
-    }
+  for (const JsonField& member : field.Members()) {
+    if (member.key() != "mode" && member.key() != "threshold" &&
+        member.key() != "top_k_blocks")
+      member.Reject("is none of mode, threshold and top_k_blocks");
   }
-  if (const auto name = field["mode"].String()) {
-    if (const auto mode = AttentionModeNamed(*name)) {
-      attention.set_mode(*mode);
+  if (const JsonField name = field["mode"]) {
+    if (const auto mode = ParseAttentionMode(name.String())) {
+      attention.set_mode(static_cast<v1::AttentionMode>(*mode));
     } else {
-      field["mode"].Reject(absl::StrCat("must be ", kAttentionModeNames));
+      name.Reject("must be " + AttentionModeChoices());
     }
   }
-  if (const auto threshold = field["threshold"].Number()) {
-    attention.set_threshold(*threshold);
-  }
-  if (const auto blocks = field["top_k_blocks"].Integer(0, kMaxInt)) {
-    attention.set_top_k_blocks(*blocks);
-  }
+  if (field["threshold"]) attention.set_threshold(field["threshold"].Number());
+  if (field["top_k_blocks"])
+    attention.set_top_k_blocks(field["top_k_blocks"].Count());
 }
 
 void ReadStop(const JsonField& stop, v1::GenerateRequest& request) {
-  const std::vector<JsonField> strings = stop && stop->is_string()
-                                             ? std::vector{stop}
-                                             : stop.Elements(kMaxStopStrings);
-  for (const JsonField& field : strings) {
+  const auto add = [&request](const JsonField& field) {
     // A form's blank box arrives as "".
-    const std::string text = field.String().value_or("");
-    if (!text.empty()) request.add_stop(text);
-  }
+    if (!field.String().empty()) request.add_stop(Text(field));
+  };
+  if (stop->is_string()) return add(stop);
+  for (const JsonField& field : stop.Items(kMaxStopStrings)) add(field);
 }
 
 void ReadMaxTokens(const JsonField& body, AnswerStyle& style,
@@ -157,8 +165,8 @@ void ReadMaxTokens(const JsonField& body, AnswerStyle& style,
   const JsonField field = body["max_completion_tokens"]
                               .Or(body["max_tokens"])
                               .Or(body["n_predict"]);
-  const int64_t count = field.Integer(kUnlimited, kMaxInt)
-                            .value_or(chat ? kUnlimited : kCompletionsDefault);
+  const int64_t count = field.Integer(chat ? kUnlimited : kCompletionsDefault,
+                                      kUnlimited, kMaxInt);
   if (count == 0 && chat) field.Reject("must be at least 1");
   style.prefill_only = count == 0;
   if (count != kUnlimited) request.set_max_tokens(std::max<int64_t>(count, 1));
@@ -167,66 +175,60 @@ void ReadMaxTokens(const JsonField& body, AnswerStyle& style,
 void ReadLogprobs(const JsonField& body, Endpoint endpoint,
                   v1::GenerateRequest& request) {
   const JsonField logprobs = body["logprobs"];
-  if (endpoint == Endpoint::kCompletions && logprobs && logprobs->is_number()) {
-    return request.set_logprobs(logprobs.Integer(0, kMaxLogprobs).value_or(0));
+  if (endpoint == Endpoint::kCompletions && logprobs->is_number()) {
+    return request.set_logprobs(logprobs.Integer(0, 0, kMaxLogprobs));
   }
   const JsonField top = body["top_logprobs"];
-  const int64_t alternatives = top.Integer(0, kMaxLogprobs).value_or(0);
-  if (logprobs.Bool().value_or(false)) {
+  const int64_t alternatives = top.Integer(0, 0, kMaxLogprobs);
+  if (logprobs.Bool(false)) {
     request.set_logprobs(alternatives);
   } else if (alternatives > 0) {
     top.Reject("needs `logprobs` to be true");
   }
   // llama.cpp's name for both.
-  const int64_t n_probs = body["n_probs"].Integer(0, kMaxLogprobs).value_or(0);
+  const int64_t n_probs = body["n_probs"].Integer(0, 0, kMaxLogprobs);
   if (n_probs > 0 && !top) request.set_logprobs(n_probs);
 }
 
 std::string ReadContent(const JsonField& content) {
-  if (!content || !content->is_array()) return content.String().value_or("");
+  if (!content->is_array()) return Text(content);
   std::string text;
   absl::string_view separator;
-  for (const JsonField& part : content.Elements(kMaxMessages)) {
-    part["type"].Require();
-    const std::string type = part["type"].String().value_or("");
+  for (const JsonField& part : content.Items(kMaxMessages)) {
+    const absl::string_view type = part["type"].String();
     if (type != "text" && type != "refusal") {
       part.Reject(absl::StrCat("has the type ", Excerpt(type),
                                ", but only text is supported"));
       break;
     }
-    part[type].Require();
-    absl::StrAppend(&text, std::exchange(separator, "\n"),
-                    part[type].String().value_or(""));
+    absl::StrAppend(&text, std::exchange(separator, "\n"), part[type].String());
   }
   return text;
 }
 
 void ReadToolCall(const JsonField& field, v1::ToolCall& call) {
   const JsonField function = field["function"];
-  function["name"].Require();
-  call.set_id(field["id"].String().value_or(""));
-  call.set_name(function["name"].String().value_or(""));
+  call.set_name(std::string(function["name"].String()));
+  call.set_id(Text(field["id"]));
   const JsonField arguments = function["arguments"];
-  const std::string text = arguments && arguments->is_object()
-                               ? DumpJson(*arguments)
-                               : arguments.String().value_or("");
+  const std::string text =
+      arguments->is_object() ? DumpJson(*arguments) : Text(arguments);
   call.set_arguments_json(text.empty() ? "{}" : text);
 }
 
 void ReadMessage(const JsonField& field, v1::ChatMessage& message) {
-  field["role"].Require();
-  message.set_role(field["role"].String().value_or(""));
+  message.set_role(std::string(field["role"].String()));
   if (message.role() != "assistant") field["content"].Require();
   message.set_content(ReadContent(field["content"]));
-  message.set_name(field["name"].String().value_or(""));
+  message.set_name(Text(field["name"]));
   message.set_reasoning(
-      field["reasoning_content"].Or(field["reasoning"]).String().value_or(""));
-  message.set_tool_call_id(field["tool_call_id"].String().value_or(""));
-  for (const JsonField& call : field["tool_calls"].Elements(kMaxMessages)) {
+      Text(field["reasoning_content"].Or(field["reasoning"])));
+  message.set_tool_call_id(Text(field["tool_call_id"]));
+  for (const JsonField& call : field["tool_calls"].Items(kMaxMessages)) {
     ReadToolCall(call, *message.add_tool_calls());
   }
   for (const char* name : {"audio", "images", "function_call"}) {
-    if (field[name] && !field[name]->empty()) {
+    if (!field[name]->empty()) {
       field[name].Reject("is not supported");
     }
   }
@@ -234,7 +236,7 @@ void ReadMessage(const JsonField& field, v1::ChatMessage& message) {
 
 void ReadChat(const JsonField& body, v1::Chat& chat) {
   body["messages"].Require();
-  for (const JsonField& message : body["messages"].Elements(kMaxMessages)) {
+  for (const JsonField& message : body["messages"].Items(kMaxMessages)) {
     ReadMessage(message, *chat.add_messages());
   }
 
@@ -247,46 +249,71 @@ void ReadChat(const JsonField& body, v1::Chat& chat) {
   }
 
   const JsonField given = body["chat_template_kwargs"];
-  Json variables = given.Keys().empty() ? Json::object() : *given;
-  if (const auto effort = body["reasoning_effort"].String()) {
-    variables.emplace("reasoning_effort", *effort);
+  Json variables = given.Members().empty() ? Json::object() : *given;
+  if (const JsonField effort = body["reasoning_effort"]) {
+    variables.emplace("reasoning_effort", Text(effort));
     if (*effort == "none") variables.emplace("enable_thinking", false);
   }
   if (!variables.empty()) chat.set_variables_json(DumpJson(variables));
-  if (const auto add = body["add_generation_prompt"].Bool()) {
-    chat.set_add_generation_prompt(*add);
-  }
+  if (const JsonField add = body["add_generation_prompt"])
+    chat.set_add_generation_prompt(add.Bool());
 }
 
 // `prompt` is a text, token ids, or a list of either.
 std::vector<v1::GenerateRequest> ReadPrompts(
     const JsonField& prompt, const v1::GenerateRequest& options) {
-  prompt.Require();
-  if (!prompt) return {};
-  const bool is_list =
-      prompt->is_array() && !prompt->empty() && !prompt->front().is_number();
   std::vector<v1::GenerateRequest> requests;
-  for (const JsonField& one :
-       is_list ? prompt.Elements(kMaxChoices) : std::vector{prompt}) {
+  const auto add = [&](const JsonField& one) {
     v1::GenerateRequest& request = requests.emplace_back(options);
-    if (one && one->is_array()) {
-      const std::vector<int32_t> ids = one.TokenIds();
-      request.mutable_tokens()->mutable_ids()->Add(ids.begin(), ids.end());
-    } else {
-      request.set_text(one.String().value_or(""));
-    }
+    if (!one->is_array()) return request.set_text(std::string(one.String()));
+    const std::vector<int32_t> ids = TokenIds(one);
+    request.mutable_tokens()->mutable_ids()->Add(ids.begin(), ids.end());
+  };
+  if (prompt->is_array() && !prompt->empty() && !prompt->front().is_number()) {
+    for (const JsonField& one : prompt.Items(kMaxChoices)) add(one);
+  } else {
+    add(prompt);
   }
   return requests;
+}
+
+// Names what people send by mistake, and what to do about it.
+std::optional<std::string> DescribeIfNotJson(absl::string_view text) {
+  if (const auto kind = DescribeIfNotText(text))
+    return absl::StrCat(*kind, ", and send JSON");
+  if (absl::StrContains(text.substr(0, 4), '\0'))
+    return "UTF-16 or UTF-32; send it as UTF-8";
+  if (absl::StartsWith(text, "--"))
+    return "a multipart form; send one JSON object, with any file's text in it";
+  if (const size_t valid = ValidUtf8Length(text); valid < text.size()) {
+    return absl::StrCat("not UTF-8 at byte ", valid + 1,
+                        "; send it as UTF-8, and not in a Windows code page");
+  }
+  if (absl::StartsWith(text, "'{"))
+    return "an object in single quotes, which Windows' cmd passes on; put the "
+           "body in a file, and give curl -d @FILE";
+  if (absl::StartsWith(text, "{'"))
+    return "a Python dict; send what json.dumps makes of it";
+  const size_t name = text.find_first_not_of("abcdefghijklmnopqrstuvwxyz_");
+  if (name > 0 && name != text.npos && text[name] == '=')
+    return "a form; send one JSON object, as with json= in Python's requests";
+  return std::nullopt;
 }
 
 // Gives `read` the body's object, and returns what it makes or the first error.
 template <typename Read>
 auto ReadBody(absl::string_view text, const Read& read)
     -> absl::StatusOr<decltype(read(std::declval<JsonField>()))> {
-  PSA_ASSIGN_OR_RETURN(const Json json, ParseJson(text));
-  absl::Status error;
-  auto result = read(JsonField(json, error));
-  PSA_RETURN_IF_ERROR(error);
+  const absl::StatusOr<JsonField> body = JsonField::Parse(text, kJsonLimits);
+  if (!body.ok()) {
+    const std::optional<std::string> kind = DescribeIfNotJson(text);
+    return kind ? absl::InvalidArgumentError("invalid JSON: this is " + *kind)
+                : body.status();
+  }
+  if (!(*body)->is_object())
+    return absl::InvalidArgumentError("the body must be a JSON object");
+  auto result = read(*body);
+  PSA_RETURN_IF_ERROR(body->status());
   return result;
 }
 
@@ -296,19 +323,18 @@ OpenAiRequest ReadRequest(Endpoint endpoint, const JsonField& body) {
   ReadAttention(body["attention"], *options.mutable_attention());
   ReadStop(body["stop"], options);
   ReadLogprobs(body, endpoint, options);
-  options.set_ignore_eos(body["ignore_eos"].Bool().value_or(false));
-  options.set_cache_salt(body["cache_salt"].String().value_or(""));
+  options.set_ignore_eos(body["ignore_eos"].Bool(false));
+  options.set_cache_salt(Text(body["cache_salt"]));
 
   OpenAiRequest request;
   request.style = {
       .endpoint = endpoint,
       .n = static_cast<int>(
-          body["n"].Or(body["n_cmpl"]).Integer(1, kMaxChoices).value_or(1)),
-      .stream = body["stream"].Bool().value_or(false),
-      .include_usage =
-          body["stream_options"]["include_usage"].Bool().value_or(false),
+          body["n"].Or(body["n_cmpl"]).Integer(1, 1, kMaxChoices)),
+      .stream = body["stream"].Bool(false),
+      .include_usage = body["stream_options"]["include_usage"].Bool(false),
       .logprobs = options.has_logprobs(),
-      .parallel_tool_calls = body["parallel_tool_calls"].Bool().value_or(true)};
+      .parallel_tool_calls = body["parallel_tool_calls"].Bool(true)};
   ReadMaxTokens(body, request.style, options);
   RejectUnsupported(body, request.style);
 
@@ -343,12 +369,10 @@ absl::StatusOr<v1::TokenizeRequest> ParseTokenizeRequest(
     }
     // vLLM's names, then llama.cpp's, where the default is no BOS.
     const JsonField text = root["content"].Or(root["prompt"]);
-    text.Require();
-    request.set_text(text.String().value_or(""));
+    request.set_text(std::string(text.String()));
     request.set_add_bos(root["add_special_tokens"]
                             .Or(root["add_special"])
-                            .Bool()
-                            .value_or(!root["content"]));
+                            .Bool(!root["content"]));
     return request;
   });
 }
@@ -356,8 +380,7 @@ absl::StatusOr<v1::TokenizeRequest> ParseTokenizeRequest(
 absl::StatusOr<v1::DetokenizeRequest> ParseDetokenizeRequest(
     absl::string_view body) {
   return ReadBody(body, [](const JsonField& root) {
-    root["tokens"].Require();
-    const std::vector<int32_t> ids = root["tokens"].TokenIds();
+    const std::vector<int32_t> ids = TokenIds(root["tokens"]);
     v1::DetokenizeRequest request;
     request.mutable_tokens()->Add(ids.begin(), ids.end());
     return request;

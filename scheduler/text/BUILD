@@ -87,7 +87,7 @@ cc_library(
         "//base/text:field_error",
         "//base/text:json",
         "//proto:generation",
+        "//scheduler:limits",
         "//third_party:absl",
-        "//third_party:json",
     ],
 )

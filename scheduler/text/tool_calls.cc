@@ -6,7 +6,7 @@
 #include "base/net/secret.h"
 #include "base/text/field_error.h"
 #include "base/text/json.h"
-#include "nlohmann/json.hpp"
+#include "scheduler/limits.h"
 
 namespace psa::scheduler {
 namespace {
@@ -30,14 +30,15 @@ size_t ObjectLength(absl::string_view text) {
 }
 
 std::optional<v1::ToolCall> ParseCall(absl::string_view text) {
-  absl::StatusOr<Json> object = ParseJson(text);
+  absl::StatusOr<Json> object = ParseJson(text, kJsonLimits);
   if (!object.ok() || !object->is_object() || !(*object)["name"].is_string()) {
     return std::nullopt;
   }
   Json arguments =
       object->value("arguments", object->value("parameters", Json::object()));
   if (arguments.is_string()) {
-    arguments = ParseJson(arguments.get<std::string>()).value_or(nullptr);
+    arguments =
+        ParseJson(arguments.get<std::string>(), kJsonLimits).value_or(nullptr);
   }
   if (!arguments.is_object()) return std::nullopt;
 
@@ -52,7 +53,7 @@ std::optional<v1::ToolCall> ParseCall(absl::string_view text) {
 
 absl::StatusOr<std::vector<std::string>> ToolNames(
     absl::string_view tools_json) {
-  absl::StatusOr<Json> tools = ParseJson(tools_json);
+  absl::StatusOr<Json> tools = ParseJson(tools_json, kJsonLimits);
   if (!tools.ok()) return FieldError("tools", "is ", tools.status().message());
   if (!tools->is_array()) return FieldError("tools", "must be an array");
   std::vector<std::string> names;

@@ -22,7 +22,7 @@ kernels::ReadRule RuleFor(const kernels::AttentionSettings& settings,
   const int blocks = head.blocks.size();
   if (head.window > 0) return {};
   switch (settings.mode) {
-    case kernels::AttentionMode::kProgressive:
+    case AttentionMode::kProgressive:
       if (blocks <= settings.always_dense_blocks) break;
       if (head.diffuse_steps >= kStepsUntilDense &&
           length % kStepsBetweenTrials != 0) {
@@ -31,19 +31,19 @@ kernels::ReadRule RuleFor(const kernels::AttentionSettings& settings,
       return {.summary = head.summary,
               .threshold = settings.threshold,
               .may_skip_rows = !settings.whole_blocks};
-    case kernels::AttentionMode::kTopK:
-    case kernels::AttentionMode::kSinkWindow:
+    case AttentionMode::kTopK:
+    case AttentionMode::kSinkWindow:
       if (blocks <= settings.top_k_blocks) break;
       return {.summary = head.summary, .max_blocks = settings.top_k_blocks};
-    case kernels::AttentionMode::kDense:
-    case kernels::AttentionMode::kScoreGap:
+    case AttentionMode::kDense:
+    case AttentionMode::kScoreGap:
       break;
   }
   return {};
 }
 
 bool UsesScoreGap(const BatchEntry& entry) {
-  return entry.cache->attention().mode == kernels::AttentionMode::kScoreGap;
+  return entry.cache->attention().mode == AttentionMode::kScoreGap;
 }
 
 }  // namespace

@@ -1,6 +1,8 @@
 load("//base/build:cc.bzl", "cc_library", "cc_test")
 
 package(default_visibility = [
+    "//bench:__subpackages__",
+    "//cli:__subpackages__",
     "//worker:__pkg__",
     "//worker/attention:__pkg__",
     "//worker/cache/tiers:__pkg__",
@@ -75,7 +77,10 @@ cc_library(
     name = "eviction",
     srcs = ["eviction.cc"],
     hdrs = ["eviction.h"],
-    deps = ["//third_party:absl"],
+    deps = [
+        "//base/text:choices",
+        "//third_party:absl",
+    ],
 )
 
 cc_library(

@@ -4,8 +4,11 @@
 #include <array>
 #include <cmath>
 #include <cstdlib>
+#include <ranges>
+#include <utility>
 
 #include "absl/strings/str_cat.h"
+#include "base/text/choices.h"
 
 namespace psa::worker {
 namespace {
@@ -74,15 +77,31 @@ class MostOftenRead : public EvictionPolicy {
   int64_t now_ = 0;
 };
 
+template <typename Policy>
+std::unique_ptr<EvictionPolicy> New() {
+  return std::make_unique<Policy>();
+}
+
+constexpr std::pair<const char*, std::unique_ptr<EvictionPolicy> (*)()>
+    kPolicies[] = {{"frequency", New<MostOftenRead>},
+                   {"lru", New<LeastRecentlyUsed>},
+                   {"fifo", New<FirstInFirstOut>}};
+
 }  // namespace
+
+std::vector<std::string> EvictionPolicyNames() {
+  const auto names = std::views::keys(kPolicies);
+  return {names.begin(), names.end()};
+}
 
 absl::StatusOr<std::unique_ptr<EvictionPolicy>> NewEvictionPolicy(
     const std::string& name) {
-  if (name == "frequency") return std::make_unique<MostOftenRead>();
-  if (name == "lru") return std::make_unique<LeastRecentlyUsed>();
-  if (name == "fifo") return std::make_unique<FirstInFirstOut>();
-  return absl::InvalidArgumentError(absl::StrCat(
-      "--eviction must be frequency, lru or fifo, not \"", name, "\""));
+  for (const auto& [known, make] : kPolicies) {
+    if (name == known) return make();
+  }
+  return absl::InvalidArgumentError(
+      absl::StrCat("--eviction must be ", JoinChoices(EvictionPolicyNames()),
+                   ", not \"", name, "\""));
 }
 
 }  // namespace psa::worker

@@ -1,5 +1,5 @@
 // Which block a full pool gives up. To add a policy, write a class in
-// eviction.cc and name it in NewEvictionPolicy.
+// eviction.cc and name it in kPolicies.
 
 #ifndef PSA_WORKER_CACHE_EVICTION_H_
 #define PSA_WORKER_CACHE_EVICTION_H_
@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <memory>
 #include <string>
+#include <vector>
 
 #include "absl/status/statusor.h"
 
@@ -38,7 +39,7 @@ class EvictionPolicy {
   virtual void OnStep() {}
 };
 
-// "frequency", "lru" or "fifo".
+std::vector<std::string> EvictionPolicyNames();
 absl::StatusOr<std::unique_ptr<EvictionPolicy>> NewEvictionPolicy(
     const std::string& name);
 

@@ -9,8 +9,8 @@ namespace psa::worker {
 namespace {
 
 bool RanksBlocks(const kernels::AttentionSettings& attention) {
-  return attention.mode == kernels::AttentionMode::kTopK ||
-         (attention.mode == kernels::AttentionMode::kProgressive &&
+  return attention.mode == AttentionMode::kTopK ||
+         (attention.mode == AttentionMode::kProgressive &&
           attention.threshold < 1);
 }
 

@@ -139,7 +139,7 @@ TEST_P(CudaEngine, SoDoesGemmaWithEightBitsAndThePapersRule) {
 }
 
 TEST_P(CudaEngine, SoDoesQwenDenselyWithTheDiskBehindTheHost) {
-  attention.mode = kernels::AttentionMode::kDense;
+  attention.mode = AttentionMode::kDense;
   store.host_bytes = 24 * 4096;
   model::TinyModel tiny = model::TinyQwen2();
   tiny.type = TensorType::kF16;

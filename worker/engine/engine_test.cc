@@ -19,7 +19,7 @@ using testing::Pointwise;
 
 const kernels::AttentionSettings& Dense() {
   static const auto* const dense =
-      new kernels::AttentionSettings{.mode = kernels::AttentionMode::kDense};
+      new kernels::AttentionSettings{.mode = AttentionMode::kDense};
   return *dense;
 }
 
@@ -150,18 +150,16 @@ TEST_F(EngineTest, CountsTheBytesThatEachRuleReads) {
     return reads.bytes_read / 2;
   };
   EXPECT_EQ(bytes(Dense()), kOpen + 31 * kBlock);
-  EXPECT_EQ(bytes({.mode = kernels::AttentionMode::kTopK, .top_k_blocks = 5}),
+  EXPECT_EQ(bytes({.mode = AttentionMode::kTopK, .top_k_blocks = 5}),
             kOpen + 5 * kBlock + 31 * (128 + 256));
-  EXPECT_EQ(bytes({.mode = kernels::AttentionMode::kTopK,
-                   .summary = "mean",
-                   .top_k_blocks = 5}),
-            kOpen + 5 * kBlock + 31 * 64);
   EXPECT_EQ(
-      bytes({.mode = kernels::AttentionMode::kSinkWindow, .top_k_blocks = 5}),
-      kOpen + 5 * kBlock);
-  EXPECT_EQ(
-      bytes({.mode = kernels::AttentionMode::kScoreGap, .score_gap = 1e6}),
-      1000 * kBlock / 32);
+      bytes(
+          {.mode = AttentionMode::kTopK, .summary = "mean", .top_k_blocks = 5}),
+      kOpen + 5 * kBlock + 31 * 64);
+  EXPECT_EQ(bytes({.mode = AttentionMode::kSinkWindow, .top_k_blocks = 5}),
+            kOpen + 5 * kBlock);
+  EXPECT_EQ(bytes({.mode = AttentionMode::kScoreGap, .score_gap = 1e6}),
+            1000 * kBlock / 32);
 }
 
 TEST_F(EngineTest, SkippedRowsAreNotCounted) {

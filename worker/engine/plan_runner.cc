@@ -12,20 +12,22 @@ namespace {
 kernels::AttentionSettings Resolve(const v1::AttentionOptions& options,
                                    kernels::AttentionSettings settings) {
   if (options.has_top_k_blocks()) {
-    settings.mode = kernels::AttentionMode::kTopK;
+    settings.mode = AttentionMode::kTopK;
     settings.top_k_blocks = std::min<uint32_t>(options.top_k_blocks(),
                                                std::numeric_limits<int>::max());
   }
   if (options.has_threshold()) {
-    settings.mode = kernels::AttentionMode::kProgressive;
+    settings.mode = AttentionMode::kProgressive;
     settings.threshold = options.threshold();
   }
-  if (options.mode() == v1::ATTENTION_MODE_PROGRESSIVE)
-    settings.mode = kernels::AttentionMode::kProgressive;
-  if (options.mode() == v1::ATTENTION_MODE_DENSE)
-    settings.mode = kernels::AttentionMode::kDense;
-  if (options.mode() == v1::ATTENTION_MODE_TOPK)
-    settings.mode = kernels::AttentionMode::kTopK;
+  static_assert(
+      v1::ATTENTION_MODE_PROGRESSIVE ==
+          static_cast<int>(AttentionMode::kProgressive) &&
+      v1::ATTENTION_MODE_DENSE == static_cast<int>(AttentionMode::kDense) &&
+      v1::ATTENTION_MODE_TOPK == static_cast<int>(AttentionMode::kTopK));
+  if (options.mode() != v1::ATTENTION_MODE_UNSPECIFIED &&
+      v1::AttentionMode_IsValid(options.mode()))
+    settings.mode = static_cast<AttentionMode>(options.mode());
   return settings;
 }
 

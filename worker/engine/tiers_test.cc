@@ -101,7 +101,7 @@ TEST_F(TiersTest, NoBitDependsOnThePoolThePolicyOrTheTimingOfLoads) {
   const Tokens prompt = Text(96 * 32 - 20);
   Start(model::TinyModel());
   const Answer sparse = Ask(prompt, 24);
-  const Answer dense = Ask(prompt, 3, {.mode = kernels::AttentionMode::kDense});
+  const Answer dense = Ask(prompt, 3, {.mode = AttentionMode::kDense});
   // Besides the blocks, a pool holds the open ones and the summaries.
   const int resident = 4 * (2 + 10);
   int seed = 0;
@@ -114,7 +114,7 @@ TEST_F(TiersTest, NoBitDependsOnThePoolThePolicyOrTheTimingOfLoads) {
                          (4096 + sizeof(kvstore::SlotTag));
       Restart();
       EXPECT_EQ(Ask(prompt, 24).logits, sparse.logits);
-      EXPECT_EQ(Ask(prompt, 3, {.mode = kernels::AttentionMode::kDense}).logits,
+      EXPECT_EQ(Ask(prompt, 3, {.mode = AttentionMode::kDense}).logits,
                 dense.logits);
       EXPECT_EQ(Stats().tiers(0).misses() > 0, percent < 100);
     }

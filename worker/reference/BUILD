@@ -11,8 +11,8 @@ cc_library(
     hdrs = ["cases.h"],
     deps = [
         "//base:status_macros",
+        "//base/text:json_field",
         "//base/text:text_file",
-        "//model:json",
         "//third_party:absl",
         "//worker/engine",
     ],

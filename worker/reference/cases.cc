@@ -6,18 +6,18 @@
 
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
+#include "base/text/json_field.h"
 #include "base/text/text_file.h"
-#include "model/json.h"
 
 namespace psa::worker {
 namespace {
 
-std::vector<ReferenceCase::Logit> ReadLogits(const model::JsonView& check) {
+std::vector<ReferenceCase::Logit> ReadLogits(const JsonField& check) {
   std::vector<ReferenceCase::Logit> logits;
-  for (const model::JsonView& id : check["ids"])
+  for (const JsonField& id : check["ids"].Items())
     logits.push_back({.token = id.Count()});
   size_t next = 0;
-  for (const model::JsonView& value : check["logits"]) {
+  for (const JsonField& value : check["logits"].Items()) {
     logits.at(next++).value = value.Number();
   }
   return logits;
@@ -28,15 +28,14 @@ std::vector<ReferenceCase::Logit> ReadLogits(const model::JsonView& check) {
 absl::StatusOr<std::map<std::string, ReferenceCase>> ReadReferenceCases(
     const std::string& path) {
   PSA_ASSIGN_OR_RETURN(const std::string text, ReadTextFile(path));
-  PSA_ASSIGN_OR_RETURN(const model::JsonView rows,
-                       model::JsonView::Parse(text));
+  PSA_ASSIGN_OR_RETURN(const JsonField rows, JsonField::Parse(text));
   std::map<std::string, ReferenceCase> cases;
-  for (const model::JsonView& row : rows) {
+  for (const JsonField& row : rows.Items()) {
     ReferenceCase& reference = cases[std::string(row["name"].String())];
-    for (const model::JsonView& id : row["tokens"])
+    for (const JsonField& id : row["tokens"].Items())
       reference.tokens.push_back(id.Count());
     reference.prefill = row["prefill"].Count();
-    for (const model::JsonView& check : row["checks"]) {
+    for (const JsonField& check : row["checks"].Items()) {
       reference.expected[check["length"].Count()] = ReadLogits(check);
     }
   }
@@ -46,9 +45,8 @@ absl::StatusOr<std::map<std::string, ReferenceCase>> ReadReferenceCases(
 
 absl::StatusOr<Deviation> MeasureDeviation(Engine& engine,
                                            const ReferenceCase& reference) {
-  PSA_ASSIGN_OR_RETURN(
-      const auto sequence,
-      engine.NewSequence({.mode = kernels::AttentionMode::kDense}));
+  PSA_ASSIGN_OR_RETURN(const auto sequence,
+                       engine.NewSequence({.mode = AttentionMode::kDense}));
   Deviation deviation;
   double squares = 0;
   int samples = 0;
