@@ -77,7 +77,7 @@ TEST(DatasetTest, TellsTextFromJsonLinesWithoutAnExtension) {
 TEST(DatasetTest, NamesTheFileLineAndCauseOfABadLine) {
   const std::pair<const char*, const char*> faults[] = {
       {R"({"context": "cut sh)", "not JSON"},
-      {R"({"context": 1e999})", "a number is too large"},
+      {R"({"context": 1e999})", "number overflow"},
       {"[1, 2]", "each line must hold one JSON object"},
       {R"({"text": "x"})", "has neither"},
       {R"({"context": 5, "input": ""})", "\"context\" is missing or is not"},

@@ -28,7 +28,8 @@ Api::Api(v1::GetModelResponse model, const model::Tokenizer& tokenizer,
 absl::Status Api::Authorize(absl::string_view authorization) const {
   if (api_key_.empty()) return absl::OkStatus();
   absl::Status status = CheckAuthorization(kApiKey, api_key_, authorization);
-  if (!status.ok()) scheduler_.metrics().CountRefusal(Ending::kUnauthenticated);
+  if (!status.ok())
+    scheduler_.metrics().CountRefusal(FinishCause::kUnauthenticated);
   return status;
 }
 
@@ -42,11 +43,11 @@ std::string Api::NewRequestId(absl::string_view kind) {
 }
 
 void Api::NoteRefusal(const std::string& id, const absl::Status& error) const {
-  const Ending ending = EndingOf(error);
-  scheduler_.metrics().CountRefusal(ending);
+  const FinishCause cause = FinishCauseOf(error);
+  scheduler_.metrics().CountRefusal(cause);
   // Without the error's words, which may quote the request.
   Log(LogLevel::kInfo, "request refused",
-      {{"request", id}, {"outcome", NameOf(ending)}});
+      {{"request", id}, {"outcome", NameOf(cause)}});
 }
 
 absl::StatusOr<ChatEncoder::Prompt> Api::EncodeChat(

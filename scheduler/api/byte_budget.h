@@ -41,7 +41,7 @@ class ByteBudget {
   };
 
   // For the client whose request found no room.
-  static std::string Excuse() {
+  static std::string FullMessage() {
     return absl::StrCat("the server is taking in ", kMaxBytesInFlight >> 20,
                         " MiB of requests already; try again later");
   }

@@ -32,6 +32,7 @@ cc_library(
     hdrs = ["batcher.h"],
     deps = [
         ":admission",
+        ":sequence",
         "//base:prefix_hash",
         "//base:status_macros",
         "//proto:worker",
@@ -78,9 +79,9 @@ cc_library(
     hdrs = ["dispatcher.h"],
     deps = [
         ":batcher",
-        ":crash_record",
         ":dispatch_options",
         ":router",
+        ":sequence",
         "//base:status_macros",
         "//proto:worker",
         "//scheduler:limits",
@@ -189,5 +190,15 @@ cc_test(
         ":scheduler",
         "//base:testing",
         "//scheduler:limits",
+    ],
+)
+
+cc_library(
+    name = "sequence",
+    hdrs = ["sequence.h"],
+    deps = [
+        ":crash_record",
+        ":router",
+        "//proto:worker",
     ],
 )

@@ -25,7 +25,7 @@ class Admission {
   // Fails on limits under which no request could run.
   static absl::StatusOr<Admission> Create(const v1::WorkerHello& worker);
 
-  // The longest token log that fits when it is alone.
+  // The longest sequence that fits when it is alone.
   int max_context() const { return max_context_; }
 
   // Whether `load` can run at all: in the pool, or with one iteration's blocks

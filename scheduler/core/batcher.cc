@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <iterator>
-#include <set>
 #include <span>
 #include <utility>
 
@@ -18,216 +17,216 @@ absl::StatusOr<Batcher> Batcher::Create(const v1::WorkerHello& worker,
   return Batcher(worker, prefill_chunk, std::move(admission));
 }
 
-Batcher::Batcher(const v1::WorkerHello& worker, int prefill_chunk,
-                 Admission admission)
-    : worker_(worker),
-      prefill_chunk_(prefill_chunk),
-      admission_(std::move(admission)) {}
-
-bool Batcher::HasRoom(const Job& job) const {
-  return paused_.empty() && RunsWellWith(job);
+bool Batcher::HasRoom(const Sequence& sequence) const {
+  return preempted_.empty() && RunsWellWith(sequence);
 }
 
-void Batcher::Add(RequestId request, Job job) {
-  const int limit = std::min(job.max_length, max_context());
-  const int reserved = FirstReservation(job);
-  running_.push_back({.request = request,
-                      .job = std::move(job),
-                      .limit = limit,
-                      .reserved = reserved});
+void Batcher::Add(Sequence& sequence) {
+  sequence.reserved_tokens = FirstReservation(sequence);
+  sequence.recomputes = 0;
+  running_.push_back(&sequence);
 }
 
-Job Batcher::Remove(RequestId request) {
-  std::list<Entry>* list = &running_;
-  auto entry = std::ranges::find(running_, request, &Entry::request);
-  if (entry == running_.end()) {
-    list = &paused_;
-    entry = std::ranges::find(paused_, request, &Entry::request);
+void Batcher::Remove(Sequence& sequence) {
+  FreeKv(sequence);
+  running_.remove(&sequence);
+  preempted_.remove(&sequence);
+  ResumePreempted();
+}
+
+std::vector<Sequence*> Batcher::sequences() const {
+  std::vector<Sequence*> all(running_.begin(), running_.end());
+  all.insert(all.end(), preempted_.begin(), preempted_.end());
+  return all;
+}
+
+bool Batcher::IsInFlight(const Sequence& sequence) const {
+  const uint64_t id = sequence.progress.id_on_worker;
+  return std::ranges::any_of(in_flight_, [id](const InFlight& flight) {
+    return std::ranges::count(flight.lookups, id) > 0 ||
+           std::ranges::count(flight.inputs, id, &InFlight::Input::sequence) >
+               0;
+  });
+}
+
+Sequence* Batcher::FindRunning(uint64_t id_on_worker) const {
+  for (Sequence* sequence : running_) {
+    if (sequence->progress.id_on_worker == id_on_worker) return sequence;
   }
-  Release(*entry);
-  Job job = std::move(entry->job);
-  list->erase(entry);
-  ResumePaused();
-  return job;
+  return nullptr;
 }
 
-std::vector<Batcher::Member> Batcher::Members() const {
-  std::set<uint64_t> in_flight;
-  for (const InFlight& flight : in_flight_) {
-    in_flight.insert(flight.lookups.begin(), flight.lookups.end());
-    for (const InFlight::Input& input : flight.inputs)
-      in_flight.insert(input.sequence);
-  }
-  std::vector<Member> members;
-  members.reserve(size());
-  for (const Entry& entry : running_) {
-    members.push_back({entry.request,
-                       entry.decoding        ? Phase::kDecode
-                       : entry.began_prefill ? Phase::kPrefill
-                                             : Phase::kWaiting,
-                       in_flight.contains(entry.sequence)});
-  }
-  for (const Entry& entry : paused_)
-    members.push_back({entry.request, Phase::kPaused, false});
-  return members;
+bool Batcher::WantsDecode(const Sequence& sequence) const {
+  return sequence.progress.prefill_scheduled &&
+         sequence.progress.scheduled_tokens + 1 <
+             std::min(sequence.max_length, max_context());
 }
 
-int Batcher::FirstReservation(const Job& job) const {
-  return static_cast<int>(std::min<int64_t>(
-      {std::ssize(job.tokens) + kReplyReserve, job.max_length, max_context()}));
+int Batcher::FirstReservation(const Sequence& sequence) const {
+  return std::min(
+      {sequence.length() + kReplyReserve, sequence.max_length, max_context()});
 }
 
-void Batcher::AddTo(Admission::Load& load, const Job& job, int reserved) const {
+void Batcher::AddTo(Admission::Load& load, const Sequence& sequence,
+                    int reserved) const {
   ++load.sequences;
   load.tokens += reserved;
-  load.working_bytes += admission_.WorkingSet(
-      job.settings.attention(), static_cast<int>(job.tokens.size()));
+  load.working_bytes +=
+      admission_.WorkingSet(sequence.settings.attention(), sequence.length());
 }
 
 Admission::Load Batcher::RunningLoad() const {
   Admission::Load load;
-  for (const Entry& entry : running_) AddTo(load, entry.job, entry.reserved);
+  for (const Sequence* sequence : running_)
+    AddTo(load, *sequence, sequence->reserved_tokens);
   return load;
 }
 
-bool Batcher::RunsWellWith(const Job& job) const {
+bool Batcher::RunsWellWith(const Sequence& sequence) const {
   Admission::Load load = RunningLoad();
-  AddTo(load, job, FirstReservation(job));
+  AddTo(load, sequence, FirstReservation(sequence));
   return admission_.RunsWell(load);
 }
 
-bool Batcher::WouldThrash(const Entry& prompt) const {
-  if (std::cmp_less_equal(prompt.length() - prompt.fed,
+bool Batcher::WouldThrash(const Sequence& prompt) const {
+  const int scheduled = prompt.progress.scheduled_tokens;
+  if (std::cmp_less_equal(prompt.length() - scheduled,
                           worker_.max_step_tokens()))
     return false;
-  Admission::Load load{1, prompt.fed, admission_.WholeSet(prompt.fed)};
-  for (const Entry& entry : running_) {
-    if (entry.prefilled) AddTo(load, entry.job, entry.reserved);
+  Admission::Load load{1, scheduled, admission_.WholeSet(scheduled)};
+  for (const Sequence* other : running_) {
+    if (other->progress.prefill_scheduled)
+      AddTo(load, *other, other->reserved_tokens);
   }
   return !admission_.RunsWell(load);
 }
 
-void Batcher::ResumePaused() {
-  while (!paused_.empty() && RunsWellWith(paused_.front().job)) {
-    paused_.front().reserved = FirstReservation(paused_.front().job);
-    running_.splice(running_.end(), paused_, paused_.begin());
-  }
+void Batcher::FreeKv(Sequence& sequence) {
+  if (const uint64_t id = std::exchange(sequence.progress, {}).id_on_worker)
+    releases_.push_back(id);
 }
 
-void Batcher::Release(Entry& entry) {
-  if (entry.sequence != 0) releases_.push_back(entry.sequence);
-  entry = {.request = entry.request,
-           .job = std::move(entry.job),
-           .limit = entry.limit,
-           .repairs = entry.repairs,
-           .reserved = entry.reserved};
+void Batcher::PreemptNewest() {
+  FreeKv(*running_.back());
+  running_.back()->progress.phase = Sequence::Phase::kPreempted;
+  preempted_.splice(preempted_.begin(), running_, std::prev(running_.end()));
+}
+
+void Batcher::ResumePreempted() {
+  while (!preempted_.empty() && RunsWellWith(*preempted_.front())) {
+    Sequence& oldest = *preempted_.front();
+    oldest.reserved_tokens = FirstReservation(oldest);
+    oldest.progress.phase = Sequence::Phase::kWaiting;
+    running_.splice(running_.end(), preempted_, preempted_.begin());
+  }
 }
 
 void Batcher::GrowReservations() {
   bool grew = false;
-  for (Entry& entry : running_) {
-    if (!entry.WantsDecode() || entry.fed < entry.reserved) continue;
-    ++entry.reserved;
-    grew = true;
+  for (Sequence* sequence : running_) {
+    if (WantsDecode(*sequence) &&
+        sequence->progress.scheduled_tokens >= sequence->reserved_tokens) {
+      ++sequence->reserved_tokens;
+      grew = true;
+    }
   }
-  while (grew && !admission_.Fits(RunningLoad())) {
-    Release(running_.back());
-    paused_.splice(paused_.begin(), running_, std::prev(running_.end()));
-  }
+  while (grew && !admission_.Fits(RunningLoad())) PreemptNewest();
 }
 
-void Batcher::AddDecodes(Plan& plan, InFlight& flight) {
-  for (Entry& entry : running_) {
-    if (!entry.WantsDecode()) continue;
+void Batcher::ScheduleDecodes(Plan& plan, InFlight& flight) {
+  for (Sequence* sequence : running_) {
+    if (!WantsDecode(*sequence)) continue;
+    Sequence::Progress& progress = sequence->progress;
     v1::SequenceInput& input = *plan.step.add_inputs();
-    input.set_sequence(entry.sequence);
+    input.set_sequence(progress.id_on_worker);
     input.set_sample(true);
-    flight.inputs.push_back({entry.sequence, true, ++entry.fed});
+    flight.inputs.push_back(
+        {progress.id_on_worker, true, ++progress.scheduled_tokens});
   }
 }
 
-void Batcher::AddPrefills(Plan& plan, InFlight& flight) {
+void Batcher::SchedulePrefills(Plan& plan, InFlight& flight) {
   const int decodes = plan.step.inputs_size();
   int64_t budget = int64_t{worker_.max_step_tokens()} - decodes;
   if (decodes > 0) budget = std::min<int64_t>(budget, prefill_chunk_);
-  for (Entry& entry : running_) {
+  for (Sequence* sequence : running_) {
+    Sequence::Progress& progress = sequence->progress;
     if (budget == 0) return;
-    if (entry.prefilled) continue;
-    if (entry.sequence == 0 && worker_.caches_prefixes()) {
-      if (AwaitsLeader(entry)) continue;
-      Start(entry, plan);
-      flight.lookups.push_back(entry.sequence);
+    if (progress.prefill_scheduled) continue;
+    if (progress.id_on_worker == 0 && worker_.caches_prefixes()) {
+      if (AwaitsLeader(*sequence)) continue;
+      Start(*sequence, plan);
+      flight.lookups.push_back(progress.id_on_worker);
       flight.prefills = true;
       continue;
     }
-    if (decodes > 0 && WouldThrash(entry)) return;
-    if (entry.sequence == 0) Start(entry, plan);
-    int64_t count = std::min<int64_t>(budget, entry.length() - entry.fed);
+    if (decodes > 0 && WouldThrash(*sequence)) return;
+    if (progress.id_on_worker == 0) Start(*sequence, plan);
+
+    const int begin = progress.scheduled_tokens;
+    int end = std::min<int64_t>(begin + budget, sequence->length());
     // Tokens see an unfinished block at 16 bits and a sealed one at the KV
-    // type, so where a chunk ends would otherwise change the blocks that are
-    // shared.
-    if (worker_.caches_prefixes() && entry.fed + count < entry.length()) {
-      const int64_t excess = (entry.fed + count) % kPrefixTokens;
-      if (excess < count) {
-        count -= excess;
+    // type, so a chunk that ended inside a block would change the blocks that
+    // are shared.
+    if (worker_.caches_prefixes() && end < sequence->length()) {
+      if (end - end % kPrefixTokens > begin) {
+        end -= end % kPrefixTokens;
       } else if (plan.step.inputs_size() > decodes) {
         return;
       }
     }
-    const auto chunk = entry.job.tokens.begin() + entry.fed;
-    if (!std::exchange(entry.began_prefill, true))
-      plan.started.push_back(entry.request);
-    budget -= count;
-    entry.fed += static_cast<int>(count);
-    entry.prefilled = entry.fed == entry.length();
+    if (std::exchange(progress.phase, Sequence::Phase::kPrefill) ==
+        Sequence::Phase::kWaiting)
+      plan.started.push_back(sequence->id);
+    budget -= end - begin;
+    progress.scheduled_tokens = end;
+    progress.prefill_scheduled = end == sequence->length();
 
     v1::SequenceInput& input = *plan.step.add_inputs();
-    input.set_sequence(entry.sequence);
-    input.mutable_tokens()->Add(chunk, chunk + count);
-    input.set_sample(entry.prefilled);
-    flight.inputs.push_back({entry.sequence, entry.prefilled, entry.fed});
+    input.set_sequence(progress.id_on_worker);
+    input.mutable_tokens()->Add(sequence->tokens.begin() + begin,
+                                sequence->tokens.begin() + end);
+    input.set_sample(progress.prefill_scheduled);
+    flight.inputs.push_back({input.sequence(), input.sample(), end});
     flight.prefills = true;
   }
 }
 
-void Batcher::ChooseLeader(Entry& entry) const {
-  entry.leader = 0;
-  entry.shared_runs = 0;
+void Batcher::ChooseLeader(Sequence& sequence) const {
+  Sequence::Progress& progress = sequence.progress;
+  progress.leader = progress.shared_blocks = 0;
   // The last token never comes from the cache.
-  const auto tokens = std::span(entry.job.tokens).first(entry.length() - 1);
-  for (const Entry& older : running_) {
-    if (&older == &entry) break;
-    if (older.job.settings.cache_salt() != entry.job.settings.cache_salt())
+  const auto tokens = std::span(sequence.tokens).first(sequence.length() - 1);
+  for (const Sequence* older : running_) {
+    if (older == &sequence) break;
+    if (older->settings.cache_salt() != sequence.settings.cache_salt())
       continue;
-    const int runs =
-        static_cast<int>(std::ranges::mismatch(tokens, older.job.tokens).in1 -
-                         tokens.begin()) /
-        kPrefixTokens;
-    if (runs <= entry.shared_runs) continue;
-    entry.leader = older.request;
-    entry.shared_runs = runs;
+    const int shared =
+        std::ranges::mismatch(tokens, older->tokens).in1 - tokens.begin();
+    if (shared / kPrefixTokens <= progress.shared_blocks) continue;
+    progress.leader = older->id;
+    progress.shared_blocks = shared / kPrefixTokens;
   }
 }
 
-bool Batcher::AwaitsLeader(Entry& entry) const {
+bool Batcher::AwaitsLeader(Sequence& sequence) const {
+  const auto find = [&] {
+    return std::ranges::find(running_, sequence.progress.leader, &Sequence::id);
+  };
   // Comparing prompts is too slow to do at every step.
-  auto leader = std::ranges::find(running_, entry.leader, &Entry::request);
-  if (leader == running_.end()) {
-    ChooseLeader(entry);
-    leader = std::ranges::find(running_, entry.leader, &Entry::request);
-  }
-  return leader != running_.end() && !leader->decoding &&
-         leader->done / kPrefixTokens < entry.shared_runs;
+  if (find() == running_.end()) ChooseLeader(sequence);
+  if (find() == running_.end()) return false;
+  const Sequence::Progress& leader = (*find())->progress;
+  return leader.phase != Sequence::Phase::kDecode &&
+         leader.computed_tokens / kPrefixTokens <
+             sequence.progress.shared_blocks;
 }
 
-void Batcher::Start(Entry& entry, Plan& plan) {
-  entry.sequence = ++last_sequence_;
-  v1::SequenceStart& start = *plan.step.add_starts();
-  start = entry.job.settings;
-  start.set_sequence(entry.sequence);
+void Batcher::Start(Sequence& sequence, Plan& plan) {
+  v1::SequenceStart& start = *plan.step.add_starts() = sequence.settings;
+  start.set_sequence(sequence.progress.id_on_worker = ++last_sequence_);
   if (worker_.caches_prefixes())
-    start.mutable_tokens()->Add(entry.job.tokens.begin(),
-                                entry.job.tokens.end());
+    start.mutable_tokens()->Add(sequence.tokens.begin(), sequence.tokens.end());
 }
 
 std::optional<Batcher::Plan> Batcher::NextPlan(bool even_if_empty) {
@@ -239,8 +238,8 @@ std::optional<Batcher::Plan> Batcher::NextPlan(bool even_if_empty) {
   Plan plan;
   InFlight flight;
   GrowReservations();
-  AddDecodes(plan, flight);
-  AddPrefills(plan, flight);
+  ScheduleDecodes(plan, flight);
+  SchedulePrefills(plan, flight);
   if (flight.inputs.empty() && flight.lookups.empty() && releases_.empty() &&
       !even_if_empty) {
     return std::nullopt;
@@ -256,11 +255,11 @@ std::optional<Batcher::Plan> Batcher::NextPlan(bool even_if_empty) {
 
 bool Batcher::Answers(const v1::StepResult& result,
                       const InFlight& flight) const {
-  const auto hit_fits = [&](const v1::PrefixHit& hit, uint64_t sequence) {
-    const auto entry = std::ranges::find(running_, sequence, &Entry::sequence);
-    return hit.sequence() == sequence &&
-           (entry == running_.end() ||
-            hit.cached_tokens() < entry->job.tokens.size());
+  const auto hit_fits = [&](const v1::PrefixHit& hit, uint64_t id) {
+    const Sequence* sequence = FindRunning(id);
+    return hit.sequence() == id &&
+           (sequence == nullptr ||
+            hit.cached_tokens() < sequence->tokens.size());
   };
   const auto output_fits = [](const v1::SequenceOutput& output,
                               const InFlight::Input& input) {
@@ -279,41 +278,42 @@ absl::StatusOr<std::vector<Batcher::Outcome>> Batcher::Complete(
         "the result of step ", result.step(), " does not answer its plan"));
   }
   for (const v1::PrefixHit& hit : result.hits()) {
-    const auto entry =
-        std::ranges::find(running_, hit.sequence(), &Entry::sequence);
-    if (entry != running_.end())
-      entry->fed = entry->done = entry->cached = hit.cached_tokens();
+    if (Sequence* sequence = FindRunning(hit.sequence())) {
+      Sequence::Progress& progress = sequence->progress;
+      progress.scheduled_tokens = progress.computed_tokens =
+          progress.cached_tokens = hit.cached_tokens();
+    }
   }
+
   std::vector<Outcome> outcomes;
   outcomes.reserve(result.outputs_size());
   for (int i = 0; i < result.outputs_size(); ++i) {
     const InFlight::Input& input = in_flight_.front().inputs[i];
     const v1::SequenceOutput& output = result.outputs(i);
-    const auto entry =
-        std::ranges::find(running_, input.sequence, &Entry::sequence);
-    if (entry == running_.end()) continue;
+    Sequence* const sequence = FindRunning(input.sequence);
+    if (sequence == nullptr) continue;
     const auto code = static_cast<absl::StatusCode>(output.error_code());
     if (code == absl::StatusCode::kDataLoss &&
-        ++entry->repairs <= kMostRepairs) {
-      Release(*entry);
+        ++sequence->recomputes <= kMaxRecomputes) {
+      FreeKv(*sequence);
       continue;
     }
-    entry->done = input.fed;
+    sequence->progress.computed_tokens = input.end;
     if (code == absl::StatusCode::kOk && input.sample) {
-      entry->job.tokens.push_back(output.sampled().token());
-      entry->decoding = true;
+      sequence->tokens.push_back(output.sampled().token());
+      sequence->progress.phase = Sequence::Phase::kDecode;
     }
-    if (output.has_attention()) {
-      admission_.Observe(entry->job.settings.attention(), input.fed,
+    if (output.has_attention())
+      admission_.Observe(sequence->settings.attention(), input.end,
                          output.attention());
-    }
-    outcomes.push_back({entry->request, &output, input.fed, entry->cached,
-                        entry->length() == entry->limit &&
-                            entry->limit < entry->job.max_length});
+    outcomes.push_back({sequence->id, &output, input.end,
+                        sequence->progress.cached_tokens,
+                        sequence->length() == max_context() &&
+                            max_context() < sequence->max_length});
   }
   in_flight_.pop_front();
   // What was measured may have made room.
-  ResumePaused();
+  ResumePreempted();
   return outcomes;
 }
 

@@ -26,10 +26,13 @@ class BatcherTest : public ::testing::Test {
     worker_.emplace(hello);
   }
 
-  void Add(RequestId request, const Job& job) {
-    ASSERT_TRUE(batcher_->HasRoom(job));
-    batcher_->Add(request, job);
+  void Add(RequestId request, const Sequence& sequence) {
+    ASSERT_TRUE(batcher_->HasRoom(sequence));
+    Sequence& kept = sequences_[request] = sequence;
+    kept.id = request;
+    batcher_->Add(kept);
   }
+  void Remove(RequestId request) { batcher_->Remove(sequences_.at(request)); }
 
   // Sends the next plan, and describes it: "-1" releases sequence 1, "1?" looks
   // it up, "1:40" prefills 40 of its tokens, and "1" decodes it.
@@ -84,6 +87,7 @@ class BatcherTest : public ::testing::Test {
     return plan;
   }
 
+  std::map<RequestId, Sequence> sequences_;
   std::map<RequestId, int> cached_;
   std::vector<RequestId> failed_;
   std::optional<Batcher> batcher_;
@@ -94,8 +98,8 @@ class BatcherTest : public ::testing::Test {
 
 TEST_F(BatcherTest, PrefillsInOrderAndInSmallChunksBesideDecodes) {
   Start(Hello(), /*prefill_chunk=*/8);
-  Add(1, NewJob(130, 3));
-  Add(2, NewJob(200, 1));
+  Add(1, NewSequence(130, 3));
+  Add(2, NewSequence(200, 1));
   EXPECT_THAT(Steps(7), ElementsAre("1:100", "1:30 2:70", "1 2:8", "1 2:8",
                                     "2:100", "2:14", "none"));
   EXPECT_EQ(replies_[1].size(), 3U);
@@ -104,9 +108,9 @@ TEST_F(BatcherTest, PrefillsInOrderAndInSmallChunksBesideDecodes) {
 
 TEST_F(BatcherTest, ChunksEndOnBlocksWhereBlocksAreShared) {
   Start(CachingHello(), /*prefill_chunk=*/20);
-  Job other = NewJob(200, 1);
+  Sequence other = NewSequence(200, 1);
   other.settings.set_cache_salt("other");
-  Add(1, NewJob(180, 4));
+  Add(1, NewSequence(180, 4));
   Add(2, other);
   // Only a chunk that could not reach a block's end stops short of one.
   EXPECT_THAT(Steps(9), ElementsAre("1? 2?", "1:96", "1:84", "1 2:20", "1 2:12",
@@ -118,16 +122,16 @@ TEST_F(BatcherTest, ALongPrefillThatWouldThrashThePoolWaitsForTheDecodes) {
   hello.mutable_tiering()->set_tier_bytes(10'000);
   Start(hello, /*prefill_chunk=*/50);
   worker_->read_share = 0.1;
-  Add(1, NewJob(100, 8));
+  Add(1, NewSequence(100, 8));
   Steps(2);
-  Add(2, NewJob(500, 1));
+  Add(2, NewSequence(500, 1));
   EXPECT_THAT(Steps(8), ElementsAre("1 2:50", "1 2:50", "1 2:50", "1 2:50", "1",
                                     "1", "2:100", "2:100"));
 }
 
 TEST_F(BatcherTest, SendsOnePlanAheadOfADecodeAndNoneAheadOfAPrefill) {
   Start(Hello());
-  Add(1, NewJob(5, 10));
+  Add(1, NewSequence(5, 10));
   EXPECT_EQ(Send(), "1:5");
   EXPECT_EQ(Send(), "none");
   Receive();
@@ -135,7 +139,7 @@ TEST_F(BatcherTest, SendsOnePlanAheadOfADecodeAndNoneAheadOfAPrefill) {
   EXPECT_EQ(Send(), "1");
   EXPECT_EQ(Send(), "none");
 
-  batcher_->Remove(1);
+  Remove(1);
   Receive();
   EXPECT_EQ(Send(), "-1");
   Receive();
@@ -144,18 +148,18 @@ TEST_F(BatcherTest, SendsOnePlanAheadOfADecodeAndNoneAheadOfAPrefill) {
 
 TEST_F(BatcherTest, HasRoomWithinThePoolAndTheBatch) {
   Start(Hello(100, /*max_sequences=*/2));
-  Add(1, NewJob(40, 1));
-  EXPECT_FALSE(batcher_->HasRoom(NewJob(39, 1)));
-  Add(2, NewJob(1, 1));
-  EXPECT_FALSE(batcher_->HasRoom(NewJob(1, 1)));
+  Add(1, NewSequence(40, 1));
+  EXPECT_FALSE(batcher_->HasRoom(NewSequence(39, 1)));
+  Add(2, NewSequence(1, 1));
+  EXPECT_FALSE(batcher_->HasRoom(NewSequence(1, 1)));
 }
 
 TEST_F(BatcherTest, PrefillsOnlyWhatIsNotCached) {
   Start(CachingHello());
-  Add(1, NewJob(150, 1));
+  Add(1, NewSequence(150, 1));
   EXPECT_THAT(Steps(3), ElementsAre("1?", "1:96", "1:54"));
-  batcher_->Remove(1);
-  Add(2, NewJob(140, 2));
+  Remove(1);
+  Add(2, NewSequence(140, 2));
   EXPECT_EQ(Send(), "-1 2?");
   // Where the prefill begins is not known yet.
   EXPECT_EQ(Send(), "none");
@@ -163,12 +167,12 @@ TEST_F(BatcherTest, PrefillsOnlyWhatIsNotCached) {
   EXPECT_THAT(Steps(2), ElementsAre("2:12", "2"));
   EXPECT_EQ(cached_[1], 0);
   EXPECT_EQ(cached_[2], 128);
-  EXPECT_EQ(replies_[2], RightReply(NewJob(140, 2)));
+  EXPECT_EQ(replies_[2], RightReply(NewSequence(140, 2)));
 }
 
 TEST_F(BatcherTest, RequestsThatArriveTogetherPrefillTheirPrefixOnce) {
   Start(CachingHello());
-  for (const RequestId id : {1, 2, 3}) Add(id, NewJob(150, 1));
+  for (const RequestId id : {1, 2, 3}) Add(id, NewSequence(150, 1));
   EXPECT_THAT(Steps(6),
               ElementsAre("1?", "1:96", "1:54", "2? 3?", "2:22 3:22", "none"));
   EXPECT_EQ(cached_[3], 128);
@@ -177,28 +181,28 @@ TEST_F(BatcherTest, RequestsThatArriveTogetherPrefillTheirPrefixOnce) {
 
 TEST_F(BatcherTest, NoneWaitsForAPrefixThatItCannotShare) {
   Start(CachingHello());
-  Job salted = NewJob(150, 1);
+  Sequence salted = NewSequence(150, 1);
   salted.settings.set_cache_salt("another tenant");
-  Add(1, NewJob(150, 1));
+  Add(1, NewSequence(150, 1));
   Add(2, salted);
-  Add(3, NewJob(150, 1, /*token=*/7));
+  Add(3, NewSequence(150, 1, /*token=*/7));
   // Its last token would be in the shared block.
-  Add(4, NewJob(32, 1));
+  Add(4, NewSequence(32, 1));
   EXPECT_THAT(Steps(1), ElementsAre("1? 2? 3? 4?"));
 }
 
 TEST_F(BatcherTest, TheNextPrefillsThePrefixOfOneThatIsCancelled) {
   Start(CachingHello());
-  Add(1, NewJob(150, 1));
-  Add(2, NewJob(150, 1));
+  Add(1, NewSequence(150, 1));
+  Add(2, NewSequence(150, 1));
   Steps(2);
-  batcher_->Remove(1);
+  Remove(1);
   EXPECT_THAT(Steps(2), ElementsAre("-1 2?", "2:54"));
 }
 
 TEST_F(BatcherTest, RefusesAHitThatLeavesNothingToPrefill) {
   Start(CachingHello());
-  Add(1, NewJob(64, 1));
+  Add(1, NewSequence(64, 1));
   Send();
   results_.front().mutable_hits(0)->set_cached_tokens(64);
   EXPECT_FALSE(batcher_->Complete(results_.front()).ok());
@@ -206,7 +210,7 @@ TEST_F(BatcherTest, RefusesAHitThatLeavesNothingToPrefill) {
 
 TEST_F(BatcherTest, ADamagedBlockRestartsARequestFromItsLog) {
   Start(CachingHello());
-  Add(1, NewJob(40, 6));
+  Add(1, NewSequence(40, 6));
   Steps(4);
   EXPECT_EQ(SendAndDamage(), "1");
   // The step that was sent ahead belongs to the run that is given up.
@@ -214,14 +218,14 @@ TEST_F(BatcherTest, ADamagedBlockRestartsARequestFromItsLog) {
   Receive();
   Receive();
   EXPECT_THAT(Steps(5), ElementsAre("-1 2?", "2:11", "2", "2", "none"));
-  EXPECT_EQ(replies_[1], RightReply(NewJob(40, 6)));
+  EXPECT_EQ(replies_[1], RightReply(NewSequence(40, 6)));
   EXPECT_TRUE(failed_.empty());
 }
 
-TEST_F(BatcherTest, RepairsAreBounded) {
+TEST_F(BatcherTest, RecomputesAreBounded) {
   Start(Hello());
-  Add(1, NewJob(40, 6));
-  for (int i = 0; i <= Batcher::kMostRepairs; ++i) {
+  Add(1, NewSequence(40, 6));
+  for (int i = 0; i <= Batcher::kMaxRecomputes; ++i) {
     EXPECT_TRUE(failed_.empty());
     SendAndDamage();
     Receive();
@@ -233,25 +237,25 @@ TEST_F(BatcherTest, MeasuredReadsMakeRoomInATieredPool) {
   v1::WorkerHello hello = Hello(150);
   hello.mutable_tiering()->set_tier_bytes(10'000);
   Start(hello);
-  Add(1, NewJob(100, 50));
+  Add(1, NewSequence(100, 50));
   Steps(2);
-  EXPECT_FALSE(batcher_->HasRoom(NewJob(100, 50)));
+  EXPECT_FALSE(batcher_->HasRoom(NewSequence(100, 50)));
   worker_->read_share = 0.1;
   Steps(10);
-  EXPECT_TRUE(batcher_->HasRoom(NewJob(100, 50)));
+  EXPECT_TRUE(batcher_->HasRoom(NewSequence(100, 50)));
 }
 
-TEST_F(BatcherTest, TheNewestGivesWayWhenRepliesOutgrowThePool) {
+TEST_F(BatcherTest, TheNewestIsPreemptedWhenRepliesOutgrowThePool) {
   Start(Hello(1100));
-  Add(1, NewJob(1, 600));
-  Add(2, NewJob(1, 600));
+  Add(1, NewSequence(1, 600));
+  Add(2, NewSequence(1, 600));
   // Two sequences of 540 tokens fill the pool.
   EXPECT_EQ(Steps(540).back(), "1 2");
   EXPECT_EQ(Steps(1).back(), "-2 1");
-  // Nothing passes the one that pauses.
-  EXPECT_FALSE(batcher_->HasRoom(NewJob(1, 1)));
+  // Nothing passes the one that is preempted.
+  EXPECT_FALSE(batcher_->HasRoom(NewSequence(1, 1)));
   EXPECT_EQ(Steps(60).back(), "none");
-  batcher_->Remove(1);
+  Remove(1);
   EXPECT_EQ(Steps(1).back(), "-1 3:100");
   Steps(100);
   EXPECT_EQ(replies_[2], replies_[1]);
@@ -267,7 +271,7 @@ TEST_F(BatcherTest, ThePoolLimitsTheContext) {
 TEST_F(BatcherTest, RefusesAResultThatDoesNotAnswerItsPlan) {
   Start(Hello());
   EXPECT_FALSE(batcher_->Complete({}).ok());
-  Add(1, NewJob(5, 10));
+  Add(1, NewSequence(5, 10));
   Send();
   results_.front().mutable_outputs(0)->clear_sampled();
   EXPECT_FALSE(batcher_->Complete(results_.front()).ok());
@@ -276,34 +280,37 @@ TEST_F(BatcherTest, RefusesAResultThatDoesNotAnswerItsPlan) {
 TEST_F(BatcherTest, RandomTrafficGetsTheRightTokensAndLeavesNothing) {
   std::mt19937 random(1);
   Start(Hello(1800));
-  std::map<RequestId, Job> jobs;
+  std::map<RequestId, Sequence> sequences;
   constexpr RequestId kRequests = 60;
   RequestId added = 0;
   int finished = 0;
-  while (added < kRequests || !jobs.empty() || !results_.empty() ||
+  while (added < kRequests || !sequences.empty() || !results_.empty() ||
          !worker_->idle()) {
     const uint32_t dice = random() % 2000;
     if (dice < 8 && added < kRequests) {
-      const Job job = NewJob(1 + random() % 200, 1 + random() % 1200, added);
-      if (!batcher_->HasRoom(job)) continue;
+      const Sequence sequence =
+          NewSequence(1 + random() % 200, 1 + random() % 1200, added);
+      if (!batcher_->HasRoom(sequence)) continue;
       ++added;
-      Add(added, jobs[added] = job);
-    } else if (dice == 8 && !jobs.empty() && random() % 2 == 0) {
-      const auto cancelled = std::next(jobs.begin(), random() % jobs.size());
-      batcher_->Remove(cancelled->first);
-      jobs.erase(cancelled);
+      Add(added, sequences[added] = sequence);
+    } else if (dice == 8 && !sequences.empty() && random() % 2 == 0) {
+      const auto cancelled =
+          std::next(sequences.begin(), random() % sequences.size());
+      Remove(cancelled->first);
+      sequences.erase(cancelled);
     } else if (dice % 2 == 0 || results_.empty()) {
       Send();
     } else {
       Receive();
     }
-    finished += std::erase_if(jobs, [&](const auto& entry) {
-      const auto& [id, job] = entry;
-      if (std::ssize(job.tokens) + std::ssize(replies_[id]) < job.max_length) {
+    finished += std::erase_if(sequences, [&](const auto& entry) {
+      const auto& [id, sequence] = entry;
+      if (std::ssize(sequence.tokens) + std::ssize(replies_[id]) <
+          sequence.max_length) {
         return false;
       }
-      EXPECT_EQ(replies_[id], RightReply(job)) << "request " << id;
-      batcher_->Remove(id);
+      EXPECT_EQ(replies_[id], RightReply(sequence)) << "request " << id;
+      Remove(id);
       return true;
     });
   }

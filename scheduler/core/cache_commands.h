@@ -11,8 +11,8 @@
 
 namespace psa::scheduler {
 
-// The cache commands that wait for one worker. They ride on its plans, one at a
-// time. Not thread-safe.
+// The cache commands that wait for one worker. Each plan carries at most one.
+// Not thread-safe.
 class CacheCommands {
  public:
   using Report = absl::StatusOr<v1::CacheReport>;
@@ -37,7 +37,7 @@ class CacheCommands {
   };
 
   std::deque<Entry> waiting_;
-  // The step that has the first.
+  // The step that carries the oldest.
   std::optional<uint64_t> sent_in_;
 };
 

@@ -8,7 +8,7 @@ namespace psa::scheduler {
 
 // Tells a request that kills workers from one that was only there. Nothing is
 // known of a crash but who was in the step, so after two of them a request runs
-// alone, and a third is then its own doing. `length` is its token log's.
+// alone, and a third is then its own doing. `length` is its sequence's.
 class CrashRecord {
  public:
   static constexpr int kCrashesToIsolate = 2;
@@ -17,19 +17,20 @@ class CrashRecord {
   // Its worker was lost during one of its steps.
   void Add(int64_t length) {
     in_a_row_ = InARow(length) + 1;
-    // A restart alone yields a token, so one token proves nothing. The proof
-    // doubles, which also catches a request that kills at long intervals.
-    proof_ = std::min(2 * proof_, kLongestProof);
-    cleared_at_ = length + proof_;
+    // Each restart yields a token, so it takes a run of them to clear the
+    // record. The run doubles, to catch a request that kills at long intervals
+    // too.
+    clean_run_ = std::min(2 * clean_run_, kLongestCleanRun);
+    cleared_at_ = length + clean_run_;
   }
 
   bool MustRunAlone(int64_t length) const {
     return InARow(length) >= kCrashesToIsolate;
   }
-  bool guilty() const { return in_a_row_ >= kCrashesToFail; }
+  bool MustFail() const { return in_a_row_ >= kCrashesToFail; }
 
  private:
-  static constexpr int kLongestProof = 1 << 20;
+  static constexpr int kLongestCleanRun = 1 << 20;
 
   int InARow(int64_t length) const {
     return length < cleared_at_ ? in_a_row_ : 0;
@@ -37,7 +38,7 @@ class CrashRecord {
 
   int in_a_row_ = 0;
   // The tokens without a crash that clear it: 16 after the first.
-  int proof_ = 8;
+  int clean_run_ = 8;
   int64_t cleared_at_ = 0;
 };
 

@@ -24,8 +24,9 @@ Dispatcher::Dispatcher(const DispatchOptions& options,
                        std::function<void(WorkerId)> on_work)
     : options_(options), on_work_(std::move(on_work)) {}
 
-absl::Status Dispatcher::Add(RequestId id, Job job, Prefixes prefixes) {
-  tickets_[id] = {.job = std::move(job), .prefixes = std::move(prefixes)};
+absl::Status Dispatcher::Add(Sequence sequence) {
+  const RequestId id = sequence.id;
+  sequences_[id] = std::move(sequence);
   waiting_.insert(id);
   Dispatch();
   if (!waiting_.contains(id) || waiting() <= options_.max_queue)
@@ -35,9 +36,9 @@ absl::Status Dispatcher::Add(RequestId id, Job job, Prefixes prefixes) {
 }
 
 void Dispatcher::Remove(RequestId id) {
-  if (tickets_.at(id).worker != 0) TakeBack(id);
+  if (sequences_.at(id).worker != 0) TakeBack(sequences_.at(id));
   waiting_.erase(id);
-  tickets_.erase(id);
+  sequences_.erase(id);
   Dispatch();
 }
 
@@ -48,7 +49,7 @@ absl::Status Dispatcher::CheckQueue() const {
 
 absl::Status Dispatcher::QueueIsFull() const {
   return absl::ResourceExhaustedError(
-      absl::StrCat("the queue is full: ", tickets_.size() - waiting_.size(),
+      absl::StrCat("the queue is full: ", sequences_.size() - waiting_.size(),
                    " requests run and ", waiting_.size(),
                    " wait (--max-queue); try again later"));
 }
@@ -104,19 +105,18 @@ void Dispatcher::SetLeaving(WorkerId id) {
   Dispatch();
 }
 
-Dispatcher::Orphans Dispatcher::Leave(WorkerId id) {
+Dispatcher::Displaced Dispatcher::Leave(WorkerId id) {
   Worker& worker = workers_.at(id);
-  Orphans orphans;
-  for (const Batcher::Member& member : worker.batcher.Members()) {
-    TakeBack(member.request);
-    Ticket& ticket = tickets_.at(member.request);
-    if (member.in_flight && !worker.leaving)
-      ticket.crashes.Add(std::ssize(ticket.job.tokens));
-    if (ticket.crashes.guilty()) {
-      orphans.guilty.push_back(member.request);
+  Displaced displaced;
+  for (Sequence* sequence : worker.batcher.sequences()) {
+    if (worker.batcher.IsInFlight(*sequence) && !worker.leaving)
+      sequence->crashes.Add(sequence->length());
+    TakeBack(*sequence);
+    if (sequence->crashes.MustFail()) {
+      displaced.failed.push_back(sequence->id);
     } else {
-      orphans.resumed.push_back(member.request);
-      waiting_.insert(member.request);
+      displaced.resumed.push_back(sequence->id);
+      waiting_.insert(sequence->id);
     }
   }
   if (worker.serving()) {
@@ -125,13 +125,13 @@ Dispatcher::Orphans Dispatcher::Leave(WorkerId id) {
   }
   workers_.erase(id);
   Dispatch();
-  return orphans;
+  return displaced;
 }
 
 std::optional<Batcher::Plan> Dispatcher::NextPlan(WorkerId id,
                                                   bool even_if_empty) {
   Worker& worker = workers_.at(id);
-  if (!worker.batcher.busy()) worker.owes_since = now_;
+  if (!worker.batcher.busy()) worker.step_start = now_;
   return worker.batcher.NextPlan(even_if_empty);
 }
 
@@ -140,22 +140,22 @@ absl::StatusOr<std::vector<Batcher::Outcome>> Dispatcher::Complete(
   Worker& worker = workers_.at(id);
   PSA_ASSIGN_OR_RETURN(std::vector<Batcher::Outcome> outcomes,
                        worker.batcher.Complete(result));
-  worker.owes_since = now_;
+  worker.step_start = now_;
   bool requeued = false;
   for (const Batcher::Outcome& outcome : outcomes) {
+    Sequence& sequence = sequences_.at(outcome.request);
     if (outcome.outgrew_worker) {
-      TakeBack(outcome.request);
+      TakeBack(sequence);
       waiting_.insert(outcome.request);
       requeued = true;
-    } else if (outcome.request == worker.isolated &&
-               !tickets_.at(outcome.request)
-                    .crashes.MustRunAlone(outcome.done_tokens + 1)) {
+    } else if (sequence.id == worker.isolated &&
+               !sequence.crashes.MustRunAlone(outcome.computed_tokens + 1)) {
       worker.isolated = 0;
     }
   }
   // This runs at every step, so the queue is walked only if something can move.
-  if (requeued || (worker.in_line > 0 &&
-                   HasRoom(worker, tickets_.at(worker.first_in_line)))) {
+  if (requeued || (worker.queued > 0 &&
+                   HasRoom(worker, sequences_.at(worker.first_queued)))) {
     Dispatch();
   }
   on_work_(id);
@@ -168,21 +168,21 @@ Dispatcher::Overdue Dispatcher::Tick(double elapsed_seconds) {
   Overdue overdue;
   for (const auto& [id, worker] : workers_) {
     if (worker.batcher.busy() &&
-        now_ - worker.owes_since > options_.step_timeout_seconds) {
+        now_ - worker.step_start > options_.step_timeout_seconds) {
       overdue.hung.push_back(id);
     }
   }
   for (const RequestId id : waiting_) {
-    Ticket& ticket = tickets_.at(id);
+    Sequence& sequence = sequences_.at(id);
     if (std::ranges::any_of(workers_, [&](const auto& entry) {
-          return CanRun(entry.second, ticket);
+          return CanRun(entry.second, sequence);
         })) {
-      ticket.stranded_at.reset();
+      sequence.no_worker_since.reset();
       continue;
     }
-    if (!ticket.stranded_at) ticket.stranded_at = now_;
-    if (now_ - *ticket.stranded_at >= options_.worker_wait_seconds)
-      overdue.stranded.push_back(id);
+    if (!sequence.no_worker_since) sequence.no_worker_since = now_;
+    if (now_ - *sequence.no_worker_since >= options_.worker_wait_seconds)
+      overdue.timed_out.push_back(id);
   }
   return overdue;
 }
@@ -208,79 +208,77 @@ WorkerId Dispatcher::Find(absl::string_view name) const {
   return 0;
 }
 
-bool Dispatcher::CanRun(const Worker& worker, const Ticket& ticket) {
-  return worker.serving() &&
-         std::ssize(ticket.job.tokens) < worker.batcher.max_context();
+bool Dispatcher::CanRun(const Worker& worker, const Sequence& sequence) {
+  return worker.serving() && sequence.length() < worker.batcher.max_context();
 }
 
-bool Dispatcher::HasRoom(const Worker& worker, const Ticket& ticket) {
-  if (ticket.MustRunAlone()) return worker.batcher.size() == 0;
-  return worker.isolated == 0 && worker.batcher.HasRoom(ticket.job);
+bool Dispatcher::HasRoom(const Worker& worker, const Sequence& sequence) {
+  if (sequence.MustRunAlone()) return worker.batcher.size() == 0;
+  return worker.isolated == 0 && worker.batcher.HasRoom(sequence);
 }
 
 void Dispatcher::Dispatch() {
-  int without_line = 0;
+  int without_queue = 0;
   for (auto& [id, worker] : workers_) {
-    worker.in_line = 0;
-    without_line += worker.serving();
+    worker.queued = 0;
+    without_queue += worker.serving();
   }
   for (auto next = waiting_.begin();
-       next != waiting_.end() && without_line > 0;) {
+       next != waiting_.end() && without_queue > 0;) {
     const RequestId id = *next++;
     bool has_room = false;
-    const WorkerId chosen = Choose(tickets_.at(id), has_room);
+    const WorkerId chosen = Choose(sequences_.at(id), has_room);
     if (chosen == 0) continue;
     if (has_room) {
-      Place(id, chosen);
-    } else if (Worker& worker = workers_.at(chosen); worker.in_line++ == 0) {
-      worker.first_in_line = id;
-      --without_line;
+      Place(sequences_.at(id), chosen);
+    } else if (Worker& worker = workers_.at(chosen); worker.queued++ == 0) {
+      worker.first_queued = id;
+      --without_queue;
     }
   }
 }
 
-WorkerId Dispatcher::Choose(Ticket& ticket, bool& has_room) {
+WorkerId Dispatcher::Choose(Sequence& sequence, bool& has_room) {
   std::vector<WorkerId> ids;
   std::vector<Router::Candidate> candidates;
   for (const auto& [id, worker] : workers_) {
-    if (!CanRun(worker, ticket)) continue;
+    if (!CanRun(worker, sequence)) continue;
     ids.push_back(id);
     candidates.push_back(
         {.name = worker.name,
          .requests = worker.batcher.size(),
-         .in_line = worker.in_line,
-         .has_room = worker.in_line == 0 && HasRoom(worker, ticket)});
+         .queued = worker.queued,
+         .has_room = worker.queued == 0 && HasRoom(worker, sequence)});
   }
   if (ids.empty()) return 0;
-  if (!ticket.choosy_since &&
+  if (!sequence.affinity_wait_start &&
       std::ranges::any_of(candidates, &Router::Candidate::has_room)) {
-    ticket.choosy_since = now_;
+    sequence.affinity_wait_start = now_;
   }
-  const size_t choice = router_.Choose(
-      ticket.prefixes, candidates, now_ - ticket.choosy_since.value_or(now_));
+  const size_t choice =
+      router_.Choose(sequence.prefixes, candidates,
+                     now_ - sequence.affinity_wait_start.value_or(now_));
   has_room = candidates[choice].has_room;
   return ids[choice];
 }
 
-void Dispatcher::Place(RequestId id, WorkerId worker_id) {
-  Ticket& ticket = tickets_.at(id);
+void Dispatcher::Place(Sequence& sequence, WorkerId worker_id) {
   Worker& worker = workers_.at(worker_id);
-  waiting_.erase(id);
-  ticket.worker = worker_id;
-  ticket.stranded_at = ticket.choosy_since = std::nullopt;
-  if (ticket.MustRunAlone()) worker.isolated = id;
+  waiting_.erase(sequence.id);
+  sequence.worker = worker_id;
+  sequence.no_worker_since = sequence.affinity_wait_start = std::nullopt;
+  if (sequence.MustRunAlone()) worker.isolated = sequence.id;
   if (worker.cache_tokens > 0)
-    router_.Remember(worker.name, worker.cache_tokens, ticket.prefixes);
-  worker.batcher.Add(id, std::move(ticket.job));
+    router_.Remember(worker.name, worker.cache_tokens, sequence.prefixes);
+  worker.batcher.Add(sequence);
   on_work_(worker_id);
 }
 
-void Dispatcher::TakeBack(RequestId id) {
-  Ticket& ticket = tickets_.at(id);
-  Worker& worker = workers_.at(ticket.worker);
-  ticket.job = worker.batcher.Remove(id);
-  if (worker.isolated == id) worker.isolated = 0;
-  on_work_(std::exchange(ticket.worker, 0));
+void Dispatcher::TakeBack(Sequence& sequence) {
+  Worker& worker = workers_.at(sequence.worker);
+  worker.batcher.Remove(sequence);
+  if (worker.isolated == sequence.id) worker.isolated = 0;
+  on_work_(std::exchange(sequence.worker, 0));
 }
 
 }  // namespace psa::scheduler

@@ -12,21 +12,18 @@
 #include "absl/status/statusor.h"
 #include "psa/v1/worker.pb.h"
 #include "scheduler/core/batcher.h"
-#include "scheduler/core/crash_record.h"
 #include "scheduler/core/dispatch_options.h"
 #include "scheduler/core/router.h"
+#include "scheduler/core/sequence.h"
 
 namespace psa::scheduler {
-
-// Names one stay of a worker. It is never 0, and never used again.
-using WorkerId = uint64_t;
 
 // One queue in front of workers that come and go.
 //
 // Requests leave the queue oldest first, each for the Router's choice. If that
 // worker is full the request holds its place: later ones may go to other
 // workers, but none passes it there. A lost worker's requests come back into
-// the queue with their token logs, in their old places.
+// the queue with their tokens so far, in their old places.
 //
 // Its time passes only in Tick. Not thread-safe.
 class Dispatcher {
@@ -39,17 +36,17 @@ class Dispatcher {
     int64_t pool_tokens = 0;
     // What its prefix cache can hold, in all tiers.
     int64_t cache_tokens = 0;
-    // It takes no new request, by an operator's wish or by its own.
+    // It takes no new request: an operator drains it, or it got SIGTERM.
     bool draining = false;
     bool leaving = false;
 
-    // Since when it has owed its next result.
-    double owes_since = 0;
-    // The suspect that has it to itself, or 0.
+    // When the step that it is running began.
+    double step_start = 0;
+    // The request that runs alone on it after crashes, or 0.
     RequestId isolated = 0;
     // The requests that wait for it, and the oldest of them.
-    int in_line = 0;
-    RequestId first_in_line = 0;
+    int queued = 0;
+    RequestId first_queued = 0;
 
     bool serving() const { return !draining && !leaving; }
   };
@@ -59,12 +56,12 @@ class Dispatcher {
   Dispatcher(const DispatchOptions& options,
              std::function<void(WorkerId)> on_work);
 
-  // Requests are numbered from 1, in order of arrival. `job` is not done.
+  // Ids must rise in order of arrival. `sequence` is unfinished.
   // ResourceExhausted if it would wait, and the queue is full.
-  absl::Status Add(RequestId id, Job job, Prefixes prefixes);
+  absl::Status Add(Sequence sequence);
   // Forgets a request that it has, finished or not.
   void Remove(RequestId id);
-  // What Add is sure to say, if anything.
+  // The error that Add would give any request now, if there is one.
   absl::Status CheckQueue() const;
 
   absl::StatusOr<WorkerId> Join(const v1::WorkerHello& hello);
@@ -73,12 +70,12 @@ class Dispatcher {
   // The worker's cache was emptied.
   void ForgetPrefixes(WorkerId id) { router_.Forget(workers_.at(id).name); }
 
-  struct Orphans {
+  struct Displaced {
     std::vector<RequestId> resumed;
     // These kill workers. They stay out of the queue until they are removed.
-    std::vector<RequestId> guilty;
+    std::vector<RequestId> failed;
   };
-  Orphans Leave(WorkerId id);
+  Displaced Leave(WorkerId id);
 
   // See Batcher.
   std::optional<Batcher::Plan> NextPlan(WorkerId id,
@@ -89,58 +86,43 @@ class Dispatcher {
   // The caller should make the workers leave, and remove the requests.
   struct Overdue {
     std::vector<WorkerId> hung;
-    std::vector<RequestId> stranded;
+    std::vector<RequestId> timed_out;
   };
   Overdue Tick(double elapsed_seconds);
 
   // Whether a worker takes new requests.
   bool serving() const;
-  // The longest token log that a new request could reach, or 0 if there is no
+  // The longest sequence that a new request could reach, or 0 if there is no
   // worker to wait for. A worker that was lost is expected back for a while.
   int max_context() const;
 
   const std::map<WorkerId, Worker>& workers() const { return workers_; }
+  const std::map<RequestId, Sequence>& sequences() const { return sequences_; }
   // 0 if there is none of that name.
   WorkerId Find(absl::string_view name) const;
   int waiting() const { return static_cast<int>(waiting_.size()); }
 
  private:
-  struct Ticket {
-    // While it is on a worker, that one's batcher has the job.
-    Job job;
-    Prefixes prefixes;
-    WorkerId worker = 0;
-    CrashRecord crashes;
-    // Since when no worker could run it.
-    std::optional<double> stranded_at;
-    // Since when it has passed over a worker with room, for its prefix.
-    std::optional<double> choosy_since;
-
-    bool MustRunAlone() const {
-      return crashes.MustRunAlone(std::ssize(job.tokens));
-    }
-  };
-
-  static bool CanRun(const Worker& worker, const Ticket& ticket);
-  static bool HasRoom(const Worker& worker, const Ticket& ticket);
+  static bool CanRun(const Worker& worker, const Sequence& sequence);
+  static bool HasRoom(const Worker& worker, const Sequence& sequence);
   absl::StatusOr<std::string> NameFor(const v1::WorkerHello& hello) const;
   absl::Status QueueIsFull() const;
   // Moves what can be moved from the queue to the workers.
   void Dispatch();
   // Returns the worker that the request should go to, or 0 if none can run it.
-  WorkerId Choose(Ticket& ticket, bool& has_room);
-  void Place(RequestId id, WorkerId worker_id);
-  void TakeBack(RequestId id);
+  WorkerId Choose(Sequence& sequence, bool& has_room);
+  void Place(Sequence& sequence, WorkerId worker_id);
+  void TakeBack(Sequence& sequence);
 
   const DispatchOptions options_;
   const std::function<void(WorkerId)> on_work_;
   Router router_;
   std::map<WorkerId, Worker> workers_;
   WorkerId last_worker_ = 0;
-  std::map<RequestId, Ticket> tickets_;
+  std::map<RequestId, Sequence> sequences_;
   std::set<RequestId> waiting_;
   double now_ = 0;
-  // Of the worker that was lost last.
+  // The context of the worker that was lost last, and how long it still counts.
   int expected_context_ = 0;
   double expected_until_ = 0;
 };

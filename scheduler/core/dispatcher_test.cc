@@ -34,7 +34,7 @@ class DispatcherTest : public ::testing::Test {
 
   void SetUp() override { Start({}); }
   void Start(const DispatchOptions& options) {
-    dispatcher_.emplace(options, [this](WorkerId id) { stirred_.insert(id); });
+    dispatcher_.emplace(options, [this](WorkerId id) { notified_.insert(id); });
   }
 
   void Join(const std::string& name, v1::WorkerHello hello = Hello()) {
@@ -45,8 +45,8 @@ class DispatcherTest : public ::testing::Test {
 
   void Kill(const std::string& name) {
     for (const RequestId id :
-         dispatcher_->Leave(nodes_.extract(name).mapped().id).guilty) {
-      guilty_.push_back(id);
+         dispatcher_->Leave(nodes_.extract(name).mapped().id).failed) {
+      failed_.push_back(id);
       Remove(id);
     }
   }
@@ -58,33 +58,35 @@ class DispatcherTest : public ::testing::Test {
     Join(name, hello);
   }
 
-  absl::Status TryAdd(const Job& job) {
-    PSA_RETURN_IF_ERROR(dispatcher_->Add(
-        ++last_id_, job, HashPrefixes(job.settings.cache_salt(), job.tokens)));
-    open_[last_id_] = job;
+  absl::Status TryAdd(Sequence sequence) {
+    sequence.id = ++last_id_;
+    sequence.prefixes =
+        HashPrefixes(sequence.settings.cache_salt(), sequence.tokens);
+    PSA_RETURN_IF_ERROR(dispatcher_->Add(sequence));
+    open_[last_id_] = sequence;
     return absl::OkStatus();
   }
-  void Add(const Job& job) { PSA_ASSERT_OK(TryAdd(job)); }
+  void Add(const Sequence& sequence) { PSA_ASSERT_OK(TryAdd(sequence)); }
 
   void Remove(RequestId id) {
     dispatcher_->Remove(id);
     open_.erase(id);
   }
 
-  // Like the server, it stops asking once it has no plan, until it is stirred.
+  // Like the server, it stops asking once it has no plan, until it is notified.
   // A worker that is sent poison restarts.
   void Send(const std::string& name) {
     Node& node = nodes_.at(name);
-    if (!stirred_.contains(node.id)) return;
+    if (!notified_.contains(node.id)) return;
     const std::optional<Batcher::Plan> plan = dispatcher_->NextPlan(node.id);
     if (!plan) {
-      stirred_.erase(node.id);
+      notified_.erase(node.id);
       return;
     }
     node.results.push_back(node.worker.Run(plan->step));
     for (const v1::SequenceInput& input : plan->step.inputs()) {
-      const std::vector<int32_t>& fed = node.worker.fed(input.sequence());
-      if (fed.front() == kPoison && fed.size() >= kDeadlyLength)
+      const std::vector<int32_t>& tokens = node.worker.tokens(input.sequence());
+      if (tokens.front() == kPoison && tokens.size() >= kDeadlyLength)
         return Restart(name);
     }
   }
@@ -100,9 +102,10 @@ class DispatcherTest : public ::testing::Test {
       if (!outcome.output->has_sampled()) continue;
       std::vector<int32_t>& reply = replies_[outcome.request];
       reply.push_back(outcome.output->sampled().token());
-      const Job& job = open_.at(outcome.request);
-      if (std::ssize(job.tokens) + std::ssize(reply) < job.max_length) continue;
-      EXPECT_EQ(reply, RightReply(job)) << "request " << outcome.request;
+      const Sequence& sequence = open_.at(outcome.request);
+      if (std::ssize(sequence.tokens) + std::ssize(reply) < sequence.max_length)
+        continue;
+      EXPECT_EQ(reply, RightReply(sequence)) << "request " << outcome.request;
       done_.push_back(outcome.request);
       Remove(outcome.request);
     }
@@ -132,21 +135,21 @@ class DispatcherTest : public ::testing::Test {
 
   std::vector<RequestId> On(const std::string& name) const {
     std::vector<RequestId> requests;
-    for (const auto& member :
-         dispatcher_->workers().at(nodes_.at(name).id).batcher.Members()) {
-      requests.push_back(member.request);
+    for (const Sequence* sequence :
+         dispatcher_->workers().at(nodes_.at(name).id).batcher.sequences()) {
+      requests.push_back(sequence->id);
     }
     return requests;
   }
 
   std::optional<Dispatcher> dispatcher_;
   std::map<std::string, Node> nodes_;
-  std::set<WorkerId> stirred_;
+  std::set<WorkerId> notified_;
   RequestId last_id_ = 0;
-  std::map<RequestId, Job> open_;
+  std::map<RequestId, Sequence> open_;
   std::map<RequestId, std::vector<int32_t>> replies_;
   std::vector<RequestId> done_;
-  std::vector<RequestId> guilty_;
+  std::vector<RequestId> failed_;
   int restarts_ = 0;
 };
 
@@ -155,10 +158,10 @@ TEST_F(DispatcherTest, BoundsOnlyTheRequestsThatWait) {
   Join("a", Hello(1000, /*max_sequences=*/2));
   for (int i = 0; i < 3; ++i) {
     PSA_ASSERT_OK(dispatcher_->CheckQueue());
-    Add(NewJob(1, 1));
+    Add(NewSequence(1, 1));
   }
   EXPECT_FALSE(dispatcher_->CheckQueue().ok());
-  EXPECT_THAT(TryAdd(NewJob(1, 1)),
+  EXPECT_THAT(TryAdd(NewSequence(1, 1)),
               FailsWith(Code::kResourceExhausted, "2 requests run and 1 wait"));
   // What was accepted is not pushed out.
   Restart("a");
@@ -168,9 +171,9 @@ TEST_F(DispatcherTest, BoundsOnlyTheRequestsThatWait) {
 
 TEST_F(DispatcherTest, ASmallRequestDoesNotOvertakeOneThatWaitsForMemory) {
   Join("a", Hello(100));
-  Add(NewJob(40, 1));
-  Add(NewJob(50, 1));
-  Add(NewJob(2, 1));
+  Add(NewSequence(40, 1));
+  Add(NewSequence(50, 1));
+  Add(NewSequence(2, 1));
   EXPECT_THAT(On("a"), ElementsAre(1));
   Steps(1);
   EXPECT_THAT(On("a"), ElementsAre(2, 3));
@@ -180,7 +183,7 @@ TEST_F(DispatcherTest, HoldsRequestsBackByWorkingSetAndAdmitsThemInOrder) {
   v1::WorkerHello hello = Hello(200);
   hello.mutable_tiering()->set_tier_bytes(10'000);
   Join("a", hello);
-  for (const int prompt : {100, 100, 300, 5}) Add(NewJob(prompt, 200));
+  for (const int prompt : {100, 100, 300, 5}) Add(NewSequence(prompt, 200));
   Steps(3);
   EXPECT_THAT(On("a"), ElementsAre(1));
   nodes_.at("a").worker.read_share = 0.05;
@@ -193,7 +196,7 @@ TEST_F(DispatcherTest, HoldsRequestsBackByWorkingSetAndAdmitsThemInOrder) {
 TEST_F(DispatcherTest, SpreadsRequestsAndFeedsAWorkerThatJoins) {
   Join("a", Hello(1000, 2));
   Join("b", Hello(1000, 2));
-  for (int i = 0; i < 5; ++i) Add(NewJob(1, 9));
+  for (int i = 0; i < 5; ++i) Add(NewSequence(1, 9));
   EXPECT_THAT(On("a"), ElementsAre(1, 3));
   EXPECT_THAT(On("b"), ElementsAre(2, 4));
   Join("c");
@@ -203,13 +206,13 @@ TEST_F(DispatcherTest, SpreadsRequestsAndFeedsAWorkerThatJoins) {
 TEST_F(DispatcherTest, APrefixFindsItsWorkerEvenAfterARestart) {
   Join("a", CachingHello());
   Join("b", CachingHello());
-  Add(NewJob(600, 1, 1));
-  Add(NewJob(600, 1, 2));
+  Add(NewSequence(600, 1, 1));
+  Add(NewSequence(600, 1, 2));
   Steps(8);
   Restart("b");
-  Add(NewJob(600, 1, 2));
-  Add(NewJob(600, 1, 2));
-  Job salted = NewJob(600, 1, 2);
+  Add(NewSequence(600, 1, 2));
+  Add(NewSequence(600, 1, 2));
+  Sequence salted = NewSequence(600, 1, 2);
   salted.settings.set_cache_salt("another tenant");
   Add(salted);
   EXPECT_THAT(On("b"), ElementsAre(3, 4));
@@ -219,9 +222,9 @@ TEST_F(DispatcherTest, APrefixFindsItsWorkerEvenAfterARestart) {
 TEST_F(DispatcherTest, ARequestWaitsForItsFullHolderOnlyForAWhile) {
   Join("a", CachingHello(1));
   Join("b", CachingHello(2));
-  Add(NewJob(3000, 9));
-  Add(NewJob(3000, 9));
-  Add(NewJob(5, 9, /*token=*/2));
+  Add(NewSequence(3000, 9));
+  Add(NewSequence(3000, 9));
+  Add(NewSequence(5, 9, /*token=*/2));
   dispatcher_->Tick(1);
   EXPECT_THAT(On("b"), ElementsAre(3));
   dispatcher_->Tick(1);
@@ -231,7 +234,7 @@ TEST_F(DispatcherTest, ARequestWaitsForItsFullHolderOnlyForAWhile) {
 TEST_F(DispatcherTest, ALostWorkersRequestsGoOnAheadOfLaterOnes) {
   Join("a", Hello(1000, 1));
   Join("b", Hello(1000, 1));
-  for (int i = 0; i < 3; ++i) Add(NewJob(5, 10, i));
+  for (int i = 0; i < 3; ++i) Add(NewSequence(5, 10, i));
   Steps(4);
   Send("a");
   Send("a");
@@ -243,8 +246,8 @@ TEST_F(DispatcherTest, ALostWorkersRequestsGoOnAheadOfLaterOnes) {
 TEST_F(DispatcherTest, AReplyThatOutgrowsItsWorkerMovesToALargerOne) {
   Join("a", Hello(30));
   Join("b");
-  Add(NewJob(5, 40));
-  Add(NewJob(25, 40));
+  Add(NewSequence(5, 40));
+  Add(NewSequence(25, 40));
   EXPECT_THAT(On("a"), ElementsAre(1));
   Steps(15);
   EXPECT_THAT(On("b"), ElementsAre(2, 1));
@@ -256,14 +259,14 @@ TEST_F(DispatcherTest, RequestsWaitABoundedTimeForAWorker) {
   Start({.worker_wait_seconds = 10});
   EXPECT_EQ(dispatcher_->max_context(), 0);
   Join("a");
-  Add(NewJob(5, 10));
+  Add(NewSequence(5, 10));
   dispatcher_->Tick(100);
   Kill("a");
   EXPECT_FALSE(dispatcher_->serving());
   dispatcher_->Tick(0);
-  EXPECT_THAT(dispatcher_->Tick(9).stranded, IsEmpty());
+  EXPECT_THAT(dispatcher_->Tick(9).timed_out, IsEmpty());
   EXPECT_EQ(dispatcher_->max_context(), 4096);
-  EXPECT_THAT(dispatcher_->Tick(1).stranded, ElementsAre(1));
+  EXPECT_THAT(dispatcher_->Tick(1).timed_out, ElementsAre(1));
   EXPECT_EQ(dispatcher_->max_context(), 0);
 }
 
@@ -271,7 +274,7 @@ TEST_F(DispatcherTest, OnlyAWorkerThatOwesAResultCanHang) {
   Start({.step_timeout_seconds = 10});
   Join("a");
   EXPECT_THAT(dispatcher_->Tick(100).hung, IsEmpty());
-  Add(NewJob(5, 10));
+  Add(NewSequence(5, 10));
   Steps(1);
   Send("a");
   Send("a");
@@ -285,24 +288,24 @@ TEST_F(DispatcherTest, OnlyAWorkerThatOwesAResultCanHang) {
 
 TEST_F(DispatcherTest, ARequestThatKillsWorkersFailsAlone) {
   Join("a");
-  Add(NewJob(5, 100, 1));
-  Add(NewJob(5, 100, kPoison));
-  Add(NewJob(5, 100, 3));
+  Add(NewSequence(5, 100, 1));
+  Add(NewSequence(5, 100, kPoison));
+  Add(NewSequence(5, 100, 3));
   Steps(400);
-  EXPECT_THAT(guilty_, ElementsAre(2));
+  EXPECT_THAT(failed_, ElementsAre(2));
   EXPECT_THAT(done_, ElementsAre(1, 3));
   EXPECT_EQ(restarts_, 3);
 }
 
 TEST_F(DispatcherTest, ASuspectRunsAloneUntilItHasProvedItself) {
   Join("a");
-  Add(NewJob(5, 100, 1));
-  Add(NewJob(5, 100, 2));
+  Add(NewSequence(5, 100, 1));
+  Add(NewSequence(5, 100, 2));
   CrashInAStep("a");
   EXPECT_THAT(On("a"), ElementsAre(1, 2));
   CrashInAStep("a");
   Remove(2);
-  Add(NewJob(5, 100, 3));
+  Add(NewSequence(5, 100, 3));
   Steps(31);
   EXPECT_THAT(On("a"), ElementsAre(1));
   Steps(1);
@@ -311,36 +314,36 @@ TEST_F(DispatcherTest, ASuspectRunsAloneUntilItHasProvedItself) {
 
 TEST_F(DispatcherTest, RareCrashesAreForgivenButNotRegularOnes) {
   Join("a");
-  Add(NewJob(5, 2000));
+  Add(NewSequence(5, 2000));
   for (const int tokens : {1, 20, 40, 70, 130}) {
     Steps(tokens);
     CrashInAStep("a");
   }
-  EXPECT_THAT(guilty_, IsEmpty());
+  EXPECT_THAT(failed_, IsEmpty());
   for (int i = 0; i < 2; ++i) {
     Steps(130);
     CrashInAStep("a");
   }
-  EXPECT_THAT(guilty_, ElementsAre(1));
+  EXPECT_THAT(failed_, ElementsAre(1));
 }
 
 TEST_F(DispatcherTest, NoneIsBlamedForAWorkerThatSaidItWouldLeave) {
-  Add(NewJob(5, 10));
+  Add(NewSequence(5, 10));
   for (int i = 0; i < 5; ++i) {
     Join("a");
     Send("a");
     dispatcher_->SetLeaving(nodes_.at("a").id);
     Kill("a");
   }
-  EXPECT_THAT(guilty_, IsEmpty());
+  EXPECT_THAT(failed_, IsEmpty());
   EXPECT_EQ(dispatcher_->max_context(), 0);
 }
 
 TEST_F(DispatcherTest, ADrainingWorkerFinishesItsRequestsAndGetsNoOthers) {
   Join("a");
-  Add(NewJob(5, 3));
+  Add(NewSequence(5, 3));
   dispatcher_->SetDraining(nodes_.at("a").id, true);
-  Add(NewJob(5, 3));
+  Add(NewSequence(5, 3));
   Steps(10);
   EXPECT_THAT(done_, ElementsAre(1));
   dispatcher_->SetDraining(nodes_.at("a").id, false);
@@ -372,13 +375,14 @@ TEST_F(DispatcherTest, RandomFaultsLoseNoTokenAndLeaveNothing) {
     const std::string& name = names[random() % names.size()];
     const uint32_t dice = random() % 1000;
     if (dice < 6) {
-      Add(NewJob(1 + random() % 250, 1 + random() % 60, 1 + random() % 5));
+      Add(NewSequence(1 + random() % 250, 1 + random() % 60, 1 + random() % 5));
     } else if (dice == 6 && random() % 4 == 0) {
       ++poisoned;
-      Add(NewJob(5, 60, kPoison));
+      Add(NewSequence(5, 60, kPoison));
     } else if (dice == 7 && !open_.empty()) {
-      const auto [id, job] = *std::next(open_.begin(), random() % open_.size());
-      if (job.tokens.front() != kPoison) Remove(id);
+      const auto [id, sequence] =
+          *std::next(open_.begin(), random() % open_.size());
+      if (sequence.tokens.front() != kPoison) Remove(id);
     } else if (dice == 8) {
       Restart(name);
     } else if (dice < 12) {
@@ -397,7 +401,7 @@ TEST_F(DispatcherTest, RandomFaultsLoseNoTokenAndLeaveNothing) {
   EXPECT_THAT(open_, IsEmpty());
   EXPECT_GT(done_.size(), 100U);
   EXPECT_GT(poisoned, 0U);
-  EXPECT_EQ(guilty_.size(), poisoned);
+  EXPECT_EQ(failed_.size(), poisoned);
   for (const auto& [name, node] : nodes_) EXPECT_TRUE(node.worker.idle());
 }
 

@@ -1,4 +1,4 @@
-// A worker and jobs for the tests of batching and dispatching.
+// A worker and sequences for the tests of batching and dispatching.
 
 #ifndef PSA_SCHEDULER_CORE_FAKE_WORKER_H_
 #define PSA_SCHEDULER_CORE_FAKE_WORKER_H_
@@ -29,7 +29,8 @@ inline v1::WorkerHello Hello(int pool_bytes = 100'000, int max_sequences = 4) {
   return hello;
 }
 
-inline Job NewJob(int prompt_tokens, int max_tokens, int32_t token = 1) {
+inline Sequence NewSequence(int prompt_tokens, int max_tokens,
+                            int32_t token = 1) {
   return {.tokens = std::vector(prompt_tokens, token),
           .max_length = prompt_tokens + max_tokens};
 }
@@ -41,11 +42,11 @@ inline int32_t NextToken(const std::vector<int32_t>& tokens) {
   return static_cast<int32_t>(hash % 50'000);
 }
 
-// The reply that a job must get, whatever befalls it.
-inline std::vector<int32_t> RightReply(const Job& job) {
-  std::vector<int32_t> log = job.tokens;
-  while (std::ssize(log) < job.max_length) log.push_back(NextToken(log));
-  return {log.begin() + std::ssize(job.tokens), log.end()};
+// The reply that a sequence must get, whatever happens to its workers.
+inline std::vector<int32_t> RightReply(const Sequence& sequence) {
+  std::vector<int32_t> log = sequence.tokens;
+  while (std::ssize(log) < sequence.max_length) log.push_back(NextToken(log));
+  return {log.begin() + std::ssize(sequence.tokens), log.end()};
 }
 
 // Runs plans as a worker does, and fails the test on one that breaks its
@@ -67,8 +68,8 @@ class FakeWorker {
     }
     uint64_t bytes = 0;
     for (const auto& [id, sequence] : sequences_) {
-      bytes += hello_.bytes_per_sequence() + sequence.fed.size();
-      EXPECT_LT(sequence.fed.size(), hello_.max_context());
+      bytes += hello_.bytes_per_sequence() + sequence.tokens.size();
+      EXPECT_LT(sequence.tokens.size(), hello_.max_context());
     }
     EXPECT_LE(bytes, hello_.pool_bytes() + hello_.tiering().tier_bytes());
     EXPECT_LE(step_tokens, hello_.max_step_tokens());
@@ -78,54 +79,54 @@ class FakeWorker {
 
   bool idle() const { return sequences_.empty(); }
   // The tokens that a sequence holds.
-  const std::vector<int32_t>& fed(uint64_t id) const {
-    return sequences_.at(id).fed;
+  const std::vector<int32_t>& tokens(uint64_t id) const {
+    return sequences_.at(id).tokens;
   }
 
   // The share of its tokens' bytes that a decode step says it read.
   double read_share = 1;
 
  private:
-  struct Sequence {
+  struct State {
     std::string salt;
-    std::vector<int32_t> fed;
+    std::vector<int32_t> tokens;
   };
 
   void Start(const v1::SequenceStart& start, v1::StepResult& result) {
     EXPECT_FALSE(sequences_.contains(start.sequence()));
-    Sequence& sequence = sequences_[start.sequence()] = {start.cache_salt()};
+    State& sequence = sequences_[start.sequence()] = {start.cache_salt()};
     if (!hello_.caches_prefixes()) return;
     for (int end = kPrefixTokens; end < start.tokens_size();
          end += kPrefixTokens) {
       const std::vector prefix(start.tokens().begin(),
                                start.tokens().begin() + end);
       if (!cache_.contains({sequence.salt, prefix})) break;
-      sequence.fed = prefix;
+      sequence.tokens = prefix;
     }
     v1::PrefixHit& hit = *result.add_hits();
     hit.set_sequence(start.sequence());
-    hit.set_cached_tokens(sequence.fed.size());
+    hit.set_cached_tokens(sequence.tokens.size());
   }
 
   v1::SequenceOutput Feed(const v1::SequenceInput& input) {
-    auto& [salt, fed] = sequences_.at(input.sequence());
+    auto& [salt, tokens] = sequences_.at(input.sequence());
     v1::SequenceOutput output;
     output.set_sequence(input.sequence());
     if (input.tokens().empty()) {
-      fed.push_back(NextToken(fed));
-      output.mutable_attention()->set_bytes_read(read_share * fed.size());
+      tokens.push_back(NextToken(tokens));
+      output.mutable_attention()->set_bytes_read(read_share * tokens.size());
     }
     for (const int32_t token : input.tokens()) {
-      fed.push_back(token);
-      if (hello_.caches_prefixes() && fed.size() % kPrefixTokens == 0)
-        cache_.emplace(salt, fed);
+      tokens.push_back(token);
+      if (hello_.caches_prefixes() && tokens.size() % kPrefixTokens == 0)
+        cache_.emplace(salt, tokens);
     }
-    if (input.sample()) output.mutable_sampled()->set_token(NextToken(fed));
+    if (input.sample()) output.mutable_sampled()->set_token(NextToken(tokens));
     return output;
   }
 
   v1::WorkerHello hello_;
-  std::map<uint64_t, Sequence> sequences_;
+  std::map<uint64_t, State> sequences_;
   std::set<std::pair<std::string, std::vector<int32_t>>> cache_;
 };
 

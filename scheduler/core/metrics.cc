@@ -8,13 +8,13 @@
 namespace psa::scheduler {
 namespace {
 
-constexpr const char* kEndingNames[] = {
+constexpr const char* kFinishCauseNames[] = {
     "stop",        "length",         "tool_calls",      "cancelled",
     "invalid",     "context_length", "unauthenticated", "overloaded",
     "unavailable", "slow_client",    "kills_workers",   "data_loss",
     "internal"};
-static_assert(std::size(kEndingNames) ==
-              static_cast<size_t>(Ending::kInternal) + 1);
+static_assert(std::size(kFinishCauseNames) ==
+              static_cast<size_t>(FinishCause::kInternal) + 1);
 
 monitoring::Counter LostWorkers(monitoring::Metrics& registry,
                                 const char* cause) {
@@ -29,29 +29,29 @@ uint64_t Count(const monitoring::Counter& counter) {
 
 }  // namespace
 
-Ending EndingOf(const absl::Status& error) {
+FinishCause FinishCauseOf(const absl::Status& error) {
   switch (error.code()) {
     case absl::StatusCode::kCancelled:
-      return Ending::kCancelled;
+      return FinishCause::kCancelled;
     case absl::StatusCode::kInvalidArgument:
-      return Ending::kInvalid;
+      return FinishCause::kInvalid;
     case absl::StatusCode::kOutOfRange:
-      return Ending::kContextLength;
+      return FinishCause::kContextLength;
     case absl::StatusCode::kUnauthenticated:
-      return Ending::kUnauthenticated;
+      return FinishCause::kUnauthenticated;
     case absl::StatusCode::kResourceExhausted:
-      return Ending::kOverloaded;
+      return FinishCause::kOverloaded;
     case absl::StatusCode::kUnavailable:
-      return Ending::kUnavailable;
+      return FinishCause::kUnavailable;
     case absl::StatusCode::kDataLoss:
-      return Ending::kDataLoss;
+      return FinishCause::kDataLoss;
     default:
-      return Ending::kInternal;
+      return FinishCause::kInternal;
   }
 }
 
-const char* NameOf(Ending ending) {
-  return kEndingNames[static_cast<int>(ending)];
+const char* NameOf(FinishCause cause) {
+  return kFinishCauseNames[static_cast<int>(cause)];
 }
 
 SchedulerMetrics::SchedulerMetrics()
@@ -78,10 +78,10 @@ SchedulerMetrics::SchedulerMetrics()
       queue_delay(registry_.GetHistogram(
           "psa_queue_delay_seconds", "From acceptance to a request's prefill",
           monitoring::SecondsBounds())),
-      time_to_first_token(registry_.GetHistogram(
-          "psa_time_to_first_token_seconds",
-          "From acceptance to the first token", monitoring::SecondsBounds())),
-      time_between_tokens(
+      ttft(registry_.GetHistogram("psa_time_to_first_token_seconds",
+                                  "From acceptance to the first token",
+                                  monitoring::SecondsBounds())),
+      inter_token_latency(
           registry_.GetHistogram("psa_time_between_tokens_seconds",
                                  "From one token of a reply to the next",
                                  monitoring::SecondsBounds())),
@@ -93,10 +93,10 @@ SchedulerMetrics::SchedulerMetrics()
           "The attention weight that an audited step covered",
           {0.5, 0.7, 0.8, 0.85, 0.9, 0.92, 0.94, 0.95, 0.96, 0.97, 0.98, 0.99,
            1})) {
-  for (const char* name : kEndingNames) {
+  for (const char* name : kFinishCauseNames) {
     const bool is_error =
-        static_cast<Ending>(endings_.size()) >= Ending::kInvalid;
-    endings_.push_back(
+        static_cast<FinishCause>(finishes_.size()) >= FinishCause::kInvalid;
+    finishes_.push_back(
         is_error ? registry_.GetCounter("psa_request_errors_total",
                                         "Requests that were refused or failed",
                                         {{"cause", name}})
@@ -106,29 +106,29 @@ SchedulerMetrics::SchedulerMetrics()
   }
 }
 
-void SchedulerMetrics::CountEnd(Ending ending) const {
-  endings_[static_cast<int>(ending)].Add();
+void SchedulerMetrics::CountEnd(FinishCause cause) const {
+  finishes_[static_cast<int>(cause)].Add();
 }
 
-void SchedulerMetrics::CountRefusal(Ending ending) const {
-  CountEnd(ending);
+void SchedulerMetrics::CountRefusal(FinishCause cause) const {
+  CountEnd(cause);
   refused_.Add();
 }
 
 v1::RequestTotals SchedulerMetrics::Totals() const {
-  const auto sum = [this](Ending first, Ending last) {
+  const auto sum = [this](FinishCause first, FinishCause last) {
     uint64_t total = 0;
     for (int i = static_cast<int>(first); i <= static_cast<int>(last); ++i)
-      total += Count(endings_[i]);
+      total += Count(finishes_[i]);
     return total;
   };
   v1::RequestTotals totals;
   // Read before the errors, which then include all of these.
   totals.set_refused(Count(refused_));
-  totals.set_failed(sum(Ending::kInvalid, Ending::kInternal) -
+  totals.set_failed(sum(FinishCause::kInvalid, FinishCause::kInternal) -
                     totals.refused());
-  totals.set_completed(sum(Ending::kStop, Ending::kToolCalls));
-  totals.set_cancelled(sum(Ending::kCancelled, Ending::kCancelled));
+  totals.set_completed(sum(FinishCause::kStop, FinishCause::kToolCalls));
+  totals.set_cancelled(sum(FinishCause::kCancelled, FinishCause::kCancelled));
   totals.set_resumed(Count(resumed));
   totals.set_prompt_tokens(Count(prompt_tokens));
   totals.set_cached_tokens(Count(cached_tokens));

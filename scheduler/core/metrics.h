@@ -12,7 +12,7 @@
 namespace psa::scheduler {
 
 // How a request ended. Those from kInvalid on are errors.
-enum class Ending {
+enum class FinishCause {
   kStop,
   kLength,
   kToolCalls,
@@ -28,18 +28,18 @@ enum class Ending {
   kInternal,
 };
 
-Ending EndingOf(const absl::Status& error);
+FinishCause FinishCauseOf(const absl::Status& error);
 // Its label in the metrics, and its word in the log.
-const char* NameOf(Ending ending);
+const char* NameOf(FinishCause cause);
 
-// The scheduler's series, which docs/admin.md lists. Thread-safe.
+// The scheduler's series, which docs/operations.md lists. Thread-safe.
 class SchedulerMetrics {
  public:
   SchedulerMetrics();
 
   // The end of a request that was accepted, and of one that was not.
-  void CountEnd(Ending ending) const;
-  void CountRefusal(Ending ending) const;
+  void CountEnd(FinishCause cause) const;
+  void CountRefusal(FinishCause cause) const;
 
   v1::RequestTotals Totals() const;
 
@@ -51,7 +51,7 @@ class SchedulerMetrics {
  private:
   // First, since the handles below point into it.
   monitoring::Metrics registry_;
-  std::vector<monitoring::Counter> endings_;
+  std::vector<monitoring::Counter> finishes_;
   const monitoring::Counter refused_;
 
  public:
@@ -64,8 +64,9 @@ class SchedulerMetrics {
   const monitoring::Counter read_bytes;
   const monitoring::Counter dense_bytes;
   const monitoring::Histogram queue_delay;
-  const monitoring::Histogram time_to_first_token;
-  const monitoring::Histogram time_between_tokens;
+  // TTFT: the time to the first token.
+  const monitoring::Histogram ttft;
+  const monitoring::Histogram inter_token_latency;
   const monitoring::Histogram duration;
   const monitoring::Histogram audited_mass;
 };

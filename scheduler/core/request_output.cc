@@ -21,18 +21,18 @@ double Milliseconds(std::chrono::duration<double, std::milli> duration) {
   return duration.count();
 }
 
-Ending EndingFor(v1::FinishReason reason) {
-  if (reason == v1::FINISH_REASON_LENGTH) return Ending::kLength;
-  return reason == v1::FINISH_REASON_TOOL_CALLS ? Ending::kToolCalls
-                                                : Ending::kStop;
+FinishCause CauseFor(v1::FinishReason reason) {
+  if (reason == v1::FINISH_REASON_LENGTH) return FinishCause::kLength;
+  return reason == v1::FINISH_REASON_TOOL_CALLS ? FinishCause::kToolCalls
+                                                : FinishCause::kStop;
 }
 
 }  // namespace
 
-OngoingRequest::OngoingRequest(std::string id, int prompt_tokens,
-                               ReplyOptions options, std::function<void()> wake,
-                               const model::Tokenizer& tokenizer,
-                               const SchedulerMetrics& metrics)
+RequestOutput::RequestOutput(std::string id, int prompt_tokens,
+                             ReplyOptions options, std::function<void()> wake,
+                             const model::Tokenizer& tokenizer,
+                             const SchedulerMetrics& metrics)
     : id_(std::move(id)),
       prompt_tokens_(prompt_tokens),
       max_tokens_(options.max_tokens),
@@ -40,31 +40,31 @@ OngoingRequest::OngoingRequest(std::string id, int prompt_tokens,
       metrics_(metrics),
       builder_(tokenizer, std::move(options)) {}
 
-void OngoingRequest::Start(const std::string& worker) {
+void RequestOutput::Start(const std::string& worker) {
   worker_ = worker;
   if (started_at_) return;
   started_at_ = Clock::now();
   metrics_.queue_delay.Observe(Seconds(*started_at_ - accepted_at_));
 }
 
-void OngoingRequest::Resume() {
+void RequestOutput::Resume() {
   ++resumes_;
   metrics_.resumed.Add();
 }
 
-void OngoingRequest::Take(const Batcher::Outcome& outcome,
-                          Clock::time_point now) {
+void RequestOutput::Take(const Batcher::Outcome& outcome,
+                         Clock::time_point now) {
   const v1::SequenceOutput& output = *outcome.output;
   if (output.error_code() != 0) {
     const absl::Status error(static_cast<absl::StatusCode>(output.error_code()),
                              output.error_message());
-    return Fail(error, EndingOf(error));
+    return Fail(error, FinishCauseOf(error));
   }
   if (events_.size() >= kMaxUnreadEvents) {
     return Fail(
         absl::ResourceExhaustedError(absl::StrCat(
             "the client fell ", kMaxUnreadEvents, " tokens behind its stream")),
-        Ending::kSlowClient);
+        FinishCause::kSlowClient);
   }
   if (builder_.tokens() == 0) TakePrefill(outcome);
   if (!output.has_sampled()) return;
@@ -76,26 +76,26 @@ void OngoingRequest::Take(const Batcher::Outcome& outcome,
   if (builder_.finished()) Finish();
 }
 
-void OngoingRequest::TakePrefill(const Batcher::Outcome& outcome) {
-  // A second start finds what the first one prefilled, which was not saved.
+void RequestOutput::TakePrefill(const Batcher::Outcome& outcome) {
+  // After a restart, its own earlier prefill is cached. That does not count.
   cached_tokens_ =
       std::min(cached_tokens_.value_or(prompt_tokens_), outcome.cached_tokens);
   // Only the newest progress matters.
   if (events_.empty() || !events_.back().has_progress()) events_.emplace_back();
   v1::PrefillProgress& progress = *events_.back().mutable_progress();
-  progress.set_done_tokens(outcome.done_tokens);
+  progress.set_done_tokens(outcome.computed_tokens);
   progress.set_prompt_tokens(prompt_tokens_);
 }
 
-void OngoingRequest::CountToken(const v1::SequenceOutput& output,
-                                Clock::time_point now) {
+void RequestOutput::CountToken(const v1::SequenceOutput& output,
+                               Clock::time_point now) {
   if (builder_.tokens() == 0) {
     first_token_at_ = now;
-    metrics_.time_to_first_token.Observe(Seconds(now - accepted_at_));
+    metrics_.ttft.Observe(Seconds(now - accepted_at_));
     metrics_.prompt_tokens.Add(prompt_tokens_);
     metrics_.cached_tokens.Add(*cached_tokens_);
   } else {
-    metrics_.time_between_tokens.Observe(Seconds(now - last_token_at_));
+    metrics_.inter_token_latency.Observe(Seconds(now - last_token_at_));
   }
   last_token_at_ = now;
   metrics_.generated_tokens.Add();
@@ -106,7 +106,7 @@ void OngoingRequest::CountToken(const v1::SequenceOutput& output,
     metrics_.audited_mass.Observe(attention.audited_mass());
 }
 
-void OngoingRequest::Finish() {
+void RequestOutput::Finish() {
   v1::Summary& summary = *events_.emplace_back().mutable_summary();
   summary = builder_.Summarize();
   summary.set_request_id(id_);
@@ -117,29 +117,29 @@ void OngoingRequest::Finish() {
   timings.set_queue_ms(Milliseconds(*started_at_ - accepted_at_));
   timings.set_prefill_ms(Milliseconds(first_token_at_ - *started_at_));
   timings.set_decode_ms(Milliseconds(last_token_at_ - first_token_at_));
-  End(EndingFor(summary.finish_reason()));
+  End(CauseFor(summary.finish_reason()));
 }
 
-void OngoingRequest::Fail(absl::Status error, Ending ending) {
+void RequestOutput::Fail(absl::Status error, FinishCause cause) {
   error_ = std::move(error);
-  End(ending);
+  End(cause);
 }
 
-void OngoingRequest::End(Ending ending) {
-  ending_ = ending;
+void RequestOutput::End(FinishCause cause) {
+  cause_ = cause;
   ended_at_ = Clock::now();
-  metrics_.CountEnd(ending);
+  metrics_.CountEnd(cause);
   metrics_.duration.Observe(Seconds(ended_at_ - accepted_at_));
 }
 
-bool OngoingRequest::Tick(double elapsed_seconds) {
+bool RequestOutput::Tick(double elapsed_seconds) {
   seconds_without_text_ += elapsed_seconds;
   if (seconds_without_text_ < Seconds(kKeepAlivePeriod)) return false;
   seconds_without_text_ = 0;
   return keep_alive_due_ = true;
 }
 
-absl::StatusOr<std::optional<OngoingRequest::Event>> OngoingRequest::Next() {
+absl::StatusOr<std::optional<RequestOutput::Event>> RequestOutput::Next() {
   std::optional<Event> event;
   if (events_.empty()) {
     PSA_RETURN_IF_ERROR(error_);
@@ -151,12 +151,12 @@ absl::StatusOr<std::optional<OngoingRequest::Event>> OngoingRequest::Next() {
   return event;
 }
 
-void OngoingRequest::LogEnd() const {
+void RequestOutput::LogEnd() const {
   const auto since_accepted = [this](Clock::time_point time) {
     return std::llround(Milliseconds(time - accepted_at_));
   };
   std::vector<LogField> fields = {{"request", id_},
-                                  {"outcome", NameOf(*ending_)},
+                                  {"outcome", NameOf(*cause_)},
                                   {"prompt_tokens", prompt_tokens_},
                                   {"cached_tokens", cached_tokens_.value_or(0)},
                                   {"generated_tokens", builder_.tokens()}};
@@ -169,11 +169,12 @@ void OngoingRequest::LogEnd() const {
   fields.emplace_back("total_ms", since_accepted(ended_at_));
   if (resumes_ > 0) fields.emplace_back("resumes", resumes_);
   if (!error_.ok()) fields.emplace_back("error", error_.message());
-  Log(*ending_ >= Ending::kKillsWorkers ? LogLevel::kWarning : LogLevel::kInfo,
+  Log(*cause_ >= FinishCause::kKillsWorkers ? LogLevel::kWarning
+                                            : LogLevel::kInfo,
       "request ended", fields);
 }
 
-v1::RequestStatus OngoingRequest::Describe() const {
+v1::RequestStatus RequestOutput::Describe() const {
   v1::RequestStatus status;
   status.set_id(id_);
   status.set_age_seconds(Seconds(Clock::now() - accepted_at_));

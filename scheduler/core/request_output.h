@@ -19,15 +19,15 @@ namespace psa::scheduler {
 // it has yet to take, and the account of it in the metrics and the log. It
 // outlasts workers, and ends exactly once. Not thread-safe, but for Wake, and
 // for LogEnd once it has ended.
-class OngoingRequest {
+class RequestOutput {
  public:
   using Clock = std::chrono::steady_clock;
   using Event = v1::GenerateStreamResponse;
 
   // The references must outlive this object.
-  OngoingRequest(std::string id, int prompt_tokens, ReplyOptions options,
-                 std::function<void()> wake, const model::Tokenizer& tokenizer,
-                 const SchedulerMetrics& metrics);
+  RequestOutput(std::string id, int prompt_tokens, ReplyOptions options,
+                std::function<void()> wake, const model::Tokenizer& tokenizer,
+                const SchedulerMetrics& metrics);
 
   // A plan for `worker` begins its prefill, perhaps not for the first time.
   void Start(const std::string& worker);
@@ -35,7 +35,7 @@ class OngoingRequest {
   void Resume();
   // Takes a step's outcome, which may end it.
   void Take(const Batcher::Outcome& outcome, Clock::time_point now);
-  void Fail(absl::Status error, Ending ending);
+  void Fail(absl::Status error, FinishCause cause);
 
   // Lets time pass. Returns whether that made an event due.
   bool Tick(double elapsed_seconds);
@@ -47,7 +47,7 @@ class OngoingRequest {
   void LogEnd() const;
 
   const std::string& id() const { return id_; }
-  bool ended() const { return ending_.has_value(); }
+  bool ended() const { return cause_.has_value(); }
   // Without its state and its worker.
   v1::RequestStatus Describe() const;
 
@@ -55,7 +55,7 @@ class OngoingRequest {
   void TakePrefill(const Batcher::Outcome& outcome);
   void CountToken(const v1::SequenceOutput& output, Clock::time_point now);
   void Finish();
-  void End(Ending ending);
+  void End(FinishCause cause);
 
   const std::string id_;
   const int prompt_tokens_;
@@ -68,7 +68,7 @@ class OngoingRequest {
   double seconds_without_text_ = 0;
   bool keep_alive_due_ = false;
   absl::Status error_;
-  std::optional<Ending> ending_;
+  std::optional<FinishCause> cause_;
 
   // The last that it ran on.
   std::string worker_;

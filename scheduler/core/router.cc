@@ -34,7 +34,7 @@ size_t Router::Choose(const Prefixes& prefixes,
     const Candidate& worker = candidates[i];
     const int64_t cached = CachedTokens(worker.name, prefixes);
     const int64_t cost = kTokensPerRequest * worker.requests +
-                         kTokensPerPlaceInLine * worker.in_line - cached;
+                         kTokensPerQueued * worker.queued - cached;
     std::optional<Best>& best = worker.has_room ? free : full;
     if (!best || cost < best->cost) best = {i, cached, cost};
   }
@@ -42,7 +42,7 @@ size_t Router::Choose(const Prefixes& prefixes,
   if (!free) return full->index;
   const int64_t saved = full->cached - free->cached;
   const bool worth_waiting =
-      saved > kTokensPerPlaceInLine * (candidates[full->index].in_line + 1) &&
+      saved > kTokensPerQueued * (candidates[full->index].queued + 1) &&
       saved > kTokensPerSecond * seconds_waited;
   return worth_waiting ? full->index : free->index;
 }

@@ -26,10 +26,10 @@ class Router {
  public:
   // One more request on a worker weighs as much as prefilling this many tokens.
   static constexpr int kTokensPerRequest = 256;
-  // Each place in a full worker's line weighs this many.
-  static constexpr int kTokensPerPlaceInLine = 1024;
-  // A request waits for a full holder only as long as a prefill at this speed
-  // would take, if another worker has room.
+  // Each request queued for a full worker weighs this many.
+  static constexpr int kTokensPerQueued = 1024;
+  // A request waits for a full worker that has its prefix only as long as a
+  // prefill at this speed would take, if another worker has room.
   static constexpr int kTokensPerSecond = 2000;
   // What is remembered: runs for each worker, and workers.
   static constexpr size_t kMostRuns = size_t{1} << 16;
@@ -39,7 +39,7 @@ class Router {
     absl::string_view name;
     int requests = 0;
     // Older requests that wait for it.
-    int in_line = 0;
+    int queued = 0;
     bool has_room = true;
   };
 

@@ -87,7 +87,7 @@ TEST_F(ChoiceTest, TheWaitForAFullHolderIsBoundedInPlacesAndInTime) {
   EXPECT_EQ(Choose(Document(4096), 2), "holder");
   EXPECT_EQ(Choose(Document(4096), 2.1), "other");
   EXPECT_EQ(Choose(Document(512)), "other");
-  holder_.in_line = 3;
+  holder_.queued = 3;
   EXPECT_EQ(Choose(Document(4096)), "other");
   other_.has_room = false;
   EXPECT_EQ(Choose(Document(4096), 100), "holder");

@@ -36,7 +36,7 @@ class Scheduler::Turn {
     lock_.unlock();
     for (const Line& line : lines) Log(line.level, line.message, line.fields);
     for (const auto& request : ended) request->LogEnd();
-    for (const auto& request : with_news) request->Wake();
+    for (const auto& request : to_wake) request->Wake();
   }
 
   struct Line {
@@ -45,8 +45,8 @@ class Scheduler::Turn {
     std::vector<LogField> fields;
   };
   std::vector<Line> lines;
-  std::vector<std::shared_ptr<OngoingRequest>> ended;
-  std::vector<std::shared_ptr<OngoingRequest>> with_news;
+  std::vector<std::shared_ptr<RequestOutput>> ended;
+  std::vector<std::shared_ptr<RequestOutput>> to_wake;
 
  private:
   Scheduler& scheduler_;
@@ -56,15 +56,16 @@ class Scheduler::Turn {
 class Scheduler::Handle final : public Reply {
  public:
   Handle(Scheduler& scheduler, RequestId id,
-         std::shared_ptr<OngoingRequest> request)
+         std::shared_ptr<RequestOutput> request)
       : scheduler_(scheduler), id_(id), request_(std::move(request)) {}
 
   ~Handle() override {
     Turn turn(scheduler_);
     --scheduler_.open_replies_;
     if (request_->ended()) return;
-    request_->Fail(absl::CancelledError("the client left"), Ending::kCancelled);
-    scheduler_.Retire(id_, turn);
+    request_->Fail(absl::CancelledError("the client left"),
+                   FinishCause::kCancelled);
+    scheduler_.Forget(id_, turn);
   }
 
   absl::StatusOr<std::optional<v1::GenerateStreamResponse>> Next() override {
@@ -75,7 +76,7 @@ class Scheduler::Handle final : public Reply {
  private:
   Scheduler& scheduler_;
   const RequestId id_;
-  const std::shared_ptr<OngoingRequest> request_;
+  const std::shared_ptr<RequestOutput> request_;
 };
 
 Scheduler::Scheduler(const model::Tokenizer& tokenizer,
@@ -138,27 +139,27 @@ absl::StatusOr<std::unique_ptr<Reply>> Scheduler::Submit(
   request.reply.max_tokens = std::min(request.reply.max_tokens, room);
   const RequestId id = ++last_id_;
   PSA_RETURN_IF_ERROR(
-      dispatcher_.Add(id,
-                      {.tokens = std::move(request.prompt),
+      dispatcher_.Add({.id = id,
+                       .tokens = std::move(request.prompt),
                        .max_length = prompt_tokens + request.reply.max_tokens,
-                       .settings = std::move(request.settings)},
-                      std::move(prefixes)));
-  requests_[id] = std::make_shared<OngoingRequest>(
+                       .settings = std::move(request.settings),
+                       .prefixes = std::move(prefixes)}));
+  requests_[id] = std::make_shared<RequestOutput>(
       std::move(request.id), prompt_tokens, std::move(request.reply),
       std::move(wake), tokenizer_, metrics_);
   ++open_replies_;
   return std::make_unique<Handle>(*this, id, requests_[id]);
 }
 
-void Scheduler::Retire(RequestId id, Turn& turn) {
+void Scheduler::Forget(RequestId id, Turn& turn) {
   turn.ended.push_back(std::move(requests_.extract(id).mapped()));
   dispatcher_.Remove(id);
 }
 
-void Scheduler::Fail(RequestId id, const absl::Status& error, Ending ending,
+void Scheduler::Fail(RequestId id, const absl::Status& error, FinishCause cause,
                      Turn& turn) {
-  turn.with_news.emplace_back(requests_.at(id))->Fail(error, ending);
-  Retire(id, turn);
+  turn.to_wake.emplace_back(requests_.at(id))->Fail(error, cause);
+  Forget(id, turn);
 }
 
 absl::StatusOr<WorkerId> Scheduler::Join(const v1::WorkerHello& hello,
@@ -185,7 +186,7 @@ absl::StatusOr<WorkerId> Scheduler::Join(const v1::WorkerHello& hello,
   return id;
 }
 
-std::optional<v1::JoinResponse> Scheduler::NextOrder(WorkerId worker) {
+std::optional<v1::JoinResponse> Scheduler::NextMessage(WorkerId worker) {
   const std::lock_guard lock(mutex_);
   if (!links_.contains(worker)) return std::nullopt;
   Link& link = links_.at(worker);
@@ -217,18 +218,18 @@ absl::Status Scheduler::Complete(WorkerId worker,
   link->second.commands.Collect(result);
   link->second.pool_used_bytes = result.pool_used_bytes();
   if (result.has_cache()) link->second.cache = result.cache();
-  const auto now = OngoingRequest::Clock::now();
-  turn.with_news.reserve(outcomes.size());
+  const auto now = RequestOutput::Clock::now();
+  turn.to_wake.reserve(outcomes.size());
   for (const Batcher::Outcome& outcome : outcomes) {
-    OngoingRequest& request =
-        *turn.with_news.emplace_back(requests_.at(outcome.request));
+    RequestOutput& request =
+        *turn.to_wake.emplace_back(requests_.at(outcome.request));
     request.Take(outcome, now);
-    if (request.ended()) Retire(outcome.request, turn);
+    if (request.ended()) Forget(outcome.request, turn);
   }
   return absl::OkStatus();
 }
 
-void Scheduler::LetGo(WorkerId worker) {
+void Scheduler::BeginLeaving(WorkerId worker) {
   const Turn turn(*this);
   if (links_.contains(worker)) dispatcher_.SetLeaving(worker);
 }
@@ -236,11 +237,11 @@ void Scheduler::LetGo(WorkerId worker) {
 void Scheduler::Leave(WorkerId worker, absl::string_view cause) {
   Turn turn(*this);
   if (links_.contains(worker))
-    Dismiss(worker, cause, metrics_.workers_gone, turn);
+    DropWorker(worker, cause, metrics_.workers_gone, turn);
 }
 
-void Scheduler::Dismiss(WorkerId worker, absl::string_view cause,
-                        const monitoring::Counter& lost, Turn& turn) {
+void Scheduler::DropWorker(WorkerId worker, absl::string_view cause,
+                           const monitoring::Counter& lost, Turn& turn) {
   const Dispatcher::Worker& state = dispatcher_.workers().at(worker);
   const int requests = state.batcher.size();
   if (requests == 0 && (state.leaving || stopping_)) {
@@ -254,37 +255,38 @@ void Scheduler::Dismiss(WorkerId worker, absl::string_view cause,
          {{"worker", state.name}, {"cause", cause}, {"requests", requests}}});
   }
   links_.erase(worker);
-  const Dispatcher::Orphans orphans = dispatcher_.Leave(worker);
-  for (const RequestId id : orphans.resumed) requests_.at(id)->Resume();
-  for (const RequestId id : orphans.guilty) {
+  const Dispatcher::Displaced displaced = dispatcher_.Leave(worker);
+  for (const RequestId id : displaced.resumed) requests_.at(id)->Resume();
+  for (const RequestId id : displaced.failed) {
     Fail(id,
          absl::InternalError(absl::StrCat(
              "the request was given up: ", CrashRecord::kCrashesToFail,
              " workers in a row died or hung while they ran it")),
-         Ending::kKillsWorkers, turn);
+         FinishCause::kKillsWorkers, turn);
   }
 }
 
 void Scheduler::Tick(double elapsed_seconds) {
   Turn turn(*this);
   for (const auto& [id, request] : requests_) {
-    if (request->Tick(elapsed_seconds)) turn.with_news.push_back(request);
+    if (request->Tick(elapsed_seconds)) turn.to_wake.push_back(request);
   }
   const Dispatcher::Overdue overdue = dispatcher_.Tick(elapsed_seconds);
-  for (const RequestId id : overdue.stranded) {
+  for (const RequestId id : overdue.timed_out) {
     Fail(id,
          absl::UnavailableError(
              absl::StrCat("the worker is gone, and none that can run the "
                           "request came within ",
                           options_.worker_wait_seconds, " s (--worker-wait)")),
-         Ending::kUnavailable, turn);
+         FinishCause::kUnavailable, turn);
   }
   for (const WorkerId worker : overdue.hung) {
     links_.at(worker).hooks.hang_up();
-    Dismiss(worker,
-            absl::StrCat("a step took more than ",
-                         options_.step_timeout_seconds, " s (--step-timeout)"),
-            metrics_.workers_hung, turn);
+    DropWorker(
+        worker,
+        absl::StrCat("a step took more than ", options_.step_timeout_seconds,
+                     " s (--step-timeout)"),
+        metrics_.workers_hung, turn);
   }
 }
 
@@ -296,7 +298,7 @@ int Scheduler::Cancel(absl::string_view id) {
   }
   for (const RequestId number : named) {
     Fail(number, absl::CancelledError("an operator cancelled the request"),
-         Ending::kCancelled, turn);
+         FinishCause::kCancelled, turn);
   }
   return static_cast<int>(named.size());
 }
@@ -354,11 +356,12 @@ void Scheduler::Shutdown() {
   // Newest first, so that none is dispatched into the room of another.
   while (!requests_.empty()) {
     Fail(requests_.rbegin()->first, absl::UnavailableError(kShuttingDown),
-         Ending::kUnavailable, turn);
+         FinishCause::kUnavailable, turn);
   }
   while (!links_.empty()) {
     links_.begin()->second.hooks.hang_up();
-    Dismiss(links_.begin()->first, kShuttingDown, metrics_.workers_gone, turn);
+    DropWorker(links_.begin()->first, kShuttingDown, metrics_.workers_gone,
+               turn);
   }
 }
 

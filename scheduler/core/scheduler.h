@@ -19,7 +19,8 @@
 
 namespace psa::scheduler {
 
-// A request that is validated and tokenized.
+// What the API submits: a request that is validated and tokenized. It becomes a
+// Sequence for the workers, and a RequestOutput for its client.
 struct Request {
   // What the client, the log and operators call it.
   std::string id;
@@ -76,18 +77,18 @@ class Scheduler {
 
   // Both run under the lock, until Leave, and must neither block nor call back.
   struct WorkerHooks {
-    // NextOrder may have something new.
+    // NextMessage may have something new.
     std::function<void()> on_work;
-    // The scheduler has ended the stay.
+    // The scheduler has dropped the worker.
     std::function<void()> hang_up;
   };
   absl::StatusOr<WorkerId> Join(const v1::WorkerHello& hello,
                                 WorkerHooks hooks);
   // What to send now, if anything. Never blocks.
-  std::optional<v1::JoinResponse> NextOrder(WorkerId worker);
+  std::optional<v1::JoinResponse> NextMessage(WorkerId worker);
   absl::Status Complete(WorkerId worker, const v1::StepResult& result);
   // See v1::Leaving.
-  void LetGo(WorkerId worker);
+  void BeginLeaving(WorkerId worker);
   // The worker's requests go on without it. `cause` is for the log.
   void Leave(WorkerId worker, absl::string_view cause);
 
@@ -118,11 +119,11 @@ class Scheduler {
   class Handle;
   class Turn;
 
-  // What goes with a Dispatcher::Worker.
+  // The scheduler's end of a worker's stream.
   struct Link {
     WorkerHooks hooks;
     CacheCommands commands;
-    OngoingRequest::Clock::time_point joined_at = OngoingRequest::Clock::now();
+    RequestOutput::Clock::time_point joined_at = RequestOutput::Clock::now();
     bool told_drained = false;
     // From its last result.
     uint64_t pool_used_bytes = 0;
@@ -133,22 +134,23 @@ class Scheduler {
   absl::Status CheckAccepting() const;
   bool healthy() const;
   absl::StatusOr<WorkerId> FindWorker(const std::string& name) const;
-  void Retire(RequestId id, Turn& turn);
-  void Fail(RequestId id, const absl::Status& error, Ending ending, Turn& turn);
-  void Dismiss(WorkerId worker, absl::string_view cause,
-               const monitoring::Counter& lost, Turn& turn);
+  void Forget(RequestId id, Turn& turn);
+  void Fail(RequestId id, const absl::Status& error, FinishCause cause,
+            Turn& turn);
+  void DropWorker(WorkerId worker, absl::string_view cause,
+                  const monitoring::Counter& lost, Turn& turn);
 
   const model::Tokenizer& tokenizer_;
   const DispatchOptions options_;
   const std::function<void(bool)> on_health_;
   const SchedulerMetrics metrics_;
-  const OngoingRequest::Clock::time_point started_at_ =
-      OngoingRequest::Clock::now();
+  const RequestOutput::Clock::time_point started_at_ =
+      RequestOutput::Clock::now();
 
   mutable std::mutex mutex_;
   Dispatcher dispatcher_;
   std::map<WorkerId, Link> links_;
-  std::map<RequestId, std::shared_ptr<OngoingRequest>> requests_;
+  std::map<RequestId, std::shared_ptr<RequestOutput>> requests_;
   RequestId last_id_ = 0;
   int open_replies_ = 0;
   bool draining_ = false;

@@ -61,7 +61,7 @@ class SchedulerTest : public ::testing::Test {
 
   // Runs the next plan. `edit` may change its first output.
   void Step(const std::function<void(v1::SequenceOutput&)>& edit = nullptr) {
-    plan_ = scheduler_.NextOrder(worker_)->plan();
+    plan_ = scheduler_.NextMessage(worker_)->plan();
     v1::StepResult result;
     result.set_step(plan_.step());
     for (const v1::SequenceInput& input : plan_.inputs()) {
@@ -138,10 +138,10 @@ TEST_F(SchedulerTest, AClientThatFallsFarBehindIsDropped) {
 TEST_F(SchedulerTest, AHungWorkerIsDismissedAndItsRequestGoesOn) {
   const auto reply = Submit(2);
   Step();
-  const v1::StepPlan unanswered = scheduler_.NextOrder(worker_)->plan();
+  const v1::StepPlan unanswered = scheduler_.NextMessage(worker_)->plan();
   scheduler_.Tick(121);
   EXPECT_EQ(hang_ups_, 1);
-  EXPECT_FALSE(scheduler_.NextOrder(worker_).has_value());
+  EXPECT_FALSE(scheduler_.NextMessage(worker_).has_value());
   v1::StepResult late;
   late.set_step(unanswered.step());
   EXPECT_FALSE(scheduler_.Complete(worker_, late).ok());
@@ -175,11 +175,11 @@ TEST_F(SchedulerTest, WithoutAWorkerOnlyTheRequestsThatAreNotDoneFail) {
 
 TEST_F(SchedulerTest, AWorkerThatLeavesIsToldWhenItHoldsNothing) {
   const auto reply = Submit(2);
-  scheduler_.LetGo(worker_);
+  scheduler_.BeginLeaving(worker_);
   for (int i = 0; i < 3; ++i) Step();
   EXPECT_THAT(plan_.releases(), ::testing::ElementsAre(1));
-  EXPECT_TRUE(scheduler_.NextOrder(worker_)->drained());
-  EXPECT_FALSE(scheduler_.NextOrder(worker_).has_value());
+  EXPECT_TRUE(scheduler_.NextMessage(worker_)->drained());
+  EXPECT_FALSE(scheduler_.NextMessage(worker_).has_value());
 }
 
 TEST_F(SchedulerTest, CacheCommandsAreBoundedAndEndWithTheirWorker) {
@@ -247,7 +247,7 @@ TEST(SchedulerThreads, EachReplyEndsWholeAmongCrashesAndCancellations) {
       const WorkerId id = scheduler.Join(Hello(), {[] {}, [] {}}).value();
       FakeWorker worker(Hello());
       for (int steps = 0; steps < 50 && !stop.stop_requested();) {
-        if (const auto order = scheduler.NextOrder(id)) {
+        if (const auto order = scheduler.NextMessage(id)) {
           EXPECT_TRUE(scheduler.Complete(id, worker.Run(order->plan())).ok());
           ++steps;
         }

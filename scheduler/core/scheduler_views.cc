@@ -10,10 +10,10 @@ const char* StateOf(const Dispatcher::Worker& worker) {
   return worker.draining ? "draining" : "serving";
 }
 
-const char* StateOf(Batcher::Phase phase) {
-  if (phase == Batcher::Phase::kWaiting) return "waiting";
-  if (phase == Batcher::Phase::kPaused) return "paused";
-  return phase == Batcher::Phase::kDecode ? "decode" : "prefill";
+const char* StateOf(Sequence::Phase phase) {
+  if (phase == Sequence::Phase::kWaiting) return "waiting";
+  if (phase == Sequence::Phase::kPreempted) return "paused";
+  return phase == Sequence::Phase::kDecode ? "decode" : "prefill";
 }
 
 }  // namespace
@@ -32,20 +32,20 @@ v1::GetStatusResponse Scheduler::Describe() const {
   v1::GetStatusResponse status;
   *status.mutable_totals() = metrics_.Totals();
   const std::lock_guard lock(mutex_);
-  const auto now = OngoingRequest::Clock::now();
-  const auto age = [&](OngoingRequest::Clock::time_point since) {
+  const auto now = RequestOutput::Clock::now();
+  const auto age = [&](RequestOutput::Clock::time_point since) {
     return std::chrono::duration<double>(now - since).count();
   };
   status.set_uptime_seconds(age(started_at_));
   status.set_state(healthy()                ? "serving"
                    : draining_ || stopping_ ? "draining"
                                             : "unavailable");
-  int64_t waiting = dispatcher_.waiting();
+  int64_t waiting = 0;
+  for (const auto& [id, sequence] : dispatcher_.sequences()) {
+    waiting += sequence.progress.phase == Sequence::Phase::kWaiting ||
+               sequence.progress.phase == Sequence::Phase::kPreempted;
+  }
   for (const auto& [id, worker] : dispatcher_.workers()) {
-    for (const Batcher::Member& member : worker.batcher.Members()) {
-      waiting += member.phase == Batcher::Phase::kWaiting ||
-                 member.phase == Batcher::Phase::kPaused;
-    }
     const Link& link = links_.at(id);
     v1::WorkerStatus& row = *status.add_workers();
     row.set_name(worker.name);
@@ -65,18 +65,13 @@ v1::GetStatusResponse Scheduler::Describe() const {
 
 v1::ListRequestsResponse Scheduler::ListRequests() const {
   v1::ListRequestsResponse list;
-  std::map<RequestId, v1::RequestStatus*> rows;
   const std::lock_guard lock(mutex_);
-  for (const auto& [id, request] : requests_) {
-    v1::RequestStatus* row = rows[id] = list.add_requests();
-    *row = request->Describe();
-    row->set_state("waiting");
-  }
-  for (const auto& [id, worker] : dispatcher_.workers()) {
-    for (const Batcher::Member& member : worker.batcher.Members()) {
-      rows.at(member.request)->set_state(StateOf(member.phase));
-      rows.at(member.request)->set_worker(worker.name);
-    }
+  for (const auto& [id, sequence] : dispatcher_.sequences()) {
+    v1::RequestStatus& row = *list.add_requests() =
+        requests_.at(id)->Describe();
+    row.set_state(StateOf(sequence.progress.phase));
+    if (sequence.worker != 0)
+      row.set_worker(dispatcher_.workers().at(sequence.worker).name);
   }
   return list;
 }

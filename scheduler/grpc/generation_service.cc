@@ -72,11 +72,11 @@ class Service final
 // Counts the calls that exist, so that the completion queue can outlive them.
 class CallCount {
  public:
-  class Ticket {
+  class Guard {
    public:
-    explicit Ticket(CallCount& calls) : calls_(calls) { calls_.Add(1); }
-    Ticket(const Ticket&) = delete;
-    ~Ticket() { calls_.Add(-1); }
+    explicit Guard(CallCount& calls) : calls_(calls) { calls_.Add(1); }
+    Guard(const Guard&) = delete;
+    ~Guard() { calls_.Add(-1); }
 
    private:
     CallCount& calls_;
@@ -120,7 +120,7 @@ struct Shared {
 // A call that generates. Its pending completions keep it alive.
 class Call : public std::enable_shared_from_this<Call> {
  public:
-  explicit Call(Shared& shared) : ticket_(shared.calls), shared_(shared) {}
+  explicit Call(Shared& shared) : counted_(shared.calls), shared_(shared) {}
   virtual ~Call() = default;
 
   // Waits for a client, and then leaves a new call to wait for the next.
@@ -166,7 +166,7 @@ class Call : public std::enable_shared_from_this<Call> {
   }
 
   // First, so that it is the last to go.
-  const CallCount::Ticket ticket_;
+  const CallCount::Guard counted_;
   Shared& shared_;
   grpc::ServerContext context_;
 
@@ -191,7 +191,7 @@ class Call : public std::enable_shared_from_this<Call> {
     auto queued = std::make_unique<Queued>(TakeRequest(),
                                            ByteBudget::Share(shared_.budget));
     if (status.ok() && !queued->bytes.Resize(queued->request.SpaceUsedLong())) {
-      status = absl::ResourceExhaustedError(ByteBudget::Excuse());
+      status = absl::ResourceExhaustedError(ByteBudget::FullMessage());
       shared_.api.NoteRefusal(id_, status);
     }
     if (!status.ok()) return Fail(ToGrpc(status));

@@ -41,12 +41,12 @@ struct Shared {
   }
   std::atomic<int> users = 1;
   // The sessions that have yet to say hello, oldest first.
-  std::list<Session*> strangers;
+  std::list<Session*> unauthenticated;
 
   // Guards the rest, which other threads touch.
   std::mutex mutex;
   // The sessions that may have something to send.
-  std::vector<std::weak_ptr<Session>> stirred;
+  std::vector<std::weak_ptr<Session>> notified;
   // Whether the queue's thread will look at them without being woken.
   bool awake = false;
   bool alarm_set = false;
@@ -74,14 +74,14 @@ class Session : public std::enable_shared_from_this<Session> {
         self->shared_.awake = true;
       }
       (*self.*step)(ok);
-      PumpStirred(self->shared_);
+      PumpNotified(self->shared_);
     });
   }
 
   // For any thread.
-  static void Stir(Shared& shared, const std::weak_ptr<Session>& session) {
+  static void Notify(Shared& shared, const std::weak_ptr<Session>& session) {
     const std::lock_guard lock(shared.mutex);
-    shared.stirred.push_back(session);
+    shared.notified.push_back(session);
     if (shared.awake || std::exchange(shared.alarm_set, true)) return;
     shared.alarm.Set(shared.queue.get(), gpr_inf_past(GPR_CLOCK_MONOTONIC),
                      new Completion([&shared](bool) {
@@ -89,18 +89,18 @@ class Session : public std::enable_shared_from_this<Session> {
                          const std::lock_guard lock(shared.mutex);
                          shared.alarm_set = false;
                        }
-                       PumpStirred(shared);
+                       PumpNotified(shared);
                      }));
   }
 
-  static void PumpStirred(Shared& shared) {
-    std::vector<std::weak_ptr<Session>> stirred;
+  static void PumpNotified(Shared& shared) {
+    std::vector<std::weak_ptr<Session>> notified;
     {
       const std::lock_guard lock(shared.mutex);
-      stirred.swap(shared.stirred);
+      notified.swap(shared.notified);
       shared.awake = false;
     }
-    for (const std::weak_ptr<Session>& weak : stirred) {
+    for (const std::weak_ptr<Session>& weak : notified) {
       if (const std::shared_ptr<Session> session = weak.lock()) session->Pump();
     }
   }
@@ -109,11 +109,11 @@ class Session : public std::enable_shared_from_this<Session> {
     if (!ok) return;
     Await(shared_);
     // A worker says hello at once, so the oldest is the least likely to be one.
-    if (std::ssize(shared_.strangers) == kMaxWorkers) {
-      shared_.strangers.front()->context_.TryCancel();
-      shared_.strangers.pop_front();
+    if (std::ssize(shared_.unauthenticated) == kMaxWorkers) {
+      shared_.unauthenticated.front()->context_.TryCancel();
+      shared_.unauthenticated.pop_front();
     }
-    shared_.strangers.push_back(this);
+    shared_.unauthenticated.push_back(this);
     hello_deadline_.Set(shared_.queue.get(),
                         std::chrono::system_clock::now() + kHelloTimeout,
                         Then(&Session::OnHelloDeadline));
@@ -125,13 +125,13 @@ class Session : public std::enable_shared_from_this<Session> {
   }
 
   void OnHello(bool ok) {
-    shared_.strangers.remove(this);
+    shared_.unauthenticated.remove(this);
     hello_deadline_.Cancel();
     if (!ok || !message_.has_hello()) {
       return Refuse(
           absl::InvalidArgumentError("the first message must be a hello"));
     }
-    const absl::StatusOr<WorkerId> worker = Greet(message_.hello());
+    const absl::StatusOr<WorkerId> worker = Authenticate(message_.hello());
     if (!worker.ok()) return Refuse(worker.status());
     worker_ = *worker;
     context_.AddInitialMetadata("psa-joined", "1");
@@ -140,7 +140,7 @@ class Session : public std::enable_shared_from_this<Session> {
     stream_.Read(&message_, Then(&Session::OnMessage));
   }
 
-  absl::StatusOr<WorkerId> Greet(const v1::WorkerHello& hello) {
+  absl::StatusOr<WorkerId> Authenticate(const v1::WorkerHello& hello) {
     const WorkerServiceOptions& options = shared_.options;
     if (!SecretsMatch(hello.secret(), options.secret)) {
       return absl::UnauthenticatedError("the worker's secret is wrong");
@@ -153,14 +153,14 @@ class Session : public std::enable_shared_from_this<Session> {
     }
     return shared_.scheduler.Join(
         hello, {.on_work = [&shared = shared_,
-                            weak = weak_from_this()] { Stir(shared, weak); },
+                            weak = weak_from_this()] { Notify(shared, weak); },
                 .hang_up = [this] { context_.TryCancel(); }});
   }
 
   void OnMessage(bool ok) {
     if (!ok) return End(absl::OkStatus());
     if (message_.has_leaving()) {
-      shared_.scheduler.LetGo(worker_);
+      shared_.scheduler.BeginLeaving(worker_);
     } else if (const absl::Status status =
                    shared_.scheduler.Complete(worker_, message_.result());
                !status.ok()) {
@@ -171,11 +171,11 @@ class Session : public std::enable_shared_from_this<Session> {
 
   void Pump() {
     if (writing_) return;
-    const std::optional<v1::JoinResponse> order =
-        shared_.scheduler.NextOrder(worker_);
-    if (!order) return;
+    const std::optional<v1::JoinResponse> message =
+        shared_.scheduler.NextMessage(worker_);
+    if (!message) return;
     writing_ = true;
-    stream_.Write(*order, Then(&Session::OnWritten));
+    stream_.Write(*message, Then(&Session::OnWritten));
   }
 
   void OnWritten(bool ok) {

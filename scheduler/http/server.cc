@@ -223,7 +223,7 @@ class Connection : public std::enable_shared_from_this<Connection> {
       error_code error;
       input_.consume(parser.put(input_.data(), error));
       if (!exchange_->body_bytes.Resize(parser.get().body().capacity()))
-        return Refuse(503, ByteBudget::Excuse());
+        return Refuse(503, ByteBudget::FullMessage());
       if (error == http::error::need_more) return;
       if (error) return Reject(error);
     }
