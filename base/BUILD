@@ -72,6 +72,12 @@ cc_library(
 )
 
 cc_library(
+    name = "mutex",
+    hdrs = ["mutex.h"],
+    deps = ["//third_party:absl"],
+)
+
+cc_library(
     name = "prefix_hash",
     srcs = ["prefix_hash.cc"],
     hdrs = ["prefix_hash.h"],

@@ -4,9 +4,13 @@
 #define PSA_BASE_SYSTEM_H_
 
 #include <cstdint>
+#include <map>
 #include <string>
 
 namespace psa {
+
+// Environment variables by name.
+using Environment = std::map<std::string, std::string>;
 
 // Memory that can be taken without swapping or passing a cgroup's limit. `root`
 // goes before /proc and /sys, for tests.

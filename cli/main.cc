@@ -3,17 +3,7 @@
 
 #include "absl/synchronization/mutex.h"
 #include "base/version.h"
-#include "cli/commands/admin.h"
-#include "cli/commands/bench.h"
-#include "cli/commands/chat.h"
-#include "cli/commands/doctor.h"
-#include "cli/commands/eval.h"
-#include "cli/commands/generate.h"
-#include "cli/commands/kvstore.h"
-#include "cli/commands/node.h"
-#include "cli/commands/scheduler.h"
-#include "cli/commands/serve.h"
-#include "cli/commands/worker.h"
+#include "cli/commands/commands.h"
 #include "cli/flags/command.h"
 
 int main(int argc, char** argv) {

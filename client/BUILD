@@ -30,6 +30,7 @@ cc_library(
     hdrs = ["client.h"],
     deps = [
         ":grpc_caller",
+        "//base:mutex",
         "//base:status_macros",
         "//base/net:bearer",
         "//base/net:grpc_channel",

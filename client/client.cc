@@ -1,10 +1,10 @@
 #include "client/client.h"
 
-#include <mutex>
 #include <optional>
 #include <set>
 #include <utility>
 
+#include "base/mutex.h"
 #include "base/net/bearer.h"
 #include "base/net/grpc_channel.h"
 #include "base/status_macros.h"
@@ -27,17 +27,17 @@ class GrpcClient final : public Client {
     grpc::ClientContext context;
     caller_.Authorize(context);
     {
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       streams_.insert(&context);
     }
     absl::StatusOr<v1::Summary> summary = Stream(context, request, on_event);
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     streams_.erase(&context);
     return summary;
   }
 
   void CancelAll() override {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     for (grpc::ClientContext* context : streams_) context->TryCancel();
   }
 
@@ -81,8 +81,8 @@ class GrpcClient final : public Client {
 
   const GrpcCaller caller_;
   Stub stub_;
-  std::mutex mutex_;
-  std::set<grpc::ClientContext*> streams_;
+  Mutex mutex_;
+  std::set<grpc::ClientContext*> streams_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace

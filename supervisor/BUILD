@@ -28,7 +28,7 @@ cc_library(
         ":pipe",
         "//base:file_descriptor",
         "//base:status_macros",
-        "//cli/flags:command",
+        "//base:system",
         "//third_party:absl",
     ],
 )
@@ -38,10 +38,8 @@ cc_library(
     srcs = ["heartbeat.cc"],
     hdrs = ["heartbeat.h"],
     deps = [
+        "//base:mutex",
         "//base:status_macros",
-        "//cli/flags:command",
-        "//cli/flags:log_flags",
-        "//third_party:absl",
     ],
 )
 
@@ -72,9 +70,9 @@ cc_library(
         ":timeouts",
         "//base:log",
         "//base:status_macros",
+        "//base:system",
         "//base:version",
         "//base/net:secret",
-        "//cli/flags:command",
         "//model",
         "//monitoring:metrics",
         "//monitoring:process_metrics",
@@ -84,12 +82,5 @@ cc_library(
 
 cc_library(
     name = "timeouts",
-    srcs = ["timeouts.cc"],
     hdrs = ["timeouts.h"],
-    deps = [
-        "//base:status_macros",
-        "//cli/flags:command",
-        "//cli/flags:flag_bounds",
-        "//third_party:absl",
-    ],
 )

@@ -15,11 +15,11 @@ class Backoff {
   static constexpr Duration kFirst = std::chrono::milliseconds(100);
   static constexpr Duration kLongest = std::chrono::seconds(10);
   // A process that has served for this long starts again from kFirst.
-  static constexpr Duration kForgiven = std::chrono::seconds(30);
+  static constexpr Duration kResetAfter = std::chrono::seconds(30);
 
   // `served` is for how long the process had been ready when it died.
   Duration Next(Duration served) {
-    if (served >= kForgiven) next_ = kFirst;
+    if (served >= kResetAfter) next_ = kFirst;
     const Duration delay = next_;
     next_ = std::min(2 * next_, kLongest);
     return delay;

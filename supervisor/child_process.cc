@@ -18,7 +18,7 @@
 namespace psa::supervisor {
 namespace {
 
-std::vector<std::string> Variables(const cli::Environment& settings) {
+std::vector<std::string> Variables(const Environment& settings) {
   std::vector<std::string> variables;
   for (const auto& [name, value] : settings)
     variables.push_back(absl::StrCat(name, "=", value));
@@ -42,7 +42,7 @@ constexpr char kThisProgram[] = "/proc/self/exe";
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<ChildProcess>> ChildProcess::Start(
-    const std::string& command, cli::Environment settings) {
+    const std::string& command, Environment settings) {
   std::error_code error;
   const std::string link = std::filesystem::read_symlink(kThisProgram, error);
   if (error)

@@ -9,7 +9,7 @@
 
 #include "absl/status/statusor.h"
 #include "base/file_descriptor.h"
-#include "cli/flags/command.h"
+#include "base/system.h"
 
 namespace psa::supervisor {
 
@@ -29,7 +29,7 @@ class ChildProcess {
   // `settings` are added to this process's environment: unlike arguments, other
   // users cannot read them. The child also gets a pipe as its --ready-fd.
   static absl::StatusOr<std::unique_ptr<ChildProcess>> Start(
-      const std::string& command, cli::Environment settings);
+      const std::string& command, Environment settings);
 
   // Kills the child, unless it was reaped.
   ~ChildProcess();

@@ -4,14 +4,9 @@
 #define PSA_SUPERVISOR_HEARTBEAT_H_
 
 #include <chrono>
-#include <condition_variable>
-#include <mutex>
-#include <string>
 #include <thread>
 
-#include "absl/status/status.h"
-#include "cli/flags/command.h"
-#include "cli/flags/log_flags.h"
+#include "base/mutex.h"
 
 namespace psa::supervisor {
 
@@ -25,18 +20,6 @@ inline constexpr std::chrono::seconds kHeartbeatPeriod{1};
 // The exit status of a worker that gives up on a step.
 inline constexpr int kHungExitStatus = 3;
 
-struct SupervisedFlags {
-  // Adds --ready-fd, --metrics-socket and the log's flags.
-  void AddTo(cli::Command& command);
-
-  // Checks the flags and sets up the log.
-  absl::Status Apply(absl::string_view process) const;
-
-  int ready_fd = -1;
-  std::string metrics_socket;
-  cli::LogFlags log;
-};
-
 // Tells the supervisor this process's state at each change, and again each
 // period, so that silence means that the process is frozen.
 class Heartbeat {
@@ -48,12 +31,12 @@ class Heartbeat {
   void Report(const char* state);
 
  private:
-  void Beat() const;
+  void Beat() const ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
 
   const int fd_;
-  std::mutex mutex_;
-  std::condition_variable_any stopped_;
-  const char* state_ = nullptr;
+  Mutex mutex_;
+  CondVar stopped_;
+  const char* state_ ABSL_GUARDED_BY(mutex_) = nullptr;
   std::jthread thread_;
 };
 

@@ -28,15 +28,15 @@ constexpr Duration kShortestSilence = 3 * kHeartbeatPeriod;
 constexpr Duration kLongestSilence = std::chrono::seconds(30);
 
 // How long a child may take to exit. A worker has its disk writes to finish.
-constexpr Duration kPatience = std::chrono::seconds(4);
-constexpr Duration kPatienceForWorkers = std::chrono::seconds(15);
+constexpr Duration kExitTimeout = std::chrono::seconds(4);
+constexpr Duration kWorkerExitTimeout = std::chrono::seconds(15);
 
 // The causes of a restart.
 constexpr char kDied[] = "died";
 constexpr char kHung[] = "hung";
 constexpr char kKvStoreLost[] = "kvstore_lost";
 
-bool HasStirred(int fd) {
+bool IsReadable(int fd) {
   pollfd event{fd, POLLIN};
   return poll(&event, 1, /*timeout=*/0) > 0;
 }
@@ -134,9 +134,9 @@ absl::Status Supervisor::Serve(const StopSignals& signals,
   if (status.ok() && signals.Wait() == SIGTERM && *ready) {
     // Whichever takes the requests drains itself. What stands behind it is
     // still restarted if it dies, so that they can finish.
-    Retire(options_.with_scheduler ? Role::kScheduler : Role::kWorker, SIGTERM,
-           options_.timeouts.drain() + kPatience, signals.fd());
-    if (HasStirred(signals.fd())) signals.Wait();
+    StopRole(options_.with_scheduler ? Role::kScheduler : Role::kWorker,
+             SIGTERM, options_.timeouts.drain() + kExitTimeout, signals.fd());
+    if (IsReadable(signals.fd())) signals.Wait();
   }
   Stop(signals.fd());
   return status;
@@ -145,8 +145,9 @@ absl::Status Supervisor::Serve(const StopSignals& signals,
 void Supervisor::Stop(int interrupt) {
   for (Child& child : children_) child.wanted = false;
   for (const Role role : {Role::kScheduler, Role::kWorker, Role::kKvStore}) {
-    Retire(role, SIGINT,
-           role == Role::kWorker ? kPatienceForWorkers : kPatience, interrupt);
+    StopRole(role, SIGINT,
+             role == Role::kWorker ? kWorkerExitTimeout : kExitTimeout,
+             interrupt);
     for (Child& child : children_) {
       if (child.role != role || child.process == nullptr) continue;
       Log(LogLevel::kWarning, child.title + " has not stopped, and is killed");
@@ -156,14 +157,14 @@ void Supervisor::Stop(int interrupt) {
   }
 }
 
-void Supervisor::Retire(Role role, int signal, Clock::duration patience,
-                        int interrupt) {
+void Supervisor::StopRole(Role role, int signal, Clock::duration timeout,
+                          int interrupt) {
   for (Child& child : children_) {
     if (child.role != role) continue;
     child.wanted = false;
     if (child.process != nullptr) child.process->Signal(signal);
   }
-  Until([this, role] { return !AnyRuns(role); }, Clock::now() + patience,
+  Until([this, role] { return !AnyRuns(role); }, Clock::now() + timeout,
         interrupt)
       .IgnoreError();
 }
@@ -188,9 +189,9 @@ absl::StatusOr<bool> Supervisor::Until(const std::function<bool()>& done,
         std::min<Duration>(Clock::now() - before, kHeartbeatPeriod);
     for (Child& child : children_) {
       if (child.process == nullptr) continue;
-      PSA_RETURN_IF_ERROR(Listen(child, elapsed));
-      if (HasStirred(child.process->lifeline()))
-        PSA_RETURN_IF_ERROR(Bury(child));
+      PSA_RETURN_IF_ERROR(ReadHeartbeat(child, elapsed));
+      if (IsReadable(child.process->lifeline()))
+        PSA_RETURN_IF_ERROR(HandleExit(child));
     }
   }
 }
@@ -234,7 +235,7 @@ absl::Status Supervisor::Launch(Child& child) {
   return absl::OkStatus();
 }
 
-absl::Status Supervisor::Listen(Child& child, Clock::duration elapsed) {
+absl::Status Supervisor::ReadHeartbeat(Child& child, Clock::duration elapsed) {
   if (std::optional<std::string> line = child.process->ReadReport()) {
     const bool first = child.report.empty();
     child.report = *std::move(line);
@@ -271,7 +272,7 @@ void Supervisor::KeepPorts(Child& scheduler) {
   }
 }
 
-absl::Status Supervisor::Bury(Child& child) {
+absl::Status Supervisor::HandleExit(Child& child) {
   const Clock::time_point now = Clock::now();
   const Duration served =
       child.report.empty() ? Duration() : now - child.ready_since;

@@ -10,7 +10,7 @@
 #include <vector>
 
 #include "absl/status/status.h"
-#include "cli/flags/command.h"
+#include "base/system.h"
 #include "model/model.h"
 #include "monitoring/metrics.h"
 #include "supervisor/backoff.h"
@@ -22,12 +22,12 @@ namespace psa::supervisor {
 
 struct SupervisorOptions {
   // The flags for all children, each of which takes those that it knows.
-  cli::Environment settings;
+  Environment settings;
   Timeouts timeouts;
   // Without one, `settings` must say where the workers find theirs.
   bool with_scheduler = false;
   int workers = 1;
-  // As it was before any child started.
+  // Opened before any child started, to tell whether its files change.
   std::shared_ptr<const model::Model> model;
 };
 
@@ -82,14 +82,14 @@ class Supervisor {
   // In the order in which they stop.
   enum class Role { kScheduler, kWorker, kKvStore };
 
-  // A place for a process, which outlasts those that fill it.
+  // One supervised process, across its restarts.
   struct Child {
     Role role;
     std::string command;
     // Such as "the kvstore" or "worker 1".
     std::string title;
     monitoring::Labels labels;
-    cli::Environment settings;
+    Environment settings;
 
     std::unique_ptr<ChildProcess> process;
     // A copy for other threads; 0 without a process.
@@ -119,10 +119,10 @@ class Supervisor {
 
   bool MayStart(const Child& child) const;
   absl::Status Launch(Child& child);
-  absl::Status Listen(Child& child, Clock::duration elapsed);
-  absl::Status Bury(Child& child);
+  absl::Status ReadHeartbeat(Child& child, Clock::duration elapsed);
+  absl::Status HandleExit(Child& child);
   void KeepPorts(Child& scheduler);
-  void Retire(Role role, int signal, Clock::duration patience, int interrupt);
+  void StopRole(Role role, int signal, Clock::duration timeout, int interrupt);
 
   bool AnyRuns(Role role) const;
   bool AllReady() const;

@@ -3,22 +3,17 @@
 
 #include <chrono>
 
-#include "absl/status/statusor.h"
-#include "cli/flags/command.h"
-
 namespace psa::supervisor {
 
 // The time limits on which a worker and its supervisor must agree.
 struct Timeouts {
-  // What a child that is given `settings` will take its limits to be.
-  static absl::StatusOr<Timeouts> From(const cli::Environment& settings);
+  using Duration = std::chrono::steady_clock::duration;
 
-  // Adds --step-timeout and --drain-timeout.
-  void AddTo(cli::Command& command);
-  absl::Status Validate() const;
-
-  std::chrono::steady_clock::duration step() const;
-  std::chrono::steady_clock::duration drain() const;
+  Duration step() const { return FromSeconds(step_seconds); }
+  Duration drain() const { return FromSeconds(drain_seconds); }
+  static Duration FromSeconds(double seconds) {
+    return std::chrono::ceil<Duration>(std::chrono::duration<double>(seconds));
+  }
 
   double step_seconds = 120;
   double drain_seconds = 30;

@@ -23,6 +23,7 @@ cc_library(
     srcs = ["metrics.cc"],
     hdrs = ["metrics.h"],
     deps = [
+        "//base:mutex",
         "//monitoring:metrics",
         "//proto:worker",
     ],
@@ -35,6 +36,7 @@ cc_library(
     deps = [
         ":metrics",
         "//base:log",
+        "//base:mutex",
         "//base:status_macros",
         "//base/net:abstract_socket",
         "//base/net:grpc_channel",

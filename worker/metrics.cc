@@ -81,14 +81,14 @@ void WorkerMetrics::RecordStep(const v1::StepPlan& plan,
   if (!plan.inputs().empty())
     (prefilled > 0 ? prefill_ : decode_).step_seconds.Observe(seconds);
   pool_held_bytes_.Set(result.pool_used_bytes());
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   cache_ = result.cache();
 }
 
 std::string WorkerMetrics::Text() const {
-  std::unique_lock lock(mutex_);
+  MutexLock lock(mutex_);
   const v1::CacheStats cache = cache_;
-  lock.unlock();
+  lock.Unlock();
   monitoring::Metrics snapshot(labels_);
   AddCache(cache, snapshot);
   return monitoring::MergeMetrics({metrics_.Text(), snapshot.Text()});

@@ -1,9 +1,9 @@
 #ifndef PSA_WORKER_METRICS_H_
 #define PSA_WORKER_METRICS_H_
 
-#include <mutex>
 #include <string>
 
+#include "base/mutex.h"
 #include "monitoring/metrics.h"
 #include "psa/v1/worker.pb.h"
 
@@ -37,8 +37,8 @@ class WorkerMetrics {
   const monitoring::Gauge joined_;
   const monitoring::Gauge pool_held_bytes_;
 
-  mutable std::mutex mutex_;
-  v1::CacheStats cache_;
+  mutable Mutex mutex_;
+  v1::CacheStats cache_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace psa::worker

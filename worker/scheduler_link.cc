@@ -3,7 +3,6 @@
 #include <sys/socket.h>
 
 #include <atomic>
-#include <mutex>
 #include <thread>
 #include <utility>
 
@@ -11,6 +10,7 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/strip.h"
 #include "base/log.h"
+#include "base/mutex.h"
 #include "base/net/abstract_socket.h"
 #include "base/net/grpc_channel.h"
 #include "base/net/grpc_status.h"
@@ -31,7 +31,7 @@ constexpr std::chrono::milliseconds kSlice{25};
 constexpr int kPauseSlices = 8;
 constexpr int kConnectSlices = 40;
 // A scheduler that starts or restarts beside its worker needs no mention.
-constexpr std::chrono::seconds kPatienceBeforeWarning{5};
+constexpr std::chrono::seconds kWarnAfter{5};
 
 // Whether another try would get the same answer.
 bool IsRefusal(const absl::Status& status) {
@@ -50,7 +50,7 @@ class Link final : public SchedulerLink {
 
   absl::Status Run(const v1::WorkerHello& identity, Engine& engine,
                    double audit_rate) override {
-    Clock::time_point alone_since = Clock::now();
+    Clock::time_point disconnected_at = Clock::now();
     std::string last_warning;
     while (!stopping_) {
       // The last runner's sequences went with it.
@@ -60,18 +60,18 @@ class Link final : public SchedulerLink {
       PSA_RETURN_IF_ERROR(Step(runner, {}).status());
       v1::WorkerHello hello = runner.Hello();
       hello.MergeFrom(identity);
-      PSA_ASSIGN_OR_RETURN(const Parting parting, Attend(hello, runner));
+      PSA_ASSIGN_OR_RETURN(const StreamEnd end, RunStream(hello, runner));
       if (stopping_) break;
 
-      const std::string why(parting.status.message());
-      if (parting.had_joined) {
+      const std::string why(end.status.message());
+      if (end.had_joined) {
         Log(LogLevel::kInfo, "parted from the scheduler", {{"why", why}});
-        alone_since = Clock::now();
+        disconnected_at = Clock::now();
         last_warning.clear();
-      } else if (IsRefusal(parting.status)) {
-        return parting.status;
+      } else if (IsRefusal(end.status)) {
+        return end.status;
       } else if (why != last_warning &&
-                 Clock::now() - alone_since > kPatienceBeforeWarning) {
+                 Clock::now() - disconnected_at > kWarnAfter) {
         Log(LogLevel::kWarning, "cannot join the scheduler, and keeps trying",
             {{"scheduler", options_.target}, {"why", why}});
         last_warning = why;
@@ -91,7 +91,7 @@ class Link final : public SchedulerLink {
 
   void Quit() override {
     stopping_ = true;
-    const std::lock_guard lock(context_mutex_);
+    const MutexLock lock(context_mutex_);
     if (context_ != nullptr) context_->TryCancel();
   }
 
@@ -102,24 +102,22 @@ class Link final : public SchedulerLink {
 
  private:
   // How a stream ended.
-  struct Parting {
+  struct StreamEnd {
     absl::Status status;
     bool had_joined = false;
   };
 
   // One stream, from the hello on. An error is the engine's.
-  absl::StatusOr<Parting> Attend(const v1::WorkerHello& hello,
-                                 PlanRunner& runner) {
+  absl::StatusOr<StreamEnd> RunStream(const v1::WorkerHello& hello,
+                                      PlanRunner& runner) {
     AwaitConnection();
     if (absl::Status owner = CheckOwner(); !owner.ok())
-      return Parting{std::move(owner)};
+      return StreamEnd{std::move(owner)};
 
     grpc::ClientContext context;
-    Expose(context_mutex_, context_, &context);
-    const absl::Cleanup hide = [this] {
-      Expose(context_mutex_, context_, nullptr);
-    };
-    if (stopping_) return Parting{};
+    SetContext(&context);
+    const absl::Cleanup unset = [this] { SetContext(nullptr); };
+    if (stopping_) return StreamEnd{};
     const std::unique_ptr<Stream> stream = stub_->Join(&context);
     v1::JoinRequest request;
     *request.mutable_hello() = hello;
@@ -128,7 +126,7 @@ class Link final : public SchedulerLink {
     if (context.GetServerInitialMetadata().contains("psa-joined"))
       SetJoined(stream.get());
     const absl::Status engine_status = RunPlans(*stream, runner);
-    const bool joined = joined_stream_ != nullptr;
+    const bool joined = joined_;
     if (joined) SetJoined(nullptr);
 
     if (!engine_status.ok() || stopping_) context.TryCancel();
@@ -137,7 +135,7 @@ class Link final : public SchedulerLink {
     }
     absl::Status status = FromGrpc(stream->Finish());
     PSA_RETURN_IF_ERROR(engine_status);
-    return Parting{std::move(status), joined};
+    return StreamEnd{std::move(status), joined};
   }
 
   // A call that waited for a connection itself would never say why there is
@@ -164,7 +162,7 @@ class Link final : public SchedulerLink {
     for (v1::JoinResponse response;
          stream.Read(&response) && !response.drained();) {
       // An older scheduler shows its consent only by sending a plan.
-      if (joined_stream_ == nullptr) SetJoined(&stream);
+      if (!joined_) SetJoined(&stream);
       PSA_ASSIGN_OR_RETURN(*request.mutable_result(),
                            Step(runner, response.plan()));
       if (!Write(request)) break;
@@ -183,22 +181,23 @@ class Link final : public SchedulerLink {
   }
 
   void SetJoined(Stream* stream) {
-    Expose(write_mutex_, joined_stream_, stream);
-    metrics_.SetJoined(stream != nullptr);
-    options_.on_joined(stream != nullptr);
+    {
+      const MutexLock lock(write_mutex_);
+      joined_stream_ = stream;
+    }
+    joined_ = stream != nullptr;
+    metrics_.SetJoined(joined_);
+    options_.on_joined(joined_);
   }
 
   bool Write(const v1::JoinRequest& request) {
-    const std::lock_guard lock(write_mutex_);
+    const MutexLock lock(write_mutex_);
     return joined_stream_ != nullptr && joined_stream_->Write(request);
   }
 
-  // Sets a pointer that other threads use under `mutex`.
-  template <typename T>
-  static void Expose(std::mutex& mutex, T*& pointer,
-                     std::type_identity_t<T*> value) {
-    const std::lock_guard lock(mutex);
-    pointer = value;
+  void SetContext(grpc::ClientContext* context) {
+    const MutexLock lock(context_mutex_);
+    context_ = context;
   }
 
   const SchedulerLinkOptions options_;
@@ -209,11 +208,12 @@ class Link final : public SchedulerLink {
   std::atomic<bool> stopping_ = false;
   std::atomic<Clock::time_point> step_start_ = kNoStep;
   // Two locks, so that a write that waits can be cancelled.
-  std::mutex context_mutex_;
-  grpc::ClientContext* context_ = nullptr;
-  std::mutex write_mutex_;
-  // Only Run changes it, and so may read it without the lock.
-  Stream* joined_stream_ = nullptr;
+  Mutex context_mutex_;
+  grpc::ClientContext* context_ ABSL_GUARDED_BY(context_mutex_) = nullptr;
+  Mutex write_mutex_;
+  Stream* joined_stream_ ABSL_GUARDED_BY(write_mutex_) = nullptr;
+  // For Run's thread alone.
+  bool joined_ = false;
 };
 
 }  // namespace

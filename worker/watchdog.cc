@@ -14,30 +14,30 @@
 
 namespace psa::worker {
 
-absl::StatusOr<std::unique_ptr<WorkerWatch>> WorkerWatch::Start(
+absl::StatusOr<std::unique_ptr<Watchdog>> Watchdog::Start(
     const supervisor::StopSignals& signals,
     const supervisor::Timeouts& timeouts, SchedulerLink& link) {
   PSA_ASSIGN_OR_RETURN(supervisor::Pipe stop, supervisor::Pipe::Create());
-  std::unique_ptr<WorkerWatch> watch(new WorkerWatch(std::move(stop)));
-  watch->thread_ = std::thread(&WorkerWatch::Watch, watch.get(),
+  std::unique_ptr<Watchdog> watch(new Watchdog(std::move(stop)));
+  watch->thread_ = std::thread(&Watchdog::Watch, watch.get(),
                                std::cref(signals), timeouts, std::ref(link));
   return watch;
 }
 
-WorkerWatch::~WorkerWatch() {
+Watchdog::~Watchdog() {
   stop_.write_end = FileDescriptor();
   thread_.join();
 }
 
-void WorkerWatch::Loaded(int kvstore_lifeline) {
+void Watchdog::Loaded(int kvstore_lifeline) {
   // A copy, since the watch outlasts the link to the kvstore.
   kvstore_ = FileDescriptor(fcntl(kvstore_lifeline, F_DUPFD_CLOEXEC, 0));
   loaded_ = true;
 }
 
-void WorkerWatch::Watch(const supervisor::StopSignals& signals,
-                        const supervisor::Timeouts& timeouts,
-                        SchedulerLink& link) const {
+void Watchdog::Watch(const supervisor::StopSignals& signals,
+                     const supervisor::Timeouts& timeouts,
+                     SchedulerLink& link) const {
   using Clock = std::chrono::steady_clock;
   constexpr int kPeriodMilliseconds = 1000;
   std::optional<Clock::time_point> drain_deadline;

@@ -14,26 +14,26 @@
 
 namespace psa::worker {
 
-// A thread that sees to what a worker cannot while it computes.
+// A thread that handles signals and timeouts while the worker computes.
 //
 // On SIGTERM it has the link leave, and on SIGINT, a second signal or the drain
 // timeout, quit. It ends the process on the spot when the kvstore dies or a
 // step overruns, since neither leaves anything to save.
-class WorkerWatch {
+class Watchdog {
  public:
   // `signals` and `link` must outlive the result.
-  static absl::StatusOr<std::unique_ptr<WorkerWatch>> Start(
+  static absl::StatusOr<std::unique_ptr<Watchdog>> Start(
       const supervisor::StopSignals& signals,
       const supervisor::Timeouts& timeouts, SchedulerLink& link);
 
-  ~WorkerWatch();
+  ~Watchdog();
 
   // Until this is called, a signal ends the process at once. The descriptor
   // hangs up when the kvstore dies.
   void Loaded(int kvstore_lifeline);
 
  private:
-  explicit WorkerWatch(supervisor::Pipe stop) : stop_(std::move(stop)) {}
+  explicit Watchdog(supervisor::Pipe stop) : stop_(std::move(stop)) {}
 
   void Watch(const supervisor::StopSignals& signals,
              const supervisor::Timeouts& timeouts, SchedulerLink& link) const;

@@ -1,5 +1,3 @@
-#include "cli/commands/admin.h"
-
 #include <unistd.h>
 
 #include <algorithm>
@@ -13,6 +11,7 @@
 #include "base/log.h"
 #include "base/status_macros.h"
 #include "base/text/utf8.h"
+#include "cli/commands/commands.h"
 #include "cli/flags/flag_bounds.h"
 #include "cli/flags/tls_flags.h"
 #include "cli/output/admin_output.h"

@@ -1,5 +1,3 @@
-#include "cli/commands/bench.h"
-
 #include <filesystem>
 #include <iostream>
 
@@ -8,6 +6,7 @@
 #include "bench/load/load_output.h"
 #include "bench/pool/pool_output.h"
 #include "bench/speed/speed_output.h"
+#include "cli/commands/commands.h"
 #include "cli/flags/engine_flags.h"
 #include "cli/flags/flag_bounds.h"
 #include "cli/flags/request_attention_flags.h"

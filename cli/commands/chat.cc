@@ -1,5 +1,3 @@
-#include "cli/commands/chat.h"
-
 #include <atomic>
 #include <utility>
 
@@ -7,6 +5,7 @@
 #include "base/log.h"
 #include "base/status_macros.h"
 #include "base/text/text_file.h"
+#include "cli/commands/commands.h"
 #include "cli/flags/generate_flags.h"
 #include "cli/output/chat_console.h"
 #include "cli/output/console.h"

@@ -1,7 +1,6 @@
-#include "cli/commands/doctor.h"
-
 #include <iostream>
 
+#include "cli/commands/commands.h"
 #include "cli/commands/diagnosis.h"
 #include "kernels/cuda/loader.h"
 

@@ -1,5 +1,3 @@
-#include "cli/commands/eval.h"
-
 #include <iostream>
 
 #include "base/status_macros.h"
@@ -8,6 +6,7 @@
 #include "bench/eval/evaluator.h"
 #include "bench/eval/html_report.h"
 #include "bench/eval/passkey.h"
+#include "cli/commands/commands.h"
 #include "cli/flags/engine_flags.h"
 #include "cli/flags/flag_bounds.h"
 #include "cli/output/console.h"

@@ -1,5 +1,3 @@
-#include "cli/commands/generate.h"
-
 #include <poll.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
@@ -9,6 +7,7 @@
 
 #include "base/status_macros.h"
 #include "base/text/text_file.h"
+#include "cli/commands/commands.h"
 #include "cli/flags/generate_flags.h"
 #include "cli/output/console.h"
 #include "cli/output/generate_printer.h"

@@ -1,9 +1,8 @@
-#include "cli/commands/kvstore.h"
-
 #include "base/log.h"
 #include "base/status_macros.h"
 #include "base/system.h"
-#include "cli/flags/store_flags.h"
+#include "cli/commands/commands.h"
+#include "cli/flags/process_flags.h"
 #include "kvstore/daemon/metrics.h"
 #include "kvstore/daemon/server.h"
 #include "monitoring/metrics_socket.h"
@@ -13,22 +12,10 @@
 namespace psa::cli {
 namespace {
 
-struct KvStoreFlags {
-  StoreFlags store;
+struct KvStoreFlags : SharedKvStoreFlags {
   int workers = 1;
-  std::string socket;
-  supervisor::SupervisedFlags supervised;
+  SupervisedFlags supervised;
 };
-
-KvStoreFlags& AddSharedFlags(Command& command,
-                             const std::string& default_socket) {
-  auto& flags = command.Own<KvStoreFlags>();
-  flags.socket = default_socket;
-  flags.store.AddTo(command);
-  command.AddFlag("kvstore-socket", &flags.socket,
-                  "The name of the kvstore's abstract Unix socket");
-  return flags;
-}
 
 absl::Status RunKvStore(const KvStoreFlags& flags) {
   PSA_RETURN_IF_ERROR(flags.supervised.Apply("kvstore"));
@@ -56,12 +43,12 @@ absl::Status RunKvStore(const KvStoreFlags& flags) {
 
 }  // namespace
 
-void AddKvStoreFlags(Command& command) { AddSharedFlags(command, ""); }
-
 void AddKvStoreCommand(Command& root) {
   Command& command = root.AddSubcommand(
       "kvstore", "Own a node's KV memory, for a worker to lease");
-  KvStoreFlags& flags = AddSharedFlags(command, "psa-kvstore");
+  auto& flags = command.Own<KvStoreFlags>();
+  flags.socket = "psa-kvstore";
+  flags.AddTo(command);
   command.AddFlag("workers", &flags.workers,
                   "The pools to keep, one for each worker");
   flags.supervised.AddTo(command);

@@ -1,10 +1,9 @@
-#include "cli/commands/node.h"
-
 #include <utility>
 
 #include "base/net/tcp_host.h"
 #include "base/status_macros.h"
-#include "cli/commands/worker.h"
+#include "cli/commands/commands.h"
+#include "cli/flags/process_flags.h"
 #include "cli/flags/supervisor_flags.h"
 #include "cli/flags/tls_flags.h"
 #include "monitoring/metrics_socket.h"

@@ -1,5 +1,3 @@
-#include "cli/commands/scheduler.h"
-
 #include <fcntl.h>
 #include <poll.h>
 #include <sys/resource.h>
@@ -12,8 +10,10 @@
 #include "base/file_descriptor.h"
 #include "base/log.h"
 #include "base/status_macros.h"
+#include "cli/commands/commands.h"
 #include "cli/flags/flag_bounds.h"
 #include "cli/flags/log_flags.h"
+#include "cli/flags/process_flags.h"
 #include "cli/flags/tls_flags.h"
 #include "scheduler/server.h"
 #include "supervisor/stop_signals.h"
@@ -55,7 +55,7 @@ void AddFrontEndFlags(Command& command, SchedulerFlags& flags) {
   command.AddFlag(
       "worker-wait", &options.dispatch.worker_wait_seconds,
       "The seconds that requests wait for a lost worker to be replaced");
-  flags.timeouts.AddTo(command);
+  AddTimeoutFlags(command, flags.timeouts);
 }
 
 absl::Status Validate(const SchedulerFlags& flags) {
@@ -73,7 +73,7 @@ absl::Status Validate(const SchedulerFlags& flags) {
   for (const auto& [holds, problem] : rules) {
     if (!holds) return absl::InvalidArgumentError(problem);
   }
-  PSA_RETURN_IF_ERROR(flags.timeouts.Validate());
+  PSA_RETURN_IF_ERROR(CheckTimeouts(flags.timeouts));
   return CheckBounds(
       {{"worker-wait", server.dispatch.worker_wait_seconds, 0, 86400}});
 }

@@ -1,9 +1,7 @@
-#include "cli/commands/serve.h"
-
 #include <utility>
 
 #include "base/status_macros.h"
-#include "cli/commands/scheduler.h"
+#include "cli/commands/commands.h"
 #include "cli/flags/supervisor_flags.h"
 #include "monitoring/metrics_socket.h"
 #include "supervisor/stop_signals.h"

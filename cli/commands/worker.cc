@@ -1,5 +1,3 @@
-#include "cli/commands/worker.h"
-
 #include <unistd.h>
 
 #include <climits>
@@ -8,8 +6,8 @@
 #include "base/log.h"
 #include "base/status_macros.h"
 #include "base/system.h"
-#include "cli/flags/engine_flags.h"
-#include "cli/flags/tls_flags.h"
+#include "cli/commands/commands.h"
+#include "cli/flags/process_flags.h"
 #include "kvstore/client/grpc_link.h"
 #include "monitoring/metrics_socket.h"
 #include "supervisor/heartbeat.h"
@@ -21,23 +19,12 @@
 namespace psa::cli {
 namespace {
 
-struct WorkerFlags {
-  EngineFlags engine;
-  double audit_rate = 0.01;
+struct WorkerFlags : SharedWorkerFlags {
   LinkFlags link;
-  supervisor::SupervisedFlags supervised;
+  SupervisedFlags supervised;
   int index = 0;
   std::string kvstore_socket = "psa-kvstore";
 };
-
-WorkerFlags& AddSharedFlags(Command& command) {
-  auto& flags = command.Own<WorkerFlags>();
-  flags.engine.AddTo(command);
-  command.AddFlag("audit-rate", &flags.audit_rate,
-                  "The share of decode steps that also measure the true "
-                  "attention weight covered");
-  return flags;
-}
 
 absl::Status Validate(const WorkerFlags& flags) {
   PSA_RETURN_IF_ERROR(flags.link.Validate());
@@ -85,7 +72,7 @@ absl::Status RunWorker(const WorkerFlags& flags) {
                            metrics));
   PSA_ASSIGN_OR_RETURN(
       const auto watch,
-      worker::WorkerWatch::Start(signals, flags.link.timeouts, *link));
+      worker::Watchdog::Start(signals, flags.link.timeouts, *link));
 
   PSA_ASSIGN_OR_RETURN(const auto model, flags.engine.OpenModel());
   v1::WorkerHello identity;
@@ -108,32 +95,11 @@ absl::Status RunWorker(const WorkerFlags& flags) {
 
 }  // namespace
 
-void LinkFlags::AddTo(Command& command) {
-  command.AddFlag("scheduler", &scheduler,
-                  "The scheduler's --worker-listen address");
-  command.AddFlag("worker-secret", &secret,
-                  "The scheduler's secret for workers");
-  AddTlsFlags(command, tls);
-  command.AddFlag("node-name", &node_name,
-                  "What the scheduler calls this node; by default the host's "
-                  "name");
-  timeouts.AddTo(command);
-}
-
-absl::Status LinkFlags::Validate() const {
-  if (scheduler.empty() || secret.empty()) {
-    return absl::InvalidArgumentError(
-        "--scheduler and --worker-secret are required");
-  }
-  return timeouts.Validate();
-}
-
-void AddWorkerFlags(Command& command) { AddSharedFlags(command); }
-
 void AddWorkerCommand(Command& root) {
   Command& command =
       root.AddSubcommand("worker", "Run a model for a scheduler");
-  WorkerFlags& flags = AddSharedFlags(command);
+  auto& flags = command.Own<WorkerFlags>();
+  flags.AddTo(command);
   flags.link.AddTo(command);
   command.AddFlag("worker-index", &flags.index,
                   "Which of the kvstore's pools, and which GPU, to take");

@@ -3,7 +3,6 @@ load("//base/build:cc.bzl", "cc_library")
 package(default_visibility = [
     "//cli:__pkg__",
     "//cli/commands:__pkg__",
-    "//supervisor:__subpackages__",
 ])
 
 cc_library(
@@ -12,6 +11,7 @@ cc_library(
     hdrs = ["command.h"],
     deps = [
         "//base:log",
+        "//base:system",
         "//third_party:absl",
         "//third_party:cli11",
     ],
@@ -45,12 +45,27 @@ cc_library(
     hdrs = ["generate_flags.h"],
     deps = [
         ":command",
+        ":local_server",
         ":tls_flags",
         "//base:attention_mode",
         "//base:status_macros",
         "//base/text:utf8",
-        "//cli:local_server",
         "//client",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "local_server",
+    srcs = ["local_server.cc"],
+    hdrs = ["local_server.h"],
+    deps = [
+        ":command",
+        ":supervisor_flags",
+        "//base:log",
+        "//base:status_macros",
+        "//base/net:secret",
+        "//supervisor:pipe",
         "//third_party:absl",
     ],
 )
@@ -64,6 +79,23 @@ cc_library(
         "//base:log",
         "//third_party:absl",
         "//third_party:grpc",
+    ],
+)
+
+cc_library(
+    name = "process_flags",
+    srcs = ["process_flags.cc"],
+    hdrs = ["process_flags.h"],
+    deps = [
+        ":command",
+        ":engine_flags",
+        ":flag_bounds",
+        ":log_flags",
+        ":store_flags",
+        ":tls_flags",
+        "//base:status_macros",
+        "//base/net:tls",
+        "//supervisor:timeouts",
     ],
 )
 
@@ -98,11 +130,10 @@ cc_library(
         ":command",
         ":flag_bounds",
         ":log_flags",
+        ":process_flags",
         "//base:log",
         "//base:status_macros",
         "//base:system",
-        "//cli/commands:kvstore",
-        "//cli/commands:worker",
         "//kernels/cuda:loader",
         "//kvstore/daemon:store_options",
         "//model",

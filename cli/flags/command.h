@@ -14,15 +14,13 @@
 
 #include "absl/status/status.h"
 #include "absl/strings/string_view.h"
+#include "base/system.h"
 
 namespace CLI {
 class App;
 }
 
 namespace psa::cli {
-
-// Environment variables by name.
-using Environment = std::map<std::string, std::string>;
 
 // A size that is typed with a unit, such as 2GiB or 500MB.
 struct ByteSize {

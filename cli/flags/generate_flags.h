@@ -12,7 +12,7 @@
 
 #include "absl/status/statusor.h"
 #include "cli/flags/command.h"
-#include "cli/local_server.h"
+#include "cli/flags/local_server.h"
 #include "client/client.h"
 
 namespace psa::cli {

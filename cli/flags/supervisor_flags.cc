@@ -4,12 +4,13 @@
 #include <iostream>
 #include <utility>
 
+#include "absl/strings/numbers.h"
+#include "absl/strings/str_cat.h"
 #include "base/log.h"
 #include "base/status_macros.h"
 #include "base/system.h"
-#include "cli/commands/kvstore.h"
-#include "cli/commands/worker.h"
 #include "cli/flags/flag_bounds.h"
+#include "cli/flags/process_flags.h"
 #include "kernels/cuda/loader.h"
 #include "kvstore/daemon/store_options.h"
 #include "model/model.h"
@@ -30,11 +31,19 @@ int DefaultWorkers(const Environment& settings) {
   return gpus.ok() ? static_cast<int>(gpus->size()) : 1;
 }
 
+absl::Status ReadSeconds(const Environment& settings,
+                         const std::string& variable, double* seconds) {
+  const auto found = settings.find(variable);
+  if (found == settings.end() || absl::SimpleAtod(found->second, seconds))
+    return absl::OkStatus();
+  return absl::InvalidArgumentError(absl::StrCat(variable, " is no number"));
+}
+
 }  // namespace
 
 void AddChildFlags(Command& command) {
-  AddWorkerFlags(command);
-  AddKvStoreFlags(command);
+  command.Own<SharedWorkerFlags>().AddTo(command);
+  command.Own<SharedKvStoreFlags>().AddTo(command);
 }
 
 absl::StatusOr<supervisor::SupervisorOptions> OptionsForChildren(
@@ -44,8 +53,12 @@ absl::StatusOr<supervisor::SupervisorOptions> OptionsForChildren(
     return absl::InvalidArgumentError("--model is required");
   PSA_RETURN_IF_ERROR(CheckBounds(
       {{"workers", static_cast<double>(workers), 0, kvstore::kMaxPools}}));
-  PSA_ASSIGN_OR_RETURN(const supervisor::Timeouts timeouts,
-                       supervisor::Timeouts::From(settings));
+  supervisor::Timeouts timeouts;
+  PSA_RETURN_IF_ERROR(
+      ReadSeconds(settings, "PSA_STEP_TIMEOUT", &timeouts.step_seconds));
+  PSA_RETURN_IF_ERROR(
+      ReadSeconds(settings, "PSA_DRAIN_TIMEOUT", &timeouts.drain_seconds));
+  PSA_RETURN_IF_ERROR(CheckTimeouts(timeouts));
   PSA_ASSIGN_OR_RETURN(auto model, model::Model::Open(settings["PSA_MODEL"]));
 
   if (workers == 0) workers = DefaultWorkers(settings);

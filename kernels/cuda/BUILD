@@ -42,6 +42,7 @@ HOST_SOURCES = KERNEL_HEADERS + [
 HOST_DEPS = [
     ":loader",
     "//base:divide_up",
+    "//base:mutex",
     "//base:status_macros",
     "//base:system",
     "//kernels:backend",

@@ -1,13 +1,12 @@
 #include "kernels/cuda/mover.h"
 
 #include <algorithm>
-#include <condition_variable>
 #include <deque>
-#include <mutex>
 #include <thread>
 #include <vector>
 
 #include "absl/strings/str_cat.h"
+#include "base/mutex.h"
 #include "base/status_macros.h"
 #include "base/system.h"
 #include "kernels/cuda/device/elementwise.h"
@@ -32,7 +31,7 @@ class CudaBlockMover : public BlockMover,
 
   ~CudaBlockMover() override {
     {
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       stopping_ = true;
     }
     changed_.notify_all();
@@ -71,7 +70,7 @@ class CudaBlockMover : public BlockMover,
     if (batch.after == nullptr) return;
     ++batch.way->started;
     {
-      const std::lock_guard lock(mutex_);
+      const MutexLock lock(mutex_);
       waiting_.push_back(std::move(batch));
     }
     changed_.notify_all();
@@ -81,20 +80,19 @@ class CudaBlockMover : public BlockMover,
     Way& way = WayOf(direction);
     for (; way.finished < way.started && compute_->status().ok();
          ++way.finished, wait = false) {
-      std::unique_lock lock(mutex_);
-      changed_.wait(lock, [&] {
-        return !wait || !way.launched.empty() || !status_.ok();
-      });
+      MutexLock lock(mutex_);
+      while (wait && way.launched.empty() && status_.ok())
+        changed_.wait(mutex_);
       compute_->Fail(status_);
       if (way.launched.empty()) break;
       const cudaEvent_t end = way.launched.front().get();
-      lock.unlock();
+      lock.Unlock();
       const cudaError_t state =
           wait ? cudaEventSynchronize(end) : cudaEventQuery(end);
       if (state == cudaErrorNotReady ||
           !compute_->Check(state, "moving blocks"))
         break;
-      lock.lock();
+      lock.Lock();
       way.launched.pop_front();
     }
     PSA_RETURN_IF_ERROR(compute_->status());
@@ -139,20 +137,20 @@ class CudaBlockMover : public BlockMover,
   }
 
   void Feed() {
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     while (true) {
-      changed_.wait(lock, [this] { return stopping_ || !waiting_.empty(); });
+      while (!stopping_ && waiting_.empty()) changed_.wait(mutex_);
       if (stopping_) return;
       // It stays in the queue until it is launched, for Unpin to see.
       const Batch& batch = waiting_.front();
-      lock.unlock();
+      lock.Unlock();
       Stream& stream = *batch.way->stream;
       const MoveArgs args = {batch.way->table.Fill(batch.moves),
                              static_cast<int>(batch.moves.size()), batch.bytes};
       stream.Await(batch.after);
       stream.Run(args, "moving blocks");
       Event end = stream.Mark();
-      lock.lock();
+      lock.Lock();
       status_.Update(stream.status());
       if (end != nullptr) batch.way->launched.push_back(std::move(end));
       waiting_.pop_front();
@@ -162,8 +160,8 @@ class CudaBlockMover : public BlockMover,
 
   void Unpin(void* start) {
     {
-      std::unique_lock lock(mutex_);
-      changed_.wait(lock, [this] { return waiting_.empty(); });
+      MutexLock lock(mutex_);
+      while (!waiting_.empty()) changed_.wait(mutex_);
     }
     for (const Way& way : ways_) {
       ReportIfFailed(cudaStreamSynchronize(way.stream->handle()),
@@ -179,13 +177,13 @@ class CudaBlockMover : public BlockMover,
   std::vector<Region> regions_;
   Way ways_[2];
 
-  std::mutex mutex_;
-  std::condition_variable changed_;
+  Mutex mutex_;
+  CondVar changed_;
   // No longer than the caller has slots to move.
-  std::deque<Batch> waiting_;
+  std::deque<Batch> waiting_ ABSL_GUARDED_BY(mutex_);
   // Of the feeder's streams.
-  absl::Status status_;
-  bool stopping_ = false;
+  absl::Status status_ ABSL_GUARDED_BY(mutex_);
+  bool stopping_ ABSL_GUARDED_BY(mutex_) = false;
 
   std::thread feeder_;
 };

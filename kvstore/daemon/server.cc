@@ -4,13 +4,13 @@
 #include <sys/socket.h>
 
 #include <chrono>
-#include <mutex>
 #include <thread>
 #include <utility>
 #include <vector>
 
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
+#include "base/mutex.h"
 #include "base/net/abstract_socket.h"
 #include "base/net/grpc_status.h"
 #include "base/status_macros.h"
@@ -35,7 +35,7 @@ class Daemon : public KvStoreServer, public v1::KvStoreService::Service {
   ~Daemon() override {
     if (server_ != nullptr) server_->Shutdown(std::chrono::system_clock::now());
     if (!side_thread_.joinable()) return;
-    shutdown(doors_.front().listener.get(), SHUT_RDWR);
+    shutdown(side_sockets_.front().listener.get(), SHUT_RDWR);
     side_thread_.join();
   }
 
@@ -44,7 +44,7 @@ class Daemon : public KvStoreServer, public v1::KvStoreService::Service {
       return absl::InvalidArgumentError("--kvstore-socket must not be empty");
     PSA_ASSIGN_OR_RETURN(store_, Store::Open(options));
     for (int pool = 0; pool < options.pools; ++pool) {
-      PSA_ASSIGN_OR_RETURN(doors_.emplace_back().listener,
+      PSA_ASSIGN_OR_RETURN(side_sockets_.emplace_back().listener,
                            ListenOnSideSocket(name, pool));
     }
     const std::string address = "unix-abstract:" + name;
@@ -70,13 +70,13 @@ class Daemon : public KvStoreServer, public v1::KvStoreService::Service {
   grpc::Status Format(grpc::ServerContext* /*context*/,
                       const v1::FormatRequest* request,
                       v1::FormatResponse* response) override {
-    const std::scoped_lock lock(mutex_);
+    const MutexLock lock(mutex_);
     const absl::StatusOr<Store::Formatted> formatted = store_->Format(*request);
     if (!formatted.ok()) return ToGrpc(formatted.status());
     *response = formatted->response;
     if (!formatted->blocks_file.valid()) return grpc::Status::OK;
-    return ToGrpc(SendHandover(doors_[formatted->pool].holder.get(), "disk",
-                               formatted->blocks_file.get()));
+    return ToGrpc(SendHandover(side_sockets_[formatted->pool].holder.get(),
+                               "disk", formatted->blocks_file.get()));
   }
 
   grpc::Status Grant(grpc::ServerContext* /*context*/,
@@ -112,7 +112,7 @@ class Daemon : public KvStoreServer, public v1::KvStoreService::Service {
 
  private:
   // A pool's side socket.
-  struct Door {
+  struct SideSocket {
     FileDescriptor listener;
     FileDescriptor holder;
   };
@@ -121,19 +121,19 @@ class Daemon : public KvStoreServer, public v1::KvStoreService::Service {
   void ServeSideSockets() {
     for (bool failed = false;;) {
       std::vector<pollfd> events;
-      for (const Door& door : doors_) {
-        events.push_back({door.listener.get(), POLLIN});
-        events.push_back({door.holder.get(), POLLIN});
+      for (const SideSocket& socket : side_sockets_) {
+        events.push_back({socket.listener.get(), POLLIN});
+        events.push_back({socket.holder.get(), POLLIN});
       }
       // An error may last, as when no descriptor is free, and must not spin.
       if (std::exchange(failed, false))
         std::this_thread::sleep_for(std::chrono::milliseconds(100));
       failed = poll(events.data(), events.size(), /*timeout=*/-1) < 0;
       if (events[0].revents & POLLHUP) return;
-      const std::scoped_lock lock(mutex_);
-      for (int pool = 0; pool < std::ssize(doors_); ++pool) {
+      const MutexLock lock(mutex_);
+      for (int pool = 0; pool < std::ssize(side_sockets_); ++pool) {
         if (events[2 * pool + 1].revents != 0) {
-          doors_[pool].holder = {};
+          side_sockets_[pool].holder = {};
           store_->EndLease(pool);
         }
         if (events[2 * pool].revents == 0) continue;
@@ -146,22 +146,22 @@ class Daemon : public KvStoreServer, public v1::KvStoreService::Service {
     }
   }
 
-  absl::Status Admit(int pool) {
-    Door& door = doors_[pool];
+  absl::Status Admit(int pool) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
+    SideSocket& socket = side_sockets_[pool];
     PSA_ASSIGN_OR_RETURN(FileDescriptor connection,
-                         AcceptOwnUser(door.listener.get()));
+                         AcceptOwnUser(socket.listener.get()));
     const absl::StatusOr<Store::Lease> lease = store_->BeginLease(pool);
     // The worker tries again, and reports the cause if it gives up.
     if (!lease.ok())
       return SendHandover(connection.get(), lease.status().message(), -1);
-    door.holder = std::move(connection);
-    return SendHandover(door.holder.get(), lease->secret, lease->memory);
+    socket.holder = std::move(connection);
+    return SendHandover(socket.holder.get(), lease->secret, lease->memory);
   }
 
   std::unique_ptr<Store> store_;
   // Guards changes of the holders, which only the side thread makes.
-  std::mutex mutex_;
-  std::vector<Door> doors_;
+  Mutex mutex_;
+  std::vector<SideSocket> side_sockets_;
   std::thread side_thread_;
   std::unique_ptr<grpc::Server> server_;
 };

@@ -60,14 +60,14 @@ absl::StatusOr<std::unique_ptr<Store>> Store::Open(
 }
 
 absl::StatusOr<Store::Lease> Store::BeginLease(int pool) {
-  const std::scoped_lock lock(mutex_);
+  const MutexLock lock(mutex_);
   LeasedPool& leased = tenants_.at(pool).pool;
   PSA_RETURN_IF_ERROR(leased.BeginLease());
   return Lease{leased.secret(), leased.memory()};
 }
 
 void Store::EndLease(int pool) {
-  const std::scoped_lock lock(mutex_);
+  const MutexLock lock(mutex_);
   Tenant& tenant = tenants_.at(pool);
   tenant.pool.EndLease();
   tenant.uses_disk = false;
@@ -129,7 +129,7 @@ int64_t Store::FreeRamFor(const Tenant& tenant) const {
 
 absl::StatusOr<v1::FindCacheResponse> Store::FindCache(
     const v1::FindCacheRequest& request) {
-  const std::scoped_lock lock(mutex_);
+  const MutexLock lock(mutex_);
   PSA_RETURN_IF_ERROR(Holder(request.lease()).status());
   PSA_ASSIGN_OR_RETURN(const PrefixHash identity, ToHash(request.identity()));
   v1::FindCacheResponse response;
@@ -139,7 +139,7 @@ absl::StatusOr<v1::FindCacheResponse> Store::FindCache(
 
 absl::StatusOr<Store::Formatted> Store::Format(
     const v1::FormatRequest& request) {
-  const std::scoped_lock lock(mutex_);
+  const MutexLock lock(mutex_);
   PSA_ASSIGN_OR_RETURN(Tenant * tenant, Holder(request.lease()));
   if (request.has_gpu() && options_.gpu_driver == nullptr) {
     PSA_ASSIGN_OR_RETURN(options_.gpu_driver, kernels::LoadCudaDriver());
@@ -172,14 +172,14 @@ absl::StatusOr<Store::Formatted> Store::Format(
 
 absl::StatusOr<v1::GrantResponse> Store::Grant(
     const v1::GrantRequest& request) {
-  const std::scoped_lock lock(mutex_);
+  const MutexLock lock(mutex_);
   PSA_ASSIGN_OR_RETURN(Tenant * tenant, Holder(request.lease()));
   return tenant->pool.Grant(request);
 }
 
 absl::StatusOr<v1::ReleaseResponse> Store::Release(
     const v1::ReleaseRequest& request) {
-  const std::scoped_lock lock(mutex_);
+  const MutexLock lock(mutex_);
   PSA_ASSIGN_OR_RETURN(Tenant * tenant, Holder(request.lease()));
   PSA_RETURN_IF_ERROR(tenant->pool.Release(request));
   return v1::ReleaseResponse();
@@ -187,7 +187,7 @@ absl::StatusOr<v1::ReleaseResponse> Store::Release(
 
 absl::StatusOr<v1::ExchangeResponse> Store::Exchange(
     const v1::ExchangeRequest& request) {
-  const std::scoped_lock lock(mutex_);
+  const MutexLock lock(mutex_);
   PSA_ASSIGN_OR_RETURN(Tenant * tenant, DiskUser(request.lease()));
   v1::ExchangeResponse response;
   PSA_RETURN_IF_ERROR(TakeBack(request, *tenant));
@@ -253,7 +253,7 @@ absl::Status Store::HandOut(const v1::ExchangeRequest& request, Tenant& tenant,
 
 absl::StatusOr<v1::AdministerResponse> Store::Administer(
     const v1::AdministerRequest& request) {
-  const std::scoped_lock lock(mutex_);
+  const MutexLock lock(mutex_);
   PSA_RETURN_IF_ERROR(DiskUser(request.lease()).status());
   v1::AdministerResponse response;
   *response.mutable_report() = disk_->Administer(request.command());
@@ -261,7 +261,7 @@ absl::StatusOr<v1::AdministerResponse> Store::Administer(
 }
 
 v1::GetStatsResponse Store::Stats() const {
-  const std::scoped_lock lock(mutex_);
+  const MutexLock lock(mutex_);
   v1::GetStatsResponse stats;
   for (const Tenant& tenant : tenants_) {
     tenant.pool.AddTo(stats);

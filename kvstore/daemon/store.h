@@ -3,11 +3,11 @@
 
 #include <map>
 #include <memory>
-#include <mutex>
 #include <string>
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "base/mutex.h"
 #include "kvstore/daemon/cache_folder.h"
 #include "kvstore/daemon/disk_cache.h"
 #include "kvstore/daemon/leased_pool.h"
@@ -64,22 +64,28 @@ class Store {
   explicit Store(const StoreOptions& options)
       : options_(options), tenants_(options.pools) {}
 
-  absl::StatusOr<Tenant*> Holder(const std::string& secret);
-  absl::StatusOr<Tenant*> DiskUser(const std::string& secret);
-  absl::Status OpenDisk(const v1::FormatRequest& request);
+  absl::StatusOr<Tenant*> Holder(const std::string& secret)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  absl::StatusOr<Tenant*> DiskUser(const std::string& secret)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  absl::Status OpenDisk(const v1::FormatRequest& request)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   // An equal share, among the pools that are yet to be sized.
-  int64_t FreeRamFor(const Tenant& tenant) const;
-  absl::Status TakeBack(const v1::ExchangeRequest& request, Tenant& tenant);
+  int64_t FreeRamFor(const Tenant& tenant) const
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  absl::Status TakeBack(const v1::ExchangeRequest& request, Tenant& tenant)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   absl::Status HandOut(const v1::ExchangeRequest& request, Tenant& tenant,
-                       v1::ExchangeResponse& response);
+                       v1::ExchangeResponse& response)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
 
-  mutable std::mutex mutex_;
+  mutable Mutex mutex_;
   StoreOptions options_;
-  std::vector<Tenant> tenants_;
+  std::vector<Tenant> tenants_ ABSL_GUARDED_BY(mutex_);
   // Null without a disk tier.
-  std::unique_ptr<CacheFolder> folder_;
+  std::unique_ptr<CacheFolder> folder_ ABSL_GUARDED_BY(mutex_);
   // Null until a worker has said what it stores.
-  std::unique_ptr<DiskCache> disk_;
+  std::unique_ptr<DiskCache> disk_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace psa::kvstore

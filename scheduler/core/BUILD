@@ -172,6 +172,7 @@ cc_library(
         ":dispatcher",
         ":request_output",
         "//base:log",
+        "//base:mutex",
         "//base:status_macros",
         "//base/text:utf8",
         "//model:tokenizer",

@@ -22,35 +22,29 @@ uint64_t RandomSeed() {
 
 }  // namespace
 
-// Holds the lock for one change. What may block or call back is put off until
-// the lock is released.
-class Scheduler::Turn {
+// Holds the lock for one change, and then does what that change deferred.
+class ABSL_SCOPED_LOCKABLE Scheduler::Update {
  public:
-  explicit Turn(Scheduler& scheduler)
-      : scheduler_(scheduler), lock_(scheduler.mutex_) {}
+  explicit Update(Scheduler& scheduler)
+      ABSL_EXCLUSIVE_LOCK_FUNCTION(scheduler.mutex_)
+      : scheduler_(scheduler) {
+    scheduler.mutex_.lock();
+  }
 
-  ~Turn() {
+  ~Update() ABSL_UNLOCK_FUNCTION() {
     const bool healthy = scheduler_.healthy();
     if (std::exchange(scheduler_.was_healthy_, healthy) != healthy)
       scheduler_.on_health_(healthy);
-    lock_.unlock();
-    for (const Line& line : lines) Log(line.level, line.message, line.fields);
-    for (const auto& request : ended) request->LogEnd();
-    for (const auto& request : to_wake) request->Wake();
+    const Deferred deferred = std::exchange(scheduler_.deferred_, {});
+    scheduler_.mutex_.unlock();
+    for (const LogLine& line : deferred.lines)
+      Log(line.level, line.message, line.fields);
+    for (const auto& request : deferred.ended) request->LogEnd();
+    for (const auto& request : deferred.to_wake) request->Wake();
   }
-
-  struct Line {
-    LogLevel level;
-    std::string message;
-    std::vector<LogField> fields;
-  };
-  std::vector<Line> lines;
-  std::vector<std::shared_ptr<RequestOutput>> ended;
-  std::vector<std::shared_ptr<RequestOutput>> to_wake;
 
  private:
   Scheduler& scheduler_;
-  std::unique_lock<std::mutex> lock_;
 };
 
 class Scheduler::Handle final : public Reply {
@@ -60,16 +54,16 @@ class Scheduler::Handle final : public Reply {
       : scheduler_(scheduler), id_(id), request_(std::move(request)) {}
 
   ~Handle() override {
-    Turn turn(scheduler_);
+    const Update update(scheduler_);
     --scheduler_.open_replies_;
     if (request_->ended()) return;
     request_->Fail(absl::CancelledError("the client left"),
                    FinishCause::kCancelled);
-    scheduler_.Forget(id_, turn);
+    scheduler_.Forget(id_);
   }
 
   absl::StatusOr<std::optional<v1::GenerateStreamResponse>> Next() override {
-    const std::lock_guard lock(scheduler_.mutex_);
+    const MutexLock lock(scheduler_.mutex_);
     return request_->Next();
   }
 
@@ -86,6 +80,7 @@ Scheduler::Scheduler(const model::Tokenizer& tokenizer,
       options_(options),
       on_health_(std::move(on_health)),
       dispatcher_(options, [this](WorkerId worker) {
+        mutex_.AssumeHeld();
         // A worker is given work as it joins, before it has a link.
         const auto link = links_.find(worker);
         if (link != links_.end()) link->second.hooks.on_work();
@@ -104,13 +99,13 @@ bool Scheduler::healthy() const {
 }
 
 absl::Status Scheduler::CheckRoom() const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   PSA_RETURN_IF_ERROR(CheckAccepting());
   return dispatcher_.CheckQueue();
 }
 
 absl::Status Scheduler::Health() const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   PSA_RETURN_IF_ERROR(CheckAccepting());
   return healthy() ? absl::OkStatus() : absl::UnavailableError(kNoWorker);
 }
@@ -125,7 +120,7 @@ absl::StatusOr<std::unique_ptr<Reply>> Scheduler::Submit(
   Prefixes prefixes =
       HashPrefixes(request.settings.cache_salt(), request.prompt);
 
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   PSA_RETURN_IF_ERROR(CheckAccepting());
   const int room = dispatcher_.max_context() - prompt_tokens;
   if (room < 1) {
@@ -151,32 +146,32 @@ absl::StatusOr<std::unique_ptr<Reply>> Scheduler::Submit(
   return std::make_unique<Handle>(*this, id, requests_[id]);
 }
 
-void Scheduler::Forget(RequestId id, Turn& turn) {
-  turn.ended.push_back(std::move(requests_.extract(id).mapped()));
+void Scheduler::Forget(RequestId id) {
+  deferred_.ended.push_back(std::move(requests_.extract(id).mapped()));
   dispatcher_.Remove(id);
 }
 
-void Scheduler::Fail(RequestId id, const absl::Status& error, FinishCause cause,
-                     Turn& turn) {
-  turn.to_wake.emplace_back(requests_.at(id))->Fail(error, cause);
-  Forget(id, turn);
+void Scheduler::Fail(RequestId id, const absl::Status& error,
+                     FinishCause cause) {
+  deferred_.to_wake.emplace_back(requests_.at(id))->Fail(error, cause);
+  Forget(id);
 }
 
 absl::StatusOr<WorkerId> Scheduler::Join(const v1::WorkerHello& hello,
                                          WorkerHooks hooks) {
-  Turn turn(*this);
+  const Update update(*this);
   if (shut_down_) return absl::UnavailableError(kShuttingDown);
   PSA_ASSIGN_OR_RETURN(const WorkerId id, dispatcher_.Join(hello));
   links_[id].hooks = std::move(hooks);
   const Dispatcher::Worker& worker = dispatcher_.workers().at(id);
   const int context = worker.batcher.max_context();
-  turn.lines.push_back({LogLevel::kInfo,
-                        "a worker joined",
-                        {{"worker", worker.name},
-                         {"device", worker.device},
-                         {"context", context}}});
+  deferred_.lines.push_back({LogLevel::kInfo,
+                             "a worker joined",
+                             {{"worker", worker.name},
+                              {"device", worker.device},
+                              {"context", context}}});
   if (std::cmp_less(context, hello.max_context())) {
-    turn.lines.push_back(
+    deferred_.lines.push_back(
         {LogLevel::kWarning,
          absl::StrCat("the KV pool holds only ", context, " of the context's ",
                       hello.max_context(),
@@ -187,7 +182,7 @@ absl::StatusOr<WorkerId> Scheduler::Join(const v1::WorkerHello& hello,
 }
 
 std::optional<v1::JoinResponse> Scheduler::NextMessage(WorkerId worker) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   if (!links_.contains(worker)) return std::nullopt;
   Link& link = links_.at(worker);
   if (link.told_drained) return std::nullopt;
@@ -209,7 +204,7 @@ std::optional<v1::JoinResponse> Scheduler::NextMessage(WorkerId worker) {
 
 absl::Status Scheduler::Complete(WorkerId worker,
                                  const v1::StepResult& result) {
-  Turn turn(*this);
+  const Update update(*this);
   const auto link = links_.find(worker);
   if (link == links_.end())
     return absl::UnavailableError("the worker was dismissed");
@@ -219,37 +214,36 @@ absl::Status Scheduler::Complete(WorkerId worker,
   link->second.pool_used_bytes = result.pool_used_bytes();
   if (result.has_cache()) link->second.cache = result.cache();
   const auto now = RequestOutput::Clock::now();
-  turn.to_wake.reserve(outcomes.size());
+  deferred_.to_wake.reserve(outcomes.size());
   for (const Batcher::Outcome& outcome : outcomes) {
     RequestOutput& request =
-        *turn.to_wake.emplace_back(requests_.at(outcome.request));
+        *deferred_.to_wake.emplace_back(requests_.at(outcome.request));
     request.Take(outcome, now);
-    if (request.ended()) Forget(outcome.request, turn);
+    if (request.ended()) Forget(outcome.request);
   }
   return absl::OkStatus();
 }
 
 void Scheduler::BeginLeaving(WorkerId worker) {
-  const Turn turn(*this);
+  const Update update(*this);
   if (links_.contains(worker)) dispatcher_.SetLeaving(worker);
 }
 
 void Scheduler::Leave(WorkerId worker, absl::string_view cause) {
-  Turn turn(*this);
-  if (links_.contains(worker))
-    DropWorker(worker, cause, metrics_.workers_gone, turn);
+  const Update update(*this);
+  if (links_.contains(worker)) DropWorker(worker, cause, metrics_.workers_gone);
 }
 
 void Scheduler::DropWorker(WorkerId worker, absl::string_view cause,
-                           const monitoring::Counter& lost, Turn& turn) {
+                           const monitoring::Counter& lost) {
   const Dispatcher::Worker& state = dispatcher_.workers().at(worker);
   const int requests = state.batcher.size();
   if (requests == 0 && (state.leaving || stopping_)) {
-    turn.lines.push_back(
+    deferred_.lines.push_back(
         {LogLevel::kInfo, "a worker left", {{"worker", state.name}}});
   } else {
     lost.Add();
-    turn.lines.push_back(
+    deferred_.lines.push_back(
         {requests > 0 ? LogLevel::kWarning : LogLevel::kInfo,
          "lost a worker",
          {{"worker", state.name}, {"cause", cause}, {"requests", requests}}});
@@ -262,14 +256,14 @@ void Scheduler::DropWorker(WorkerId worker, absl::string_view cause,
          absl::InternalError(absl::StrCat(
              "the request was given up: ", CrashRecord::kCrashesToFail,
              " workers in a row died or hung while they ran it")),
-         FinishCause::kKillsWorkers, turn);
+         FinishCause::kKillsWorkers);
   }
 }
 
 void Scheduler::Tick(double elapsed_seconds) {
-  Turn turn(*this);
+  const Update update(*this);
   for (const auto& [id, request] : requests_) {
-    if (request->Tick(elapsed_seconds)) turn.to_wake.push_back(request);
+    if (request->Tick(elapsed_seconds)) deferred_.to_wake.push_back(request);
   }
   const Dispatcher::Overdue overdue = dispatcher_.Tick(elapsed_seconds);
   for (const RequestId id : overdue.timed_out) {
@@ -278,7 +272,7 @@ void Scheduler::Tick(double elapsed_seconds) {
              absl::StrCat("the worker is gone, and none that can run the "
                           "request came within ",
                           options_.worker_wait_seconds, " s (--worker-wait)")),
-         FinishCause::kUnavailable, turn);
+         FinishCause::kUnavailable);
   }
   for (const WorkerId worker : overdue.hung) {
     links_.at(worker).hooks.hang_up();
@@ -286,19 +280,19 @@ void Scheduler::Tick(double elapsed_seconds) {
         worker,
         absl::StrCat("a step took more than ", options_.step_timeout_seconds,
                      " s (--step-timeout)"),
-        metrics_.workers_hung, turn);
+        metrics_.workers_hung);
   }
 }
 
 int Scheduler::Cancel(absl::string_view id) {
-  Turn turn(*this);
+  const Update update(*this);
   std::vector<RequestId> named;
   for (const auto& [number, request] : requests_) {
     if (request->id() == id) named.push_back(number);
   }
   for (const RequestId number : named) {
     Fail(number, absl::CancelledError("an operator cancelled the request"),
-         FinishCause::kCancelled, turn);
+         FinishCause::kCancelled);
   }
   return static_cast<int>(named.size());
 }
@@ -311,11 +305,11 @@ absl::StatusOr<WorkerId> Scheduler::FindWorker(const std::string& name) const {
 
 absl::StatusOr<v1::DrainResponse> Scheduler::Drain(
     const v1::DrainRequest& request) {
-  Turn turn(*this);
+  const Update update(*this);
   v1::DrainResponse response;
-  Turn::Line line = {LogLevel::kInfo, request.undo()
-                                          ? "an operator ended a drain"
-                                          : "an operator began a drain"};
+  LogLine line = {LogLevel::kInfo, request.undo()
+                                       ? "an operator ended a drain"
+                                       : "an operator began a drain"};
   if (request.worker().empty()) {
     draining_ = !request.undo();
     response.set_requests(requests_.size());
@@ -325,13 +319,13 @@ absl::StatusOr<v1::DrainResponse> Scheduler::Drain(
     response.set_requests(dispatcher_.workers().at(worker).batcher.size());
     line.fields.emplace_back("worker", request.worker());
   }
-  turn.lines.push_back(std::move(line));
+  deferred_.lines.push_back(std::move(line));
   return response;
 }
 
 absl::StatusOr<std::future<CacheCommands::Report>> Scheduler::RunCacheCommand(
     const v1::RunCacheCommandRequest& request) {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   PSA_ASSIGN_OR_RETURN(const WorkerId worker, FindWorker(request.worker()));
   Link& link = links_.at(worker);
   PSA_ASSIGN_OR_RETURN(auto report, link.commands.Add(request.command()));
@@ -341,27 +335,26 @@ absl::StatusOr<std::future<CacheCommands::Report>> Scheduler::RunCacheCommand(
 }
 
 void Scheduler::StopAccepting() {
-  const Turn turn(*this);
+  const Update update(*this);
   stopping_ = true;
 }
 
 bool Scheduler::idle() const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   return open_replies_ == 0;
 }
 
 void Scheduler::Shutdown() {
-  Turn turn(*this);
+  const Update update(*this);
   stopping_ = shut_down_ = true;
   // Newest first, so that none is dispatched into the room of another.
   while (!requests_.empty()) {
     Fail(requests_.rbegin()->first, absl::UnavailableError(kShuttingDown),
-         FinishCause::kUnavailable, turn);
+         FinishCause::kUnavailable);
   }
   while (!links_.empty()) {
     links_.begin()->second.hooks.hang_up();
-    DropWorker(links_.begin()->first, kShuttingDown, metrics_.workers_gone,
-               turn);
+    DropWorker(links_.begin()->first, kShuttingDown, metrics_.workers_gone);
   }
 }
 

@@ -5,12 +5,13 @@
 #include <future>
 #include <map>
 #include <memory>
-#include <mutex>
 #include <optional>
 #include <string>
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "base/log.h"
+#include "base/mutex.h"
 #include "model/tokenizer.h"
 #include "psa/v1/admin.pb.h"
 #include "scheduler/core/cache_commands.h"
@@ -117,7 +118,19 @@ class Scheduler {
 
  private:
   class Handle;
-  class Turn;
+  class Update;
+
+  struct LogLine {
+    LogLevel level;
+    std::string message;
+    std::vector<LogField> fields;
+  };
+  // What may block or call back, and so waits until the lock is released.
+  struct Deferred {
+    std::vector<LogLine> lines;
+    std::vector<std::shared_ptr<RequestOutput>> ended;
+    std::vector<std::shared_ptr<RequestOutput>> to_wake;
+  };
 
   // The scheduler's end of a worker's stream.
   struct Link {
@@ -130,15 +143,16 @@ class Scheduler {
     std::optional<v1::CacheStats> cache;
   };
 
-  // These need `mutex_`.
-  absl::Status CheckAccepting() const;
-  bool healthy() const;
-  absl::StatusOr<WorkerId> FindWorker(const std::string& name) const;
-  void Forget(RequestId id, Turn& turn);
-  void Fail(RequestId id, const absl::Status& error, FinishCause cause,
-            Turn& turn);
+  absl::Status CheckAccepting() const ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  bool healthy() const ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  absl::StatusOr<WorkerId> FindWorker(const std::string& name) const
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  void Forget(RequestId id) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  void Fail(RequestId id, const absl::Status& error, FinishCause cause)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   void DropWorker(WorkerId worker, absl::string_view cause,
-                  const monitoring::Counter& lost, Turn& turn);
+                  const monitoring::Counter& lost)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
 
   const model::Tokenizer& tokenizer_;
   const DispatchOptions options_;
@@ -147,16 +161,18 @@ class Scheduler {
   const RequestOutput::Clock::time_point started_at_ =
       RequestOutput::Clock::now();
 
-  mutable std::mutex mutex_;
-  Dispatcher dispatcher_;
-  std::map<WorkerId, Link> links_;
-  std::map<RequestId, std::shared_ptr<RequestOutput>> requests_;
-  RequestId last_id_ = 0;
-  int open_replies_ = 0;
-  bool draining_ = false;
-  bool stopping_ = false;
-  bool shut_down_ = false;
-  bool was_healthy_ = false;
+  mutable Mutex mutex_;
+  Deferred deferred_ ABSL_GUARDED_BY(mutex_);
+  Dispatcher dispatcher_ ABSL_GUARDED_BY(mutex_);
+  std::map<WorkerId, Link> links_ ABSL_GUARDED_BY(mutex_);
+  std::map<RequestId, std::shared_ptr<RequestOutput>> requests_
+      ABSL_GUARDED_BY(mutex_);
+  RequestId last_id_ ABSL_GUARDED_BY(mutex_) = 0;
+  int open_replies_ ABSL_GUARDED_BY(mutex_) = 0;
+  bool draining_ ABSL_GUARDED_BY(mutex_) = false;
+  bool stopping_ ABSL_GUARDED_BY(mutex_) = false;
+  bool shut_down_ ABSL_GUARDED_BY(mutex_) = false;
+  bool was_healthy_ ABSL_GUARDED_BY(mutex_) = false;
 };
 
 }  // namespace psa::scheduler

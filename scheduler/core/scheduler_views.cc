@@ -19,7 +19,7 @@ const char* StateOf(Sequence::Phase phase) {
 }  // namespace
 
 Scheduler::Capacity Scheduler::capacity() const {
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   Capacity capacity = {.max_context = dispatcher_.max_context()};
   for (const auto& [id, worker] : dispatcher_.workers()) {
     if (capacity.device.empty()) capacity.device = worker.device;
@@ -31,7 +31,7 @@ Scheduler::Capacity Scheduler::capacity() const {
 v1::GetStatusResponse Scheduler::Describe() const {
   v1::GetStatusResponse status;
   *status.mutable_totals() = metrics_.Totals();
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   const auto now = RequestOutput::Clock::now();
   const auto age = [&](RequestOutput::Clock::time_point since) {
     return std::chrono::duration<double>(now - since).count();
@@ -65,7 +65,7 @@ v1::GetStatusResponse Scheduler::Describe() const {
 
 v1::ListRequestsResponse Scheduler::ListRequests() const {
   v1::ListRequestsResponse list;
-  const std::lock_guard lock(mutex_);
+  const MutexLock lock(mutex_);
   for (const auto& [id, sequence] : dispatcher_.sequences()) {
     v1::RequestStatus& row = *list.add_requests() =
         requests_.at(id)->Describe();

@@ -11,6 +11,7 @@ cc_library(
     hdrs = ["generation_service.h"],
     deps = [
         ":listening",
+        "//base:mutex",
         "//base:status_macros",
         "//base/net:grpc_status",
         "//base/net:tls",
@@ -45,6 +46,7 @@ cc_library(
     deps = [
         ":listening",
         "//base:log",
+        "//base:mutex",
         "//base:status_macros",
         "//base/net:grpc_channel",
         "//base/net:grpc_status",

@@ -7,12 +7,11 @@
 
 #include <boost/asio/post.hpp>
 #include <boost/asio/thread_pool.hpp>
-#include <condition_variable>
-#include <mutex>
 #include <thread>
 #include <utility>
 
 #include "absl/strings/str_cat.h"
+#include "base/mutex.h"
 #include "base/net/grpc_status.h"
 #include "base/status_macros.h"
 #include "grpcpp/ext/proto_server_reflection_plugin.h"
@@ -83,25 +82,25 @@ class CallCount {
   };
 
   int count() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     return count_;
   }
 
   void AwaitNone() {
-    std::unique_lock lock(mutex_);
-    none_.wait(lock, [this] { return count_ == 0; });
+    MutexLock lock(mutex_);
+    while (count_ > 0) none_.wait(mutex_);
   }
 
  private:
   void Add(int change) {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     count_ += change;
     if (count_ == 0) none_.notify_all();
   }
 
-  std::mutex mutex_;
-  std::condition_variable none_;
-  int count_ = 0;
+  Mutex mutex_;
+  CondVar none_;
+  int count_ ABSL_GUARDED_BY(mutex_) = 0;
 };
 
 // What the calls of one server share.
@@ -144,23 +143,25 @@ class Call : public std::enable_shared_from_this<Call> {
   virtual void Accept(Completion* tag) = 0;
   // Moves the request out.
   virtual v1::GenerateRequest TakeRequest() = 0;
-  // These two run under the call's lock, and never during a write.
-  virtual void Send(const Event& event) = 0;
-  virtual void Fail(const grpc::Status& status) = 0;
+  // These two never run during a write.
+  virtual void Send(const Event& event)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) = 0;
+  virtual void Fail(const grpc::Status& status)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) = 0;
 
   // The tag of a write, after which the call goes on.
-  Completion* WriteTag() {
+  Completion* WriteTag() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
     writing_ = true;
     return new Completion([call = shared_from_this()](bool ok) {
       if (!ok) return call->End();
-      const std::lock_guard lock(call->mutex_);
+      const MutexLock lock(call->mutex_);
       call->writing_ = false;
       call->Pump();
     });
   }
 
   // The tag of the call's last operation.
-  Completion* FinishTag() {
+  Completion* FinishTag() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
     ended_ = true;
     return new Completion([call = shared_from_this()](bool) {});
   }
@@ -169,6 +170,7 @@ class Call : public std::enable_shared_from_this<Call> {
   const CallCount::Guard counted_;
   Shared& shared_;
   grpc::ServerContext context_;
+  Mutex mutex_;
 
  private:
   // A request that waits for a thread to prepare it.
@@ -187,7 +189,7 @@ class Call : public std::enable_shared_from_this<Call> {
           "the server has ", kMaxConnections, " calls open; try again later"));
       shared_.api.NoteRefusal(id_, status);
     }
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     auto queued = std::make_unique<Queued>(TakeRequest(),
                                            ByteBudget::Share(shared_.budget));
     if (status.ok() && !queued->bytes.Resize(queued->request.SpaceUsedLong())) {
@@ -202,13 +204,13 @@ class Call : public std::enable_shared_from_this<Call> {
   }
 
   void Submit() {
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     const std::unique_ptr<Queued> queued = std::move(queued_);
     if (queued == nullptr) return;
-    lock.unlock();
+    lock.Unlock();
     absl::StatusOr<std::unique_ptr<Reply>> reply = MakeReply(queued->request);
     if (!reply.ok()) shared_.api.NoteRefusal(id_, reply.status());
-    lock.lock();
+    lock.Lock();
     if (ended_) return;
     if (!reply.ok()) return Fail(ToGrpc(reply.status()));
     reply_ = *std::move(reply);
@@ -220,14 +222,13 @@ class Call : public std::enable_shared_from_this<Call> {
     PSA_ASSIGN_OR_RETURN(Request request, shared_.api.Prepare(id_, given));
     return shared_.api.Submit(std::move(request), [weak = weak_from_this()] {
       if (const std::shared_ptr<Call> call = weak.lock()) {
-        const std::lock_guard lock(call->mutex_);
+        const MutexLock lock(call->mutex_);
         call->Pump();
       }
     });
   }
 
-  // Needs `mutex_`.
-  void Pump() {
+  void Pump() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
     while (reply_ && !writing_ && !ended_) {
       const absl::StatusOr<std::optional<Event>> event = reply_->Next();
       if (!event.ok()) return Fail(ToGrpc(event.status()));
@@ -238,18 +239,17 @@ class Call : public std::enable_shared_from_this<Call> {
 
   // The call is over, perhaps by a cancellation or its deadline.
   void End() {
-    const std::lock_guard lock(mutex_);
+    const MutexLock lock(mutex_);
     ended_ = true;
     queued_.reset();
     reply_.reset();
   }
 
   const std::string id_ = Api::NewRequestId("req");
-  std::mutex mutex_;
-  std::unique_ptr<Queued> queued_;
-  std::unique_ptr<Reply> reply_;
-  bool writing_ = false;
-  bool ended_ = false;
+  std::unique_ptr<Queued> queued_ ABSL_GUARDED_BY(mutex_);
+  std::unique_ptr<Reply> reply_ ABSL_GUARDED_BY(mutex_);
+  bool writing_ ABSL_GUARDED_BY(mutex_) = false;
+  bool ended_ ABSL_GUARDED_BY(mutex_) = false;
 };
 
 class UnaryCall final : public Call {
@@ -263,12 +263,13 @@ class UnaryCall final : public Call {
                                     tag);
   }
   v1::GenerateRequest TakeRequest() override { return std::move(request_); }
-  void Send(const Event& event) override {
+  void Send(const Event& event) override ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
     Accumulate(event, response_);
     if (!event.has_summary()) return;
     writer_.Finish(response_, grpc::Status::OK, FinishTag());
   }
-  void Fail(const grpc::Status& status) override {
+  void Fail(const grpc::Status& status) override
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
     writer_.FinishWithError(status, FinishTag());
   }
 
@@ -290,14 +291,15 @@ class StreamCall final : public Call {
   v1::GenerateRequest TakeRequest() override {
     return std::move(*request_.mutable_request());
   }
-  void Send(const Event& event) override {
+  void Send(const Event& event) override ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
     if (event.has_summary()) {
       writer_.WriteAndFinish(event, {}, grpc::Status::OK, FinishTag());
     } else {
       writer_.Write(event, WriteTag());
     }
   }
-  void Fail(const grpc::Status& status) override {
+  void Fail(const grpc::Status& status) override
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
     writer_.Finish(status, FinishTag());
   }
 

@@ -5,13 +5,13 @@
 
 #include <atomic>
 #include <list>
-#include <mutex>
 #include <thread>
 #include <utility>
 #include <vector>
 
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
+#include "base/mutex.h"
 #include "base/net/grpc_channel.h"
 #include "base/net/grpc_status.h"
 #include "base/net/secret.h"
@@ -43,14 +43,13 @@ struct Shared {
   // The sessions that have yet to say hello, oldest first.
   std::list<Session*> unauthenticated;
 
-  // Guards the rest, which other threads touch.
-  std::mutex mutex;
+  Mutex mutex;
   // The sessions that may have something to send.
-  std::vector<std::weak_ptr<Session>> notified;
+  std::vector<std::weak_ptr<Session>> notified ABSL_GUARDED_BY(mutex);
   // Whether the queue's thread will look at them without being woken.
-  bool awake = false;
-  bool alarm_set = false;
-  grpc::Alarm alarm;
+  bool awake ABSL_GUARDED_BY(mutex) = false;
+  bool alarm_set ABSL_GUARDED_BY(mutex) = false;
+  grpc::Alarm alarm ABSL_GUARDED_BY(mutex);
 };
 
 // One worker's stream. Its pending completions keep it alive.
@@ -70,7 +69,7 @@ class Session : public std::enable_shared_from_this<Session> {
   Completion* Then(void (Session::*step)(bool ok)) {
     return new Completion([self = shared_from_this(), step](bool ok) {
       {
-        const std::lock_guard lock(self->shared_.mutex);
+        const MutexLock lock(self->shared_.mutex);
         self->shared_.awake = true;
       }
       (*self.*step)(ok);
@@ -80,13 +79,13 @@ class Session : public std::enable_shared_from_this<Session> {
 
   // For any thread.
   static void Notify(Shared& shared, const std::weak_ptr<Session>& session) {
-    const std::lock_guard lock(shared.mutex);
+    const MutexLock lock(shared.mutex);
     shared.notified.push_back(session);
     if (shared.awake || std::exchange(shared.alarm_set, true)) return;
     shared.alarm.Set(shared.queue.get(), gpr_inf_past(GPR_CLOCK_MONOTONIC),
                      new Completion([&shared](bool) {
                        {
-                         const std::lock_guard lock(shared.mutex);
+                         const MutexLock lock(shared.mutex);
                          shared.alarm_set = false;
                        }
                        PumpNotified(shared);
@@ -96,7 +95,7 @@ class Session : public std::enable_shared_from_this<Session> {
   static void PumpNotified(Shared& shared) {
     std::vector<std::weak_ptr<Session>> notified;
     {
-      const std::lock_guard lock(shared.mutex);
+      const MutexLock lock(shared.mutex);
       notified.swap(shared.notified);
       shared.awake = false;
     }

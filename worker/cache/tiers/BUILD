@@ -32,6 +32,7 @@ cc_library(
     hdrs = ["disk_io.h"],
     deps = [
         "//base:log",
+        "//base:mutex",
         "//third_party:absl",
         "//third_party:uring",
     ],

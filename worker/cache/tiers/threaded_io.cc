@@ -1,11 +1,10 @@
 #include <unistd.h>
 
 #include <cerrno>
-#include <condition_variable>
 #include <deque>
-#include <mutex>
 #include <thread>
 
+#include "base/mutex.h"
 #include "worker/cache/tiers/disk_io.h"
 
 namespace psa::worker {
@@ -20,7 +19,7 @@ class ThreadedIo : public DiskIo {
 
   ~ThreadedIo() override {
     {
-      const std::scoped_lock lock(mutex_);
+      const MutexLock lock(mutex_);
       stopping_ = true;
     }
     has_work_.notify_all();
@@ -31,7 +30,7 @@ class ThreadedIo : public DiskIo {
     while (threads_.size() < kThreads)
       threads_.emplace_back(&ThreadedIo::Work, this);
     {
-      const std::scoped_lock lock(mutex_);
+      const MutexLock lock(mutex_);
       waiting_.insert(waiting_.end(), requests.begin(), requests.end());
     }
     for (size_t i = 0; i < std::min(requests.size(), kThreads); ++i)
@@ -39,38 +38,38 @@ class ThreadedIo : public DiskIo {
   }
 
   void Reap(bool wait, std::vector<DiskRequest*>& ended) override {
-    std::unique_lock lock(mutex_);
-    if (wait) has_ended_.wait(lock, [this] { return !ended_.empty(); });
+    MutexLock lock(mutex_);
+    while (wait && ended_.empty()) has_ended_.wait(mutex_);
     ended.insert(ended.end(), ended_.begin(), ended_.end());
     ended_.clear();
   }
 
  private:
   void Work() {
-    std::unique_lock lock(mutex_);
+    MutexLock lock(mutex_);
     while (true) {
-      has_work_.wait(lock, [this] { return stopping_ || !waiting_.empty(); });
+      while (!stopping_ && waiting_.empty()) has_work_.wait(mutex_);
       if (stopping_) return;
       DiskRequest& request = *waiting_.front();
       waiting_.pop_front();
-      lock.unlock();
+      lock.Unlock();
       const auto transfer = request.write ? pwritev : preadv;
       const ssize_t bytes = TEMP_FAILURE_RETRY(transfer(
           file_, request.parts.data(), request.parts.size(), request.offset));
       request.result = bytes < 0 ? -errno : bytes;
-      lock.lock();
+      lock.Lock();
       ended_.push_back(&request);
       has_ended_.notify_one();
     }
   }
 
   const int file_;
-  std::mutex mutex_;
-  std::condition_variable has_work_;
-  std::condition_variable has_ended_;
-  std::deque<DiskRequest*> waiting_;
-  std::vector<DiskRequest*> ended_;
-  bool stopping_ = false;
+  Mutex mutex_;
+  CondVar has_work_;
+  CondVar has_ended_;
+  std::deque<DiskRequest*> waiting_ ABSL_GUARDED_BY(mutex_);
+  std::vector<DiskRequest*> ended_ ABSL_GUARDED_BY(mutex_);
+  bool stopping_ ABSL_GUARDED_BY(mutex_) = false;
   std::vector<std::thread> threads_;
 };
 

@@ -1,4 +1,4 @@
-#include "cli/local_server.h"
+#include "cli/flags/local_server.h"
 
 #include <csignal>
 #include <optional>

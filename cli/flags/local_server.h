@@ -1,5 +1,5 @@
-#ifndef PSA_CLI_LOCAL_SERVER_H_
-#define PSA_CLI_LOCAL_SERVER_H_
+#ifndef PSA_CLI_FLAGS_LOCAL_SERVER_H_
+#define PSA_CLI_FLAGS_LOCAL_SERVER_H_
 
 #include <memory>
 #include <string>
@@ -31,4 +31,4 @@ class LocalServer {
 
 }  // namespace psa::cli
 
-#endif  // PSA_CLI_LOCAL_SERVER_H_
+#endif  // PSA_CLI_FLAGS_LOCAL_SERVER_H_
