@@ -84,11 +84,12 @@ class Backend {
   // gate = activation(gate) * up, with SiLU or the tanh form of GELU.
   virtual void Gate(const Rows& gate, const Rows& up, bool gelu) = 0;
 
-  // Rotates the channel pairs of each head of each row. `turns` has a row for
+  // Rotates the channel pairs of each head of each row. `cos_sin` has a row for
   // each: head_size cosines, then head_size sines, by channel, with the sine
   // negated for the first channel of a pair. Pairs are (2i, 2i + 1) if
   // `interleaved`, and else (i, i + head_size / 2).
-  virtual void Rope(const Rows& heads, const Rows& turns, bool interleaved) = 0;
+  virtual void Rope(const Rows& heads, const Rows& cos_sin,
+                    bool interleaved) = 0;
 
   virtual void AppendKv(const BlockLayout& layout,
                         std::span<const KvAppend> appends) = 0;

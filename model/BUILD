@@ -171,7 +171,10 @@ cc_library(
     name = "weights",
     hdrs = ["weights.h"],
     visibility = ["//:model_users"],
-    deps = ["//base:tensor"],
+    deps = [
+        ":config",
+        "//base:tensor",
+    ],
 )
 
 cc_library(

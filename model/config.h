@@ -5,13 +5,15 @@
 #define PSA_MODEL_CONFIG_H_
 
 #include <string>
+#include <variant>
 #include <vector>
 
 namespace psa::model {
 
 inline constexpr int kMaxVocabularySize = 1 << 22;
 
-// Rotary position embedding: pair i of a head turns by position * frequency i.
+// Rotary position embedding: pair i of a head rotates by position * frequency
+// i.
 struct RopeConfig {
   // One for each pair of a head's channels, with any scaling applied.
   std::vector<float> frequencies;
@@ -19,11 +21,36 @@ struct RopeConfig {
   float magnitude = 1;
 };
 
-struct LayerConfig {
+struct AttentionConfig {
+  bool operator==(const AttentionConfig&) const = default;
+
+  int query_heads = 0;
+  // Divides `query_heads`.
+  int kv_heads = 0;
+  int head_size = 0;
+  // Multiplies q·k before the softmax.
+  float scale = 1;
   // A token attends to this many tokens, itself included; 0 for all.
   int sliding_window = 0;
   // An index into ModelConfig::ropes.
   int rope = 0;
+};
+
+// down(activation(gate(x)) * up(x)).
+struct MlpConfig {
+  bool operator==(const MlpConfig&) const = default;
+
+  int size = 0;
+  // Whether the activation is GELU (in its tanh form), and not SiLU.
+  bool gelu = false;
+};
+
+// Each half has an alternative for every kind that worker/layers implements.
+struct LayerConfig {
+  bool operator==(const LayerConfig&) const = default;
+
+  std::variant<AttentionConfig> mixer;
+  std::variant<MlpConfig> feed_forward;
 };
 
 struct ModelConfig {
@@ -32,18 +59,9 @@ struct ModelConfig {
   int vocabulary_size = 0;
   int max_context = 0;
   int hidden_size = 0;
-  int feed_forward_size = 0;
-  int query_heads = 0;
-  // Divides `query_heads`.
-  int kv_heads = 0;
-  int head_size = 0;
   float norm_epsilon = 0;
   // Multiplies a token's embedding.
   float embedding_scale = 1;
-  // Multiplies q·k before the softmax.
-  float attention_scale = 1;
-  // Whether the feed-forward gate is GELU (in its tanh form), and not SiLU.
-  bool gelu = false;
   // Whether RoPE pairs channels (2i, 2i + 1), and not (i, i + head_size / 2).
   bool rope_interleaved = false;
   std::vector<RopeConfig> ropes;

@@ -32,32 +32,34 @@ constexpr Architecture kArchitectures[] = {
 };
 
 // The limits keep every product of two sizes that is an int from overflowing.
-absl::Status CheckSizes(const ModelConfig& config, int layer_count) {
+absl::Status CheckSizes(const ModelDescription& description,
+                        const AttentionConfig& attention) {
+  const ModelConfig& config = description.sizes;
   const struct {
     absl::string_view name;
     int value;
     int most;
   } sizes[] = {
-      {"number of layers", layer_count, 1 << 10},
+      {"number of layers", description.layer_count, 1 << 10},
       {"vocabulary size", config.vocabulary_size, kMaxVocabularySize},
       {"context length", config.max_context, kMaxContext},
       {"hidden size", config.hidden_size, 1 << 17},
-      {"feed-forward size", config.feed_forward_size, 1 << 19},
-      {"number of heads", config.query_heads, 1 << 10},
-      {"number of KV heads", config.kv_heads, 1 << 10},
-      {"head size", config.head_size, 1 << 12},
+      {"feed-forward size", description.mlp.size, 1 << 19},
+      {"number of heads", attention.query_heads, 1 << 10},
+      {"number of KV heads", attention.kv_heads, 1 << 10},
+      {"head size", attention.head_size, 1 << 12},
   };
   for (const auto& [name, value, most] : sizes) {
     if (value < 1 || value > most) {
       return Malformed("the ", name, " is ", value, ", not from 1 to ", most);
     }
   }
-  if (config.query_heads % config.kv_heads != 0) {
-    return Malformed(config.query_heads, " heads cannot share ",
-                     config.kv_heads, " KV heads evenly");
+  if (attention.query_heads % attention.kv_heads != 0) {
+    return Malformed(attention.query_heads, " heads cannot share ",
+                     attention.kv_heads, " KV heads evenly");
   }
-  if (config.head_size % 2 != 0) {
-    return Malformed("the head size, ", config.head_size, ", is odd");
+  if (attention.head_size % 2 != 0) {
+    return Malformed("the head size, ", attention.head_size, ", is odd");
   }
   if (!(config.norm_epsilon >= 0 && config.norm_epsilon < 1)) {
     return Malformed("the norm's epsilon is ", config.norm_epsilon);
@@ -91,11 +93,12 @@ absl::StatusOr<Family> FindFamily(FileFormat format,
 
 absl::StatusOr<ModelConfig> ResolveConfig(const ModelDescription& description) {
   ModelConfig config = description.sizes;
-  if (config.kv_heads == 0) config.kv_heads = config.query_heads;
-  if (config.head_size == 0 && config.query_heads > 0) {
-    config.head_size = config.hidden_size / config.query_heads;
+  AttentionConfig attention = description.attention;
+  if (attention.kv_heads == 0) attention.kv_heads = attention.query_heads;
+  if (attention.head_size == 0 && attention.query_heads > 0) {
+    attention.head_size = config.hidden_size / attention.query_heads;
   }
-  PSA_RETURN_IF_ERROR(CheckSizes(config, description.layer_count));
+  PSA_RETURN_IF_ERROR(CheckSizes(description, attention));
   if (!description.sliding_layers.empty() &&
       std::ssize(description.sliding_layers) != description.layer_count) {
     return Malformed("there are ", description.sliding_layers.size(),
@@ -103,22 +106,21 @@ absl::StatusOr<ModelConfig> ResolveConfig(const ModelDescription& description) {
   }
 
   const bool gemma = description.family == Family::kGemma3;
-  config.gelu = gemma;
   config.embedding_scale = gemma ? std::sqrt(config.hidden_size) : 1;
-  config.attention_scale = 1 / std::sqrt(description.attention_divisor > 0
-                                             ? description.attention_divisor
-                                             : config.head_size);
+  attention.scale = 1 / std::sqrt(description.attention_divisor > 0
+                                      ? description.attention_divisor
+                                      : attention.head_size);
   // The converter to GGUF reorders the rows of Llama's queries and keys.
   config.rope_interleaved = description.format == FileFormat::kGguf &&
                             description.family == Family::kLlama;
 
   const RopeSettings& rope = description.rope;
   PSA_ASSIGN_OR_RETURN(config.ropes.emplace_back(),
-                       ResolveRope(rope, config.head_size));
+                       ResolveRope(rope, attention.head_size));
   if (gemma) {
     PSA_ASSIGN_OR_RETURN(
         config.ropes.emplace_back(),
-        ResolveRope(description.sliding_rope, config.head_size));
+        ResolveRope(description.sliding_rope, attention.head_size));
   }
   // People turn YaRN on by adding its settings and leaving the length alone.
   if (rope.scaling == "yarn") {
@@ -127,7 +129,9 @@ absl::StatusOr<ModelConfig> ResolveConfig(const ModelDescription& description) {
   }
 
   for (int i = 0; i < description.layer_count; ++i) {
-    LayerConfig& layer = config.layers.emplace_back();
+    config.layers.push_back(
+        {attention, MlpConfig{description.mlp.size, /*gelu=*/gemma}});
+    auto& layer = std::get<AttentionConfig>(config.layers.back().mixer);
     if (!Slides(description, i)) continue;
     if (gemma) layer.rope = 1;
     // A window that holds the whole context is full attention, which may then

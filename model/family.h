@@ -34,9 +34,12 @@ absl::StatusOr<Family> FindFamily(FileFormat format,
 struct ModelDescription {
   FileFormat format = FileFormat::kGguf;
   Family family = Family::kLlama;
-  // The architecture, the sizes and the epsilon. A head size or a number of KV
-  // heads of 0 takes its usual value.
+  // The architecture, the sizes and the epsilon.
   ModelConfig sizes;
+  // The sizes of every layer. A head size or a number of KV heads of 0 takes
+  // its usual value.
+  AttentionConfig attention;
+  MlpConfig mlp;
   int layer_count = 0;
   // Whether the embedding is the output matrix too.
   bool tied_output = false;

@@ -59,9 +59,12 @@ TEST(ModelTest, OpensTheDemoModel) {
   EXPECT_EQ(config.layers.size(), 30);
   EXPECT_EQ(config.vocabulary_size, 49152);
   EXPECT_EQ(config.max_context, 8192);
-  EXPECT_EQ(config.kv_heads, 3);
-  EXPECT_EQ(config.head_size, 64);
-  EXPECT_EQ(model->weights().layers[29].down.type, TensorType::kQ4_1);
+  const auto& attention = std::get<AttentionConfig>(config.layers[29].mixer);
+  EXPECT_EQ(attention.kv_heads, 3);
+  EXPECT_EQ(attention.head_size, 64);
+  EXPECT_EQ(
+      std::get<MlpWeights>(model->weights().layers[29].feed_forward).down.type,
+      TensorType::kQ4_1);
   EXPECT_EQ(model->weights().output.data, model->weights().embedding.data);
   EXPECT_THAT(model->chat_template(), HasSubstr("<|im_start|>"));
 }
@@ -209,8 +212,11 @@ TEST(GgufTest, OpensASplitModelByAnyPart) {
   for (const std::string& path : paths) {
     PSA_ASSERT_OK_AND_ASSIGN(const auto split, Model::Open(path));
     EXPECT_EQ(split->name(), "big");
-    EXPECT_TRUE(BytesIn(split->weights().layers[1].up) ==
-                BytesIn(whole->weights().layers[1].up));
+    EXPECT_TRUE(
+        BytesIn(
+            std::get<MlpWeights>(split->weights().layers[1].feed_forward).up) ==
+        BytesIn(
+            std::get<MlpWeights>(whole->weights().layers[1].feed_forward).up));
     PSA_ASSERT_OK(split->LoadTokenizer());
   }
   fs::rename(paths[1], folder + "/renamed.gguf");

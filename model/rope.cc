@@ -9,26 +9,27 @@
 namespace psa::model {
 namespace {
 
-constexpr double kTurn = 2 * std::numbers::pi;
+constexpr double kTwoPi = 2 * std::numbers::pi;
 
 // The two functions below say how far a pair is stretched, from 0 to 1.
 
-// Llama 3 blends by the number of turns.
+// Llama 3 blends by the number of rotations.
 double Llama3Stretch(const RopeSettings& settings, double frequency) {
-  const double turns = settings.original_context * frequency / kTurn;
-  return std::clamp((settings.fast_turns - turns) /
-                        (settings.fast_turns - settings.slow_turns),
+  const double rotations = settings.original_context * frequency / kTwoPi;
+  return std::clamp((settings.beta_fast - rotations) /
+                        (settings.beta_fast - settings.beta_slow),
                     0.0, 1.0);
 }
 
 // YaRN blends by the pair's index.
 double YarnStretch(const RopeSettings& settings, int head_size, int pair) {
-  const auto pair_that_makes = [&](double turns) {
-    return head_size * std::log(settings.original_context / (turns * kTurn)) /
+  const auto pair_that_makes = [&](double rotations) {
+    return head_size *
+           std::log(settings.original_context / (rotations * kTwoPi)) /
            (2 * std::log(settings.base));
   };
-  double first = pair_that_makes(settings.fast_turns);
-  double last = pair_that_makes(settings.slow_turns);
+  double first = pair_that_makes(settings.beta_fast);
+  double last = pair_that_makes(settings.beta_slow);
   if (settings.truncate) {
     first = std::floor(first);
     last = std::ceil(last);

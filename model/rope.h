@@ -17,11 +17,11 @@ struct RopeSettings {
   double factor = 1;
   // The context that the model had before it was stretched by `factor`.
   double original_context = 0;
-  // Pairs that turn more often than `fast_turns` in the original context keep
-  // their frequency, those slower than `slow_turns` are stretched in full, and
+  // Pairs that rotate more often than `beta_fast` in the original context keep
+  // their frequency, those slower than `beta_slow` are stretched in full, and
   // those between are blended. For "llama3" and "yarn".
-  double fast_turns = 32;
-  double slow_turns = 1;
+  double beta_fast = 32;
+  double beta_slow = 1;
   // Whether YaRN's blend begins and ends at whole pairs.
   bool truncate = true;
   // YaRN's RopeConfig::magnitude; 0 for the usual one, which `factor` gives.

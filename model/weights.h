@@ -4,27 +4,39 @@
 #ifndef PSA_MODEL_WEIGHTS_H_
 #define PSA_MODEL_WEIGHTS_H_
 
+#include <variant>
 #include <vector>
 
 #include "base/tensor.h"
+#include "model/config.h"
 
 namespace psa::model {
 
 // A vector is empty where the family has none. Norm weights are ready to
 // multiply by: Gemma's "1 +" is already in them.
-struct LayerWeights {
-  std::vector<float> attention_norm;
+
+struct AttentionWeights {
+  using Config = AttentionConfig;
+
   Tensor query, key, value;
   std::vector<float> query_bias, key_bias, value_bias;
   // RMS norms over each head, before RoPE.
   std::vector<float> query_norm, key_norm;
-  Tensor attention_output;
-  // Applied to the attention's output before it joins the residual stream.
-  std::vector<float> post_attention_norm;
+  Tensor output;
+};
 
-  std::vector<float> feed_forward_norm;
+struct MlpWeights {
+  using Config = MlpConfig;
+
   Tensor gate, up, down;
-  std::vector<float> post_feed_forward_norm;
+};
+
+// A post-norm applies to a half's output before that joins the residual stream.
+struct LayerWeights {
+  std::vector<float> mixer_norm, post_mixer_norm;
+  std::variant<AttentionWeights> mixer;
+  std::vector<float> feed_forward_norm, post_feed_forward_norm;
+  std::variant<MlpWeights> feed_forward;
 };
 
 struct ModelWeights {

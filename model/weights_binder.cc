@@ -29,6 +29,8 @@ class Binder {
   Binder(FileFormat format, Family family, StoredTensors tensors)
       : format_(format), family_(family), unbound_(std::move(tensors)) {}
 
+  Family family() const { return family_; }
+
   bool Has(const Name& name, absl::string_view suffix) const {
     return unbound_.contains(Spell(name, suffix));
   }
@@ -96,48 +98,61 @@ class Binder {
   absl::Status status_;
 };
 
-LayerWeights BindLayer(Binder& binder, Family family, const ModelConfig& config,
-                       size_t index) {
-  const Name in = {absl::StrCat("blk.", index, "."),
-                   absl::StrCat("model.layers.", index, ".")};
+// Each of these binds one kind of half layer. `in` is the layer's prefix.
+
+AttentionWeights Bind(Binder& binder, const Name& in, int hidden,
+                      const AttentionConfig& config) {
   const Name query = in + Name{"attn_q", "self_attn.q_proj"};
   const Name key = in + Name{"attn_k", "self_attn.k_proj"};
   const Name value = in + Name{"attn_v", "self_attn.v_proj"};
-  const int hidden = config.hidden_size;
-  const int inner = config.feed_forward_size;
   const int query_size = config.query_heads * config.head_size;
   const int kv_size = config.kv_heads * config.head_size;
-  const bool gemma = family == Family::kGemma3;
+  AttentionWeights weights = {.query = binder.Matrix(query, query_size, hidden),
+                              .key = binder.Matrix(key, kv_size, hidden),
+                              .value = binder.Matrix(value, kv_size, hidden),
+                              .query_bias = binder.Bias(query, query_size),
+                              .key_bias = binder.Bias(key, kv_size),
+                              .value_bias = binder.Bias(value, kv_size)};
+  if (binder.family() == Family::kGemma3 || binder.family() == Family::kQwen3) {
+    weights.query_norm = binder.Norm(
+        in + Name{"attn_q_norm", "self_attn.q_norm"}, config.head_size);
+    weights.key_norm = binder.Norm(in + Name{"attn_k_norm", "self_attn.k_norm"},
+                                   config.head_size);
+  }
+  weights.output = binder.Matrix(in + Name{"attn_output", "self_attn.o_proj"},
+                                 hidden, query_size);
+  return weights;
+}
+
+MlpWeights Bind(Binder& binder, const Name& in, int hidden,
+                const MlpConfig& config) {
+  const int size = config.size;
+  return {binder.Matrix(in + Name{"ffn_gate", "mlp.gate_proj"}, size, hidden),
+          binder.Matrix(in + Name{"ffn_up", "mlp.up_proj"}, size, hidden),
+          binder.Matrix(in + Name{"ffn_down", "mlp.down_proj"}, hidden, size)};
+}
+
+LayerWeights BindLayer(Binder& binder, const ModelConfig& config,
+                       size_t index) {
+  const Name in = {absl::StrCat("blk.", index, "."),
+                   absl::StrCat("model.layers.", index, ".")};
+  const int hidden = config.hidden_size;
+  const bool gemma = binder.family() == Family::kGemma3;
 
   LayerWeights layer;
-  layer.attention_norm =
+  layer.mixer_norm =
       binder.Norm(in + Name{"attn_norm", "input_layernorm"}, hidden);
-  layer.query = binder.Matrix(query, query_size, hidden);
-  layer.key = binder.Matrix(key, kv_size, hidden);
-  layer.value = binder.Matrix(value, kv_size, hidden);
-  layer.query_bias = binder.Bias(query, query_size);
-  layer.key_bias = binder.Bias(key, kv_size);
-  layer.value_bias = binder.Bias(value, kv_size);
-  if (gemma || family == Family::kQwen3) {
-    layer.query_norm = binder.Norm(in + Name{"attn_q_norm", "self_attn.q_norm"},
-                                   config.head_size);
-    layer.key_norm = binder.Norm(in + Name{"attn_k_norm", "self_attn.k_norm"},
-                                 config.head_size);
-  }
-  layer.attention_output = binder.Matrix(
-      in + Name{"attn_output", "self_attn.o_proj"}, hidden, query_size);
-
+  std::visit([&](auto& kind) { layer.mixer = Bind(binder, in, hidden, kind); },
+             config.layers[index].mixer);
   layer.feed_forward_norm =
       binder.Norm(in + Name{"ffn_norm", gemma ? "pre_feedforward_layernorm"
                                               : "post_attention_layernorm"},
                   hidden);
-  layer.gate =
-      binder.Matrix(in + Name{"ffn_gate", "mlp.gate_proj"}, inner, hidden);
-  layer.up = binder.Matrix(in + Name{"ffn_up", "mlp.up_proj"}, inner, hidden);
-  layer.down =
-      binder.Matrix(in + Name{"ffn_down", "mlp.down_proj"}, hidden, inner);
+  std::visit(
+      [&](auto& kind) { layer.feed_forward = Bind(binder, in, hidden, kind); },
+      config.layers[index].feed_forward);
   if (gemma) {
-    layer.post_attention_norm = binder.Norm(
+    layer.post_mixer_norm = binder.Norm(
         in + Name{"post_attention_norm", "post_attention_layernorm"}, hidden);
     layer.post_feed_forward_norm = binder.Norm(
         in + Name{"post_ffw_norm", "post_feedforward_layernorm"}, hidden);
@@ -155,7 +170,7 @@ absl::StatusOr<ModelWeights> BindWeights(const ModelDescription& description,
   weights.embedding = binder.Matrix({"token_embd", "model.embed_tokens"},
                                     config.vocabulary_size, config.hidden_size);
   for (size_t i = 0; i < config.layers.size(); ++i) {
-    weights.layers.push_back(BindLayer(binder, description.family, config, i));
+    weights.layers.push_back(BindLayer(binder, config, i));
   }
   weights.output_norm =
       binder.Norm({"output_norm", "model.norm"}, config.hidden_size);

@@ -17,7 +17,7 @@ namespace {
 
 using Clock = std::chrono::steady_clock;
 
-constexpr std::chrono::seconds kPatience{2};
+constexpr std::chrono::seconds kTimeout{2};
 constexpr size_t kMaxTextBytes = 1 << 20;
 
 bool Await(int fd, int16_t event, Clock::time_point deadline) {
@@ -30,7 +30,7 @@ bool Await(int fd, int16_t event, Clock::time_point deadline) {
 
 // A zero byte ends the text, so that a reader can tell that it has it all.
 void Send(int connection, const std::string& text) {
-  const Clock::time_point deadline = Clock::now() + kPatience;
+  const Clock::time_point deadline = Clock::now() + kTimeout;
   absl::string_view rest(text.c_str(), text.size() + 1);
   while (!rest.empty() && Await(connection, POLLOUT, deadline)) {
     const ssize_t sent =
@@ -98,7 +98,7 @@ std::string GatherMetrics(std::string own,
         ConnectToAbstractSocket(name, SOCK_STREAM | SOCK_NONBLOCK);
     if (connection.ok()) connections.push_back(*std::move(connection));
   }
-  const Clock::time_point deadline = Clock::now() + kPatience;
+  const Clock::time_point deadline = Clock::now() + kTimeout;
   std::vector<std::string> texts = {std::move(own)};
   for (const FileDescriptor& connection : connections) {
     if (auto text = Receive(connection.get(), deadline))

@@ -12,8 +12,8 @@
 
 namespace psa::worker {
 
-// The KV cache of one stream of tokens. Destroying it gives its memory back; it
-// must not outlive its engine.
+// A sequence, as an engine holds it: its KV cache. Destroying it gives its
+// memory back; it must not outlive its engine.
 class Sequence {
  public:
   virtual ~Sequence() = default;

@@ -36,7 +36,7 @@ class ContextRun {
         // Of its own, so that its memory is this context's.
         backend_(kernels::NewCpuBackend(options.threads)) {}
 
-  void TakeTurn() {
+  void RunRound() {
     const int64_t before = HeapBytes();
     dense_ms_.push_back(TimeLayers({}));
     progressive_ms_.push_back(TimeLayers({.summary = &cache_.sketch(),
@@ -148,7 +148,7 @@ absl::StatusOr<AttentionReport> MeasureAttention(
     runs.emplace_back(cache, report.options, context);
   for (int round = 0; round < options.rounds; ++round) {
     on_progress("attention", 1.0 * round / options.rounds);
-    for (ContextRun& run : runs) run.TakeTurn();
+    for (ContextRun& run : runs) run.RunRound();
   }
   for (const ContextRun& run : runs) report.rows.push_back(run.Result());
   return report;

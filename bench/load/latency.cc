@@ -44,7 +44,7 @@ LoadStats Summarize(const std::vector<RequestRecord>& records) {
     read_fractions += record.kv_read_fraction;
   }
   if (stats.finished == 0) return stats;
-  stats.first_token_ms = PercentilesOf(first_token);
+  stats.ttft_ms = PercentilesOf(first_token);
   stats.between_tokens_ms = PercentilesOf(gaps);
   stats.queue_ms = PercentilesOf(queue);
   stats.requests_per_second = stats.finished / stats.seconds;

@@ -33,7 +33,7 @@ struct Percentiles {
 struct LoadStats {
   int finished = 0;
   int failed = 0;
-  Percentiles first_token_ms;
+  Percentiles ttft_ms;
   Percentiles between_tokens_ms;
   Percentiles queue_ms;
   // From the start of the run to its last token.

@@ -40,7 +40,7 @@ Json RunJson(const LoadRun& run, double reference_step_ms) {
                {"seconds", stats.seconds},
                {"requests_per_second", stats.requests_per_second},
                {"tokens_per_second", stats.tokens_per_second},
-               {"first_token_ms", PercentilesJson(stats.first_token_ms)},
+               {"first_token_ms", PercentilesJson(stats.ttft_ms)},
                {"between_tokens_ms", PercentilesJson(stats.between_tokens_ms)},
                {"queue_ms", PercentilesJson(stats.queue_ms)},
                {"cached_share", stats.cached_share},
@@ -61,7 +61,7 @@ std::string ToText(const LoadReport& report) {
   for (const auto& [rate, stats] : report.runs) {
     table.rows.push_back(
         {Fixed(rate, 3), Fixed(stats.requests_per_second, 3),
-         Fixed(stats.tokens_per_second, 1), MedianAndTail(stats.first_token_ms),
+         Fixed(stats.tokens_per_second, 1), MedianAndTail(stats.ttft_ms),
          MedianAndTail(stats.between_tokens_ms), MedianAndTail(stats.queue_ms),
          absl::StrCat(stats.failed), Percent(stats.cached_share)});
     for (const Slo& slo : kSlos) {

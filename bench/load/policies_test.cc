@@ -37,7 +37,7 @@ TEST(LatencyTest, CountsFromWhenARequestWasDue) {
                  {.token_times = {2, 99}, .status = absl::CancelledError("")}});
   EXPECT_EQ(stats.finished, 2);
   EXPECT_EQ(stats.failed, 1);
-  EXPECT_DOUBLE_EQ(stats.first_token_ms.p50, 2000);
+  EXPECT_DOUBLE_EQ(stats.ttft_ms.p50, 2000);
   EXPECT_DOUBLE_EQ(stats.between_tokens_ms.p50, 500);
   EXPECT_DOUBLE_EQ(stats.queue_ms.p50, 20);
   EXPECT_DOUBLE_EQ(stats.tokens_per_second, 1);

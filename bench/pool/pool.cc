@@ -76,7 +76,7 @@ class Trial {
                         1.0 * sequence.length() / options_.depth);
           }));
     }
-    return engine_->Settle();
+    return engine_->FlushWrites();
   }
 
   absl::StatusOr<PoolRow> Measure() {

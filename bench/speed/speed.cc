@@ -36,7 +36,7 @@ struct Contender {
 };
 
 // A turn's first step finds the caches as another setting left them.
-int StepsPerTurn(const SpeedOptions& options) {
+int StepsPerRound(const SpeedOptions& options) {
   return 1 + options.steps + (options.audit ? 1 : 0);
 }
 
@@ -44,17 +44,19 @@ int StepsPerTurn(const SpeedOptions& options) {
 double WindowBytes(const model::ModelConfig& config, int depth,
                    const std::string& kv_type) {
   const int element_bytes = kv_type == "q8" ? 1 : 2;
-  double tokens = 0;
+  double channels = 0;
   for (const model::LayerConfig& layer : config.layers) {
-    tokens += std::min(layer.sliding_window, depth);
+    if (const auto* heads = std::get_if<model::AttentionConfig>(&layer.mixer))
+      channels += 2.0 * std::min(heads->sliding_window, depth) *
+                  heads->kv_heads * heads->head_size;
   }
-  return tokens * config.kv_heads * config.head_size * 2 * element_bytes;
+  return channels * element_bytes;
 }
 
-absl::Status TakeTurn(worker::Engine& engine, std::span<const Stream> streams,
+absl::Status RunRound(worker::Engine& engine, std::span<const Stream> streams,
                       const SpeedOptions& options, Contender& contender) {
   std::vector<worker::StepInput> inputs(streams.size());
-  for (int step = 0; step < StepsPerTurn(options); ++step) {
+  for (int step = 0; step < StepsPerRound(options); ++step) {
     const bool audit = step > options.steps;
     for (size_t i = 0; i < streams.size(); ++i) {
       worker::Sequence& fork = *contender.forks[i];
@@ -99,7 +101,7 @@ absl::Status TimeDecode(worker::Engine& engine,
     on_progress(absl::StrFormat("decode at depth %d, batch %d", depth, count),
                 static_cast<double>(round) / options.rounds);
     for (Contender& contender : contenders) {
-      PSA_RETURN_IF_ERROR(TakeTurn(engine, streams, options, contender));
+      PSA_RETURN_IF_ERROR(RunRound(engine, streams, options, contender));
     }
   }
   for (size_t i = 0; i < contenders.size(); ++i) {
@@ -154,7 +156,7 @@ absl::StatusOr<SpeedReport> MeasureSpeed(const model::Model& model,
   engine_options.AllowBatch(most_streams);
   PSA_ASSIGN_OR_RETURN(const auto engine,
                        worker::Engine::Create(model, engine_options));
-  const int decoded = options.rounds * StepsPerTurn(options);
+  const int decoded = options.rounds * StepsPerRound(options);
   const int length = options.depths.back() + decoded;
   if (length > engine->options().max_context) {
     return absl::OutOfRangeError(absl::StrFormat(

@@ -54,7 +54,7 @@ class Admin {
 
   absl::Status Stats() {
     // A worker that hangs must not hide the rest.
-    constexpr double kPatienceSeconds = 5;
+    constexpr double kTimeoutSeconds = 5;
     v1::CacheCommand command;
     command.mutable_layers();
     PSA_ASSIGN_OR_RETURN(const std::vector<std::string> workers,
@@ -62,7 +62,7 @@ class Admin {
     CacheReports layers;
     for (const std::string& worker : workers) {
       if (auto report =
-              client_.RunCacheCommand(worker, command, kPatienceSeconds);
+              client_.RunCacheCommand(worker, command, kTimeoutSeconds);
           report.ok()) {
         layers[worker] = *std::move(report);
       } else {

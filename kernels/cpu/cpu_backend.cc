@@ -106,9 +106,9 @@ class CpuBackend : public HostBackend {
     });
   }
 
-  void Rope(const Rows& heads, const Rows& turns, bool interleaved) override {
+  void Rope(const Rows& heads, const Rows& cos_sin, bool interleaved) override {
     ForEachRow(heads, [&](int row) {
-      cpu::Rope(turns.row(row), turns.width / 2, interleaved, heads.width,
+      cpu::Rope(cos_sin.row(row), cos_sin.width / 2, interleaved, heads.width,
                 heads.row(row));
     });
   }

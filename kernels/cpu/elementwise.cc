@@ -49,21 +49,21 @@ void GateKernel(const float* up, int width, bool gelu, float* gate) {
   }
 }
 
-void RopeKernel(const float* turns, int head_size, bool interleaved, int width,
-                float* heads) {
+void RopeKernel(const float* cos_sin, int head_size, bool interleaved,
+                int width, float* heads) {
   const int half = head_size / 2;
-  const auto turn = [&](Floats x, Floats partner, int channel) HWY_ATTR {
-    return hn::MulAdd(x, LoadFloats(turns + channel),
-                      partner * LoadFloats(turns + head_size + channel));
+  const auto rotate = [&](Floats x, Floats partner, int channel) HWY_ATTR {
+    return hn::MulAdd(x, LoadFloats(cos_sin + channel),
+                      partner * LoadFloats(cos_sin + head_size + channel));
   };
   for (float* head = heads; head < heads + width; head += head_size) {
     for (int c = 0; c < half; c += kLanes) {
       const Floats low = LoadFloats(head + c);
       const Floats high = LoadFloats(head + half + c);
-      StoreFloats(turn(low, interleaved ? hn::Reverse2(kF32, low) : high, c),
+      StoreFloats(rotate(low, interleaved ? hn::Reverse2(kF32, low) : high, c),
                   head + c);
       StoreFloats(
-          turn(high, interleaved ? hn::Reverse2(kF32, high) : low, half + c),
+          rotate(high, interleaved ? hn::Reverse2(kF32, high) : low, half + c),
           head + half + c);
     }
   }
@@ -100,9 +100,10 @@ void Gate(const float* up, int width, bool gelu, float* gate) {
   HWY_DYNAMIC_DISPATCH(GateKernel)(up, width, gelu, gate);
 }
 
-void Rope(const float* turns, int head_size, bool interleaved, int width,
+void Rope(const float* cos_sin, int head_size, bool interleaved, int width,
           float* heads) {
-  HWY_DYNAMIC_DISPATCH(RopeKernel)(turns, head_size, interleaved, width, heads);
+  HWY_DYNAMIC_DISPATCH(RopeKernel)(cos_sin, head_size, interleaved, width,
+                                   heads);
 }
 
 const char* InstructionSet() { return HWY_DYNAMIC_DISPATCH(TargetName)(); }

@@ -10,7 +10,7 @@ void RmsNorm(const float* input, const float* weight, float epsilon, int width,
              float* output);
 void Add(const float* addend, int width, float* sum);
 void Gate(const float* up, int width, bool gelu, float* gate);
-void Rope(const float* turns, int head_size, bool interleaved, int width,
+void Rope(const float* cos_sin, int head_size, bool interleaved, int width,
           float* heads);
 
 // The instruction set that the kernels run on, for people to read.

@@ -83,9 +83,9 @@ class CudaBackend : public Backend {
                  "gating");
   }
 
-  void Rope(const Rows& heads, const Rows& turns, bool interleaved) override {
-    stream_->Run(RopeArgs{heads.data, turns.data, heads.count, heads.width,
-                          turns.width / 2, interleaved},
+  void Rope(const Rows& heads, const Rows& cos_sin, bool interleaved) override {
+    stream_->Run(RopeArgs{heads.data, cos_sin.data, heads.count, heads.width,
+                          cos_sin.width / 2, interleaved},
                  "rotating");
   }
 

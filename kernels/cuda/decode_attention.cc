@@ -107,7 +107,7 @@ class CudaDecodeAttention : public DecodeAttention {
       }
       Queue(i, blocks[i]);
     }
-    LaunchTurns();
+    LaunchRounds();
     return Progress();
   }
 
@@ -219,15 +219,15 @@ class CudaDecodeAttention : public DecodeAttention {
     while (!blocks.empty()) {
       const size_t room = kMostMicrobatches - microbatches_.size();
       const size_t count = std::min(blocks.size(), room * kMicrobatchBlocks);
-      turns_.push_back({head, static_cast<int>(microbatches_.size()),
-                        static_cast<int>(count)});
+      rounds_.push_back({head, static_cast<int>(microbatches_.size()),
+                         static_cast<int>(count)});
       for (size_t at = 0; at < count; at += kMicrobatchBlocks) {
         microbatches_.push_back(MicrobatchOf(
             head, blocks.subspan(
                       at, std::min<size_t>(kMicrobatchBlocks, count - at))));
       }
       blocks = blocks.subspan(count);
-      if (microbatches_.size() == kMostMicrobatches) LaunchTurns();
+      if (microbatches_.size() == kMostMicrobatches) LaunchRounds();
     }
   }
 
@@ -243,13 +243,13 @@ class CudaDecodeAttention : public DecodeAttention {
     microbatches_.clear();
   }
 
-  void LaunchTurns() {
-    if (turns_.empty()) return;
-    const Turn* const turns = device_turns_.Fill(turns_);
+  void LaunchRounds() {
+    if (rounds_.empty()) return;
+    const HeadRound* const rounds = device_rounds_.Fill(rounds_);
     Attend();
-    stream_.Run(VerifyArgs{state_, turns, static_cast<int>(turns_.size())},
+    stream_.Run(VerifyArgs{state_, rounds, static_cast<int>(rounds_.size())},
                 "merging attention");
-    turns_.clear();
+    rounds_.clear();
   }
 
   // Returns the head's flag once it is high enough, or the stream has failed.
@@ -332,12 +332,12 @@ class CudaDecodeAttention : public DecodeAttention {
   std::vector<QueryState> queries_;
   std::vector<const std::byte*> summaries_;
   std::vector<Microbatch> microbatches_;
-  std::vector<Turn> turns_;
+  std::vector<HeadRound> rounds_;
   Scratch<HeadState> device_heads_{stream_};
   Scratch<QueryState> device_queries_{stream_};
   Scratch<const std::byte*> device_summaries_{stream_};
   Scratch<Microbatch> device_microbatches_{stream_};
-  Scratch<Turn> device_turns_{stream_};
+  Scratch<HeadRound> device_rounds_{stream_};
 
   Scratch<float> floats_{stream_};
   Scratch<uint64_t> sort_keys_{stream_};

@@ -85,10 +85,10 @@ class ReferenceBackend : public HostBackend {
     }
   }
 
-  void Rope(const Rows& heads, const Rows& turns, bool interleaved) override {
-    const int size = turns.width / 2;
+  void Rope(const Rows& heads, const Rows& cos_sin, bool interleaved) override {
+    const int size = cos_sin.width / 2;
     for (int row = 0; row < heads.count; ++row) {
-      const float* cosines = turns.row(row);
+      const float* cosines = cos_sin.row(row);
       const float* sines = cosines + size;
       for (int first = 0; first < heads.width; first += size) {
         float* head = heads.row(row) + first;

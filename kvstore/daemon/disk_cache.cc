@@ -140,13 +140,13 @@ absl::StatusOr<RecordId> DiskCache::Grant() {
     shortage = Allocate(record);
     if (shortage.ok()) {
       empty_.erase(record);
-      records_[record].holders = 1;
+      records_[record].refcount = 1;
       return record;
     }
   }
   if (idle_.empty()) return shortage;
   const RecordId oldest = idle_.extract(idle_.begin()).mapped();
-  records_[oldest].holders = 1;
+  records_[oldest].refcount = 1;
   Forget(oldest);
   return oldest;
 }
@@ -171,8 +171,8 @@ void DiskCache::Forget(RecordId id) {
   by_key_.erase(record.name->key);
   record.name.reset();
   WriteAt(files_.index.get(), format_.EntryOffset(id), format_.VoidEntry());
-  if (record.holders > 0) return;
-  idle_.erase(record.turn);
+  if (record.refcount > 0) return;
+  idle_.erase(record.lru_key);
   Shelve(id);
 }
 
@@ -186,7 +186,7 @@ std::optional<DiskCache::Found> DiskCache::Acquire(const PrefixHash& key) {
     Forget(id);
     return std::nullopt;
   }
-  if (records_[id].holders++ == 0) idle_.erase(records_[id].turn);
+  if (records_[id].refcount++ == 0) idle_.erase(records_[id].lru_key);
   return Found{id, *std::move(entry)};
 }
 
@@ -198,13 +198,13 @@ void DiskCache::Release(RecordId id) {
             {reinterpret_cast<const char*>(&record.last_used),
              sizeof(record.last_used)});
   }
-  if (--record.holders == 0) Shelve(id);
+  if (--record.refcount == 0) Shelve(id);
 }
 
 void DiskCache::Shelve(RecordId id) {
   Record& record = records_[id];
   if (record.name) {
-    idle_[record.turn = ++last_turn_] = id;
+    idle_[record.lru_key = ++last_lru_key_] = id;
   } else {
     empty_.insert(id);
   }

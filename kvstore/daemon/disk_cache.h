@@ -58,9 +58,9 @@ class DiskCache {
   struct Record {
     std::optional<StripeName> name;
     int64_t last_used = 0;
-    int holders = 0;
+    int refcount = 0;
     // Its place in `idle_`, while it has a name and no holder.
-    uint64_t turn = 0;
+    uint64_t lru_key = 0;
   };
 
   DiskCache(CacheFolder& folder, const DiskFormat& format, CacheFiles files);
@@ -84,7 +84,7 @@ class DiskCache {
   std::set<RecordId> empty_;
   // The least recently used first.
   std::map<uint64_t, RecordId> idle_;
-  uint64_t last_turn_ = 0;
+  uint64_t last_lru_key_ = 0;
 };
 
 }  // namespace psa::kvstore

@@ -48,6 +48,7 @@ absl::StatusOr<std::unique_ptr<Store>> Store::Open(
   absl::StatusOr<std::unique_ptr<CacheFolder>> folder =
       CacheFolder::Open(options);
   if (folder.ok()) {
+    const MutexLock lock(store->mutex_);
     store->folder_ = *std::move(folder);
   } else if (options.cache_dir.empty() && options.spill_dir.empty()) {
     Log(LogLevel::kWarning,

@@ -39,16 +39,16 @@ absl::Status ReadSizes(const GgufFile& file, const std::string& prefix,
                        file.Count(prefix + "context_length"));
   PSA_ASSIGN_OR_RETURN(sizes.hidden_size,
                        file.Count(prefix + "embedding_length"));
-  PSA_ASSIGN_OR_RETURN(sizes.feed_forward_size,
+  PSA_ASSIGN_OR_RETURN(model.mlp.size,
                        file.Count(prefix + "feed_forward_length"));
-  PSA_ASSIGN_OR_RETURN(sizes.query_heads,
+  PSA_ASSIGN_OR_RETURN(model.attention.query_heads,
                        file.Count(prefix + "attention.head_count"));
-  PSA_ASSIGN_OR_RETURN(sizes.kv_heads,
+  PSA_ASSIGN_OR_RETURN(model.attention.kv_heads,
                        file.Count(prefix + "attention.head_count_kv", 0));
   PSA_ASSIGN_OR_RETURN(
-      sizes.head_size,
+      model.attention.head_size,
       file.Count(prefix + "attention.key_length",
-                 sizes.hidden_size / std::max(sizes.query_heads, 1)));
+                 sizes.hidden_size / std::max(model.attention.query_heads, 1)));
   PSA_ASSIGN_OR_RETURN(
       sizes.norm_epsilon,
       file.Number(prefix + "attention.layer_norm_rms_epsilon"));
@@ -95,10 +95,10 @@ absl::Status ReadRope(const GgufFile& file, const std::string& prefix,
   PSA_ASSIGN_OR_RETURN(
       rope.original_context,
       file.Count(scaling + "original_context_length", model.sizes.max_context));
-  PSA_ASSIGN_OR_RETURN(rope.fast_turns, file.Number(scaling + "yarn_beta_fast",
-                                                    rope.fast_turns));
-  PSA_ASSIGN_OR_RETURN(rope.slow_turns, file.Number(scaling + "yarn_beta_slow",
-                                                    rope.slow_turns));
+  PSA_ASSIGN_OR_RETURN(rope.beta_fast,
+                       file.Number(scaling + "yarn_beta_fast", rope.beta_fast));
+  PSA_ASSIGN_OR_RETURN(rope.beta_slow,
+                       file.Number(scaling + "yarn_beta_slow", rope.beta_slow));
   PSA_ASSIGN_OR_RETURN(rope.magnitude,
                        file.Number(scaling + "yarn_attn_factor", 0));
   return absl::OkStatus();
@@ -137,7 +137,8 @@ absl::StatusOr<ModelDescription> Describe(const GgufFile& file) {
   model.sizes.architecture = std::string(architecture);
   const std::string prefix = absl::StrCat(architecture, ".");
   PSA_RETURN_IF_ERROR(ReadSizes(file, prefix, model));
-  PSA_RETURN_IF_ERROR(RefuseUnsupported(file, prefix, model.sizes.head_size));
+  PSA_RETURN_IF_ERROR(
+      RefuseUnsupported(file, prefix, model.attention.head_size));
   PSA_RETURN_IF_ERROR(ReadRope(file, prefix, model));
   PSA_RETURN_IF_ERROR(ReadAttention(file, prefix, model));
   return model;

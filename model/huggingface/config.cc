@@ -49,11 +49,11 @@ void ReadSizes(const JsonField& text, ModelDescription& model) {
   model.layer_count = count("num_hidden_layers", 26);
   sizes.vocabulary_size = count("vocab_size", 262208);
   sizes.hidden_size = count("hidden_size", 2304);
-  sizes.feed_forward_size = count("intermediate_size", 9216);
-  sizes.query_heads = count("num_attention_heads", 8);
+  model.mlp.size = count("intermediate_size", 9216);
+  model.attention.query_heads = count("num_attention_heads", 8);
   sizes.max_context = count("max_position_embeddings", 131072);
-  sizes.kv_heads = text["num_key_value_heads"].Count(gemma ? 4 : 0);
-  sizes.head_size = text["head_dim"].Count(
+  model.attention.kv_heads = text["num_key_value_heads"].Count(gemma ? 4 : 0);
+  model.attention.head_size = text["head_dim"].Count(
       gemma ? 256 : (model.family == Family::kQwen3 ? 128 : 0));
   sizes.norm_epsilon = text["rms_norm_eps"].Number(1e-6);
   if (gemma)
@@ -78,11 +78,11 @@ void UpdateRope(const JsonField& settings, RopeSettings& rope) {
   rope.original_context = settings["original_max_position_embeddings"].Number(
       rope.original_context);
   if (rope.scaling == "llama3") {
-    rope.fast_turns = settings["high_freq_factor"].Number();
-    rope.slow_turns = settings["low_freq_factor"].Number();
+    rope.beta_fast = settings["high_freq_factor"].Number();
+    rope.beta_slow = settings["low_freq_factor"].Number();
   } else {
-    rope.fast_turns = settings["beta_fast"].Number(rope.fast_turns);
-    rope.slow_turns = settings["beta_slow"].Number(rope.slow_turns);
+    rope.beta_fast = settings["beta_fast"].Number(rope.beta_fast);
+    rope.beta_slow = settings["beta_slow"].Number(rope.beta_slow);
     rope.truncate = settings["truncate"].Bool(rope.truncate);
     rope.magnitude = settings["attention_factor"].Number(rope.magnitude);
   }

@@ -16,6 +16,10 @@ absl::StatusOr<ModelConfig> Resolve(const JsonField& config) {
   return ResolveConfig(model);
 }
 
+AttentionConfig AttentionOf(const ModelConfig& config, int layer) {
+  return std::get<AttentionConfig>(config.layers.at(layer).mixer);
+}
+
 // The last mention of a key wins, so `settings` overrides the rest.
 absl::StatusOr<ModelConfig> ResolveWith(absl::string_view settings) {
   PSA_ASSIGN_OR_RETURN(const JsonField config,
@@ -36,19 +40,20 @@ TEST(ConfigTest, AgreesWithTransformers) {
   for (const JsonField& row : rows.Items()) {
     SCOPED_TRACE(count++);
     PSA_ASSERT_OK_AND_ASSIGN(const ModelConfig config, Resolve(row["config"]));
-    EXPECT_EQ(config.head_size, row["head_size"].Count());
-    EXPECT_EQ(config.kv_heads, row["kv_heads"].Count());
-    EXPECT_FLOAT_EQ(config.attention_scale, row["attention_scale"].Number());
+    EXPECT_EQ(AttentionOf(config, 0).head_size, row["head_size"].Count());
+    EXPECT_EQ(AttentionOf(config, 0).kv_heads, row["kv_heads"].Count());
+    EXPECT_FLOAT_EQ(AttentionOf(config, 0).scale,
+                    row["attention_scale"].Number());
     std::vector<int> windows;
     for (const JsonField& window : row["windows"].Items())
       windows.push_back(window.Count());
     ASSERT_EQ(config.layers.size(), windows.size());
     for (size_t i = 0; i < windows.size(); ++i) {
-      EXPECT_EQ(config.layers[i].sliding_window, windows[i]) << i;
+      EXPECT_EQ(AttentionOf(config, i).sliding_window, windows[i]) << i;
     }
     for (const JsonField& expected : row["ropes"].Items()) {
       const RopeConfig& rope =
-          config.ropes[config.layers[expected["layer"].Count()].rope];
+          config.ropes[AttentionOf(config, expected["layer"].Count()).rope];
       EXPECT_FLOAT_EQ(rope.magnitude, expected["magnitude"].Number());
       size_t pair = 0;
       for (const JsonField& frequency : expected["frequencies"].Items()) {
@@ -70,11 +75,10 @@ TEST(ConfigTest, YarnLengthensTheContext) {
 }
 
 TEST(ConfigTest, AWindowOfTheWholeContextIsFullAttention) {
-  EXPECT_EQ(ResolveWith(R"("model_type": "mistral", "sliding_window": 40960)")
-                .value()
-                .layers[0]
-                .sliding_window,
-            0);
+  const ModelConfig config =
+      ResolveWith(R"("model_type": "mistral", "sliding_window": 40960)")
+          .value();
+  EXPECT_EQ(AttentionOf(config, 0).sliding_window, 0);
 }
 
 TEST(ConfigTest, NamesWhatItCannotExpress) {

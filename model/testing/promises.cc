@@ -19,24 +19,36 @@ void RequireSizeIfAny(const std::vector<float>& vector, int64_t size) {
           "a vector has the size that the configuration gives");
 }
 
-void RequireSoundLayer(const ModelConfig& config, const LayerWeights& layer) {
+void RequireSoundLayer(const ModelConfig& config, const LayerConfig& shape,
+                       const LayerWeights& layer) {
   const int hidden = config.hidden_size;
-  const int queries = config.query_heads * config.head_size;
-  const int keys = config.kv_heads * config.head_size;
-  RequireShape(layer.query, queries, hidden);
-  RequireShape(layer.key, keys, hidden);
-  RequireShape(layer.value, keys, hidden);
-  RequireShape(layer.attention_output, hidden, queries);
-  RequireShape(layer.gate, config.feed_forward_size, hidden);
-  RequireShape(layer.up, config.feed_forward_size, hidden);
-  RequireShape(layer.down, hidden, config.feed_forward_size);
-  RequireSizeIfAny(layer.attention_norm, hidden);
+  RequireSizeIfAny(layer.mixer_norm, hidden);
   RequireSizeIfAny(layer.feed_forward_norm, hidden);
-  RequireSizeIfAny(layer.query_bias, queries);
-  RequireSizeIfAny(layer.key_bias, keys);
-  RequireSizeIfAny(layer.value_bias, keys);
-  RequireSizeIfAny(layer.query_norm, config.head_size);
-  RequireSizeIfAny(layer.key_norm, config.head_size);
+
+  const auto& heads = std::get<AttentionConfig>(shape.mixer);
+  const auto& attention = std::get<AttentionWeights>(layer.mixer);
+  const int queries = heads.query_heads * heads.head_size;
+  const int keys = heads.kv_heads * heads.head_size;
+  Require(std::isfinite(heads.scale) && heads.sliding_window >= 0,
+          "a layer's scale and window are sound");
+  Require(std::ssize(config.ropes.at(heads.rope).frequencies) * 2 ==
+              heads.head_size,
+          "each pair of channels has a frequency");
+  RequireShape(attention.query, queries, hidden);
+  RequireShape(attention.key, keys, hidden);
+  RequireShape(attention.value, keys, hidden);
+  RequireShape(attention.output, hidden, queries);
+  RequireSizeIfAny(attention.query_bias, queries);
+  RequireSizeIfAny(attention.key_bias, keys);
+  RequireSizeIfAny(attention.value_bias, keys);
+  RequireSizeIfAny(attention.query_norm, heads.head_size);
+  RequireSizeIfAny(attention.key_norm, heads.head_size);
+
+  const int size = std::get<MlpConfig>(shape.feed_forward).size;
+  const auto& mlp = std::get<MlpWeights>(layer.feed_forward);
+  RequireShape(mlp.gate, size, hidden);
+  RequireShape(mlp.up, size, hidden);
+  RequireShape(mlp.down, hidden, size);
 }
 
 }  // namespace
@@ -51,26 +63,18 @@ void RequireWithin(const StoredTensors& tensors, absl::string_view file) {
 
 void RequireSound(const ModelConfig& config, const ModelWeights& weights) {
   const auto finite = [](float value) { return std::isfinite(value); };
-  Require(finite(config.attention_scale) && finite(config.embedding_scale),
-          "the scales are finite");
+  Require(finite(config.embedding_scale), "the scale is finite");
   for (const RopeConfig& rope : config.ropes) {
-    Require(std::ssize(rope.frequencies) * 2 == config.head_size,
-            "each pair of channels has a frequency");
     Require(
         finite(rope.magnitude) && std::ranges::all_of(rope.frequencies, finite),
         "RoPE is finite");
-  }
-  for (const LayerConfig& layer : config.layers) {
-    Require(layer.sliding_window >= 0 && layer.rope < std::ssize(config.ropes),
-            "a layer's window and RoPE exist");
   }
   Require(weights.layers.size() == config.layers.size(),
           "every layer has weights");
   RequireShape(weights.embedding, config.vocabulary_size, config.hidden_size);
   RequireShape(weights.output, config.vocabulary_size, config.hidden_size);
-  for (const LayerWeights& layer : weights.layers) {
-    RequireSoundLayer(config, layer);
-  }
+  for (size_t i = 0; i < config.layers.size(); ++i)
+    RequireSoundLayer(config, config.layers[i], weights.layers[i]);
 }
 
 std::vector<TinyModel> SeedModels() {

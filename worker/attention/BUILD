@@ -7,11 +7,18 @@ cc_library(
     srcs = ["decode_pipeline.cc"],
     hdrs = ["decode_pipeline.h"],
     deps = [
+        ":layer_attention",
         "//base:status_macros",
         "//kernels:backend",
         "//worker:batch",
         "//worker/cache:block_loader",
     ],
+)
+
+cc_library(
+    name = "layer_attention",
+    hdrs = ["layer_attention.h"],
+    deps = ["//kernels:backend"],
 )
 
 cc_library(
@@ -33,6 +40,7 @@ cc_library(
     srcs = ["prefill_pipeline.cc"],
     hdrs = ["prefill_pipeline.h"],
     deps = [
+        ":layer_attention",
         "//kernels:backend",
         "//worker:batch",
         "//worker/cache:block_loader",

@@ -8,7 +8,7 @@
 namespace psa::worker {
 namespace {
 
-static_assert(BlockFeed::kGranule == kernels::kMicrobatchBlocks);
+static_assert(BlockLoader::kGranule == kernels::kMicrobatchBlocks);
 
 // Ranking does not pay for a head that goes on to read this share of its
 // tokens. After some such steps in a row the head reads densely, but for a
@@ -18,7 +18,7 @@ constexpr int kStepsUntilDense = 4;
 constexpr int kStepsBetweenTrials = 16;
 
 kernels::ReadRule RuleFor(const kernels::AttentionSettings& settings,
-                          const HeadCache& head, int length) {
+                          const BlockTable& head, int length) {
   const int blocks = head.blocks.size();
   if (head.window > 0) return {};
   switch (settings.mode) {
@@ -48,46 +48,45 @@ bool UsesScoreGap(const BatchEntry& entry) {
 
 }  // namespace
 
-absl::Status DecodePipeline::Attend(int layer,
-                                    std::span<const BatchEntry> decodes,
-                                    const kernels::Rows& queries,
-                                    const kernels::Rows& outputs,
-                                    const kernels::Rows& scratch) {
+absl::Status DecodePipeline::Attend(const LayerAttention& layer,
+                                    std::span<const BatchEntry> decodes) {
   if (decodes.empty()) return absl::OkStatus();
-  const bool full_attention =
-      decodes[0].cache->heads()[layer * kv_heads_].window == 0;
-  if (truths_.size() < decodes.size() * kv_heads_)
-    truths_.resize(decodes.size() * kv_heads_);
-  if (full_attention)
-    PSA_RETURN_IF_ERROR(MeasureTruth(layer, decodes, queries, scratch));
+  const auto tables = decodes[0].cache->block_tables(layer.layer);
+  const bool full_attention = tables[0].window == 0;
+  shape_ = layer.shape;
+  kv_heads_ = std::ssize(tables);
+  if (dense_results_.size() < decodes.size() * kv_heads_)
+    dense_results_.resize(decodes.size() * kv_heads_);
+  if (full_attention) PSA_RETURN_IF_ERROR(RunDensePass(layer, decodes));
 
   heads_.clear();
   sources_.clear();
   for (size_t i = 0; i < decodes.size(); ++i)
-    AddHeads(layer, decodes[i], i, queries, outputs, /*dense=*/false);
+    AddHeads(layer, decodes[i], i, /*dense=*/false);
   PSA_ASSIGN_OR_RETURN(const std::span<const kernels::HeadProgress> progress,
                        Run());
 
   for (size_t i = 0; full_attention && i < decodes.size(); ++i) {
     decodes[i].output->reads.push_back(
-        Account(layer, decodes[i], i * kv_heads_, progress));
+        Account(layer.layer, decodes[i], i * kv_heads_, progress));
   }
   NoteDiffuseHeads(decodes, progress);
   return absl::OkStatus();
 }
 
-void DecodePipeline::AddHeads(int layer, const BatchEntry& entry, size_t index,
-                              const kernels::Rows& queries,
-                              const kernels::Rows& outputs, bool dense) {
+void DecodePipeline::AddHeads(const LayerAttention& layer,
+                              const BatchEntry& entry, size_t index,
+                              bool dense) {
+  const kernels::Rows& outputs = dense ? layer.scratch : layer.outputs;
   const int length = entry.end_position();
   for (int kv_head = 0; kv_head < kv_heads_; ++kv_head) {
-    HeadCache& cache = entry.cache->heads()[layer * kv_heads_ + kv_head];
-    const int offset = kv_head * shape_.group * shape_.layout.head_size;
+    BlockTable& cache = entry.cache->block_tables(layer.layer)[kv_head];
+    const int offset = layer.QueryOffset(kv_head);
     const int first_visible =
         cache.window > 0 ? std::max(0, length - cache.window) : 0;
-    Truth& truth = truths_[index * kv_heads_ + kv_head];
+    DenseResult& exact = dense_results_[index * kv_heads_ + kv_head];
     kernels::DecodeHead head{
-        .queries = queries.row(entry.first_row) + offset,
+        .queries = layer.queries.row(entry.first_row) + offset,
         .outputs = outputs.row(entry.first_row) + offset,
         .open = cache.open.View(length % kernels::kBlockTokens),
         .blocks = static_cast<int>(cache.blocks.size()),
@@ -98,24 +97,24 @@ void DecodePipeline::AddHeads(int layer, const BatchEntry& entry, size_t index,
     head.open.first_row =
         std::max(0, first_visible - (length - head.open.end_row));
     if (!dense && cache.window == 0 && UsesScoreGap(entry))
-      head.score_floors = truth.score_floors;
+      head.score_floors = exact.score_floors;
     heads_.push_back(head);
     sources_.push_back({&cache, &entry.cache->attention(),
-                        first_visible - cache.first_position(), &truth});
+                        first_visible - cache.first_position(), &exact});
   }
 }
 
 absl::StatusOr<std::span<const kernels::HeadProgress>> DecodePipeline::Run() {
   std::span<const kernels::HeadProgress> progress =
       attention_.Begin(shape_, heads_);
-  feed_.Start(heads_.size(), /*scan=*/false);
+  loader_.Start(heads_.size(), /*scan=*/false);
   while (true) {
     demands_.clear();
     for (size_t i = 0; i < heads_.size(); ++i) {
       demands_.push_back({sources_[i].cache->blocks, progress[i].likely,
                           static_cast<int>(progress[i].wanted.size())});
     }
-    const BlockFeed::Round round = feed_.Next(demands_);
+    const BlockLoader::Round round = loader_.Next(demands_);
     if (round.empty()) break;
 
     views_.clear();
@@ -134,32 +133,30 @@ absl::StatusOr<std::span<const kernels::HeadProgress>> DecodePipeline::Run() {
     }
     progress = attention_.Read(rounds_);
   }
-  PSA_RETURN_IF_ERROR(feed_.status());
+  PSA_RETURN_IF_ERROR(loader_.status());
   return progress;
 }
 
 // An audit, and InfiniGen's rule, need what only dense attention can tell.
-absl::Status DecodePipeline::MeasureTruth(int layer,
-                                          std::span<const BatchEntry> decodes,
-                                          const kernels::Rows& queries,
-                                          const kernels::Rows& scratch) {
+absl::Status DecodePipeline::RunDensePass(const LayerAttention& layer,
+                                          std::span<const BatchEntry> decodes) {
   heads_.clear();
   sources_.clear();
   for (size_t i = 0; i < decodes.size(); ++i) {
     if (decodes[i].audit || UsesScoreGap(decodes[i]))
-      AddHeads(layer, decodes[i], i, queries, scratch, /*dense=*/true);
+      AddHeads(layer, decodes[i], i, /*dense=*/true);
   }
   if (heads_.empty()) return absl::OkStatus();
   PSA_ASSIGN_OR_RETURN(const std::span<const kernels::HeadProgress> progress,
                        Run());
   for (size_t i = 0; i < progress.size(); ++i) {
-    Truth& truth = *sources_[i].truth;
+    DenseResult& exact = *sources_[i].exact;
     const float gap = sources_[i].settings->score_gap;
-    truth.log_mass.assign(progress[i].log_mass.begin(),
+    exact.log_mass.assign(progress[i].log_mass.begin(),
                           progress[i].log_mass.end());
-    truth.score_floors.clear();
+    exact.score_floors.clear();
     for (const float best : progress[i].best_score)
-      truth.score_floors.push_back(best - gap);
+      exact.score_floors.push_back(best - gap);
   }
   return absl::OkStatus();
 }
@@ -204,7 +201,7 @@ LayerReads DecodePipeline::Account(
     reads.estimated_mass += result.estimated_share / kv_heads_;
     for (int q = 0; entry.audit && q < shape_.group; ++q) {
       reads.true_mass.push_back(std::min(
-          1.0f, std::exp(result.log_mass[q] - sources_[i].truth->log_mass[q])));
+          1.0f, std::exp(result.log_mass[q] - sources_[i].exact->log_mass[q])));
     }
   }
   return reads;

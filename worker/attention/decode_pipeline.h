@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "kernels/backend.h"
+#include "worker/attention/layer_attention.h"
 #include "worker/batch.h"
 #include "worker/cache/block_loader.h"
 
@@ -15,57 +16,51 @@ namespace psa::worker {
 // for, round by round, and accounts for what was read.
 class DecodePipeline {
  public:
-  DecodePipeline(kernels::DecodeAttention& attention, BlockFeed& feed,
-                 const kernels::AttentionShape& shape, int kv_heads)
-      : attention_(attention),
-        feed_(feed),
-        shape_(shape),
-        kv_heads_(kv_heads) {}
+  DecodePipeline(kernels::DecodeAttention& attention, BlockLoader& loader)
+      : attention_(attention), loader_(loader) {}
 
-  // The new tokens must be in the caches already. `scratch` is as large as
-  // `outputs`. For a full-attention layer, adds to each entry's `reads`.
-  absl::Status Attend(int layer, std::span<const BatchEntry> decodes,
-                      const kernels::Rows& queries,
-                      const kernels::Rows& outputs,
-                      const kernels::Rows& scratch);
+  // The new tokens must be in the caches already. For a full-attention layer,
+  // adds to each entry's `reads`.
+  absl::Status Attend(const LayerAttention& layer,
+                      std::span<const BatchEntry> decodes);
 
  private:
   // What a head's dense pass found, where there was one.
-  struct Truth {
+  struct DenseResult {
     std::vector<float> log_mass;
     std::vector<float> score_floors;
   };
   // Where a head's blocks are, and how its sequence reads them.
   struct Source {
-    HeadCache* cache;
+    BlockTable* cache;
     const kernels::AttentionSettings* settings;
     // The first token of the oldest block that is inside the window.
     int first_row;
-    Truth* truth;
+    DenseResult* exact;
   };
 
-  void AddHeads(int layer, const BatchEntry& entry, size_t index,
-                const kernels::Rows& queries, const kernels::Rows& outputs,
-                bool dense);
+  // A `dense` pass writes to the scratch rows.
+  void AddHeads(const LayerAttention& layer, const BatchEntry& entry,
+                size_t index, bool dense);
   absl::StatusOr<std::span<const kernels::HeadProgress>> Run();
-  absl::Status MeasureTruth(int layer, std::span<const BatchEntry> decodes,
-                            const kernels::Rows& queries,
-                            const kernels::Rows& scratch);
+  absl::Status RunDensePass(const LayerAttention& layer,
+                            std::span<const BatchEntry> decodes);
   void NoteDiffuseHeads(std::span<const BatchEntry> decodes,
                         std::span<const kernels::HeadProgress> progress);
   LayerReads Account(int layer, const BatchEntry& entry, size_t first_head,
                      std::span<const kernels::HeadProgress> progress) const;
 
   kernels::DecodeAttention& attention_;
-  BlockFeed& feed_;
+  BlockLoader& loader_;
+  // Of the layer at hand.
   kernels::AttentionShape shape_;
-  int kv_heads_;
+  int kv_heads_ = 0;
 
   // Kept from step to step, for their memory.
   std::vector<kernels::DecodeHead> heads_;
   std::vector<Source> sources_;
-  std::vector<Truth> truths_;
-  std::vector<BlockFeed::Demand> demands_;
+  std::vector<DenseResult> dense_results_;
+  std::vector<BlockLoader::Demand> demands_;
   std::vector<kernels::BlockView> views_;
   std::vector<std::span<const kernels::BlockView>> rounds_;
 };

@@ -4,41 +4,38 @@
 
 namespace psa::worker {
 
-void CachedAttention::Store(int layer, const Batch& batch,
-                            const Activations& rows) {
+void PagedAttention::Store(const LayerAttention& layer, const Batch& batch) {
   appends_.clear();
   sealed_.clear();
-  // The appends point into it, so it must not grow by itself.
+  // Reserved, since a reallocation would leave `appends_` dangling.
   sealed_.reserve((batch.rows / kernels::kBlockTokens + batch.entries.size()) *
-                  kv_heads_);
+                  (layer.keys.width / layer.shape.layout.head_size));
   for (const BatchEntry& entry : batch.entries) {
     const int open_rows = entry.cache->length() % kernels::kBlockTokens;
     const size_t filled =
         (open_rows + entry.tokens.size()) / kernels::kBlockTokens;
     int offset = 0;
-    for (const HeadCache& head :
-         entry.cache->heads().subspan(layer * kv_heads_, kv_heads_)) {
+    for (const BlockTable& head : entry.cache->block_tables(layer.layer)) {
       for (const kvstore::BlockId block : std::span(head.blocks).last(filled))
         sealed_.push_back(pool_.Address(block));
-      appends_.push_back({.keys = rows.keys.row(entry.first_row) + offset,
-                          .values = rows.values.row(entry.first_row) + offset,
-                          .stride = rows.keys.width,
+      appends_.push_back({.keys = layer.keys.row(entry.first_row) + offset,
+                          .values = layer.values.row(entry.first_row) + offset,
+                          .stride = layer.keys.width,
                           .tokens = static_cast<int>(entry.tokens.size()),
                           .open = head.open,
                           .open_rows = open_rows,
                           .sealed = std::span(sealed_).last(filled)});
-      offset += layout_.head_size;
+      offset += layer.shape.layout.head_size;
     }
   }
-  backend_.AppendKv(layout_, appends_);
+  backend_.AppendKv(layer.shape.layout, appends_);
 }
 
-absl::Status CachedAttention::Attend(int layer, const Batch& batch,
-                                     const Activations& rows) {
-  scan_.Run(layer, batch, rows.queries, rows.outputs, rows.scratch);
+absl::Status PagedAttention::Attend(const LayerAttention& layer,
+                                    const Batch& batch) {
+  prefill_.Attend(layer, batch);
   PSA_RETURN_IF_ERROR(pool_.status());
-  return decode_.Attend(layer, batch.decodes(), rows.queries, rows.outputs,
-                        rows.scratch);
+  return decode_.Attend(layer, batch.decodes());
 }
 
 }  // namespace psa::worker

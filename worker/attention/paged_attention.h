@@ -12,38 +12,31 @@
 
 namespace psa::worker {
 
-// A layer's attention over the KV caches of a batch.
-class CachedAttention {
+// Attention over the block tables of a batch, for any layer.
+class PagedAttention {
  public:
-  struct Activations {
-    kernels::Rows queries, keys, values, outputs;
-    // As large as `outputs`.
-    kernels::Rows scratch;
-  };
-
-  CachedAttention(kernels::Backend& backend, BlockPool& pool, bool pipelined,
-                  const kernels::AttentionShape& shape, int kv_heads)
+  PagedAttention(kernels::Backend& backend, BlockPool& pool,
+                 kernels::KvType kv_type, bool pipelined)
       : backend_(backend),
         pool_(pool),
-        layout_(shape.layout),
-        kv_heads_(kv_heads),
-        feed_(pool, pipelined),
-        scan_(backend, feed_, shape, kv_heads),
-        decode_(backend.decode_attention(), feed_, shape, kv_heads) {}
+        kv_type_(kv_type),
+        loader_(pool, pipelined),
+        prefill_(backend, loader_),
+        decode_(backend.decode_attention(), loader_) {}
+
+  kernels::KvType kv_type() const { return kv_type_; }
 
   // Adds the keys and values to the caches, which must have grown for them.
-  void Store(int layer, const Batch& batch, const Activations& rows);
-
+  void Store(const LayerAttention& layer, const Batch& batch);
   // Follows Store. If the pool fails, so does this.
-  absl::Status Attend(int layer, const Batch& batch, const Activations& rows);
+  absl::Status Attend(const LayerAttention& layer, const Batch& batch);
 
  private:
   kernels::Backend& backend_;
   BlockPool& pool_;
-  kernels::BlockLayout layout_;
-  int kv_heads_;
-  BlockFeed feed_;
-  ScanPipeline scan_;
+  kernels::KvType kv_type_;
+  BlockLoader loader_;
+  PrefillPipeline prefill_;
   DecodePipeline decode_;
 
   // Kept from step to step, for their memory.

@@ -2,28 +2,26 @@
 
 namespace psa::worker {
 
-static_assert(BlockFeed::kGranule % kernels::kPrefillSpanBlocks == 0);
+static_assert(BlockLoader::kGranule % kernels::kPrefillSpanBlocks == 0);
 
-void ScanPipeline::Run(int layer, const Batch& batch,
-                       const kernels::Rows& queries,
-                       const kernels::Rows& outputs,
-                       const kernels::Rows& scratch) {
+void PrefillPipeline::Attend(const LayerAttention& layer, const Batch& batch) {
+  shape_ = layer.shape;
   scans_.clear();
   size_t views = 0;
   for (const BatchEntry& entry : batch.entries) {
     const bool prefills = entry.first_row >= batch.decode_count;
-    for (int kv_head = 0; kv_head < kv_heads_; ++kv_head) {
-      HeadCache& head = entry.cache->heads()[layer * kv_heads_ + kv_head];
+    const std::span<BlockTable> tables = entry.cache->block_tables(layer.layer);
+    for (BlockTable& head : tables) {
       if (!prefills && head.summarized == std::ssize(head.summaries)) continue;
       while (counting_.size() < head.blocks.size())
         counting_.push_back(counting_.size());
       Scan& scan = scans_.emplace_back(&head, prefills ? 0 : head.summarized);
       if (!prefills) continue;
-      const int offset = kv_head * shape_.group * shape_.layout.head_size;
-      scan.prefill = {.queries = queries.row(entry.first_row) + offset,
-                      .outputs = outputs.row(entry.first_row) + offset,
-                      .carry = scratch.row(entry.first_row) + offset,
-                      .stride = queries.width,
+      const int offset = layer.QueryOffset(&head - tables.data());
+      scan.prefill = {.queries = layer.queries.row(entry.first_row) + offset,
+                      .outputs = layer.outputs.row(entry.first_row) + offset,
+                      .carry = layer.scratch.row(entry.first_row) + offset,
+                      .stride = layer.queries.width,
                       .tokens = static_cast<int>(entry.tokens.size()),
                       .length = entry.end_position(),
                       .window = head.window};
@@ -31,14 +29,14 @@ void ScanPipeline::Run(int layer, const Batch& batch,
     }
   }
   if (scans_.empty()) return;
-  // The prefills point into it, so it must not grow by itself.
+  // Reserved, since a reallocation would leave `prefills_` dangling.
   views_.reserve(views);
 
   for (Scan& scan : scans_) {
     if (scan.head->blocks.empty()) Take(scan, {});
   }
-  feed_.Start(scans_.size(), /*scan=*/true);
-  BlockFeed::Round round;
+  loader_.Start(scans_.size(), /*scan=*/true);
+  BlockLoader::Round round;
   do {
     demands_.clear();
     for (const Scan& scan : scans_) {
@@ -48,7 +46,7 @@ void ScanPipeline::Run(int layer, const Batch& batch,
       demands_.push_back({blocks, rest, static_cast<int>(rest.size()),
                           scan.head->first_block + scan.next});
     }
-    round = feed_.Next(demands_);
+    round = loader_.Next(demands_);
     for (size_t i = 0; i < round.size(); ++i) {
       if (!round[i].empty()) Take(scans_[i], round[i]);
     }
@@ -56,8 +54,9 @@ void ScanPipeline::Run(int layer, const Batch& batch,
   } while (!round.empty());
 }
 
-void ScanPipeline::Take(Scan& scan, std::span<const std::byte* const> blocks) {
-  HeadCache& head = *scan.head;
+void PrefillPipeline::Take(Scan& scan,
+                           std::span<const std::byte* const> blocks) {
+  BlockTable& head = *scan.head;
   const int first = scan.next;
   scan.next += std::ssize(blocks);
   for (; head.summary != nullptr && head.summarized < scan.next;
@@ -79,7 +78,7 @@ void ScanPipeline::Take(Scan& scan, std::span<const std::byte* const> blocks) {
   prefills_.push_back(scan.prefill);
 }
 
-void ScanPipeline::Flush() {
+void PrefillPipeline::Flush() {
   if (!builds_.empty()) backend_.Summarize(shape_.layout, builds_);
   if (!prefills_.empty()) backend_.Prefill(shape_, prefills_);
   builds_.clear();

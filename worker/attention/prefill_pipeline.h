@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "kernels/backend.h"
+#include "worker/attention/layer_attention.h"
 #include "worker/batch.h"
 #include "worker/cache/block_loader.h"
 
@@ -14,20 +15,17 @@ namespace psa::worker {
 // last: prefill attention, and making the summaries that are missing. Both
 // share one pass, so a block is loaded once, and the pool need not hold them
 // all.
-class ScanPipeline {
+class PrefillPipeline {
  public:
-  ScanPipeline(kernels::Backend& backend, BlockFeed& feed,
-               const kernels::AttentionShape& shape, int kv_heads)
-      : backend_(backend), feed_(feed), shape_(shape), kv_heads_(kv_heads) {}
+  PrefillPipeline(kernels::Backend& backend, BlockLoader& loader)
+      : backend_(backend), loader_(loader) {}
 
-  // The new tokens must be in the caches already. `scratch` is as large as
-  // `outputs`.
-  void Run(int layer, const Batch& batch, const kernels::Rows& queries,
-           const kernels::Rows& outputs, const kernels::Rows& scratch);
+  // The new tokens must be in the caches already.
+  void Attend(const LayerAttention& layer, const Batch& batch);
 
  private:
   struct Scan {
-    HeadCache* head;
+    BlockTable* head;
     // The next of its blocks.
     int next;
     // Without tokens for a head that only makes summaries.
@@ -39,13 +37,13 @@ class ScanPipeline {
   void Flush();
 
   kernels::Backend& backend_;
-  BlockFeed& feed_;
+  BlockLoader& loader_;
+  // Of the layer at hand.
   kernels::AttentionShape shape_;
-  int kv_heads_;
 
   // Kept from step to step, for their memory.
   std::vector<Scan> scans_;
-  std::vector<BlockFeed::Demand> demands_;
+  std::vector<BlockLoader::Demand> demands_;
   // 0, 1, 2 and so on.
   std::vector<int32_t> counting_;
   std::vector<kernels::SummaryBuild> builds_;

@@ -7,6 +7,7 @@ package(default_visibility = [
     "//worker/attention:__pkg__",
     "//worker/cache/tiers:__pkg__",
     "//worker/engine:__pkg__",
+    "//worker/layers:__pkg__",
 ])
 
 cc_library(
@@ -64,7 +65,6 @@ cc_library(
         "//base:divide_up",
         "//kernels:kv_block",
         "//kernels:summary",
-        "//model:config",
     ],
 )
 
@@ -94,6 +94,7 @@ cc_library(
         "//base:divide_up",
         "//base:status_macros",
         "//kernels:attention_settings",
+        "//kernels:backend",
         "//kernels:kv_block",
         "//kernels:summary",
         "//worker:step",

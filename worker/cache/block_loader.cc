@@ -10,11 +10,11 @@ constexpr int64_t kMostBytesAhead = 32 << 20;
 // A scan's kernel has some work to do for each round, however short.
 constexpr int kLongRound = 32;
 
-static_assert(BlockPool::kReadSlots >= BlockFeed::kGranule);
+static_assert(BlockPool::kReadSlots >= BlockLoader::kGranule);
 
 }  // namespace
 
-void BlockFeed::Start(int readers, bool scan) {
+void BlockLoader::Start(int readers, bool scan) {
   scan_ = scan;
   moving_ = !pool_.whole();
   readers_.resize(readers);
@@ -25,7 +25,7 @@ void BlockFeed::Start(int readers, bool scan) {
                                  kMostBytesAhead / pool_.slots().slot_bytes()));
 }
 
-void BlockFeed::Unpin(Reader& reader, int count) {
+void BlockLoader::Unpin(Reader& reader, int count) {
   for (int i = 0; i < count; ++i) pool_.Unpin(reader.pinned[reader.first++]);
   free_pins_ += count;
   if (reader.ahead() > 0) return;
@@ -33,9 +33,9 @@ void BlockFeed::Unpin(Reader& reader, int count) {
   reader.first = 0;
 }
 
-// By turns, so that the readers' loads arrive side by side. Each gets a whole
-// granule or nothing, so the first can always go on.
-void BlockFeed::PinAhead(std::span<const Demand> demands) {
+// Round robin, so that the readers' loads arrive side by side. Each gets a
+// whole granule or nothing, so the first can always go on.
+void BlockLoader::PinAhead(std::span<const Demand> demands) {
   const int64_t active = std::ranges::count_if(
       demands, [](const Demand& demand) { return demand.wanted > 0; });
   const int64_t window =
@@ -64,7 +64,7 @@ void BlockFeed::PinAhead(std::span<const Demand> demands) {
   }
 }
 
-bool BlockFeed::Choose(std::span<const Demand> demands) {
+bool BlockLoader::Choose(std::span<const Demand> demands) {
   bool any = false;
   bool all = true;
   for (size_t i = 0; i < demands.size(); ++i) {
@@ -84,7 +84,7 @@ bool BlockFeed::Choose(std::span<const Demand> demands) {
   return any && (pipelined_ || all);
 }
 
-BlockFeed::Round BlockFeed::Next(std::span<const Demand> demands) {
+BlockLoader::Round BlockLoader::Next(std::span<const Demand> demands) {
   bool done = true;
   for (size_t i = 0; i < demands.size(); ++i) {
     Reader& reader = readers_[i];
@@ -115,7 +115,7 @@ BlockFeed::Round BlockFeed::Next(std::span<const Demand> demands) {
     count += readers_[i].taken;
   }
   addresses_.clear();
-  // The round points into it, so it must not grow by itself.
+  // Reserved, since a reallocation would leave `round_` dangling.
   addresses_.reserve(count);
   round_.clear();
   for (size_t i = 0; i < demands.size(); ++i) {

@@ -10,16 +10,17 @@
 
 namespace psa::worker {
 
-// The loader's half of the pipeline. Readers each go through some blocks in an
-// order of their own. While they compute on one round of blocks, the next ones
-// are being loaded:
+// Loads blocks ahead of the kernels. Each reader, a KV head, goes through its
+// blocks in its own order. While they compute on one round of blocks, the next
+// ones are being loaded:
 //
-//   feed.Start(readers);
-//   while (!(round = feed.Next(demands)).empty()) compute, and update demands;
+//   loader.Start(readers);
+//   while (!(round = loader.Next(demands)).empty()) compute, and update
+//   demands;
 //
 // How the blocks fall into rounds depends on the pool and the disk, so it must
 // not matter to the readers. Not thread-safe.
-class BlockFeed {
+class BlockLoader {
  public:
   // Rounds are cut at multiples of this many blocks.
   static constexpr int kGranule = 4;
@@ -39,7 +40,7 @@ class BlockFeed {
 
   // Unless `pipelined`, nothing is loaded before it is needed, and nothing
   // computed while it is loaded.
-  BlockFeed(BlockPool& pool, bool pipelined)
+  BlockLoader(BlockPool& pool, bool pipelined)
       : pool_(pool), pipelined_(pipelined) {}
 
   // A `scan` reads all that it names, and prefers long rounds.

@@ -19,7 +19,7 @@ constexpr int64_t kBlocksPerSlot = 8;
 
 }  // namespace
 
-StripeRef::StripeRef(BlockCache& cache, kvstore::StripeId id)
+StripeRef::StripeRef(BlockManager& cache, kvstore::StripeId id)
     : cache_(&cache), id_(id) {
   cache.Hold(id);
 }
@@ -34,27 +34,27 @@ StripeRef::~StripeRef() {
   if (cache_ != nullptr) cache_->Release(id_);
 }
 
-absl::StatusOr<std::unique_ptr<BlockCache>> BlockCache::Open(
+absl::StatusOr<std::unique_ptr<BlockManager>> BlockManager::Open(
     kvstore::StoreLink& link, const CacheShape& shape,
     const CacheOptions& options) {
-  std::unique_ptr<BlockCache> cache(new BlockCache(link));
+  std::unique_ptr<BlockManager> cache(new BlockManager(link));
   const auto name_of = [&entries = cache->entries_](kvstore::StripeId stripe) {
     const std::optional<kvstore::StripeName>& name = entries[stripe].name;
     return name ? &*name : nullptr;
   };
   PSA_ASSIGN_OR_RETURN(cache->tiers_,
                        TierStack::Open(link, shape, options, name_of));
-  PSA_RETURN_IF_ERROR(cache->InheritPool(shape.banding.layers.size()));
+  PSA_RETURN_IF_ERROR(cache->InheritPool(shape.stripe_layout.layers.size()));
   return cache;
 }
 
-BlockCache::~BlockCache() {
-  if (tiers_ != nullptr) Settle(std::chrono::hours(1)).IgnoreError();
+BlockManager::~BlockManager() {
+  if (tiers_ != nullptr) FlushWrites(std::chrono::hours(1)).IgnoreError();
 }
 
 // A stripe that was partly evicted is behind the pool as well, and is found
 // there.
-absl::Status BlockCache::InheritPool(int heads) {
+absl::Status BlockManager::InheritPool(int heads) {
   const std::span<kvstore::SlotTag> tags = tiers_->kept_tags();
   if (tags.empty()) return absl::OkStatus();
   SlotPool& slots = tiers_->slots();
@@ -90,7 +90,7 @@ absl::Status BlockCache::InheritPool(int heads) {
   return ReturnSpareSlots();
 }
 
-kvstore::StripeId BlockCache::NewId() {
+kvstore::StripeId BlockManager::NewId() {
   while (!idle_.empty() && std::ssize(idle_) * pool().width() >
                                kBlocksPerSlot * tiers_->slot_count()) {
     Unname(idle_.begin()->second);
@@ -104,19 +104,19 @@ kvstore::StripeId BlockCache::NewId() {
   return id;
 }
 
-void BlockCache::Name(kvstore::StripeId stripe,
-                      const kvstore::StripeName& name) {
+void BlockManager::Name(kvstore::StripeId stripe,
+                        const kvstore::StripeName& name) {
   if (const auto twin = by_key_.find(name.key); twin != by_key_.end())
     Unname(twin->second);
   by_key_[name.key] = stripe;
   entries_[stripe].name = name;
 }
 
-void BlockCache::Unname(kvstore::StripeId stripe) {
+void BlockManager::Unname(kvstore::StripeId stripe) {
   Entry& entry = entries_[stripe];
   if (!entry.name) return;
   by_key_.erase(entry.name->key);
-  if (entry.holders == 0) {
+  if (entry.refcount == 0) {
     // With its name, so that a write under way is still sealed under that.
     Drop(stripe);
   } else {
@@ -125,35 +125,35 @@ void BlockCache::Unname(kvstore::StripeId stripe) {
   }
 }
 
-void BlockCache::Hold(kvstore::StripeId stripe) {
+void BlockManager::Hold(kvstore::StripeId stripe) {
   Entry& entry = entries_[stripe];
-  if (entry.holders++ > 0) return;
+  if (entry.refcount++ > 0) return;
   ++held_stripes_;
-  if (entry.turn == 0) return;
-  idle_.erase(std::exchange(entry.turn, 0));
+  if (entry.lru_key == 0) return;
+  idle_.erase(std::exchange(entry.lru_key, 0));
   pool().SetIdle(stripe, false);
 }
 
-void BlockCache::Release(kvstore::StripeId stripe) {
+void BlockManager::Release(kvstore::StripeId stripe) {
   Entry& entry = entries_[stripe];
-  if (--entry.holders > 0) return;
+  if (--entry.refcount > 0) return;
   --held_stripes_;
   if (!entry.name) {
     Drop(stripe);
     return;
   }
-  idle_[entry.turn = ++last_turn_] = stripe;
+  idle_[entry.lru_key = ++last_lru_key_] = stripe;
   pool().SetIdle(stripe, true);
 }
 
-void BlockCache::Drop(kvstore::StripeId stripe) {
+void BlockManager::Drop(kvstore::StripeId stripe) {
   pool().Drop(stripe);
-  idle_.erase(entries_[stripe].turn);
+  idle_.erase(entries_[stripe].lru_key);
   entries_[stripe] = {};
   unused_ids_.push_back(stripe);
 }
 
-bool BlockCache::FreeRecord() {
+bool BlockManager::FreeRecord() {
   const auto oldest = std::ranges::find_if(idle_, [this](const auto& idle) {
     return tiers_->disk()->Holds(idle.second);
   });
@@ -162,12 +162,12 @@ bool BlockCache::FreeRecord() {
   return true;
 }
 
-absl::Status BlockCache::ReportToDisk() {
+absl::Status BlockManager::ReportToDisk() {
   return tiers_->disk() != nullptr ? tiers_->disk()->Report()
                                    : absl::OkStatus();
 }
 
-absl::Status BlockCache::MakeRoom(int64_t slots) {
+absl::Status BlockManager::MakeRoom(int64_t slots) {
   if (pool().Reserve(slots)) return absl::OkStatus();
   // A disk that was full may have room again.
   PSA_RETURN_IF_ERROR(ReportToDisk());
@@ -180,7 +180,7 @@ absl::Status BlockCache::MakeRoom(int64_t slots) {
   return absl::OkStatus();
 }
 
-absl::Status BlockCache::Shortage(int64_t slots) const {
+absl::Status BlockManager::Shortage(int64_t slots) const {
   const DiskTier* disk = tiers_->disk();
   const int64_t slot_bytes = pool().slots().slot_bytes();
   const int64_t available =
@@ -196,21 +196,21 @@ absl::Status BlockCache::Shortage(int64_t slots) const {
       FormatBytes(available * slot_bytes), " can be had, and ", cause));
 }
 
-StripeRef BlockCache::NewStripe(int band) {
+StripeRef BlockManager::NewStripe(int band) {
   const kvstore::StripeId stripe = NewId();
   pool().Create(stripe, band);
   return {*this, stripe};
 }
 
-void BlockCache::Finish(const StripeRef& stripe,
-                        const std::optional<kvstore::StripeName>& name) {
+void BlockManager::Finish(const StripeRef& stripe,
+                          const std::optional<kvstore::StripeName>& name) {
   pool().Finish(stripe.id());
   if (!name) return;
   Name(stripe.id(), *name);
   pool().Tag(stripe.id(), &*name);
 }
 
-absl::StatusOr<std::vector<bool>> BlockCache::Probe(
+absl::StatusOr<std::vector<bool>> BlockManager::Probe(
     std::span<const PrefixHash> keys) {
   std::vector<PrefixHash> missing;
   for (const PrefixHash& key : keys) {
@@ -227,7 +227,7 @@ absl::StatusOr<std::vector<bool>> BlockCache::Probe(
   return cached;
 }
 
-absl::StatusOr<std::vector<StripeRef>> BlockCache::Acquire(
+absl::StatusOr<std::vector<StripeRef>> BlockManager::Acquire(
     std::span<const PrefixHash> keys, int band) {
   // Held at once, since taking on the others may forget idle stripes.
   std::vector<StripeRef> held;
@@ -258,7 +258,7 @@ absl::StatusOr<std::vector<StripeRef>> BlockCache::Acquire(
   return stripes;
 }
 
-absl::Status BlockCache::EndStep(bool decoded) {
+absl::Status BlockManager::EndStep(bool decoded) {
   if (decoded) tiers_->EndDecodeStep();
   pool().Pump(/*wait=*/false);
   // A lasting cache keeps the newest prompts, and this worker may be holding on
@@ -286,8 +286,8 @@ absl::Status BlockCache::EndStep(bool decoded) {
   return ReportToDisk();
 }
 
-absl::Status BlockCache::Settle(std::chrono::seconds patience) {
-  const auto deadline = std::chrono::steady_clock::now() + patience;
+absl::Status BlockManager::FlushWrites(std::chrono::seconds timeout) {
+  const auto deadline = std::chrono::steady_clock::now() + timeout;
   while (tiers_->persistent() && std::chrono::steady_clock::now() < deadline &&
          (pool().Pump(/*wait=*/true) ||
           (tiers_->disk()->full() && FreeRecord()))) {
@@ -295,11 +295,11 @@ absl::Status BlockCache::Settle(std::chrono::seconds patience) {
   return EndStep(/*decoded=*/false);
 }
 
-absl::Status BlockCache::ReturnSpareSlots() {
+absl::Status BlockManager::ReturnSpareSlots() {
   return tiers_->slots().ReturnSpare(pool().idle_slots());
 }
 
-v1::CacheReport BlockCache::Administer(const v1::CacheCommand& command) {
+v1::CacheReport BlockManager::Administer(const v1::CacheCommand& command) {
   const int64_t slot_bytes = pool().slots().slot_bytes();
   int64_t evicted_slots = 0;
   for (kvstore::StripeId stripe = 0;
@@ -350,7 +350,7 @@ v1::CacheReport BlockCache::Administer(const v1::CacheCommand& command) {
   return report;
 }
 
-void BlockCache::WriteStats(v1::CacheStats& stats) const {
+void BlockManager::WriteStats(v1::CacheStats& stats) const {
   tiers_->WriteStats(stats);
   stats.set_held_bytes(held_stripes_ * pool().width() *
                        pool().slots().slot_bytes());

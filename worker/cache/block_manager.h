@@ -18,9 +18,9 @@
 
 namespace psa::worker {
 
-class BlockCache;
+class BlockManager;
 
-// A sequence's share in a stripe.
+// A counted reference to a stripe.
 class StripeRef {
  public:
   StripeRef(const StripeRef& other) : StripeRef(*other.cache_, other.id_) {}
@@ -32,26 +32,26 @@ class StripeRef {
   kvstore::StripeId id() const { return id_; }
 
  private:
-  friend class BlockCache;
-  StripeRef(BlockCache& cache, kvstore::StripeId id);
+  friend class BlockManager;
+  StripeRef(BlockManager& cache, kvstore::StripeId id);
 
-  BlockCache* cache_;
+  BlockManager* cache_;
   kvstore::StripeId id_;
 };
 
-// A worker's KV cache as a whole: who holds which stripe, which can be found
-// again by name, and which is forgotten when room runs out. A named stripe that
-// nobody holds stays as cache; that is the prefix cache. It must outlive its
+// A worker's KV cache as a whole: each stripe's refcount, and the index by
+// prefix hash. A named stripe whose refcount is 0 stays until room runs out;
+// that is the prefix cache. It must outlive its
 // StripeRefs. Not thread-safe.
-class BlockCache {
+class BlockManager {
  public:
   // Takes over what the pool's last holder left. `link` must outlive the
   // result.
-  static absl::StatusOr<std::unique_ptr<BlockCache>> Open(
+  static absl::StatusOr<std::unique_ptr<BlockManager>> Open(
       kvstore::StoreLink& link, const CacheShape& shape,
       const CacheOptions& options);
   // Finishes the writes to a lasting cache.
-  ~BlockCache();
+  ~BlockManager();
 
   // Makes sure that `slots` can be taken, by NewStripe or from the pool. It
   // evicts, waits for writes, and forgets cached stripes, as need be.
@@ -72,8 +72,8 @@ class BlockCache {
   // Keeps writes going, and retires stripes that turned out damaged.
   absl::Status EndStep(bool decoded);
   // For when no step follows soon: goes on with the writes to a lasting cache,
-  // for at most `patience`.
-  absl::Status Settle(std::chrono::seconds patience);
+  // for at most `timeout`.
+  absl::Status FlushWrites(std::chrono::seconds timeout);
   // Gives the kvstore the slots that hold nothing.
   absl::Status ReturnSpareSlots();
 
@@ -88,12 +88,12 @@ class BlockCache {
 
   struct Entry {
     std::optional<kvstore::StripeName> name;
-    int holders = 0;
+    int refcount = 0;
     // Its place in `idle_`, or 0.
-    uint64_t turn = 0;
+    uint64_t lru_key = 0;
   };
 
-  explicit BlockCache(kvstore::StoreLink& link) : link_(link) {}
+  explicit BlockManager(kvstore::StoreLink& link) : link_(link) {}
 
   absl::Status InheritPool(int heads);
   kvstore::StripeId NewId();
@@ -116,7 +116,7 @@ class BlockCache {
   absl::flat_hash_map<PrefixHash, kvstore::StripeId> by_key_;
   // Named stripes that nobody holds, the least recently used first.
   std::map<uint64_t, kvstore::StripeId> idle_;
-  uint64_t last_turn_ = 0;
+  uint64_t last_lru_key_ = 0;
   int64_t held_stripes_ = 0;
 };
 

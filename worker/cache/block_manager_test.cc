@@ -129,7 +129,7 @@ void RunRandomTraffic(int seed) {
       held.erase(held.end() - std::min<int>(held.size(), random() % 6),
                  held.end());
     } else if (dice < 77) {
-      PSA_ASSERT_OK(cache->Settle(std::chrono::seconds(60)));
+      PSA_ASSERT_OK(cache->FlushWrites(std::chrono::seconds(60)));
       PSA_ASSERT_OK(cache->ReturnSpareSlots());
     } else {
       std::ranges::shuffle(held, random);
@@ -155,14 +155,14 @@ void RunRandomTraffic(int seed) {
     EXPECT_EQ(tier.used_bytes(), 0U) << tier.name();
 }
 
-TEST(BlockCache, RandomTrafficKeepsItsBooks) {
+TEST(BlockManager, RandomTrafficKeepsItsBooks) {
   for (int seed = 0; seed < 30 && !HasFailure(); ++seed) {
     SCOPED_TRACE(seed);
     RunRandomTraffic(seed);
   }
 }
 
-TEST(BlockCache, WritesNothingUntilThePoolRunsShort) {
+TEST(BlockManager, WritesNothingUntilThePoolRunsShort) {
   PSA_ASSERT_OK_AND_ASSIGN(TestCache cache, TestCache::Open(Sized(100, 100)));
   const std::vector<Held> first = AddAll(cache, 0, 20);
   EXPECT_EQ(cache.Stats().tiers(1).used_bytes(), 0U);
@@ -181,13 +181,13 @@ double HitRateOfACycle(const std::string& eviction) {
   return (cache.Stats().tiers(0).hits() - before.hits()) / (5.0 * 800);
 }
 
-TEST(BlockCache, FrequencyDoesNotCollapseWhereLruDoes) {
+TEST(BlockManager, FrequencyDoesNotCollapseWhereLruDoes) {
   EXPECT_LT(HitRateOfACycle("lru"), 0.05);
   // Loading ahead may pin a quarter of the pool.
   EXPECT_GT(HitRateOfACycle("frequency"), 0.35);
 }
 
-TEST(BlockCache, AScanDoesNotDisplaceTheBlocksThatAreReadOften) {
+TEST(BlockManager, AScanDoesNotDisplaceTheBlocksThatAreReadOften) {
   PSA_ASSERT_OK_AND_ASSIGN(TestCache cache, TestCache::Open(Sized(200, 300)));
   const std::vector<Held> hot = AddAll(cache, 0, 20);
   const std::vector<Held> cold = AddAll(cache, 20, 200);
@@ -198,7 +198,7 @@ TEST(BlockCache, AScanDoesNotDisplaceTheBlocksThatAreReadOften) {
   EXPECT_EQ(cache.Stats().tiers(0).misses(), misses);
 }
 
-TEST(BlockCache, AReaderThatStopsCancelsItsLoads) {
+TEST(BlockManager, AReaderThatStopsCancelsItsLoads) {
   kvstore::StoreOptions store = Sized(4000, 1000);
   store.cache_dir = NewTestFolder();
   {
@@ -219,7 +219,7 @@ TEST(BlockCache, AReaderThatStopsCancelsItsLoads) {
   EXPECT_EQ(pool.blocks_loaded(), 4);
 }
 
-TEST(BlockCache, AFullDiskIsNamedAndLosesNothingThatIsHeld) {
+TEST(BlockManager, AFullDiskIsNamedAndLosesNothingThatIsHeld) {
   bool full = false;
   CacheOptions options;
   UnrulyIo::Install(options, /*seed=*/1, &full);
@@ -239,7 +239,7 @@ TEST(BlockCache, AFullDiskIsNamedAndLosesNothingThatIsHeld) {
   EXPECT_TRUE(cache.Add(99).ok());
 }
 
-TEST(BlockCache, ThePoolOutlivesItsWorker) {
+TEST(BlockManager, ThePoolOutlivesItsWorker) {
   const std::shared_ptr<kvstore::Store> store =
       kvstore::Store::Open(Sized(100, 0)).value();
   {
@@ -260,7 +260,7 @@ TEST(BlockCache, ThePoolOutlivesItsWorker) {
   EXPECT_FALSE(other.Has(29));
 }
 
-TEST(BlockCache, WorkersShareThroughTheDisk) {
+TEST(BlockManager, WorkersShareThroughTheDisk) {
   kvstore::StoreOptions options = Sized(100, 100);
   options.cache_dir = NewTestFolder();
   options.pools = 2;
@@ -272,7 +272,7 @@ TEST(BlockCache, WorkersShareThroughTheDisk) {
   PSA_ASSERT_OK_AND_ASSIGN(TestCache second,
                            TestCache::Open(store, {}, TestCache::Shape(), 1));
   PSA_ASSERT_OK(first.Add(7));
-  PSA_ASSERT_OK(first->Settle(std::chrono::seconds(60)));
+  PSA_ASSERT_OK(first->FlushWrites(std::chrono::seconds(60)));
   EXPECT_EQ(second->Probe({{TestCache::Key(6), TestCache::Key(7)}}).value(),
             std::vector({false, true}));
   EXPECT_TRUE(second.Has(7));

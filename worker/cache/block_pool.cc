@@ -20,16 +20,17 @@ void SetHead(kvstore::SlotTag& tag, uint32_t head) {
 }  // namespace
 
 BlockPool::BlockPool(SlotPool& slots, Tier* tier,
-                     std::unique_ptr<EvictionPolicy> policy, Banding banding,
+                     std::unique_ptr<EvictionPolicy> policy,
+                     StripeLayout stripe_layout,
                      const BlockPoolOptions& options,
                      std::span<kvstore::SlotTag> tags)
     : slots_(slots),
       tier_(tier),
       policy_(std::move(policy)),
-      banding_(std::move(banding)),
+      stripe_layout_(std::move(stripe_layout)),
       options_(options),
       tags_(tags),
-      layers_(std::ranges::max(banding_.layers) + 1) {
+      layers_(std::ranges::max(stripe_layout_.layers) + 1) {
   victims_.resize(options.per_layer ? layers_.size() : 1);
 }
 
@@ -58,7 +59,7 @@ void BlockPool::Begin(kvstore::StripeId stripe, int band, Stage stage) {
     blocks_.resize(stripes_.size() * width());
   }
   stripes_[stripe] = {.stage = stage, .band = band};
-  const int* layer = &banding_.layers[band * width()];
+  const int* layer = &stripe_layout_.layers[band * width()];
   for (const kvstore::BlockId block : BlocksOf(stripe)) {
     blocks_[block] = {
         .layer = static_cast<uint16_t>(*layer++),
@@ -70,7 +71,7 @@ void BlockPool::Create(kvstore::StripeId stripe, int band) {
   Begin(stripe, band, Stage::kOpen);
   for (const kvstore::BlockId block : BlocksOf(stripe)) {
     // NOLINTNEXTLINE(bugprone-unchecked-optional-access): it was reserved.
-    Seat(block, FindSlot(blocks_[block].layer).value());
+    AssignSlot(block, FindSlot(blocks_[block].layer).value());
   }
 }
 
@@ -78,12 +79,12 @@ void BlockPool::Inherit(kvstore::StripeId stripe, int band,
                         std::span<const kvstore::SlotId> slots) {
   Begin(stripe, band, Stage::kOpen);
   for (const kvstore::BlockId block : BlocksOf(stripe))
-    Seat(block, slots[block % width()]);
+    AssignSlot(block, slots[block % width()]);
 }
 
 void BlockPool::Finish(kvstore::StripeId stripe) {
   stripes_[stripe].stage = Stage::kFinished;
-  unstored_[stripes_[stripe].turn = ++last_turn_] = stripe;
+  unstored_[stripes_[stripe].finish_order = ++last_finish_order_] = stripe;
 }
 
 void BlockPool::Adopt(kvstore::StripeId stripe, int band) {
@@ -98,13 +99,13 @@ void BlockPool::Drop(kvstore::StripeId id) {
   Stripe& stripe = stripes_[id];
   for (const kvstore::BlockId block : BlocksOf(id)) {
     if (Has(block)) {
-      slots_.Give(Unseat(block));
+      slots_.Give(UnassignSlot(block));
     } else {
       --away_;
     }
     blocks_[block] = {};
   }
-  if (stripe.stage == Stage::kFinished) unstored_.erase(stripe.turn);
+  if (stripe.stage == Stage::kFinished) unstored_.erase(stripe.finish_order);
   if (stripe.stage == Stage::kStored) tier_->Drop(id);
   if (stripe.damaged) --damaged_stripes_;
   stripe = {};
@@ -136,18 +137,18 @@ void BlockPool::Tag(kvstore::StripeId stripe, const kvstore::StripeName* name) {
   }
 }
 
-void BlockPool::Seat(kvstore::BlockId id, kvstore::SlotId slot) {
+void BlockPool::AssignSlot(kvstore::BlockId id, kvstore::SlotId slot) {
   Block& block = blocks_[id];
   Stripe& stripe = StripeOf(id);
   block.slot = slot;
-  policy_->OnArrival(block.standing);
+  policy_->OnArrival(block.eviction);
   ++stripe.resident;
   ++layers_[block.layer].resident;
   if (stripe.idle) ++idle_slots_;
   if (stripe.stage == Stage::kStored) ++evictable_;
 }
 
-kvstore::SlotId BlockPool::Unseat(kvstore::BlockId id) {
+kvstore::SlotId BlockPool::UnassignSlot(kvstore::BlockId id) {
   Unlist(id);
   Block& block = blocks_[id];
   Stripe& stripe = StripeOf(id);
@@ -161,7 +162,7 @@ kvstore::SlotId BlockPool::Unseat(kvstore::BlockId id) {
 }
 
 int64_t BlockPool::RankOf(kvstore::BlockId block) {
-  return policy_->Rank(blocks_[block].standing) -
+  return policy_->Rank(blocks_[block].eviction) -
          (StripeOf(block).idle ? kIdlePenalty : 0);
 }
 
@@ -187,7 +188,7 @@ std::optional<kvstore::SlotId> BlockPool::Evict(Victims& victims) {
     const auto [listed_rank, block] = *victims.begin();
     if (blocks_[block].pins == 0 && RankOf(block) <= listed_rank) {
       ++away_;
-      return Unseat(block);
+      return UnassignSlot(block);
     }
     Unlist(block);
     List(block);
@@ -235,9 +236,9 @@ const std::byte* BlockPool::Read(kvstore::BlockId id, bool scan) {
   const bool hit = !std::exchange(block.missed, false);
   ++(hit ? layers_[block.layer].hits : layers_[block.layer].misses);
   if (scan) {
-    policy_->OnScan(block.standing);
+    policy_->OnScan(block.eviction);
   } else {
-    policy_->OnRead(block.standing, hit);
+    policy_->OnRead(block.eviction, hit);
   }
   return data(block.slot);
 }
@@ -249,7 +250,7 @@ void BlockPool::StartLoads() {
     if (blocks_[id].place != Place::kQueued) continue;
     const std::optional<kvstore::SlotId> slot = FindSlot(blocks_[id].layer);
     if (!slot) return;
-    Seat(id, *slot);
+    AssignSlot(id, *slot);
     blocks_[id].place = Place::kLoading;
     ++StripeOf(id).loading;
     ++loading_;
@@ -274,12 +275,12 @@ void BlockPool::StartWrites() {
 }
 
 bool BlockPool::Poll(bool wait) {
-  arrivals_.loads.clear();
-  arrivals_.writes.clear();
+  completions_.loads.clear();
+  completions_.writes.clear();
   const auto start = std::chrono::steady_clock::now();
-  const bool moving = tier_->Poll(wait, arrivals_);
+  const bool moving = tier_->Poll(wait, completions_);
   if (wait) stalled_ += std::chrono::steady_clock::now() - start;
-  for (const auto [block, intact] : arrivals_.loads) {
+  for (const auto [block, intact] : completions_.loads) {
     Stripe& stripe = StripeOf(block);
     blocks_[block].place = Place::kPool;
     --stripe.loading;
@@ -289,7 +290,7 @@ bool BlockPool::Poll(bool wait) {
     if (!intact && !std::exchange(stripe.damaged, true)) ++damaged_stripes_;
     List(block);
   }
-  for (const auto [stripe, stored] : arrivals_.writes) {
+  for (const auto [stripe, stored] : completions_.writes) {
     if (!stored) {
       Finish(stripe);
       continue;
@@ -308,7 +309,7 @@ bool BlockPool::Pump(bool wait) {
   StartWrites();
   const bool moving = Poll(wait);
   // What has ended makes way for more, which should run while the caller works.
-  if (!arrivals_.empty() && !queued_.empty()) {
+  if (!completions_.empty() && !queued_.empty()) {
     StartLoads();
     Poll(/*wait=*/false);
   }

@@ -23,7 +23,7 @@ namespace psa::worker {
 
 // How a sequence's heads are cut into stripes: a band is the heads that share
 // one.
-struct Banding {
+struct StripeLayout {
   int width = 1;
   // Of each head, band by band.
   std::vector<int> layers;
@@ -50,7 +50,7 @@ class BlockPool {
 
   // `tier` may be null. `tags` is empty, or has one for each slot.
   BlockPool(SlotPool& slots, Tier* tier, std::unique_ptr<EvictionPolicy> policy,
-            Banding banding, const BlockPoolOptions& options,
+            StripeLayout stripe_layout, const BlockPoolOptions& options,
             std::span<kvstore::SlotTag> tags = {});
 
   // Room
@@ -140,14 +140,14 @@ class BlockPool {
   int64_t blocks_stored() const { return blocks_stored_; }
   std::chrono::duration<double> stalled() const { return stalled_; }
   const SlotPool& slots() const { return slots_; }
-  int width() const { return banding_.width; }
+  int width() const { return stripe_layout_.width; }
 
  private:
   enum class Place : uint8_t { kBehind, kQueued, kLoading, kPool };
   enum class Stage : uint8_t { kUnused, kOpen, kFinished, kStoring, kStored };
 
   struct Block {
-    Standing standing;
+    EvictionState eviction;
     // Its key among the victims, if `listed`. That may lag behind its rank.
     int64_t listed_rank = 0;
     kvstore::SlotId slot = 0;
@@ -167,7 +167,7 @@ class BlockPool {
     int resident = 0;
     int loading = 0;
     // Its place in `unstored_`, while it is finished.
-    uint64_t turn = 0;
+    uint64_t finish_order = 0;
   };
   using Victims = absl::btree_set<std::pair<int64_t, kvstore::BlockId>>;
 
@@ -176,8 +176,8 @@ class BlockPool {
     return std::views::iota(stripe * width(), (stripe + 1) * width());
   }
   void Begin(kvstore::StripeId stripe, int band, Stage stage);
-  void Seat(kvstore::BlockId block, kvstore::SlotId slot);
-  kvstore::SlotId Unseat(kvstore::BlockId block);
+  void AssignSlot(kvstore::BlockId block, kvstore::SlotId slot);
+  kvstore::SlotId UnassignSlot(kvstore::BlockId block);
 
   Victims& VictimsOf(const Block& block) {
     return victims_[options_.per_layer ? block.layer : 0];
@@ -197,7 +197,7 @@ class BlockPool {
   SlotPool& slots_;
   Tier* tier_;
   std::unique_ptr<EvictionPolicy> policy_;
-  Banding banding_;
+  StripeLayout stripe_layout_;
   BlockPoolOptions options_;
   std::span<kvstore::SlotTag> tags_;
   absl::Status status_;
@@ -208,7 +208,7 @@ class BlockPool {
   std::vector<Victims> victims_;
   // The oldest first.
   std::map<uint64_t, kvstore::StripeId> unstored_;
-  uint64_t last_turn_ = 0;
+  uint64_t last_finish_order_ = 0;
   // May also name blocks whose loads were cancelled.
   std::deque<kvstore::BlockId> queued_;
   // Whether the last Reserve failed.
@@ -227,7 +227,7 @@ class BlockPool {
   std::chrono::duration<double> stalled_{0};
 
   // Kept for their memory.
-  Arrivals arrivals_;
+  Completions completions_;
   std::vector<const std::byte*> addresses_;
 };
 

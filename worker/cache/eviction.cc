@@ -15,9 +15,9 @@ namespace {
 
 class FirstInFirstOut : public EvictionPolicy {
  public:
-  void OnArrival(Standing& block) override { block.score = ++clock_; }
-  void OnRead(Standing& /*block*/, bool /*hit*/) override {}
-  void OnScan(Standing& /*block*/) override {}
+  void OnArrival(EvictionState& block) override { block.score = ++clock_; }
+  void OnRead(EvictionState& /*block*/, bool /*hit*/) override {}
+  void OnScan(EvictionState& /*block*/) override {}
 
  private:
   int64_t clock_ = 0;
@@ -25,8 +25,8 @@ class FirstInFirstOut : public EvictionPolicy {
 
 class LeastRecentlyUsed : public FirstInFirstOut {
  public:
-  void OnRead(Standing& block, bool /*hit*/) override { OnArrival(block); }
-  void OnScan(Standing& block) override { OnArrival(block); }
+  void OnRead(EvictionState& block, bool /*hit*/) override { OnArrival(block); }
+  void OnScan(EvictionState& block) override { OnArrival(block); }
 };
 
 // Keeps the blocks with the highest count of reads, in which old reads fade.
@@ -42,13 +42,13 @@ class MostOftenRead : public EvictionPolicy {
     }
   }
 
-  int64_t Rank(const Standing& block) const override {
+  int64_t Rank(const EvictionState& block) const override {
     return block.score - (block.missed_in == step() ? block.penalty : 0);
   }
 
-  void OnArrival(Standing& /*block*/) override {}
+  void OnArrival(EvictionState& /*block*/) override {}
 
-  void OnRead(Standing& block, bool hit) override {
+  void OnRead(EvictionState& block, bool hit) override {
     const int64_t before = block.score;
     const size_t gap = std::abs(now_ - before) / kGrain;
     block.score =
@@ -62,7 +62,7 @@ class MostOftenRead : public EvictionPolicy {
   }
 
   // It says nothing of which blocks matter.
-  void OnScan(Standing& /*block*/) override {}
+  void OnScan(EvictionState& /*block*/) override {}
   void OnStep() override { now_ += kStep; }
 
  private:

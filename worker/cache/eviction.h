@@ -14,7 +14,7 @@
 namespace psa::worker {
 
 // What a policy remembers of a block, also while that is out of the pool.
-struct Standing {
+struct EvictionState {
   int64_t score = -(int64_t{1} << 60);
   // Taken off the score during the step `missed_in`.
   int32_t penalty = 0;
@@ -27,14 +27,14 @@ class EvictionPolicy {
 
   // The lowest is evicted first. It must not fall while the block is in the
   // pool and unpinned.
-  virtual int64_t Rank(const Standing& block) const { return block.score; }
+  virtual int64_t Rank(const EvictionState& block) const { return block.score; }
 
   // The block was made, or given a slot to be loaded into.
-  virtual void OnArrival(Standing& block) = 0;
+  virtual void OnArrival(EvictionState& block) = 0;
   // A decode step read it. `hit` is false if it was loaded for that.
-  virtual void OnRead(Standing& block, bool hit) = 0;
+  virtual void OnRead(EvictionState& block, bool hit) = 0;
   // A pass over all of a sequence's blocks read it, as in prefill.
-  virtual void OnScan(Standing& block) = 0;
+  virtual void OnScan(EvictionState& block) = 0;
   // A step with decodes has ended.
   virtual void OnStep() {}
 };

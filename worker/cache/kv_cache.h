@@ -11,6 +11,7 @@
 #include <vector>
 
 #include "kernels/attention_settings.h"
+#include "kernels/backend.h"
 #include "kernels/kv_block.h"
 #include "kernels/summary.h"
 #include "worker/cache/block_manager.h"
@@ -20,12 +21,13 @@
 
 namespace psa::worker {
 
-// One KV head in one layer.
-struct HeadCache {
+// The block table of one KV head in one layer.
+struct BlockTable {
   int first_position() const { return first_block * kernels::kBlockTokens; }
 
   // 0 for all tokens.
   int window = 0;
+  kernels::BlockLayout layout;
   kernels::OpenBlock open;
   // The sealed blocks still held, oldest first, and the index of the first.
   std::vector<kvstore::BlockId> blocks;
@@ -40,11 +42,12 @@ struct HeadCache {
   int diffuse_steps = 0;
 };
 
-// Whatever takes slots needs room made for them first.
+// A sequence's block tables. Call BlockManager::MakeRoom before anything that
+// takes slots.
 class KvCache : public Sequence {
  public:
   // `attention` must be valid. `cache` and `layout` must outlive this object.
-  KvCache(BlockCache& cache, const CacheLayout& layout,
+  KvCache(BlockManager& cache, const CacheLayout& layout,
           const kernels::AttentionSettings& attention);
   ~KvCache() override;
 
@@ -52,9 +55,8 @@ class KvCache : public Sequence {
 
   // Either of these may follow the constructor.
   //
-  // Takes over `parent`'s length and sealed blocks; the caller copies the open
-  // ones.
-  void ShareBlocksOf(const KvCache& parent);
+  // Shares `parent`'s sealed blocks, and copies its open ones.
+  void ForkFrom(const KvCache& parent, kernels::Backend& backend);
   // Takes over the longest cached prefix of `tokens`, short of the last token.
   // `chain` is empty; what is prefilled from now on is shared under its names.
   absl::Status SharePrefix(PrefixChain chain, std::span<const int32_t> tokens);
@@ -70,35 +72,37 @@ class KvCache : public Sequence {
 
   int length() const override { return length_; }
   const kernels::AttentionSettings& attention() const { return attention_; }
-  // By layer, then by KV head.
-  std::span<HeadCache> heads() { return heads_; }
-  std::span<const HeadCache> heads() const { return heads_; }
+  // One for each of the layer's KV heads.
+  std::span<BlockTable> block_tables(int layer) {
+    return {heads_.data() + layout_.first_heads[layer],
+            heads_.data() + layout_.first_heads[layer + 1]};
+  }
 
  private:
-  HeadCache& HeadOf(int band, int index) {
-    return heads_[layout_.heads[band * layout_.banding.width + index]];
+  BlockTable& HeadOf(int band, int index) {
+    return heads_[layout_.heads[band * layout_.stripe_layout.width + index]];
   }
   int BlocksFilledBy(int tokens) const {
     return (length_ % kernels::kBlockTokens + tokens) / kernels::kBlockTokens;
   }
-  int SummariesInSlot(const kernels::Summary& summary) const {
-    return layout_.slot_bytes / summary.bytes(layout_.block.head_size);
+  int SummariesInSlot(const BlockTable& head) const {
+    return layout_.slot_bytes / head.summary->bytes(head.layout.head_size);
   }
   std::byte* TakeSlot();
   void Append(int band, StripeRef stripe);
   // Lets go of the blocks that no later token can see.
   void DropOutsideWindow(int band);
 
-  BlockCache& cache_;
+  BlockManager& cache_;
   const CacheLayout& layout_;
   kernels::AttentionSettings attention_;
-  std::vector<HeadCache> heads_;
+  std::vector<BlockTable> heads_;
   // By band, oldest first.
   std::vector<std::deque<StripeRef>> stripes_;
   // Of the open blocks and the summaries.
   std::vector<kvstore::SlotId> slots_;
-  // Set while every token was prefilled. A decode step may skip blocks, and
-  // rounds otherwise, so what follows one is never shared.
+  // Set until the first decode step. Decoding skips blocks and rounds
+  // differently, so no later block may be shared.
   std::optional<PrefixChain> chain_;
   int length_ = 0;
 };

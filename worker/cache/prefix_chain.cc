@@ -31,12 +31,12 @@ kvstore::StripeName PrefixChain::NameOf(int block, int band) const {
 
 absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
                                         const CacheLayout& layout,
-                                        BlockCache& cache) {
-  std::vector<std::vector<PrefixHash>> keys(layout.bands());
+                                        BlockManager& cache) {
+  std::vector<std::vector<PrefixHash>> keys(layout.band_count());
   // By length in blocks: whether each band so far has what it needs.
   std::vector<bool> usable(chain.blocks() + 1, true);
   int longest = chain.blocks();
-  for (int band = 0; band < layout.bands(); ++band) {
+  for (int band = 0; band < layout.band_count(); ++band) {
     for (int block = 0; block < longest; ++block)
       keys[band].push_back(chain.NameOf(block, band).key);
     PSA_ASSIGN_OR_RETURN(const std::vector<bool> cached,
@@ -52,7 +52,7 @@ absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
   }
 
   CachedPrefix prefix{longest};
-  for (int band = 0; band < layout.bands(); ++band) {
+  for (int band = 0; band < layout.band_count(); ++band) {
     const auto needed = std::span(keys[band])
                             .first(longest)
                             .subspan(layout.FirstVisibleBlock(

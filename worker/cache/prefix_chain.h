@@ -44,7 +44,7 @@ struct CachedPrefix {
 // The longest prefix of `chain` for which every band's whole window is cached.
 absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
                                         const CacheLayout& layout,
-                                        BlockCache& cache);
+                                        BlockManager& cache);
 
 }  // namespace psa::worker
 

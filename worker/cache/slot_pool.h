@@ -14,7 +14,7 @@
 namespace psa::worker {
 
 // The free list of a pool of equal slots. It takes slots from the kvstore in
-// bulk, so that no call to that lies on a block's path. Not thread-safe.
+// bulk, so that few blocks cost a call to it. Not thread-safe.
 class SlotPool {
  public:
   struct Memory {

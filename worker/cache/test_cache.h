@@ -1,4 +1,4 @@
-// For tests: a BlockCache whose blocks hold patterns that can be checked.
+// For tests: a BlockManager whose blocks hold patterns that can be checked.
 
 #ifndef PSA_WORKER_CACHE_TEST_CACHE_H_
 #define PSA_WORKER_CACHE_TEST_CACHE_H_
@@ -50,7 +50,7 @@ class TestCache {
     TestCache test;
     test.link_ = kvstore::NewLocalLink(store, pool);
     PSA_ASSIGN_OR_RETURN(test.cache_,
-                         BlockCache::Open(*test.link_, shape, options));
+                         BlockManager::Open(*test.link_, shape, options));
     test.pipelined_ = options.pipelined;
     return test;
   }
@@ -62,7 +62,7 @@ class TestCache {
     return Open(opened, options, shape);
   }
 
-  BlockCache* operator->() const { return cache_.get(); }
+  BlockManager* operator->() const { return cache_.get(); }
 
   absl::StatusOr<StripeRef> Add(int number, bool named = true) {
     PSA_RETURN_IF_ERROR(cache_->MakeRoom(kWidth));
@@ -97,19 +97,19 @@ class TestCache {
       for (const Held& one : held)
         blocks[i].push_back(one.stripe.id() * kWidth + i);
     }
-    BlockFeed feed(cache_->pool(), pipelined_);
-    feed.Start(kWidth, scan);
+    BlockLoader loader(cache_->pool(), pipelined_);
+    loader.Start(kWidth, scan);
     std::vector<size_t> next(kWidth);
     int wrong = 0;
-    BlockFeed::Round round;
+    BlockLoader::Round round;
     do {
-      std::vector<BlockFeed::Demand> demands(kWidth);
+      std::vector<BlockLoader::Demand> demands(kWidth);
       for (int i = 0; i < kWidth; ++i) {
         if (next[i] == count) continue;
         demands[i] = {blocks[i], std::span(order).subspan(next[i]),
                       static_cast<int>(count - next[i])};
       }
-      round = feed.Next(demands);
+      round = loader.Next(demands);
       for (size_t i = 0; i < round.size(); ++i) {
         for (const std::byte* block : round[i]) {
           const Held& one = held[next[i]++];
@@ -119,7 +119,7 @@ class TestCache {
         }
       }
     } while (!round.empty());
-    EXPECT_THAT(next, testing::Each(count)) << feed.status();
+    EXPECT_THAT(next, testing::Each(count)) << loader.status();
     EXPECT_TRUE(cache_->EndStep(/*decoded=*/!scan).ok());
     return wrong;
   }
@@ -148,7 +148,7 @@ class TestCache {
   }
 
   std::unique_ptr<kvstore::StoreLink> link_;
-  std::unique_ptr<BlockCache> cache_;
+  std::unique_ptr<BlockManager> cache_;
   bool pipelined_ = true;
 };
 

@@ -4,7 +4,6 @@ package(default_visibility = [
     "//bench:__subpackages__",
     "//cli:__subpackages__",
     "//worker:__pkg__",
-    "//worker/layers:__pkg__",
     "//worker/reference:__pkg__",
 ])
 
@@ -102,6 +101,17 @@ cc_test(
     deps = [
         ":engine",
         "//base:test_files",
+        "//base:testing",
+        "//kvstore/client:local_link",
+        "//model/testing:tiny_model",
+    ],
+)
+
+cc_test(
+    name = "layer_shapes_test",
+    srcs = ["layer_shapes_test.cc"],
+    deps = [
+        ":engine",
         "//base:testing",
         "//kvstore/client:local_link",
         "//model/testing:tiny_model",

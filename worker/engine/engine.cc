@@ -17,24 +17,6 @@
 namespace psa::worker {
 namespace {
 
-absl::Status CheckShape(const model::ModelConfig& config) {
-  if (config.head_size % kernels::kHeadSizeMultiple != 0 ||
-      config.head_size > kernels::kMaxHeadSize) {
-    return absl::UnimplementedError(
-        absl::StrCat("the model's head size is ", config.head_size,
-                     ", but only multiples of ", kernels::kHeadSizeMultiple,
-                     " up to ", kernels::kMaxHeadSize, " are supported"));
-  }
-  if (config.hidden_size % kernels::kWidthMultiple != 0 ||
-      config.feed_forward_size % kernels::kWidthMultiple != 0) {
-    return absl::UnimplementedError(
-        absl::StrCat("the model's widths are ", config.hidden_size, " and ",
-                     config.feed_forward_size, ", but only multiples of ",
-                     kernels::kWidthMultiple, " are supported"));
-  }
-  return absl::OkStatus();
-}
-
 class DeviceEngine : public Engine {
  public:
   DeviceEngine(const model::Model& model, const EngineOptions& options)
@@ -42,7 +24,6 @@ class DeviceEngine : public Engine {
 
   absl::Status Start(kvstore::StoreLink* link) {
     PSA_RETURN_IF_ERROR(Validate(options_));
-    PSA_RETURN_IF_ERROR(CheckShape(config_));
     if (options_.max_context > config_.max_context) {
       return absl::InvalidArgumentError(
           absl::StrCat("--max-context is ", options_.max_context,
@@ -51,10 +32,11 @@ class DeviceEngine : public Engine {
     }
     if (options_.threads == 0) options_.threads = UsableCores();
     PSA_ASSIGN_OR_RETURN(device_, OpenDevice(options_));
+    // Before the pool, which is sized by what is free.
     PSA_ASSIGN_OR_RETURN(
-        transformer_, Transformer::Create(model_, *device_.backend, options_));
-    // Before the pool is sized by what is free.
-    PSA_RETURN_IF_ERROR(transformer_->Rehearse());
+        transformer_,
+        Transformer::Load(model_, *device_.backend, options_.max_step_tokens,
+                          options_.max_sequences));
     PSA_RETURN_IF_ERROR(OpenCache(link));
     return FitContextToPool();
   }
@@ -80,17 +62,8 @@ class DeviceEngine : public Engine {
   absl::StatusOr<std::unique_ptr<Sequence>> Fork(
       const Sequence& parent,
       const kernels::AttentionSettings& attention) override {
-    const auto& original = static_cast<const KvCache&>(parent);
     PSA_ASSIGN_OR_RETURN(std::unique_ptr<KvCache> fork, NewCache(attention));
-    fork->ShareBlocksOf(original);
-    const size_t bytes = original.length() % kernels::kBlockTokens *
-                         config_.head_size * sizeof(Half);
-    for (size_t i = 0; i < original.heads().size(); ++i) {
-      const kernels::OpenBlock from = original.heads()[i].open;
-      const kernels::OpenBlock to = fork->heads()[i].open;
-      device_.backend->Copy(from.keys, bytes, to.keys);
-      device_.backend->Copy(from.values, bytes, to.values);
-    }
+    fork->ForkFrom(static_cast<const KvCache&>(parent), *device_.backend);
     return fork;
   }
 
@@ -146,9 +119,9 @@ class DeviceEngine : public Engine {
   absl::Status ReturnSpareSlots() override {
     return cache_->ReturnSpareSlots();
   }
-  absl::Status Settle() override {
+  absl::Status FlushWrites() override {
     // A request that arrives meanwhile has to wait.
-    return cache_->Settle(std::chrono::seconds(2));
+    return cache_->FlushWrites(std::chrono::seconds(2));
   }
   v1::CacheReport Administer(const v1::CacheCommand& command) override {
     return cache_->Administer(command);
@@ -161,9 +134,7 @@ class DeviceEngine : public Engine {
 
   const EngineOptions& options() const override { return options_; }
   std::string device() const override { return device_.backend->Describe(); }
-  int64_t weight_bytes() const override {
-    return transformer_->weights().matrix_bytes;
-  }
+  int64_t weight_bytes() const override { return transformer_->matrix_bytes(); }
   int64_t pool_used_bytes() const override {
     const BlockPool& pool = cache_->pool();
     return (pool.slots().used() - pool.idle_slots()) * layout_.slot_bytes;
@@ -182,7 +153,7 @@ class DeviceEngine : public Engine {
 
  private:
   PrefixHash IdentityFor(absl::string_view kv_type) const {
-    return ExtendHash(transformer_->weights().hash, kv_type);
+    return ExtendHash(transformer_->weights_hash(), kv_type);
   }
 
   // A cache serves only its own type, and what users have stored must stay in
@@ -209,26 +180,21 @@ class DeviceEngine : public Engine {
       link = own_link_.get();
     }
     PSA_RETURN_IF_ERROR(ChooseKvType(*link));
-    layout_ =
-        CacheLayout(config_, {options_.kv_type == "q8" ? kernels::KvType::kQ8
-                                                       : kernels::KvType::kF16,
-                              config_.head_size});
+    const kernels::KvType kv_type =
+        options_.kv_type == "q8" ? kernels::KvType::kQ8 : kernels::KvType::kF16;
+    layout_ = CacheLayout(transformer_->KvCacheSpecs(), kv_type);
     identity_ = IdentityFor(options_.kv_type);
     PSA_ASSIGN_OR_RETURN(
-        cache_, BlockCache::Open(*link,
-                                 {.identity = identity_,
-                                  .block_bytes = layout_.block.bytes(),
-                                  .banding = layout_.banding,
-                                  .gpu_driver = device_.driver,
-                                  .mover = device_.backend->block_mover(),
-                                  .gpu = device_.gpu},
-                                 options_.cache));
-    attention_ = std::make_unique<CachedAttention>(
-        *device_.backend, cache_->pool(), options_.cache.pipelined,
-        kernels::AttentionShape{layout_.block,
-                                config_.query_heads / config_.kv_heads,
-                                config_.attention_scale},
-        config_.kv_heads);
+        cache_, BlockManager::Open(*link,
+                                   {.identity = identity_,
+                                    .block_bytes = layout_.block_bytes,
+                                    .stripe_layout = layout_.stripe_layout,
+                                    .gpu_driver = device_.driver,
+                                    .mover = device_.backend->block_mover(),
+                                    .gpu = device_.gpu},
+                                   options_.cache));
+    attention_ = std::make_unique<PagedAttention>(
+        *device_.backend, cache_->pool(), kv_type, options_.cache.pipelined);
     return absl::OkStatus();
   }
 
@@ -319,8 +285,8 @@ class DeviceEngine : public Engine {
   // Of the model and the KV format.
   PrefixHash identity_ = {};
   std::unique_ptr<kvstore::StoreLink> own_link_;
-  std::unique_ptr<BlockCache> cache_;
-  std::unique_ptr<CachedAttention> attention_;
+  std::unique_ptr<BlockManager> cache_;
+  std::unique_ptr<PagedAttention> attention_;
   Batch batch_;
   std::vector<StepOutput> outputs_;
   int64_t queried_tokens_ = 0;

@@ -32,7 +32,7 @@ class Engine {
   virtual absl::StatusOr<std::unique_ptr<Sequence>> NewSequence(
       const kernels::AttentionSettings& attention) = 0;
 
-  // A sequence that will be fed `tokens`. It starts with the longest cached
+  // A sequence for the prompt `tokens`. It starts with the longest cached
   // prefix of them, which its length tells, and shares what it prefills with
   // later sequences of the same salt.
   virtual absl::StatusOr<std::unique_ptr<Sequence>> NewSharingSequence(
@@ -59,7 +59,7 @@ class Engine {
   // Gives the slots that hold nothing back to the kvstore.
   virtual absl::Status ReturnSpareSlots() = 0;
   // For when no step follows soon: finishes writes to the disk cache.
-  virtual absl::Status Settle() = 0;
+  virtual absl::Status FlushWrites() = 0;
   // See cache.proto.
   virtual v1::CacheReport Administer(const v1::CacheCommand& command) = 0;
   virtual void WriteStats(v1::CacheStats& stats) const = 0;

@@ -171,7 +171,9 @@ TEST_F(EngineTest, SkippedRowsAreNotCounted) {
         DecodeFork(*parent, {.threshold = 0.8, .whole_blocks = whole_blocks})
             .reads.at(0);
     // Sketches, and 8-bit blocks with their scales.
-    const int size = model->config().head_size;
+    const int size =
+        std::get<model::AttentionConfig>(model->config().layers[0].mixer)
+            .head_size;
     EXPECT_EQ(reads.bytes_read + reads.bytes_skipped,
               reads.blocks * 12 * size + reads.blocks_read * (68 * size + 64));
     return reads.bytes_skipped;
@@ -209,7 +211,10 @@ TEST_F(EngineTest, AnAuditMeasuresTheMassAndChangesNoLogit) {
   EXPECT_EQ(audited.logits, DecodeFork(*parent, {.threshold = 0.6}).logits);
   for (const LayerReads& layer : audited.reads) {
     EXPECT_LT(layer.blocks_read, layer.blocks);
-    EXPECT_EQ(std::ssize(layer.true_mass), model->config().query_heads);
+    EXPECT_EQ(std::ssize(layer.true_mass),
+              std::get<model::AttentionConfig>(
+                  model->config().layers[layer.layer].mixer)
+                  .query_heads);
     EXPECT_THAT(layer.true_mass, testing::Each(testing::AllOf(testing::Gt(0.55),
                                                               testing::Lt(1))));
   }

@@ -76,7 +76,7 @@ v1::WorkerHello PlanRunner::Hello() const {
 }
 
 absl::StatusOr<v1::StepResult> PlanRunner::Run(const v1::StepPlan& plan) {
-  for (const uint64_t id : plan.releases()) streams_.erase(id);
+  for (const uint64_t id : plan.releases()) sequences_.erase(id);
   if (!plan.releases().empty()) PSA_RETURN_IF_ERROR(engine_.ReturnSpareSlots());
   v1::StepResult result;
   result.set_step(plan.step());
@@ -98,7 +98,7 @@ absl::StatusOr<v1::StepResult> PlanRunner::Run(const v1::StepPlan& plan) {
   }
 
   PSA_RETURN_IF_ERROR(RunInputs());
-  if (streams_.empty()) PSA_RETURN_IF_ERROR(engine_.Settle());
+  if (sequences_.empty()) PSA_RETURN_IF_ERROR(engine_.FlushWrites());
   if (plan.has_cache_command())
     *result.mutable_cache_report() = engine_.Administer(plan.cache_command());
   result.set_pool_used_bytes(engine_.pool_used_bytes());
@@ -108,7 +108,7 @@ absl::StatusOr<v1::StepResult> PlanRunner::Run(const v1::StepPlan& plan) {
 
 absl::Status PlanRunner::RunInputs() {
   PSA_ASSIGN_OR_RETURN(StepOutcome outcome, engine_.Step(inputs_));
-  // The disk may have less room than was promised. The newest give way.
+  // The disk may have less room than was promised. The newest fail first.
   while (const auto* refusal = std::get_if<Refusal>(&outcome)) {
     Fail(refusal->cause, *outputs_.back());
     inputs_.pop_back();
@@ -118,7 +118,7 @@ absl::Status PlanRunner::RunInputs() {
   for (size_t i = 0; i < inputs_.size(); ++i) {
     const StepOutput& result = std::get<std::span<StepOutput>>(outcome)[i];
     if (result.status.ok()) {
-      Conclude(inputs_[i], result, *outputs_[i]);
+      WriteOutput(inputs_[i], result, *outputs_[i]);
     } else {
       Fail(result.status, *outputs_[i]);
     }
@@ -127,44 +127,45 @@ absl::Status PlanRunner::RunInputs() {
 }
 
 v1::PrefixHit PlanRunner::Start(const v1::SequenceStart& start) {
-  Stream& stream =
-      streams_.insert_or_assign(start.sequence(), Stream(start)).first->second;
+  SequenceState& state =
+      sequences_.insert_or_assign(start.sequence(), SequenceState(start))
+          .first->second;
   const std::span<const int32_t> tokens(start.tokens().data(),
                                         start.tokens_size());
-  stream.sequence = engine_.NewSharingSequence(
+  state.sequence = engine_.NewSharingSequence(
       Resolve(start.attention(), engine_.options().attention),
       start.cache_salt(), tokens);
   v1::PrefixHit hit;
   hit.set_sequence(start.sequence());
-  if (stream.sequence.ok()) hit.set_cached_tokens((*stream.sequence)->length());
-  stream.Observe(tokens.first(hit.cached_tokens()), /*position=*/0);
+  if (state.sequence.ok()) hit.set_cached_tokens((*state.sequence)->length());
+  state.Observe(tokens.first(hit.cached_tokens()), /*position=*/0);
   return hit;
 }
 
-void PlanRunner::Stream::Observe(std::span<const int32_t> tokens,
-                                 int64_t position) {
+void PlanRunner::SequenceState::Observe(std::span<const int32_t> tokens,
+                                        int64_t position) {
   for (const int32_t token : tokens)
     sampler.Observe(token, /*in_reply=*/position++ >= start.prompt_tokens());
 }
 
 absl::StatusOr<StepInput> PlanRunner::Prepare(const v1::SequenceInput& input) {
-  const auto found = streams_.find(input.sequence());
-  if (found == streams_.end()) {
+  const auto found = sequences_.find(input.sequence());
+  if (found == sequences_.end()) {
     return absl::NotFoundError(
         absl::StrCat("sequence ", input.sequence(), " was not started"));
   }
-  const Stream& stream = found->second;
-  PSA_RETURN_IF_ERROR(stream.sequence.status());
-  StepInput prepared{.sequence = stream.sequence->get(),
+  const SequenceState& state = found->second;
+  PSA_RETURN_IF_ERROR(state.sequence.status());
+  StepInput prepared{.sequence = state.sequence->get(),
                      .tokens = {input.tokens().data(),
                                 static_cast<size_t>(input.tokens_size())},
                      .decode = input.tokens().empty(),
                      .want_logits = input.sample()};
   if (prepared.decode) {
-    if (!stream.last_sampled)
+    if (!state.last_sampled)
       return absl::FailedPreconditionError(
           "there is no sampled token to decode");
-    prepared.tokens = {&*stream.last_sampled, 1};
+    prepared.tokens = {&*state.last_sampled, 1};
   }
   // Checked here, so that a bad input fails alone.
   PSA_RETURN_IF_ERROR(engine_.Check(prepared));
@@ -174,23 +175,23 @@ absl::StatusOr<StepInput> PlanRunner::Prepare(const v1::SequenceInput& input) {
   return prepared;
 }
 
-void PlanRunner::Conclude(const StepInput& input, const StepOutput& result,
-                          v1::SequenceOutput& output) {
-  Stream& stream = streams_.at(output.sequence());
+void PlanRunner::WriteOutput(const StepInput& input, const StepOutput& result,
+                             v1::SequenceOutput& output) {
+  SequenceState& state = sequences_.at(output.sequence());
   const int length = input.sequence->length();
-  stream.Observe(input.tokens, length - std::ssize(input.tokens));
+  state.Observe(input.tokens, length - std::ssize(input.tokens));
   if (input.decode) *output.mutable_attention() = Summarize(result.reads);
-  stream.last_sampled.reset();
+  state.last_sampled.reset();
   if (!input.want_logits) return;
 
-  const int32_t token = stream.sampler.Sample(result.logits, length);
-  stream.last_sampled = token;
+  const int32_t token = state.sampler.Sample(result.logits, length);
+  state.last_sampled = token;
   output.mutable_sampled()->set_token(token);
-  if (!stream.start.has_top_logprobs()) return;
+  if (!state.start.has_top_logprobs()) return;
   const Logprobs logprobs(result.logits);
   *output.mutable_sampled() = logprobs.Of(token);
   for (const v1::TokenLogprob& alternative :
-       logprobs.Top(stream.start.top_logprobs())) {
+       logprobs.Top(state.start.top_logprobs())) {
     *output.add_alternatives() = alternative;
   }
 }
@@ -200,8 +201,8 @@ void PlanRunner::Fail(const absl::Status& status, v1::SequenceOutput& output) {
   output.set_error_message(std::string(status.message()));
   // A plan already in flight may name the sequence again, and gets the same
   // error.
-  const auto found = streams_.find(output.sequence());
-  if (found != streams_.end()) found->second.sequence = status;
+  const auto found = sequences_.find(output.sequence());
+  if (found != sequences_.end()) found->second.sequence = status;
 }
 
 }  // namespace psa::worker

@@ -31,8 +31,8 @@ class PlanRunner {
   absl::StatusOr<v1::StepResult> Run(const v1::StepPlan& plan);
 
  private:
-  struct Stream {
-    explicit Stream(const v1::SequenceStart& start)
+  struct SequenceState {
+    explicit SequenceState(const v1::SequenceStart& start)
         : start(start), sampler(start.sampling()) {}
 
     // Shows the sampler `tokens`, which begin at `position`.
@@ -48,13 +48,13 @@ class PlanRunner {
   v1::PrefixHit Start(const v1::SequenceStart& start);
   absl::StatusOr<StepInput> Prepare(const v1::SequenceInput& input);
   absl::Status RunInputs();
-  void Conclude(const StepInput& input, const StepOutput& result,
-                v1::SequenceOutput& output);
+  void WriteOutput(const StepInput& input, const StepOutput& result,
+                   v1::SequenceOutput& output);
   void Fail(const absl::Status& status, v1::SequenceOutput& output);
 
   Engine& engine_;
   double audit_rate_;
-  std::map<uint64_t, Stream> streams_;
+  std::map<uint64_t, SequenceState> sequences_;
   std::vector<StepInput> inputs_;
   // Where each of `inputs_` is answered.
   std::vector<v1::SequenceOutput*> outputs_;

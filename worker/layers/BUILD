@@ -17,19 +17,66 @@ cc_library(
 )
 
 cc_library(
+    name = "layer",
+    hdrs = ["layer.h"],
+    deps = [
+        ":rope_tables",
+        ":weight_loader",
+        "//kernels:backend",
+        "//third_party:absl",
+        "//worker:batch",
+        "//worker/attention:paged_attention",
+        "//worker/cache:cache_layout",
+    ],
+)
+
+cc_library(
+    name = "mlp",
+    srcs = ["mlp.cc"],
+    hdrs = ["mlp.h"],
+    deps = [
+        ":layer",
+        "//base:status_macros",
+        "//model:weights",
+    ],
+)
+
+cc_library(
+    name = "rope_tables",
+    srcs = ["rope_tables.cc"],
+    hdrs = ["rope_tables.h"],
+    deps = [
+        "//base:status_macros",
+        "//kernels:backend",
+        "//model:config",
+        "//third_party:absl",
+        "//worker:batch",
+    ],
+)
+
+cc_library(
+    name = "self_attention",
+    srcs = ["self_attention.cc"],
+    hdrs = ["self_attention.h"],
+    deps = [
+        ":layer",
+        "//base:status_macros",
+        "//model:weights",
+    ],
+)
+
+cc_library(
     name = "transformer",
     srcs = ["transformer.cc"],
     hdrs = ["transformer.h"],
     deps = [
         ":embedding_table",
-        ":weight_loader",
+        ":layer",
+        ":mlp",
+        ":self_attention",
         "//base:status_macros",
-        "//kernels:backend",
         "//model",
         "//third_party:absl",
-        "//worker:batch",
-        "//worker/attention:paged_attention",
-        "//worker/engine:engine_options",
     ],
 )
 
@@ -39,7 +86,6 @@ cc_library(
     hdrs = ["weight_loader.h"],
     deps = [
         "//base:prefix_hash",
-        "//base:status_macros",
         "//kernels:backend",
         "//model",
         "//third_party:absl",

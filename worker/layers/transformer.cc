@@ -1,97 +1,106 @@
 #include "worker/layers/transformer.h"
 
 #include <algorithm>
-#include <cmath>
+#include <variant>
 
 #include "base/status_macros.h"
+#include "worker/layers/mlp.h"
+#include "worker/layers/self_attention.h"
 
 namespace psa::worker {
 
-absl::StatusOr<std::unique_ptr<Transformer>> Transformer::Create(
-    const model::Model& model, kernels::Backend& backend,
-    const EngineOptions& options) {
-  // First, since loading the weights lets go of the table's pages.
-  EmbeddingTable embeddings(model);
-  PSA_ASSIGN_OR_RETURN(DeviceWeights weights,
-                       DeviceWeights::Load(model, backend));
+absl::StatusOr<std::unique_ptr<Transformer>> Transformer::Load(
+    const model::Model& model, kernels::Backend& backend, int max_tokens,
+    int max_sequences) {
+  PSA_RETURN_IF_ERROR(CheckWidth("hidden size", model.config().hidden_size));
+  std::unique_ptr<Transformer> transformer(new Transformer(model, backend));
+  PSA_RETURN_IF_ERROR(transformer->LoadWeights(model.weights()));
   PSA_RETURN_IF_ERROR(model.CheckUnchanged());
-  std::unique_ptr<Transformer> transformer(new Transformer(
-      model.config(), backend, std::move(embeddings), std::move(weights)));
-  PSA_RETURN_IF_ERROR(transformer->AllocateActivations(options));
+  PSA_RETURN_IF_ERROR(
+      transformer->AllocateActivations(max_tokens, max_sequences));
+  PSA_RETURN_IF_ERROR(transformer->ProfileRun(max_tokens));
   return transformer;
 }
 
-Transformer::Transformer(const model::ModelConfig& config,
-                         kernels::Backend& backend, EmbeddingTable embeddings,
-                         DeviceWeights weights)
-    : config_(config),
-      backend_(backend),
-      embeddings_(std::move(embeddings)),
-      weights_(std::move(weights)),
-      turns_(config_.ropes.size()) {}
-
-absl::Status Transformer::AllocateActivations(const EngineOptions& options) {
-  const auto shape = [&](int width,
-                         std::initializer_list<kernels::Rows*> buffers) {
-    for (kernels::Rows* rows : buffers) {
-      *rows = {.count = options.max_step_tokens, .width = width};
-      token_rows_.push_back(rows);
-    }
-  };
-  shape(config_.hidden_size, {&residual_, &branch_});
-  shape(config_.feed_forward_size, {&gate_, &up_});
-  shape(config_.query_heads * config_.head_size,
-        {&heads_.queries, &heads_.outputs, &heads_.scratch});
-  shape(config_.kv_heads * config_.head_size, {&heads_.keys, &heads_.values});
-  for (kernels::Rows& turns : turns_) shape(2 * config_.head_size, {&turns});
-  logits_ = {.count = options.max_sequences, .width = config_.vocabulary_size};
-
-  std::vector<kernels::Rows*> all = token_rows_;
-  all.push_back(&logits_);
-  for (kernels::Rows* rows : all) {
-    PSA_ASSIGN_OR_RETURN(kernels::DeviceFloats memory,
-                         backend_.Allocate(rows->size()));
-    rows->data = memory_.emplace_back(std::move(memory)).get();
+absl::Status Transformer::LoadWeights(const model::ModelWeights& weights) {
+  const LayerResources resources = {backend_, workspace_, rope_};
+  for (const model::LayerWeights& stored : weights.layers) {
+    const model::LayerConfig& config = config_.layers[layers_.size()];
+    const auto new_mixer = [&]<typename Kind>(const Kind& kind) {
+      return NewTokenMixer(std::get<typename Kind::Config>(config.mixer), kind,
+                           load_, resources);
+    };
+    const auto new_feed_forward = [&]<typename Kind>(const Kind& kind) {
+      return NewFeedForward(
+          std::get<typename Kind::Config>(config.feed_forward), kind, load_,
+          resources);
+    };
+    Layer& layer = layers_.emplace_back();
+    layer.mixer_norm = load_.Norm(stored.mixer_norm);
+    PSA_ASSIGN_OR_RETURN(layer.mixer, std::visit(new_mixer, stored.mixer));
+    layer.post_mixer_norm = load_.Norm(stored.post_mixer_norm);
+    layer.feed_forward_norm = load_.Norm(stored.feed_forward_norm);
+    PSA_ASSIGN_OR_RETURN(layer.feed_forward,
+                         std::visit(new_feed_forward, stored.feed_forward));
+    layer.post_feed_forward_norm = load_.Norm(stored.post_feed_forward_norm);
   }
-  return absl::OkStatus();
+  output_norm_ = load_.Norm(weights.output_norm);
+  output_ = load_(weights.output);
+  if (weights.embedding.data != weights.output.data)
+    load_.Hash(weights.embedding);
+  return load_.status();
 }
 
-absl::Status Transformer::Rehearse() {
-  for (const kernels::Rows* rows : token_rows_) {
-    staging_.assign(rows->size(), 0);
-    backend_.Upload(staging_, rows->data);
+absl::Status Transformer::AllocateActivations(int max_tokens,
+                                              int max_sequences) {
+  const int64_t tokens = max_tokens, sequences = max_sequences;
+  PSA_ASSIGN_OR_RETURN(residual_,
+                       backend_.Allocate(tokens * config_.hidden_size));
+  PSA_ASSIGN_OR_RETURN(hidden_,
+                       backend_.Allocate(tokens * config_.hidden_size));
+  PSA_ASSIGN_OR_RETURN(workspace_.memory,
+                       backend_.Allocate(tokens * workspace_.width));
+  PSA_ASSIGN_OR_RETURN(logits_,
+                       backend_.Allocate(sequences * config_.vocabulary_size));
+  return rope_.Allocate(max_tokens);
+}
+
+absl::Status Transformer::ProfileRun(int max_tokens) {
+  const Batch batch = {.rows = max_tokens};
+  const std::vector<float> zeros(int64_t{max_tokens} * workspace_.width);
+  backend_.Upload(zeros, workspace_.memory.get());
+  PSA_RETURN_IF_ERROR(Embed(batch));
+  const auto& shapes = config_.layers;
+  for (int layer = 0; layer < std::ssize(shapes); ++layer) {
+    if (std::ranges::find(shapes, shapes[layer]) == shapes.begin() + layer)
+      PSA_RETURN_IF_ERROR(RunLayer({batch, layer, /*attention=*/nullptr}));
   }
-  const Batch nobody;
-  Project(0, nobody);
-  MergeHeads(weights_.layers[0], nobody);
-  FeedForward(weights_.layers[0], nobody);
-  return backend_.Download(residual_.data, std::span(staging_).first(1));
+  return backend_.Download(residual_.get(), std::span(staging_).first(1));
+}
+
+std::vector<KvCacheSpec> Transformer::KvCacheSpecs() const {
+  std::vector<KvCacheSpec> specs(layers_.size());
+  for (size_t i = 0; i < specs.size(); ++i)
+    specs[i] = layers_[i].mixer->kv_cache_spec();
+  return specs;
 }
 
 absl::Status Transformer::Forward(const Batch& batch,
-                                  CachedAttention& attention) {
-  for (kernels::Rows* rows : token_rows_) rows->count = batch.rows;
+                                  PagedAttention& attention) {
   PSA_RETURN_IF_ERROR(Embed(batch));
-  for (size_t i = 0; i < turns_.size(); ++i)
-    UploadTurns(batch, config_.ropes[i], turns_[i]);
   // In the middle of a prompt, nothing reads what the last layer puts out.
-  const bool only_stores =
-      batch.decode_count == 0 &&
-      std::ranges::none_of(batch.entries, &BatchEntry::want_logits);
-  const int layers = std::ssize(weights_.layers);
-  for (int layer = 0; layer < layers; ++layer) {
-    Project(layer, batch);
-    attention.Store(layer, batch, heads_);
-    if (only_stores && layer == layers - 1) break;
-    PSA_RETURN_IF_ERROR(attention.Attend(layer, batch, heads_));
-    MergeHeads(weights_.layers[layer], batch);
-    FeedForward(weights_.layers[layer], batch);
+  const bool last_is_read =
+      batch.decode_count > 0 ||
+      std::ranges::any_of(batch.entries, &BatchEntry::want_logits);
+  for (int layer = 0; layer < std::ssize(layers_); ++layer) {
+    const bool output_needed = last_is_read || layer + 1 < std::ssize(layers_);
+    PSA_RETURN_IF_ERROR(RunLayer({batch, layer, &attention, output_needed}));
   }
-  return Predict(batch);
+  return ComputeLogits(batch);
 }
 
 absl::Status Transformer::Embed(const Batch& batch) {
-  staging_.resize(residual_.size());
+  staging_.resize(int64_t{batch.rows} * config_.hidden_size);
   std::span<float> rest = staging_;
   for (const BatchEntry& entry : batch.entries) {
     for (const int32_t token : entry.tokens) {
@@ -101,110 +110,56 @@ absl::Status Transformer::Embed(const Batch& batch) {
     }
   }
   for (float& value : staging_) value *= config_.embedding_scale;
-  backend_.Upload(staging_, residual_.data);
+  backend_.Upload(staging_, residual_.get());
+  rope_.Upload(batch);
   return absl::OkStatus();
 }
 
-void Transformer::UploadTurns(const Batch& batch, const model::RopeConfig& rope,
-                              const kernels::Rows& turns) {
-  const int size = config_.head_size;
-  staging_.resize(turns.size());
-  float* cosines = staging_.data();
-  for (const BatchEntry& entry : batch.entries) {
-    for (int position = entry.cache->length(); position < entry.end_position();
-         ++position) {
-      float* sines = cosines + size;
-      for (int pair = 0; pair < size / 2; ++pair) {
-        const int first = config_.rope_interleaved ? 2 * pair : pair;
-        const int second = first + (config_.rope_interleaved ? 1 : size / 2);
-        // In single precision, as the models were trained.
-        const float angle =
-            static_cast<float>(position) * rope.frequencies[pair];
-        cosines[first] = cosines[second] = std::cos(angle) * rope.magnitude;
-        sines[second] = std::sin(angle) * rope.magnitude;
-        sines[first] = -sines[second];
-      }
-      cosines += turns.width;
-    }
-  }
-  backend_.Upload(staging_, turns.data);
+absl::Status Transformer::RunLayer(const LayerPass& pass) {
+  const Layer& layer = layers_[pass.layer];
+  const kernels::Rows residual = {residual_.get(), pass.batch.rows,
+                                  config_.hidden_size};
+  const kernels::Rows hidden = {hidden_.get(), residual.count, residual.width};
+
+  layer.mixer_norm(residual, hidden);
+  PSA_RETURN_IF_ERROR(layer.mixer->Forward(pass, hidden));
+  if (!pass.output_needed) return absl::OkStatus();
+  layer.post_mixer_norm(hidden, hidden);
+  backend_.Add(hidden, residual);
+
+  layer.feed_forward_norm(residual, hidden);
+  PSA_RETURN_IF_ERROR(layer.feed_forward->Forward(pass, hidden));
+  layer.post_feed_forward_norm(hidden, hidden);
+  backend_.Add(hidden, residual);
+  return absl::OkStatus();
 }
 
-void Transformer::Project(int index, const Batch& batch) {
-  const DeviceWeights::Layer& layer = weights_.layers[index];
-  Norm(residual_, layer.attention_norm, branch_);
-  backend_.MatMul(branch_, batch.decode_count,
-                  {{{layer.query.get(), heads_.queries},
-                    {layer.key.get(), heads_.keys},
-                    {layer.value.get(), heads_.values}}});
-  AddBias(layer.query_bias, heads_.queries);
-  AddBias(layer.key_bias, heads_.keys);
-  AddBias(layer.value_bias, heads_.values);
-  const kernels::Rows each_query = heads_.queries.Reshaped(config_.head_size);
-  const kernels::Rows each_key = heads_.keys.Reshaped(config_.head_size);
-  Norm(each_query, layer.query_norm, each_query);
-  Norm(each_key, layer.key_norm, each_key);
-  const kernels::Rows& turns = turns_[config_.layers[index].rope];
-  backend_.Rope(heads_.queries, turns, config_.rope_interleaved);
-  backend_.Rope(heads_.keys, turns, config_.rope_interleaved);
-}
-
-void Transformer::MergeHeads(const DeviceWeights::Layer& layer,
-                             const Batch& batch) {
-  backend_.MatMul(heads_.outputs, batch.decode_count,
-                  {{kernels::Product{layer.attention_output.get(), branch_}}});
-  Norm(branch_, layer.post_attention_norm, branch_);
-  backend_.Add(branch_, residual_);
-}
-
-void Transformer::FeedForward(const DeviceWeights::Layer& layer,
-                              const Batch& batch) {
-  Norm(residual_, layer.feed_forward_norm, branch_);
-  backend_.MatMul(branch_, batch.decode_count,
-                  {{{layer.gate.get(), gate_}, {layer.up.get(), up_}}});
-  backend_.Gate(gate_, up_, config_.gelu);
-  backend_.MatMul(gate_, batch.decode_count,
-                  {{kernels::Product{layer.down.get(), branch_}}});
-  Norm(branch_, layer.post_feed_forward_norm, branch_);
-  backend_.Add(branch_, residual_);
-}
-
-absl::Status Transformer::Predict(const Batch& batch) {
+absl::Status Transformer::ComputeLogits(const Batch& batch) {
   const int width = config_.hidden_size;
-  int count = 0;
+  const kernels::Rows residual = {residual_.get(), batch.rows, width};
+  kernels::Rows last_tokens = {hidden_.get(), 0, width};
   for (const BatchEntry& entry : batch.entries) {
     if (!entry.want_logits) continue;
     const int last_row = entry.first_row + std::ssize(entry.tokens) - 1;
-    Norm({residual_.row(last_row), 1, width}, weights_.output_norm,
-         {branch_.row(count++), 1, width});
+    output_norm_({residual.row(last_row), 1, width},
+                 {last_tokens.row(last_tokens.count++), 1, width});
   }
-  logits_.count = count;
-  if (count > 0)
-    backend_.MatMul({branch_.data, count, width}, count,
-                    {{kernels::Product{weights_.output.get(), logits_}}});
+  const kernels::Rows logits = {logits_.get(), last_tokens.count,
+                                config_.vocabulary_size};
+  if (logits.count > 0)
+    backend_.MatMul(last_tokens, logits.count,
+                    {{kernels::Product{output_.get(), logits}}});
 
-  if (std::ssize(host_logits_) < logits_.size())
-    host_logits_.resize(logits_.size());
-  std::span<float> rest = std::span(host_logits_).first(logits_.size());
-  PSA_RETURN_IF_ERROR(backend_.Download(logits_.data, rest));
+  if (std::ssize(host_logits_) < logits.size())
+    host_logits_.resize(logits.size());
+  std::span<float> rest = std::span(host_logits_).first(logits.size());
+  PSA_RETURN_IF_ERROR(backend_.Download(logits.data, rest));
   for (const BatchEntry& entry : batch.entries) {
     if (!entry.want_logits) continue;
-    entry.output->logits = rest.first(logits_.width);
-    rest = rest.subspan(logits_.width);
+    entry.output->logits = rest.first(logits.width);
+    rest = rest.subspan(logits.width);
   }
   return absl::OkStatus();
-}
-
-void Transformer::Norm(const kernels::Rows& input,
-                       const kernels::DeviceFloats& weight,
-                       const kernels::Rows& output) {
-  if (weight != nullptr)
-    backend_.RmsNorm(input, weight.get(), config_.norm_epsilon, output);
-}
-
-void Transformer::AddBias(const kernels::DeviceFloats& bias,
-                          const kernels::Rows& rows) {
-  if (bias != nullptr) backend_.Add({bias.get(), 1, rows.width}, rows);
 }
 
 }  // namespace psa::worker

@@ -5,69 +5,68 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "kernels/backend.h"
 #include "model/model.h"
-#include "worker/attention/paged_attention.h"
-#include "worker/batch.h"
-#include "worker/engine/engine_options.h"
 #include "worker/layers/embedding_table.h"
-#include "worker/layers/weight_loader.h"
+#include "worker/layers/layer.h"
 
 namespace psa::worker {
 
 // The forward pass, for every family of models.
 class Transformer {
  public:
-  // `model` and `backend` must outlive the result.
-  static absl::StatusOr<std::unique_ptr<Transformer>> Create(
-      const model::Model& model, kernels::Backend& backend,
-      const EngineOptions& options);
-
-  // The profiling run: one layer's products for the largest step, after which
-  // the device holds all the memory that they take.
-  absl::Status Rehearse();
+  // `model` and `backend` must outlive the result. A batch will have at most
+  // `max_tokens` tokens of `max_sequences` sequences.
+  static absl::StatusOr<std::unique_ptr<Transformer>> Load(
+      const model::Model& model, kernels::Backend& backend, int max_tokens,
+      int max_sequences);
 
   // Writes the batch's keys and values to its caches and fills in its outputs.
   // The logits last until the next call.
-  absl::Status Forward(const Batch& batch, CachedAttention& attention);
+  absl::Status Forward(const Batch& batch, PagedAttention& attention);
 
-  const DeviceWeights& weights() const { return weights_; }
+  // One for each layer.
+  std::vector<KvCacheSpec> KvCacheSpecs() const;
+  int64_t matrix_bytes() const { return load_.matrix_bytes(); }
+  const PrefixHash& weights_hash() const { return load_.hash(); }
 
  private:
-  Transformer(const model::ModelConfig& config, kernels::Backend& backend,
-              EmbeddingTable embeddings, DeviceWeights weights);
+  struct Layer {
+    RmsNorm mixer_norm, post_mixer_norm;
+    std::unique_ptr<TokenMixer> mixer;
+    RmsNorm feed_forward_norm, post_feed_forward_norm;
+    std::unique_ptr<FeedForward> feed_forward;
+  };
 
-  absl::Status AllocateActivations(const EngineOptions& options);
+  Transformer(const model::Model& model, kernels::Backend& backend)
+      : config_(model.config()),
+        backend_(backend),
+        embeddings_(model),
+        load_(model, backend),
+        rope_(config_, backend) {}
+
+  absl::Status LoadWeights(const model::ModelWeights& weights);
+  absl::Status AllocateActivations(int max_tokens, int max_sequences);
+  // Runs the largest step through one layer of each shape, after which the
+  // device holds all the memory that the products take.
+  absl::Status ProfileRun(int max_tokens);
+
   absl::Status Embed(const Batch& batch);
-  void UploadTurns(const Batch& batch, const model::RopeConfig& rope,
-                   const kernels::Rows& turns);
-  // Makes the queries, keys and values.
-  void Project(int index, const Batch& batch);
-  // Adds the heads' outputs to the residual.
-  void MergeHeads(const DeviceWeights::Layer& layer, const Batch& batch);
-  void FeedForward(const DeviceWeights::Layer& layer, const Batch& batch);
-  absl::Status Predict(const Batch& batch);
-
-  // Each does nothing where the model has no such weight.
-  void Norm(const kernels::Rows& input, const kernels::DeviceFloats& weight,
-            const kernels::Rows& output);
-  void AddBias(const kernels::DeviceFloats& bias, const kernels::Rows& rows);
+  absl::Status RunLayer(const LayerPass& pass);
+  absl::Status ComputeLogits(const Batch& batch);
 
   const model::ModelConfig& config_;
   kernels::Backend& backend_;
+  // Made first, since loading the weights lets go of the table's pages.
   EmbeddingTable embeddings_;
-  DeviceWeights weights_;
+  WeightLoader load_;
+  RopeTables rope_;
+  Workspace workspace_;
+  std::vector<Layer> layers_;
+  RmsNorm output_norm_;
+  std::unique_ptr<kernels::Matrix> output_;
 
-  // Activations, with a row for each token of the batch.
-  kernels::Rows residual_, branch_, gate_, up_;
-  CachedAttention::Activations heads_;
-  // For each RoPE of the model.
-  std::vector<kernels::Rows> turns_;
-  // All of the above.
-  std::vector<kernels::Rows*> token_rows_;
-  kernels::Rows logits_;
-  std::vector<kernels::DeviceFloats> memory_;
-
+  // `hidden_` is the input and the output of half a layer.
+  kernels::DeviceFloats residual_, hidden_, logits_;
   std::vector<float> staging_;
   std::vector<float> host_logits_;
 };

@@ -4,38 +4,58 @@
 #include <memory>
 #include <vector>
 
-#include "absl/status/statusor.h"
+#include "absl/status/status.h"
 #include "base/prefix_hash.h"
 #include "kernels/backend.h"
 #include "model/model.h"
 
 namespace psa::worker {
 
-// A model's weights on a device. The fields are those of model/weights.h, and a
-// vector that the model lacks is null.
-struct DeviceWeights {
-  struct Layer {
-    kernels::DeviceFloats attention_norm;
-    std::unique_ptr<kernels::Matrix> query, key, value;
-    kernels::DeviceFloats query_bias, key_bias, value_bias;
-    kernels::DeviceFloats query_norm, key_norm;
-    std::unique_ptr<kernels::Matrix> attention_output;
-    kernels::DeviceFloats post_attention_norm;
-    kernels::DeviceFloats feed_forward_norm;
-    std::unique_ptr<kernels::Matrix> gate, up, down;
-    kernels::DeviceFloats post_feed_forward_norm;
-  };
+// Does nothing where the model has no such weight.
+struct RmsNorm {
+  void operator()(const kernels::Rows& input,
+                  const kernels::Rows& output) const {
+    if (weight != nullptr)
+      backend->RmsNorm(input, weight.get(), epsilon, output);
+  }
 
-  static absl::StatusOr<DeviceWeights> Load(const model::Model& model,
-                                            kernels::Backend& backend);
+  kernels::Backend* backend = nullptr;
+  kernels::DeviceFloats weight;
+  float epsilon = 0;
+};
 
-  std::vector<Layer> layers;
-  kernels::DeviceFloats output_norm;
-  std::unique_ptr<kernels::Matrix> output;
-  int64_t matrix_bytes = 0;
+// Copies weights to a device, and hashes them on the way. After an error it
+// copies no more, and keeps that error.
+class WeightLoader {
+ public:
+  WeightLoader(const model::Model& model, kernels::Backend& backend)
+      : model_(model),
+        backend_(backend),
+        hash_(ExtendHash({}, model.Fingerprint())) {}
+
+  // Null for an empty vector.
+  kernels::DeviceFloats operator()(const std::vector<float>& vector);
+  std::unique_ptr<kernels::Matrix> operator()(const Tensor& tensor);
+  RmsNorm Norm(const std::vector<float>& weight) {
+    return {&backend_, (*this)(weight), model_.config().norm_epsilon};
+  }
+  // For a tensor that stays in its file.
+  void Hash(const Tensor& tensor);
+
+  const absl::Status& status() const { return status_; }
+  int64_t matrix_bytes() const { return matrix_bytes_; }
   // Of the model's metadata and every weight. Disk caches are filed under it,
-  // so neither it nor the order of loading may change.
-  PrefixHash hash = {};
+  // so neither it nor the order in which a layer loads its weights may change.
+  const PrefixHash& hash() const { return hash_; }
+
+ private:
+  void Hash(const void* data, size_t bytes);
+
+  const model::Model& model_;
+  kernels::Backend& backend_;
+  PrefixHash hash_;
+  absl::Status status_;
+  int64_t matrix_bytes_ = 0;
 };
 
 }  // namespace psa::worker

@@ -16,7 +16,7 @@ namespace psa::worker {
 double UniformDraw(uint64_t seed, int position);
 
 // Chooses one sequence's tokens; see SamplingOptions. A choice depends on the
-// logits, the tokens so far and the position, so a sequence that is fed again
+// logits, the tokens so far and the position, so a sequence that is recomputed
 // from its start goes on as it would have.
 class Sampler {
  public:

@@ -118,7 +118,7 @@ struct Microbatch {
 };
 
 // A head's consecutive microbatches in one launch.
-struct Turn {
+struct HeadRound {
   int head;
   int first_microbatch;
   int blocks;
@@ -163,10 +163,10 @@ struct StartArgs {
 };
 cudaError_t Launch(const StartArgs& args, cudaStream_t stream);
 
-// Does nothing for a head that is done. A head has at most one turn.
+// Does nothing for a head that is done. A head has at most one round.
 struct VerifyArgs {
   DecodeState state;
-  const Turn* turns;
+  const HeadRound* rounds;
   int count;
 };
 cudaError_t Launch(const VerifyArgs& args, cudaStream_t stream);

@@ -358,14 +358,15 @@ __device__ __forceinline__ void Record(const Plan& plan,
 
 __global__ void __launch_bounds__(kPlanThreads, 1)
     VerifyKernel(VerifyArgs args) {
-  const Turn turn = args.turns[blockIdx.x];
-  const Plan plan(args.state, turn.head);
+  const HeadRound round = args.rounds[blockIdx.x];
+  const Plan plan(args.state, round.head);
   if (plan.head.done) return;
   VerifyShared& shared = SharedMemory<VerifyShared>();
-  Tally tally = {false, plan.head.merged, plan.head.blocks_read + turn.blocks,
+  Tally tally = {false, plan.head.merged, plan.head.blocks_read + round.blocks,
                  plan.head.tokens_kept};
-  const int end = turn.first_microbatch + DivideUp(turn.blocks, kBlocksAtOnce);
-  for (int first = turn.first_microbatch; first < end && !tally.done;
+  const int end =
+      round.first_microbatch + DivideUp(round.blocks, kBlocksAtOnce);
+  for (int first = round.first_microbatch; first < end && !tally.done;
        first += kMergeWidth) {
     const int count = min(kMergeWidth, end - first);
     StageAndTest(plan, args.state, first, count, tally.merged, shared);

@@ -70,7 +70,7 @@ __global__ void RopeKernel(RopeArgs args) {
   const int second = first + (args.interleaved ? 1 : pairs);
   float* const head =
       args.heads + RowStart(args.width) + PlaceInRow() / pairs * args.head_size;
-  const float* const cosines = args.turns + RowStart(2 * args.head_size);
+  const float* const cosines = args.cos_sin + RowStart(2 * args.head_size);
   const float* const sines = cosines + args.head_size;
   const float a = head[first], b = head[second];
   head[first] = a * cosines[first] + b * sines[first];

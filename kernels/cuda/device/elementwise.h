@@ -41,7 +41,7 @@ cudaError_t Launch(const GateArgs& args, cudaStream_t stream);
 
 struct RopeArgs {
   float* heads;
-  const float* turns;
+  const float* cos_sin;
   int rows;
   int width;
   int head_size;

@@ -13,7 +13,7 @@ namespace {
 
 // Of the writes under way, and of the records that are asked for at once.
 constexpr int64_t kBulkBytes = 16 << 20;
-constexpr int64_t kMostWrites = DiskIo::kDepth - DiskTier::kMostLoads;
+constexpr int64_t kMostWrites = DiskIo::kDepth - DiskTier::kMaxLoads;
 constexpr size_t kMostBlocksInRead = 32;
 // These keep messages under gRPC's limit of 4 MB.
 constexpr size_t kMostRecordsInCall = 1024;
@@ -162,7 +162,7 @@ void DiskTier::BatchLoads() {
   pending_loads_.clear();
 }
 
-bool DiskTier::Poll(bool wait, Arrivals& arrivals) {
+bool DiskTier::Poll(bool wait, Completions& completions) {
   BatchLoads();
   if (!unsubmitted_.empty()) io_->Submit(unsubmitted_);
   unsubmitted_.clear();
@@ -173,9 +173,9 @@ bool DiskTier::Poll(bool wait, Arrivals& arrivals) {
   for (DiskRequest* request : ended_) {
     Transfer& transfer = *static_cast<Transfer*>(request);
     if (transfer.write) {
-      EndWrite(transfer, arrivals);
+      EndWrite(transfer, completions);
     } else {
-      EndLoad(transfer, arrivals);
+      EndLoad(transfer, completions);
     }
     unused_transfers_.push_back(&transfer);
   }
@@ -183,14 +183,14 @@ bool DiskTier::Poll(bool wait, Arrivals& arrivals) {
   return true;
 }
 
-void DiskTier::EndLoad(const Transfer& transfer, Arrivals& arrivals) {
+void DiskTier::EndLoad(const Transfer& transfer, Completions& completions) {
   for (int64_t i = 0; i < std::ssize(transfer.blocks); ++i) {
     const kvstore::BlockId block = transfer.blocks[i];
     void* const memory = transfer.parts[i].iov_base;
     const bool intact =
         transfer.result >= (i + 1) * format_.slot_bytes &&
         kvstore::Checksum(memory, format_.block_bytes) == checksums_[block];
-    arrivals.loads.push_back({block, intact});
+    completions.loads.push_back({block, intact});
     if (intact) continue;
     // The step goes on to its end, which zeros let it do without a NaN.
     std::memset(memory, 0, format_.slot_bytes);
@@ -203,12 +203,12 @@ void DiskTier::EndLoad(const Transfer& transfer, Arrivals& arrivals) {
   }
 }
 
-void DiskTier::EndWrite(const Transfer& transfer, Arrivals& arrivals) {
+void DiskTier::EndWrite(const Transfer& transfer, Completions& completions) {
   --writes_;
   const kvstore::StripeId stripe =
       transfer.blocks.front() / format_.stripe_blocks;
   const bool stored = transfer.result == format_.record_bytes();
-  arrivals.writes.push_back({stripe, stored});
+  completions.writes.push_back({stripe, stored});
   if (!stored) {
     const int error = transfer.result < 0 ? -transfer.result : ENOSPC;
     Complain(std::string(

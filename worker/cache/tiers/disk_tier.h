@@ -23,7 +23,7 @@ namespace psa::worker {
 class DiskTier : public Tier {
  public:
   // The most loads that may be under way.
-  static constexpr int kMostLoads = 256;
+  static constexpr int kMaxLoads = 256;
 
   // Asked when a stripe's write ends. Null if it is not to be shared.
   using NameOf = std::function<const kvstore::StripeName*(kvstore::StripeId)>;
@@ -40,7 +40,7 @@ class DiskTier : public Tier {
   // Follows Bind.
   void Adopt(kvstore::StripeId /*stripe*/, int /*band*/) override {}
   void Drop(kvstore::StripeId stripe) override;
-  bool Poll(bool wait, Arrivals& arrivals) override;
+  bool Poll(bool wait, Completions& completions) override;
 
   // Which of `keys` the kvstore has.
   absl::StatusOr<std::vector<bool>> Probe(std::span<const PrefixHash> keys);
@@ -83,8 +83,8 @@ class DiskTier : public Tier {
   void AddPart(Transfer& transfer, kvstore::BlockId block,
                const std::byte* memory) const;
   void BatchLoads();
-  void EndLoad(const Transfer& transfer, Arrivals& arrivals);
-  void EndWrite(const Transfer& transfer, Arrivals& arrivals);
+  void EndLoad(const Transfer& transfer, Completions& completions);
+  void EndWrite(const Transfer& transfer, Completions& completions);
   void Complain(const std::string& trouble);
   // Sends `request`, with all that is yet to be reported.
   absl::StatusOr<v1::ExchangeResponse> Exchange(v1::ExchangeRequest request);

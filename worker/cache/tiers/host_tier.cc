@@ -5,7 +5,7 @@
 namespace psa::worker {
 
 HostTier::~HostTier() {
-  Arrivals ignored;
+  Completions ignored;
   for (Lane* lane : {&loads_, &writes_}) {
     while (!lane->batches.empty()) Collect(*lane, /*wait=*/true, ignored);
   }
@@ -46,7 +46,7 @@ void HostTier::Start(Lane& lane) {
   lane.batches.push_back(std::exchange(lane.ids, {}));
 }
 
-void HostTier::Collect(Lane& lane, bool wait, Arrivals& arrivals) {
+void HostTier::Collect(Lane& lane, bool wait, Completions& completions) {
   if (lane.batches.empty()) return;
   const absl::StatusOr<int64_t> finished =
       mover_.Finished(lane.direction, wait);
@@ -56,7 +56,7 @@ void HostTier::Collect(Lane& lane, bool wait, Arrivals& arrivals) {
     for (const uint32_t id : lane.batches.front()) {
       if (&lane == &loads_) {
         host_.Unpin(id);
-        arrivals.loads.push_back(
+        completions.loads.push_back(
             {id, !failed_ && !host_.damaged(id / host_.width())});
         continue;
       }
@@ -65,19 +65,19 @@ void HostTier::Collect(Lane& lane, bool wait, Arrivals& arrivals) {
       } else {
         host_.Finish(id);
       }
-      arrivals.writes.push_back({id, !failed_});
+      completions.writes.push_back({id, !failed_});
     }
   }
 }
 
-bool HostTier::Poll(bool wait, Arrivals& arrivals) {
+bool HostTier::Poll(bool wait, Completions& completions) {
   const bool disk_moves = host_.Pump(/*wait=*/false);
   StartGather();
   Start(writes_);
   const bool gathers = !loads_.batches.empty();
   const bool scatters = !writes_.batches.empty();
-  Collect(loads_, wait, arrivals);
-  Collect(writes_, wait && !gathers, arrivals);
+  Collect(loads_, wait, completions);
+  Collect(writes_, wait && !gathers, completions);
   if (gathers || scatters) return true;
   if (!wait) return disk_moves;
   return host_.Pump(/*wait=*/true) || disk_moves;

@@ -29,7 +29,7 @@ class HostTier : public Tier {
     host_.Adopt(stripe, band);
   }
   void Drop(kvstore::StripeId stripe) override { host_.Drop(stripe); }
-  bool Poll(bool wait, Arrivals& arrivals) override;
+  bool Poll(bool wait, Completions& completions) override;
 
  private:
   struct PendingLoad {
@@ -50,7 +50,7 @@ class HostTier : public Tier {
 
   void StartGather();
   void Start(Lane& lane);
-  void Collect(Lane& lane, bool wait, Arrivals& arrivals);
+  void Collect(Lane& lane, bool wait, Completions& completions);
 
   BlockPool& host_;
   kernels::BlockMover& mover_;

@@ -10,7 +10,7 @@
 namespace psa::worker {
 
 // Transfers that have ended.
-struct Arrivals {
+struct Completions {
   struct Load {
     kvstore::BlockId block;
     // If not, the block reads as zeros.
@@ -44,9 +44,9 @@ class Tier {
   // Of a stored stripe, with no transfer under way.
   virtual void Drop(kvstore::StripeId stripe) = 0;
 
-  // Adds to `arrivals`. With `wait`, it first blocks until something has moved.
-  // Returns false if nothing was under way.
-  virtual bool Poll(bool wait, Arrivals& arrivals) = 0;
+  // Adds to `completions`. With `wait`, it first blocks until something has
+  // moved. Returns false if nothing was under way.
+  virtual bool Poll(bool wait, Completions& completions) = 0;
 };
 
 }  // namespace psa::worker

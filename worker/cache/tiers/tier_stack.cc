@@ -30,7 +30,7 @@ absl::StatusOr<std::unique_ptr<TierStack>> TierStack::Open(
     const CacheOptions& options, DiskTier::NameOf name_of) {
   PSA_ASSIGN_OR_RETURN(auto policy, NewEvictionPolicy(options.eviction));
   const bool on_gpu = shape.mover != nullptr;
-  const kvstore::DiskFormat format{shape.identity, shape.banding.width,
+  const kvstore::DiskFormat format{shape.identity, shape.stripe_layout.width,
                                    shape.block_bytes,
                                    kvstore::SlotBytesFor(shape.block_bytes)};
   const int64_t slot_bytes = format.slot_bytes;
@@ -38,7 +38,7 @@ absl::StatusOr<std::unique_ptr<TierStack>> TierStack::Open(
   request.set_slot_bytes(slot_bytes);
   request.mutable_stripes()->set_identity(std::string(BytesOf(shape.identity)));
   request.mutable_stripes()->set_block_bytes(shape.block_bytes);
-  request.mutable_stripes()->set_stripe_blocks(shape.banding.width);
+  request.mutable_stripes()->set_stripe_blocks(shape.stripe_layout.width);
   if (on_gpu) request.set_gpu(shape.gpu);
 
   std::unique_ptr<TierStack> stack(new TierStack);
@@ -74,10 +74,10 @@ absl::StatusOr<std::unique_ptr<TierStack>> TierStack::Open(
   }
   stack->slots_ = std::make_unique<SlotPool>(pool, &link);
   stack->pool_ = std::make_unique<BlockPool>(
-      *stack->slots_, behind, std::move(policy), shape.banding,
+      *stack->slots_, behind, std::move(policy), shape.stripe_layout,
       BlockPoolOptions{.write_through = on_gpu || layout.persistent(),
                        .per_layer = options.per_layer,
-                       .max_loads = DiskTier::kMostLoads},
+                       .max_loads = DiskTier::kMaxLoads},
       stack->tags_);
   return stack;
 }
@@ -106,7 +106,8 @@ void TierStack::OpenDisk(kvstore::StoreLink& link,
 
 absl::Status TierStack::OpenHostTier(const CacheShape& shape,
                                      std::unique_ptr<EvictionPolicy> policy) {
-  if (host_slots_->capacity() < shape.banding.width + BlockPool::kReadSlots) {
+  if (host_slots_->capacity() <
+      shape.stripe_layout.width + BlockPool::kReadSlots) {
     return absl::InvalidArgumentError(
         "--host-cache-size is too small for the blocks of 32 tokens");
   }
@@ -117,9 +118,9 @@ absl::Status TierStack::OpenHostTier(const CacheShape& shape,
     opened_.gpu_memory = gpu_pool_->data();
   }
   host_pool_ = std::make_unique<BlockPool>(
-      *host_slots_, disk(), std::move(policy), shape.banding,
+      *host_slots_, disk(), std::move(policy), shape.stripe_layout,
       BlockPoolOptions{.write_through = persistent(),
-                       .max_loads = DiskTier::kMostLoads});
+                       .max_loads = DiskTier::kMaxLoads});
   host_tier_ = std::make_unique<HostTier>(*host_pool_, *shape.mover);
   return absl::OkStatus();
 }

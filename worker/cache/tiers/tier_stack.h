@@ -22,7 +22,7 @@ struct CacheShape {
   // Of the model and the KV format.
   PrefixHash identity = {};
   int block_bytes = 0;
-  Banding banding;
+  StripeLayout stripe_layout;
   // Both null on the CPU. They must outlive the cache.
   kernels::GpuDriver* gpu_driver = nullptr;
   kernels::BlockMover* mover = nullptr;

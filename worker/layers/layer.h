@@ -1,0 +1,89 @@
+// A layer is a token mixer and a feed-forward block. Each kind of either has a
+// file here, with an overload of NewTokenMixer or NewFeedForward.
+
+#ifndef PSA_WORKER_LAYERS_LAYER_H_
+#define PSA_WORKER_LAYERS_LAYER_H_
+
+#include <algorithm>
+#include <array>
+#include <numeric>
+
+#include "absl/status/status.h"
+#include "absl/strings/str_cat.h"
+#include "kernels/backend.h"
+#include "worker/attention/paged_attention.h"
+#include "worker/batch.h"
+#include "worker/cache/cache_layout.h"
+#include "worker/layers/rope_tables.h"
+#include "worker/layers/weight_loader.h"
+
+namespace psa::worker {
+
+// Device memory for activations, which all layers use one after another.
+struct Workspace {
+  // While the layers load: one of them will take rows of these widths.
+  template <size_t kCount>
+  void Reserve(const std::array<int, kCount>& widths) {
+    width = std::max(width, std::accumulate(widths.begin(), widths.end(), 0));
+  }
+
+  template <size_t kCount>
+  std::array<kernels::Rows, kCount> Take(
+      int rows, const std::array<int, kCount>& widths) const {
+    std::array<kernels::Rows, kCount> parts;
+    float* next = memory.get();
+    for (size_t i = 0; i < kCount; next += parts[i++].size())
+      parts[i] = {next, rows, widths[i]};
+    return parts;
+  }
+
+  int width = 0;
+  kernels::DeviceFloats memory;
+};
+
+// What a layer is built on. All of it outlives the layer.
+struct LayerResources {
+  kernels::Backend& backend;
+  Workspace& workspace;
+  const RopeTables& rope;
+};
+
+// One layer's view of a forward pass.
+struct LayerPass {
+  const Batch& batch;
+  int layer;
+  // Null in the profiling run, whose batch has rows and no sequences.
+  PagedAttention* attention;
+  // If not, the mixer need only update its cache.
+  bool output_needed = true;
+};
+
+// The half of a layer in which tokens see one another. Forward replaces
+// `hidden`, the normed residual stream, with what should be added to that.
+class TokenMixer {
+ public:
+  virtual ~TokenMixer() = default;
+  virtual KvCacheSpec kv_cache_spec() const = 0;
+  virtual absl::Status Forward(const LayerPass& pass,
+                               const kernels::Rows& hidden) = 0;
+};
+
+// The half that takes each token by itself, with the same contract.
+class FeedForward {
+ public:
+  virtual ~FeedForward() = default;
+  virtual absl::Status Forward(const LayerPass& pass,
+                               const kernels::Rows& hidden) = 0;
+};
+
+// Fails on a row length that the kernels do not take.
+inline absl::Status CheckWidth(absl::string_view name, int width) {
+  if (width % kernels::kWidthMultiple == 0) return absl::OkStatus();
+  return absl::UnimplementedError(absl::StrCat(
+      "the model's ", name, " is ", width, ", but only multiples of ",
+      kernels::kWidthMultiple, " are supported"));
+}
+
+}  // namespace psa::worker
+
+#endif  // PSA_WORKER_LAYERS_LAYER_H_

@@ -1,0 +1,47 @@
+#include "worker/layers/rope_tables.h"
+
+#include <cmath>
+
+#include "base/status_macros.h"
+
+namespace psa::worker {
+
+absl::Status RopeTables::Allocate(int max_rows) {
+  for (int i = 0; i < std::ssize(config_.ropes); ++i) {
+    PSA_ASSIGN_OR_RETURN(tables_.emplace_back(),
+                         backend_.Allocate(max_rows * WidthOf(i)));
+  }
+  return absl::OkStatus();
+}
+
+void RopeTables::Upload(const Batch& batch) {
+  for (int i = 0; i < std::ssize(tables_); ++i) {
+    const model::RopeConfig& rope = config_.ropes[i];
+    const int pairs = std::ssize(rope.frequencies);
+    staging_.resize(batch.rows * WidthOf(i));
+    float* cosines = staging_.data();
+    for (const BatchEntry& entry : batch.entries) {
+      for (int position = entry.cache->length();
+           position < entry.end_position(); ++position, cosines += WidthOf(i)) {
+        float* sines = cosines + 2 * pairs;
+        for (int pair = 0; pair < pairs; ++pair) {
+          const int first = config_.rope_interleaved ? 2 * pair : pair;
+          const int second = first + (config_.rope_interleaved ? 1 : pairs);
+          // In single precision, as the models were trained.
+          const float angle = position * rope.frequencies[pair];
+          cosines[first] = cosines[second] = std::cos(angle) * rope.magnitude;
+          sines[second] = std::sin(angle) * rope.magnitude;
+          sines[first] = -sines[second];
+        }
+      }
+    }
+    backend_.Upload(staging_, tables_[i].get());
+  }
+}
+
+void RopeTables::Apply(int rope, const kernels::Rows& heads) const {
+  backend_.Rope(heads, {tables_[rope].get(), heads.count, WidthOf(rope)},
+                config_.rope_interleaved);
+}
+
+}  // namespace psa::worker
