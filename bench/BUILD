@@ -9,7 +9,7 @@ cc_library(
     deps = [
         ":task",
         "//base:status_macros",
-        "//base/text:json",
+        "//base/text:json_field",
         "//base/text:text_file",
         "//third_party:absl",
     ],

@@ -10,7 +10,7 @@
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
 #include "base/status_macros.h"
-#include "base/text/json.h"
+#include "base/text/json_field.h"
 
 namespace psa::bench {
 namespace {
@@ -25,53 +25,28 @@ struct Record {
   int line = 0;
 };
 
-absl::StatusOr<std::string> Text(const Json& object, const char* key) {
-  const auto found = object.find(key);
-  if (found == object.end() || !found->is_string()) {
-    return absl::InvalidArgumentError(
-        absl::StrCat("\"", key, "\" is missing or is not a string"));
-  }
-  return found->get<std::string>();
-}
-
-bool Has(const Json& object, const char* key) {
-  return object.contains(key) && !object[key].is_null();
-}
-
-// A list that is absent is empty.
-absl::StatusOr<const Json*> List(const Json& object, const char* key) {
-  static const Json* const kEmpty = new Json(Json::array());
-  if (!Has(object, key)) return kEmpty;
-  if (!object[key].is_array()) {
-    return absl::InvalidArgumentError(
-        absl::StrCat("\"", key, "\" is not a list"));
-  }
-  return &object[key];
-}
-
-absl::StatusOr<Record> ParseMeeting(const Json& meeting) {
+Record ReadMeeting(const JsonField& meeting) {
   Record record{.dataset = "qmsum", .task = &MeetingTask()};
-  PSA_ASSIGN_OR_RETURN(const Json* turns, List(meeting, "meeting_transcripts"));
   std::vector<std::string> lines;
-  for (const Json& turn : *turns) {
-    PSA_ASSIGN_OR_RETURN(const std::string speaker, Text(turn, "speaker"));
-    PSA_ASSIGN_OR_RETURN(const std::string content, Text(turn, "content"));
-    lines.push_back(absl::StrCat(speaker, ": ", content));
-    record.weight += content.size();
+  for (const JsonField& turn : meeting["meeting_transcripts"].Items()) {
+    const absl::string_view speaker = turn["speaker"].String();
+    lines.push_back(absl::StrCat(speaker, ": ", turn["content"].String()));
+    record.weight += turn["content"].String().size();
   }
   record.item.document = absl::StrJoin(lines, "\n");
 
   std::vector<std::string> questions, answers;
   for (const char* key : {"general_query_list", "specific_query_list"}) {
-    PSA_ASSIGN_OR_RETURN(const Json* queries, List(meeting, key));
-    for (const Json& query : *queries) {
-      PSA_ASSIGN_OR_RETURN(questions.emplace_back(), Text(query, "query"));
-      PSA_ASSIGN_OR_RETURN(answers.emplace_back(), Text(query, "answer"));
+    for (const JsonField& query : meeting[key].Items()) {
+      questions.emplace_back(query["query"].String());
+      answers.emplace_back(query["answer"].String());
     }
   }
   if (questions.empty()) {
-    return absl::InvalidArgumentError(
-        "the meeting has no \"general_query_list\" or \"specific_query_list\"");
+    meeting.Fail(
+        absl::InvalidArgumentError("the meeting has no \"general_query_list\" "
+                                   "or \"specific_query_list\""));
+    return record;
   }
   record.item.questions = std::move(questions);
   record.item.answers = {answers.front()};
@@ -80,48 +55,39 @@ absl::StatusOr<Record> ParseMeeting(const Json& meeting) {
   return record;
 }
 
-absl::StatusOr<Record> ParseLongBench(const Json& line,
-                                      const std::string& file_stem) {
-  Record record{.dataset = file_stem};
-  if (Has(line, "dataset")) {
-    PSA_ASSIGN_OR_RETURN(record.dataset, Text(line, "dataset"));
-  }
+Record ReadLongBench(const JsonField& line, const std::string& file_stem) {
+  Record record{.dataset = std::string(line["dataset"].String(file_stem))};
   record.task = &LongBenchTask(record.dataset);
   Case& item = record.item;
-  PSA_ASSIGN_OR_RETURN(item.document, Text(line, "context"));
-  PSA_ASSIGN_OR_RETURN(item.questions.front(), Text(line, "input"));
-  PSA_ASSIGN_OR_RETURN(const Json* answers, List(line, "answers"));
-  for (const Json& answer : *answers) {
-    if (!answer.is_string()) {
-      return absl::InvalidArgumentError("\"answers\" must hold only strings");
-    }
-    item.answers.push_back(answer.get<std::string>());
-  }
+  item.document = std::string(line["context"].String());
+  item.questions.front() = std::string(line["input"].String());
+  for (const JsonField& answer : line["answers"].Items())
+    item.answers.emplace_back(answer.String());
   if (!item.answers.empty()) item.continuation = item.answers.front();
   return record;
 }
 
 absl::StatusOr<Record> ParseLine(absl::string_view line,
                                  const std::string& file_stem) {
-  const absl::StatusOr<Json> parsed = ParseJson(line);
+  const absl::StatusOr<JsonField> parsed = JsonField::Parse(line);
   if (!parsed.ok()) {
     return absl::InvalidArgumentError(
         absl::StrCat("not JSON; each line must hold one whole object (",
                      parsed.status().message(), ")"));
   }
-  const Json& value = *parsed;
-  if (!value.is_object()) {
+  const JsonField& value = *parsed;
+  if (!value->is_object()) {
     return absl::InvalidArgumentError("each line must hold one JSON object");
   }
-  const bool is_meeting = value.contains("meeting_transcripts");
-  if (!is_meeting && !value.contains("context")) {
+  const bool is_meeting = value.Has("meeting_transcripts");
+  if (!is_meeting && !value.Has("context")) {
     return absl::InvalidArgumentError(
         "has neither QMSum's \"meeting_transcripts\" nor LongBench's "
         "\"context\"");
   }
-  PSA_ASSIGN_OR_RETURN(Record record, is_meeting
-                                          ? ParseMeeting(value)
-                                          : ParseLongBench(value, file_stem));
+  Record record =
+      is_meeting ? ReadMeeting(value) : ReadLongBench(value, file_stem);
+  PSA_RETURN_IF_ERROR(value.status());
   if (record.item.document.empty()) {
     return absl::InvalidArgumentError("the document is empty");
   }

@@ -77,16 +77,20 @@ TEST(DatasetTest, TellsTextFromJsonLinesWithoutAnExtension) {
 TEST(DatasetTest, NamesTheFileLineAndCauseOfABadLine) {
   const std::pair<const char*, const char*> faults[] = {
       {R"({"context": "cut sh)", "not JSON"},
-      {R"({"context": 1e999})", "number overflow"},
+      {R"({"context": 1e999})",
+       "not JSON; each line must hold one whole object (invalid JSON: number "
+       "overflow"},
       {"[1, 2]", "each line must hold one JSON object"},
       {R"({"text": "x"})", "has neither"},
-      {R"({"context": 5, "input": ""})", "\"context\" is missing or is not"},
-      {R"({"context": "x"})", "\"input\" is missing"},
+      {R"({"context": 5, "input": ""})", "`context` must be a string"},
+      {R"({"context": "x"})", "`input` is required"},
       {R"({"context": "", "input": ""})", "the document is empty"},
       {R"({"context": "x", "input": "", "answers": "y"})",
-       "\"answers\" is not a list"},
-      {R"({"context": "x", "input": "", "answers": [1]})", "\"answers\" must"},
-      {R"({"meeting_transcripts": [3]})", "\"speaker\" is missing"},
+       "`answers` must be an array"},
+      {R"({"context": "x", "input": "", "answers": [1]})",
+       "`answers[0]` must be a string"},
+      {R"({"meeting_transcripts": [3]})",
+       "`meeting_transcripts[0]` must be an object"},
       {R"({"meeting_transcripts": []})", "the meeting has no"}};
   for (const auto& [line, cause] : faults) {
     EXPECT_THAT(

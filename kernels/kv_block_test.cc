@@ -1,6 +1,5 @@
 #include "kernels/kv_block.h"
 
-#include <algorithm>
 #include <cmath>
 #include <numeric>
 #include <random>

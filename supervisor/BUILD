@@ -37,10 +37,7 @@ cc_library(
     name = "heartbeat",
     srcs = ["heartbeat.cc"],
     hdrs = ["heartbeat.h"],
-    deps = [
-        "//base:mutex",
-        "//base:status_macros",
-    ],
+    deps = ["//base:mutex"],
 )
 
 cc_library(

@@ -2,8 +2,6 @@
 
 #include <cstdio>
 
-#include "base/status_macros.h"
-
 namespace psa::supervisor {
 
 Heartbeat::Heartbeat(int fd) : fd_(fd) {

@@ -6,6 +6,7 @@ cc_library(
     name = "attention",
     srcs = [
         "attention.cc",
+        "attention_output.cc",
         "random_cache.cc",
         "random_cache.h",
     ],
@@ -14,22 +15,12 @@ cc_library(
         "//base:mapping",
         "//base:status_macros",
         "//base:system",
+        "//base/text:json",
         "//bench:progress_bar",
         "//bench:statistics",
+        "//bench:table",
         "//kernels:backend",
         "//kernels/cpu:cpu_backend",
-        "//third_party:absl",
-    ],
-)
-
-cc_library(
-    name = "attention_output",
-    srcs = ["attention_output.cc"],
-    hdrs = ["attention_output.h"],
-    deps = [
-        ":attention",
-        "//base/text:json",
-        "//bench:table",
         "//third_party:absl",
     ],
 )

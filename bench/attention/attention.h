@@ -51,6 +51,9 @@ struct AttentionReport {
 absl::StatusOr<AttentionReport> MeasureAttention(
     const AttentionBenchOptions& options, const OnProgress& on_progress);
 
+std::string ToText(const AttentionReport& report);
+std::string ToJsonText(const AttentionReport& report);
+
 }  // namespace psa::bench
 
 #endif  // PSA_BENCH_ATTENTION_ATTENTION_H_

@@ -1,7 +1,6 @@
-#include "bench/attention/attention_output.h"
-
 #include "absl/strings/str_cat.h"
 #include "base/text/json.h"
+#include "bench/attention/attention.h"
 #include "bench/table.h"
 
 namespace psa::bench {

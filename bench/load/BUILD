@@ -14,7 +14,10 @@ cc_library(
 
 cc_library(
     name = "load",
-    srcs = ["load.cc"],
+    srcs = [
+        "load.cc",
+        "load_output.cc",
+    ],
     hdrs = ["load.h"],
     deps = [
         ":latency",
@@ -23,23 +26,13 @@ cc_library(
         ":trace",
         ":workload",
         "//base:divide_up",
+        "//base:log",
         "//base:status_macros",
+        "//base/text:json",
         "//bench:dataset",
         "//bench:progress_bar",
-        "//client",
-        "//third_party:absl",
-    ],
-)
-
-cc_library(
-    name = "load_output",
-    srcs = ["load_output.cc"],
-    hdrs = ["load_output.h"],
-    deps = [
-        ":load",
-        "//base:log",
-        "//base/text:json",
         "//bench:table",
+        "//client",
         "//third_party:absl",
     ],
 )
@@ -50,7 +43,6 @@ cc_test(
     srcs = ["load_test.cc"],
     deps = [
         ":load",
-        ":load_output",
         "//base:testing",
         "//third_party:absl",
     ],

@@ -64,6 +64,11 @@ absl::StatusOr<LoadReport> MeasureLoad(client::Client& client,
                                        const LoadOptions& options,
                                        const OnProgress& on_progress);
 
+std::string ToText(const LoadReport& report);
+
+// One object. docs/performance.md has the fields.
+std::string ToJsonText(const LoadReport& report);
+
 }  // namespace psa::bench
 
 #endif  // PSA_BENCH_LOAD_LOAD_H_

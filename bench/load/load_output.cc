@@ -1,9 +1,8 @@
-#include "bench/load/load_output.h"
-
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_format.h"
 #include "base/log.h"
 #include "base/text/json.h"
+#include "bench/load/load.h"
 #include "bench/table.h"
 
 namespace psa::bench {

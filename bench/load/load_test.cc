@@ -5,7 +5,6 @@
 
 #include "absl/synchronization/notification.h"
 #include "base/testing.h"
-#include "bench/load/load_output.h"
 
 namespace psa::bench {
 namespace {

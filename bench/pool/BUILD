@@ -4,14 +4,20 @@ package(default_visibility = ["//:bench_users"])
 
 cc_library(
     name = "pool",
-    srcs = ["pool.cc"],
+    srcs = [
+        "pool.cc",
+        "pool_output.cc",
+    ],
     hdrs = ["pool.h"],
     deps = [
+        "//base:log",
         "//base:status_macros",
         "//base:system",
+        "//base/text:json",
         "//bench:dataset",
         "//bench:prefill",
         "//bench:progress_bar",
+        "//bench:table",
         "//bench/speed:stream_texts",
         "//kvstore/client:local_link",
         "//kvstore/daemon:cache_folder",
@@ -20,19 +26,5 @@ cc_library(
         "//worker/cache:eviction",
         "//worker/engine",
         "//worker/engine:engine_options",
-    ],
-)
-
-cc_library(
-    name = "pool_output",
-    srcs = ["pool_output.cc"],
-    hdrs = ["pool_output.h"],
-    deps = [
-        ":pool",
-        "//base:log",
-        "//base:system",
-        "//base/text:json",
-        "//bench:table",
-        "//third_party:absl",
     ],
 )

@@ -63,6 +63,9 @@ absl::StatusOr<PoolReport> MeasurePool(const model::Model& model,
                                        const PoolBenchOptions& options,
                                        const OnProgress& on_progress);
 
+std::string ToText(const PoolReport& report);
+std::string ToJsonText(const PoolReport& report);
+
 }  // namespace psa::bench
 
 #endif  // PSA_BENCH_POOL_POOL_H_

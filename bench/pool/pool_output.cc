@@ -1,9 +1,8 @@
-#include "bench/pool/pool_output.h"
-
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
 #include "base/system.h"
 #include "base/text/json.h"
+#include "bench/pool/pool.h"
 #include "bench/table.h"
 
 namespace psa::bench {

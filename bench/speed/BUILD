@@ -10,34 +10,27 @@ cc_library(
 
 cc_library(
     name = "speed",
-    srcs = ["speed.cc"],
+    srcs = [
+        "speed.cc",
+        "speed_output.cc",
+    ],
     hdrs = ["speed.h"],
     deps = [
         ":bandwidth",
         ":stream_texts",
+        "//base:log",
         "//base:status_macros",
+        "//base/text:json",
         "//bench:dataset",
         "//bench:prefill",
         "//bench:progress_bar",
         "//bench:setting",
         "//bench:statistics",
+        "//bench:table",
         "//model",
         "//third_party:absl",
         "//worker/engine",
         "//worker/engine:engine_options",
-    ],
-)
-
-cc_library(
-    name = "speed_output",
-    srcs = ["speed_output.cc"],
-    hdrs = ["speed_output.h"],
-    deps = [
-        ":speed",
-        "//base:log",
-        "//base/text:json",
-        "//bench:table",
-        "//third_party:absl",
     ],
 )
 

@@ -72,6 +72,11 @@ absl::StatusOr<SpeedReport> MeasureSpeed(const model::Model& model,
                                          SpeedOptions options,
                                          const OnProgress& on_progress);
 
+std::string ToText(const SpeedReport& report);
+
+// One object. docs/performance.md has the fields.
+std::string ToJsonText(const SpeedReport& report);
+
 }  // namespace psa::bench
 
 #endif  // PSA_BENCH_SPEED_SPEED_H_

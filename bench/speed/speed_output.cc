@@ -1,10 +1,9 @@
-#include "bench/speed/speed_output.h"
-
 #include <cmath>
 
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
 #include "base/text/json.h"
+#include "bench/speed/speed.h"
 #include "bench/table.h"
 
 namespace psa::bench {

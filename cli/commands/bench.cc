@@ -2,10 +2,10 @@
 #include <iostream>
 
 #include "base/status_macros.h"
-#include "bench/attention/attention_output.h"
-#include "bench/load/load_output.h"
-#include "bench/pool/pool_output.h"
-#include "bench/speed/speed_output.h"
+#include "bench/attention/attention.h"
+#include "bench/load/load.h"
+#include "bench/pool/pool.h"
+#include "bench/speed/speed.h"
 #include "cli/commands/commands.h"
 #include "cli/flags/engine_flags.h"
 #include "cli/flags/flag_bounds.h"
@@ -213,10 +213,9 @@ struct LoadFlags {
   std::string api_key;
   ClientTls tls;
   std::string prompts = "cold";
-  RequestAttentionFlags attention;
 };
 
-absl::Status RunLoad(const LoadFlags& flags) {
+absl::Status RunLoad(const Command& command, const LoadFlags& flags) {
   bench::LoadOptions options = flags.options;
   if (flags.prompts != "cold" && flags.prompts != "repeated") {
     return absl::InvalidArgumentError("--prompts must be cold or repeated");
@@ -235,7 +234,7 @@ absl::Status RunLoad(const LoadFlags& flags) {
        {"reference-step-ms", options.reference_step_ms.value_or(1), 0.01, 1e6},
        {"batch", 1.0 * options.batch, 1, 256},
        {"timeout", options.timeout_seconds, 0.1, 86400}}));
-  PSA_ASSIGN_OR_RETURN(options.attention, flags.attention.Options());
+  PSA_ASSIGN_OR_RETURN(options.attention, GivenAttention(command));
   PSA_ASSIGN_OR_RETURN(
       const auto client,
       client::Client::Dial(flags.server, flags.api_key, flags.tls));
@@ -253,7 +252,7 @@ void AddLoadCommand(Command& bench) {
   command.AddFlag("api-key", &flags.api_key, "The server's key, if it has one");
   AddTlsFlags(command, flags.tls);
   flags.bench.AddTo(command);
-  flags.attention.AddTo(command);
+  AddRequestAttentionFlags(command);
   command.AddFlag("rates", &options.rates,
                   "Requests a second to run at, instead of searching");
   command.AddFlag("max-runs", &options.max_runs, "The most runs in a search");
@@ -273,7 +272,7 @@ void AddLoadCommand(Command& bench) {
                   "Requests in the measured reference step");
   command.AddFlag("timeout", &options.timeout_seconds,
                   "Seconds that a run waits after its last arrival");
-  command.OnRun([&flags] { return RunLoad(flags); });
+  command.OnRun([&command, &flags] { return RunLoad(command, flags); });
 }
 
 }  // namespace

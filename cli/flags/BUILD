@@ -46,8 +46,8 @@ cc_library(
     deps = [
         ":command",
         ":local_server",
+        ":request_attention_flags",
         ":tls_flags",
-        "//base:attention_mode",
         "//base:status_macros",
         "//base/text:utf8",
         "//client",

@@ -2,7 +2,6 @@
 #define PSA_CLI_FLAGS_FLAG_BOUNDS_H_
 
 #include <initializer_list>
-#include <span>
 
 #include "absl/status/status.h"
 #include "absl/strings/str_format.h"

@@ -1,11 +1,10 @@
 #include "cli/flags/generate_flags.h"
 
 #include "absl/strings/match.h"
-#include "absl/strings/numbers.h"
 #include "absl/strings/str_cat.h"
-#include "base/attention_mode.h"
 #include "base/status_macros.h"
 #include "base/text/utf8.h"
+#include "cli/flags/request_attention_flags.h"
 #include "cli/flags/tls_flags.h"
 
 namespace psa::cli {
@@ -59,38 +58,10 @@ absl::StatusOr<v1::GenerateRequest> GenerateFlags::NewRequest() const {
   sampling.set_min_p(static_cast<float>(min_p_));
   sampling.set_repetition_penalty(static_cast<float>(repetition_penalty_));
   if (seed_) sampling.set_seed(*seed_);
-  PSA_RETURN_IF_ERROR(ReadAttention(*request.mutable_attention()));
+  PSA_ASSIGN_OR_RETURN(*request.mutable_attention(), GivenAttention(*command_));
   PSA_RETURN_IF_ERROR(CheckUtf8("--system", system_));
   if (!system_.empty()) AddMessage("system", system_, *request.mutable_chat());
   return request;
-}
-
-absl::Status GenerateFlags::ReadAttention(
-    v1::AttentionOptions& attention) const {
-  Environment given = command_->GivenFlags();
-  if (command_->Given("attention")) {
-    const auto mode = ParseAttentionMode(given["PSA_ATTENTION"]);
-    if (!mode) {
-      return absl::InvalidArgumentError(
-          absl::StrCat("--attention must be ", AttentionModeChoices()));
-    }
-    attention.set_mode(static_cast<v1::AttentionMode>(*mode));
-  }
-  if (command_->Given("threshold")) {
-    double threshold = 0;
-    if (!absl::SimpleAtod(given["PSA_THRESHOLD"], &threshold)) {
-      return absl::InvalidArgumentError("--threshold must be a number");
-    }
-    attention.set_threshold(threshold);
-  }
-  if (command_->Given("top-k-blocks")) {
-    uint32_t blocks = 0;
-    if (!absl::SimpleAtoi(given["PSA_TOP_K_BLOCKS"], &blocks)) {
-      return absl::InvalidArgumentError("--top-k-blocks must be at least 2");
-    }
-    attention.set_top_k_blocks(blocks);
-  }
-  return absl::OkStatus();
 }
 
 absl::StatusOr<bool> GenerateFlags::WantsLocalServer() const {

@@ -36,7 +36,6 @@ class GenerateFlags {
   absl::StatusOr<Session> Connect() const;
 
  private:
-  absl::Status ReadAttention(v1::AttentionOptions& attention) const;
   absl::StatusOr<bool> WantsLocalServer() const;
 
   const Command* command_ = nullptr;

@@ -1,32 +1,48 @@
 #include "cli/flags/request_attention_flags.h"
 
-#include <algorithm>
+#include <optional>
 
+#include "absl/strings/numbers.h"
 #include "absl/strings/str_cat.h"
 #include "base/attention_mode.h"
 
 namespace psa::cli {
 
-void RequestAttentionFlags::AddTo(Command& command) {
-  command.AddFlag("attention", &mode_,
+void AddRequestAttentionFlags(Command& command) {
+  command.AddFlag("attention", &command.Own<std::string>(),
                   AttentionModeChoices() + "; by default the server's");
-  command.AddFlag("threshold", &threshold_,
+  command.AddFlag("threshold", &command.Own<std::optional<double>>(),
                   "The share of the attention weight to cover");
-  command.AddFlag("top-k-blocks", &top_k_blocks_, "The blocks that topk reads");
+  command.AddFlag("top-k-blocks", &command.Own<std::optional<int>>(),
+                  "The blocks that topk reads");
 }
 
-absl::StatusOr<v1::AttentionOptions> RequestAttentionFlags::Options() const {
-  v1::AttentionOptions options;
-  if (const auto mode = ParseAttentionMode(mode_)) {
-    options.set_mode(static_cast<v1::AttentionMode>(*mode));
-  } else if (!mode_.empty()) {
-    return absl::InvalidArgumentError(
-        absl::StrCat("--attention must be ", AttentionModeChoices()));
+absl::StatusOr<v1::AttentionOptions> GivenAttention(const Command& command) {
+  v1::AttentionOptions attention;
+  Environment given = command.GivenFlags();
+  if (command.Given("attention")) {
+    const auto mode = ParseAttentionMode(given["PSA_ATTENTION"]);
+    if (!mode) {
+      return absl::InvalidArgumentError(
+          absl::StrCat("--attention must be ", AttentionModeChoices()));
+    }
+    attention.set_mode(static_cast<v1::AttentionMode>(*mode));
   }
-  // The server checks the values.
-  if (threshold_) options.set_threshold(*threshold_);
-  if (top_k_blocks_) options.set_top_k_blocks(std::max(*top_k_blocks_, 0));
-  return options;
+  if (command.Given("threshold")) {
+    double threshold = 0;
+    if (!absl::SimpleAtod(given["PSA_THRESHOLD"], &threshold)) {
+      return absl::InvalidArgumentError("--threshold must be a number");
+    }
+    attention.set_threshold(threshold);
+  }
+  if (command.Given("top-k-blocks")) {
+    uint32_t blocks = 0;
+    if (!absl::SimpleAtoi(given["PSA_TOP_K_BLOCKS"], &blocks)) {
+      return absl::InvalidArgumentError("--top-k-blocks must be at least 2");
+    }
+    attention.set_top_k_blocks(blocks);
+  }
+  return attention;
 }
 
 }  // namespace psa::cli

@@ -1,6 +1,5 @@
 #include "kernels/cuda/mover.h"
 
-#include <algorithm>
 #include <deque>
 #include <thread>
 #include <vector>

@@ -159,7 +159,7 @@ absl::StatusOr<FileDescriptor> CacheFolder::OpenNamed(
   struct stat status = {};
   if (!file.valid() || fstat(file.get(), &status) != 0)
     return Failure("cannot open", path);
-  // Whoever can write the file can choose the tokens.
+  // Whoever can write the file can change the replies.
   if (!S_ISREG(status.st_mode) || status.st_uid != geteuid()) {
     return absl::PermissionDeniedError(
         absl::StrCat(path, " is not a plain file of this user's"));

@@ -65,7 +65,7 @@ absl::Status DiskCache::Load() {
     return absl::FailedPreconditionError(
         absl::StrCat("cannot use ", files_.path, ": ", sound.message()));
   }
-  // Each entry vouches for itself, so a bad header loses none.
+  // Each entry has its own checksum, so a bad header loses none.
   if (!sound.ok() && !header.empty()) {
     Log(LogLevel::kWarning,
         absl::StrCat("repairing ", files_.path, ": ", sound.message()));

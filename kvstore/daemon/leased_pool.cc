@@ -41,7 +41,7 @@ absl::Status LeasedPool::BeginLease() {
   if (!memory_.valid()) {
     FileDescriptor memory(
         memfd_create("psa-kv-pool", MFD_CLOEXEC | MFD_ALLOW_SEALING));
-    // So that no holder can pull pages from under another.
+    // Sealed, so that no worker can shrink the memory that another has mapped.
     if (!memory.valid() ||
         fcntl(memory.get(), F_ADD_SEALS, F_SEAL_SHRINK | F_SEAL_SEAL) != 0) {
       return absl::ErrnoToStatus(errno, "cannot make the KV pool");

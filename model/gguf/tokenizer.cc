@@ -1,7 +1,6 @@
 #include "model/gguf/tokenizer.h"
 
 #include <string>
-#include <vector>
 
 #include "base/status_macros.h"
 #include "model/errors.h"

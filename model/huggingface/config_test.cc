@@ -1,6 +1,5 @@
 #include "model/huggingface/config.h"
 
-#include <string>
 #include <vector>
 
 #include "absl/strings/str_cat.h"

@@ -1,6 +1,5 @@
 #include "model/jinja/globals.h"
 
-#include <string>
 #include <utility>
 
 #include "absl/time/clock.h"

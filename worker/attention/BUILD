@@ -9,7 +9,6 @@ cc_library(
     deps = [
         ":layer_attention",
         "//base:status_macros",
-        "//kernels:backend",
         "//worker:batch",
         "//worker/cache:block_loader",
     ],

@@ -4,7 +4,6 @@
 #include <span>
 #include <vector>
 
-#include "kernels/backend.h"
 #include "worker/attention/layer_attention.h"
 #include "worker/batch.h"
 #include "worker/cache/block_loader.h"

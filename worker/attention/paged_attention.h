@@ -1,7 +1,6 @@
 #ifndef PSA_WORKER_ATTENTION_PAGED_ATTENTION_H_
 #define PSA_WORKER_ATTENTION_PAGED_ATTENTION_H_
 
-#include <span>
 #include <vector>
 
 #include "kernels/backend.h"

@@ -182,7 +182,7 @@ void BlockPool::Unlist(kvstore::BlockId id) {
     VictimsOf(block).erase({block.listed_rank, id});
 }
 
-// A read only raises a number. The order is mended here, where it matters.
+// A read raises a block's rank without moving it. It is re-sorted here.
 std::optional<kvstore::SlotId> BlockPool::Evict(Victims& victims) {
   while (!victims.empty()) {
     const auto [listed_rank, block] = *victims.begin();
@@ -308,7 +308,8 @@ bool BlockPool::Pump(bool wait) {
   StartLoads();
   StartWrites();
   const bool moving = Poll(wait);
-  // What has ended makes way for more, which should run while the caller works.
+  // Finished transfers make room for new ones, which then overlap the
+  // computation.
   if (!completions_.empty() && !queued_.empty()) {
     StartLoads();
     Poll(/*wait=*/false);

@@ -61,7 +61,7 @@ class MostOftenRead : public EvictionPolicy {
     block.penalty = block.score - std::max(before, now_ - kStep) + 1;
   }
 
-  // It says nothing of which blocks matter.
+  // Prefill reads every block, and so says nothing of which ones matter.
   void OnScan(EvictionState& /*block*/) override {}
   void OnStep() override { now_ += kStep; }
 

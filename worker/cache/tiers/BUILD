@@ -72,7 +72,6 @@ cc_library(
     deps = [
         ":tier",
         "//kernels:block_mover",
-        "//third_party:absl",
         "//worker/cache:block_pool",
     ],
 )

@@ -1,7 +1,5 @@
 #include "worker/cache/tiers/host_tier.h"
 
-#include <algorithm>
-
 namespace psa::worker {
 
 HostTier::~HostTier() {

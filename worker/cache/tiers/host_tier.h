@@ -5,7 +5,6 @@
 #include <deque>
 #include <vector>
 
-#include "absl/status/status.h"
 #include "kernels/block_mover.h"
 #include "worker/cache/block_pool.h"
 #include "worker/cache/tiers/tier.h"
