@@ -1,4 +1,4 @@
-"""Writes worker/testdata/demo_logits.json, from transformers in float32.
+"""Writes worker/engine/testdata/demo_logits.json, from transformers in float32.
 
 demo_logits.py DEMO_MODEL
 """
@@ -55,7 +55,7 @@ def main(path: Path) -> None:
     model = load_gguf(path)
     prompts = {name: tokenizer.encode(text).ids for name, text in PROMPTS.items()}
     cases = [make_case(name, model, ids, len(ids) - DECODE_STEPS) for name, ids in prompts.items()]
-    write_rows("worker/testdata/demo_logits.json", cases)
+    write_rows("worker/engine/testdata/demo_logits.json", cases)
     print_cost_of_rounding(model, cases)
 
 

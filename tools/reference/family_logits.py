@@ -1,4 +1,4 @@
-"""Writes worker/testdata/family_logits.json, from transformers in float32.
+"""Writes worker/engine/testdata/family_logits.json, from transformers in float32.
 
 The models are those of model/testing/tiny_model.cc, with the same seeded weights.
 """
@@ -97,4 +97,4 @@ def case(family: str) -> Json:
 
 
 if __name__ == "__main__":
-    write_rows("worker/testdata/family_logits.json", map(case, FAMILIES))
+    write_rows("worker/engine/testdata/family_logits.json", map(case, FAMILIES))

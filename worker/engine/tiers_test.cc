@@ -263,7 +263,8 @@ TEST_F(TiersTest, ADamagedBlockLosesItsSequenceAndIsComputedAgain) {
 // these models and this text. It must open in every later one.
 TEST_F(TiersTest, OpensACacheOfFormatOne) {
   store.cache_dir = NewTestFolder();
-  for (const auto& file : fs::directory_iterator("worker/testdata/cache_v1"))
+  for (const auto& file :
+       fs::directory_iterator("worker/engine/testdata/cache_v1"))
     fs::copy(file.path(), store.cache_dir);
   model::TinyModel windowed = model::TinyGemma3();
   windowed.kv_heads = 1;

@@ -42,7 +42,7 @@ class DemoModelTest : public testing::Test {
   const std::unique_ptr<model::Model> model =
       model::Model::Open(DemoModelPath()).value();
   const std::map<std::string, ReferenceCase> cases =
-      ReadReferenceCases("worker/testdata/demo_logits.json").value();
+      ReadReferenceCases("worker/engine/testdata/demo_logits.json").value();
 };
 
 TEST_F(DemoModelTest, TheReferenceDeviceAgreesTightly) {
@@ -77,7 +77,7 @@ class FamilyTest
   void ExpectAgreementOnEachDevice(const std::string& path) {
     PSA_ASSERT_OK_AND_ASSIGN(
         const auto cases,
-        ReadReferenceCases("worker/testdata/family_logits.json"));
+        ReadReferenceCases("worker/engine/testdata/family_logits.json"));
     PSA_ASSERT_OK_AND_ASSIGN(const auto model, model::Model::Open(path));
     for (const char* device : {"reference", "cpu"}) {
       for (const auto& [kv_type, tolerance] :
