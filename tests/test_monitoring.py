@@ -172,6 +172,6 @@ def test_a_node_counts_what_its_worker_did():
 
 def test_the_manual_names_every_metric_and_alert(loaded):
     manual = (REPO / "docs/operations.md").read_text()
-    named = metric_names(manual + (REPO / "docs/admin.md").read_text())
+    named = metric_names(manual)
     assert named == set(re.findall(r"^# TYPE (\w+)", loaded.metrics().text, re.M))
     assert set(re.findall(r"\bPsa\w+", manual)) == ALERTS
