@@ -11,7 +11,7 @@
 
 namespace psa {
 
-// The types that every back end multiplies. The numbers are GGUF's.
+// The types that we multiply. The numbers are GGUF's.
 // NOLINTBEGIN(readability-identifier-naming): these are the formats' own names.
 enum class TensorType : uint32_t {
   kF32 = 0,
@@ -26,9 +26,17 @@ enum class TensorType : uint32_t {
   kQ4_K = 12,
   kQ5_K = 13,
   kQ6_K = 14,
+  kIQ2_XXS = 16,
+  kIQ2_XS = 17,
+  kIQ3_XXS = 18,
+  kIQ1_S = 19,
   kIQ4_NL = 20,
+  kIQ3_S = 21,
+  kIQ2_S = 22,
   kIQ4_XS = 23,
+  kIQ1_M = 29,
   kBF16 = 30,
+  kMXFP4 = 39,
 };
 // NOLINTEND(readability-identifier-naming)
 
@@ -39,6 +47,8 @@ struct TensorTypeInfo {
   absl::string_view name;
   int run_weights;
   int run_bytes;
+  // Whether the CUDA back end lacks it.
+  bool cpu_only = false;
 };
 
 inline constexpr TensorTypeInfo kTensorTypes[] = {
@@ -57,6 +67,14 @@ inline constexpr TensorTypeInfo kTensorTypes[] = {
     {TensorType::kQ6_K, "Q6_K", 256, 210},
     {TensorType::kIQ4_NL, "IQ4_NL", 32, 18},
     {TensorType::kIQ4_XS, "IQ4_XS", 256, 136},
+    {TensorType::kIQ1_S, "IQ1_S", 256, 50, true},
+    {TensorType::kIQ1_M, "IQ1_M", 256, 56, true},
+    {TensorType::kIQ2_XXS, "IQ2_XXS", 256, 66, true},
+    {TensorType::kIQ2_XS, "IQ2_XS", 256, 74, true},
+    {TensorType::kIQ2_S, "IQ2_S", 256, 82, true},
+    {TensorType::kIQ3_XXS, "IQ3_XXS", 256, 98, true},
+    {TensorType::kIQ3_S, "IQ3_S", 256, 110, true},
+    {TensorType::kMXFP4, "MXFP4", 32, 17, true},
 };
 
 constexpr std::optional<TensorTypeInfo> FindTensorType(uint32_t number) {
@@ -85,6 +103,12 @@ struct Tensor {
   int64_t bytes() const { return rows * row_bytes(); }
   const std::byte* row(int64_t index) const {
     return data + index * row_bytes();
+  }
+  Tensor Slice(int64_t first_row, int64_t count) const {
+    return {type, count, columns, row(first_row)};
+  }
+  absl::string_view view() const {
+    return {reinterpret_cast<const char*>(data), static_cast<size_t>(bytes())};
   }
 };
 

@@ -40,6 +40,20 @@ cc_library(
 )
 
 cc_library(
+    name = "extra_kernels",
+    hdrs = ["extra_kernels.h"],
+    deps = [
+        ":backend",
+        "//base:divide_up",
+    ],
+)
+
+cc_library(
+    name = "iq_grids",
+    hdrs = ["iq_grids.h"],
+)
+
+cc_library(
     name = "quick_math",
     hdrs = ["quick_math.h"],
 )
@@ -50,6 +64,8 @@ cc_library(
     hdrs = ["host_backend.h"],
     deps = [
         ":backend",
+        ":extra_kernels",
+        ":quick_math",
         ":thread_team",
         "//third_party:absl",
         "//third_party:highway",
@@ -125,6 +141,7 @@ cc_library(
     srcs = ["weight_codes.cc"],
     hdrs = ["weight_codes.h"],
     deps = [
+        ":iq_grids",
         "//base:float16",
         "//base:tensor",
     ],

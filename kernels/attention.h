@@ -69,6 +69,8 @@ struct PrefillHead {
   int first_block = 0;
   // Whether a piece came before this one.
   bool resumes = false;
+  // See DecodeHead.
+  const float* sinks = nullptr;
 
   int begin_position() const { return first_block * kBlockTokens; }
   int end_position() const {
@@ -90,6 +92,9 @@ struct DecodeHead {
   ReadRule rule;
   // If not empty, each query head ignores tokens that score below its entry.
   std::span<const float> score_floors;
+  // If not null, each query head's attention sink: the score of one more token,
+  // whose value is zero. It counts as read from the start.
+  const float* sinks = nullptr;
 };
 
 // How far a head has come. The spans last until the next

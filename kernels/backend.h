@@ -38,6 +38,7 @@ struct Rows {
 
   float* row(int index) const { return data + int64_t{index} * width; }
   int64_t size() const { return int64_t{count} * width; }
+  Rows Slice(int first, int rows) const { return {row(first), rows, width}; }
   // The same memory, cut into shorter rows.
   Rows Reshaped(int new_width) const {
     return {data, count * (width / new_width), new_width};
@@ -49,6 +50,8 @@ struct Product {
   const Matrix* matrix = nullptr;
   Rows output;
 };
+
+class ExtraKernels;
 
 // A device. Calls take effect in order, perhaps after they return; Download
 // waits for them and reports any failure. Not thread-safe.
@@ -67,6 +70,8 @@ class Backend {
   // The matrix is a copy: the tensor's memory is not used again.
   virtual absl::StatusOr<std::unique_ptr<Matrix>> LoadMatrix(
       const Tensor& tensor) = 0;
+  // How much of the host's memory that copy would take.
+  virtual int64_t HostBytes(const Tensor& /*tensor*/) const { return 0; }
 
   // Multiplies one input by several matrices. Unless the weights are F32, a
   // back end may round the input to 8 bits; but it keeps at least 15 in the
@@ -99,6 +104,10 @@ class Backend {
   virtual void Prefill(const AttentionShape& shape,
                        std::span<const PrefillHead> heads) = 0;
   virtual DecodeAttention& decode_attention() = 0;
+
+  // Null on a GPU, which also lacks attention sinks, heads larger than
+  // kMaxGpuHeadSize, and the tensor types that are `cpu_only`.
+  virtual ExtraKernels* extra_kernels() { return nullptr; }
 
   // Null if the device computes in host memory.
   virtual BlockMover* block_mover() { return nullptr; }

@@ -5,6 +5,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "hwy/aligned_allocator.h"
+#include "kernels/quick_math.h"
 
 namespace psa::kernels {
 
@@ -60,6 +61,74 @@ void HostBackend::Summarize(const BlockLayout& layout,
       ReadKeys(layout.View(build.block), layout.head_size, keys);
       build.kind->build(keys, layout.head_size,
                         reinterpret_cast<Half*>(build.summary));
+    }
+  });
+}
+
+void HostBackend::GatherRows(const Rows& input,
+                             std::span<const int32_t> indices,
+                             const Rows& output) {
+  ForEachRow(output, [&](int row) {
+    std::copy_n(input.row(indices[row]), output.width, output.row(row));
+  });
+}
+
+void HostBackend::CombineRows(const Rows& input,
+                              std::span<const int32_t> indices,
+                              std::span<const float> weights,
+                              const Rows& output) {
+  const int terms = std::ssize(indices) / output.count, width = output.width;
+  ForEachRow(output, [&](int row) {
+    float* const sum = output.row(row);
+    std::fill_n(sum, width, 0);
+    for (int term = row * terms; term < (row + 1) * terms; ++term) {
+      const float* const from = input.row(indices[term]);
+      const float weight = weights[term];
+      for (int i = 0; i < width; ++i) sum[i] += weight * from[i];
+    }
+  });
+}
+
+void HostBackend::Scale(const Rows& rows, float factor) {
+  ForEachRow(rows, [&rows, factor](int row) {
+    for (float& value : std::span(rows.row(row), rows.width)) value *= factor;
+  });
+}
+
+void HostBackend::SigmoidGate(const Rows& gate, const Rows& values) {
+  ForEachRow(values, [&](int row) {
+    const float* next = gate.row(row);
+    for (float& value : std::span(values.row(row), values.width))
+      value *= QuickSigmoid(*next++);
+  });
+}
+
+void HostBackend::ClampedGate(const Rows& gate, const Rows& up, float alpha,
+                              float limit) {
+  ForEachRow(gate, [&gate, &up, alpha, limit](int row) {
+    const float* next = up.row(row);
+    for (float& value : std::span(gate.row(row), gate.width)) {
+      const float capped = std::min(value, limit);
+      value = capped * QuickSigmoid(alpha * capped) *
+              (std::clamp(*next++, -limit, limit) + 1);
+    }
+  });
+}
+
+void HostBackend::PartialRope(const Rows& heads, int head_size,
+                              const Rows& cos_sin) {
+  const int pairs = cos_sin.width / 4;
+  ForEachRow(heads, [&](int row) {
+    const float* const cosines = cos_sin.row(row);
+    // Those of each pair's second channel, which are not negated.
+    const float* const sines = cosines + 3 * pairs;
+    for (int first = 0; first < heads.width; first += head_size) {
+      float* const head = heads.row(row) + first;
+      for (int i = 0; i < pairs; ++i) {
+        const float x = head[i], y = head[pairs + i];
+        head[i] = x * cosines[i] - y * sines[i];
+        head[pairs + i] = y * cosines[i] + x * sines[i];
+      }
     }
   });
 }

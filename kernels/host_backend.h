@@ -1,14 +1,18 @@
 #ifndef PSA_KERNELS_HOST_BACKEND_H_
 #define PSA_KERNELS_HOST_BACKEND_H_
 
+#include <algorithm>
+
 #include "kernels/backend.h"
+#include "kernels/extra_kernels.h"
 #include "kernels/thread_team.h"
 
 namespace psa::kernels {
 
 // What the back ends that compute in host memory have in common: that memory,
-// and the writing of KV blocks and their summaries.
-class HostBackend : public Backend {
+// the writing of KV blocks and their summaries, and the kernels that take too
+// little of a step to be worth tuning.
+class HostBackend : public Backend, public ExtraKernels {
  public:
   absl::StatusOr<DeviceFloats> Allocate(int64_t floats) override;
   void Upload(std::span<const float> host, float* device) override;
@@ -20,11 +24,33 @@ class HostBackend : public Backend {
   void Summarize(const BlockLayout& layout,
                  std::span<const SummaryBuild> builds) override;
 
+  ExtraKernels* extra_kernels() override { return this; }
+  void GatherRows(const Rows& input, std::span<const int32_t> indices,
+                  const Rows& output) override;
+  void CombineRows(const Rows& input, std::span<const int32_t> indices,
+                   std::span<const float> weights, const Rows& output) override;
+  void Scale(const Rows& rows, float factor) override;
+  void SigmoidGate(const Rows& gate, const Rows& values) override;
+  void ClampedGate(const Rows& gate, const Rows& up, float alpha,
+                   float limit) override;
+  void PartialRope(const Rows& heads, int head_size,
+                   const Rows& cos_sin) override;
+
  protected:
   explicit HostBackend(int threads) : team_(threads) {}
 
   ThreadTeam& team() { return team_; }
   int threads() const { return team_.threads(); }
+
+  template <typename Body>
+  void ForEachRow(const Rows& rows, const Body& body) {
+    // Less element-wise work than this is not worth a second thread.
+    constexpr int kParallelFloats = 8192;
+    team_.For(rows.count, std::max(1, kParallelFloats / rows.width),
+              [&](int begin, int end, int) {
+                for (int row = begin; row < end; ++row) body(row);
+              });
+  }
 
  private:
   ThreadTeam team_;

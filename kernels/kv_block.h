@@ -25,7 +25,8 @@ namespace psa::kernels {
 
 inline constexpr int kBlockTokens = 32;
 inline constexpr int kHeadSizeMultiple = 32;
-inline constexpr int kMaxHeadSize = 256;
+inline constexpr int kMaxHeadSize = 512;
+inline constexpr int kMaxGpuHeadSize = 256;
 
 enum class KvType { kF16, kQ8 };
 

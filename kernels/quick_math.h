@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <bit>
+#include <cmath>
 #include <cstdint>
 #include <limits>
 #include <span>
@@ -38,6 +39,11 @@ inline float QuickExp(float x) {
   const float fraction = 1 + f * (c[0] + f * (c[1] + f * (c[2] + f * c[3])));
   return std::bit_cast<float>(std::bit_cast<uint32_t>(fraction) +
                               (std::bit_cast<uint32_t>(rounded) << 23));
+}
+
+inline float QuickSigmoid(float x) {
+  const float small = QuickExp(-std::abs(x));
+  return (x > 0 ? 1 : small) / (1 + small);
 }
 
 // Folds in several lanes at once, each starting from `neutral`.

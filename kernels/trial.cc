@@ -182,10 +182,12 @@ std::vector<uint32_t> TrialHead::SealedBits() const {
 }
 
 std::vector<float> TrialHead::Prefill(std::span<const float> queries,
-                                      int window, int piece_blocks) const {
+                                      int window, int piece_blocks,
+                                      std::span<const float> sinks) const {
   const int64_t floats = std::ssize(queries);
   const DeviceFloats in = trial_.Put(queries);
   const DeviceFloats out = trial_.Blank(floats), carry = trial_.Blank(floats);
+  const DeviceFloats device_sinks = sinks.empty() ? nullptr : trial_.Put(sinks);
   if (!trial_.status().ok()) return {};
   std::vector<BlockView> views = blocks_;
   if (open_.end_row > 0) views.push_back(open_);
@@ -197,7 +199,8 @@ std::vector<float> TrialHead::Prefill(std::span<const float> queries,
       .stride = stride,
       .tokens = static_cast<int>(floats / stride),
       .length = static_cast<int>(blocks_.size()) * kBlockTokens + open_.end_row,
-      .window = window};
+      .window = window,
+      .sinks = device_sinks.get()};
   if (window > 0) {
     head.first_block =
         std::max(0, head.length - head.tokens + 1 - window) / kBlockTokens;
@@ -219,7 +222,8 @@ std::vector<TrialHead::Answer> TrialHead::Decode(
   std::vector<Answer> answers(questions.size());
   std::vector<DeviceFloats> memory;
   std::vector<DecodeHead> heads;
-  for (const auto& [head, queries, rule, floors, first_row] : questions) {
+  for (const auto& [head, queries, rule, floors, first_row, sinks] :
+       questions) {
     heads.push_back(
         {.queries = memory.emplace_back(trial.Put(queries)).get(),
          .outputs = memory.emplace_back(trial.Blank(std::ssize(queries))).get(),
@@ -227,7 +231,9 @@ std::vector<TrialHead::Answer> TrialHead::Decode(
          .blocks = static_cast<int>(head->blocks_.size()),
          .summaries = head->summaries_,
          .rule = rule,
-         .score_floors = floors});
+         .score_floors = floors,
+         .sinks = sinks.empty() ? nullptr
+                                : memory.emplace_back(trial.Put(sinks)).get()});
     if (head->blocks_.empty()) heads.back().open.first_row = first_row;
   }
   if (!trial.status().ok()) return answers;

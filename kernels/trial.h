@@ -78,7 +78,8 @@ class TrialHead {
 
   // Of the last tokens. Passes at most `piece_blocks` blocks in a call.
   std::vector<float> Prefill(std::span<const float> queries, int window,
-                             int piece_blocks = kAll) const;
+                             int piece_blocks = kAll,
+                             std::span<const float> sinks = {}) const;
 
   struct Question {
     const TrialHead* head = nullptr;
@@ -87,6 +88,7 @@ class TrialHead {
     std::span<const float> score_floors;
     // In the first block, whether that is sealed or open.
     int first_row = 0;
+    std::span<const float> sinks;
   };
   struct Answer {
     std::vector<float> outputs, log_mass, best_score;

@@ -1,6 +1,10 @@
 #include "kernels/weight_codes.h"
 
+#include <bit>
+#include <cmath>
 #include <cstring>
+
+#include "kernels/iq_grids.h"
 
 namespace psa::kernels {
 namespace {
@@ -68,6 +72,131 @@ void ReadSixBitFactors(RunReader& in, CodeRun& run) {
 
 void CentreSixBitScales(std::span<int8_t> scales) {
   for (int8_t& scale : scales) scale -= 32;
+}
+
+// The IQ1 to IQ3 types. Eight weights are one or two entries of a grid, and
+// their signs.
+
+// Each entry of a grid, with a byte for each weight.
+template <typename Entry, size_t kCount>
+constexpr std::array<Entry, kCount> Widen(const uint16_t (&grid)[kCount]) {
+  constexpr int kBits = 16 / sizeof(Entry);
+  std::array<Entry, kCount> wide = {};
+  for (size_t at = 0; at < kCount; ++at) {
+    for (size_t i = 0; i < sizeof(Entry); ++i)
+      wide[at] |= static_cast<Entry>(grid[at] >> kBits * i & ((1 << kBits) - 1))
+                  << 8 * i;
+  }
+  return wide;
+}
+
+constexpr auto kIq1 = Widen<uint64_t>(kIq1SGrid);
+constexpr auto kIq2Xxs = Widen<uint64_t>(kIq2XxsGrid);
+constexpr auto kIq2Xs = Widen<uint64_t>(kIq2XsGrid);
+constexpr auto kIq2S = Widen<uint64_t>(kIq2SGrid);
+constexpr auto kIq3Xxs = Widen<uint32_t>(kIq3XxsGrid);
+constexpr auto kIq3S = Widen<uint32_t>(kIq3SGrid);
+
+// Writes the codes 8 * octet and on. Bit i of `signs` is the i-th one's.
+void PutOctet(int octet, uint64_t ranks, uint8_t signs, int sign_bit,
+              CodeRun& run) {
+  constexpr uint64_t kOnes = 0x0101010101010101;
+  const uint64_t own_bits = signs * kOnes & 0x8040201008040201;
+  ranks |= ((own_bits + 0x7f * kOnes) >> 7 & kOnes) << sign_bit;
+  std::memcpy(&run.codes[8 * octet], &ranks, sizeof(ranks));
+}
+
+// Seven signs are stored, and the eighth makes the number of minuses even.
+uint8_t SevenSigns(uint32_t bits) {
+  return (bits & 127) | std::popcount(bits & 127) << 7;
+}
+
+int8_t OddScale(uint32_t field) { return 2 * field + 1; }
+
+int Nibble(const uint8_t* bytes, int index) {
+  return bytes[index / 2] >> index % 2 * 4 & 15;
+}
+
+void UnpackIq1(TensorType type, RunReader in, CodeRun& run) {
+  if (type == TensorType::kIQ1_S) {
+    run.scale = in.Scale();
+    const uint8_t* low = in.Bytes(32);
+    const uint8_t* words = in.Bytes(16);
+    for (int i = 0; i < 32; ++i) {
+      const auto word = LoadUnaligned<uint16_t>(words + i / 4 * 2);
+      PutOctet(i, kIq1[low[i] | (word >> i % 4 * 3 & 7) << 8],
+               word >> 15 != 0 ? 0xff : 0, 2, run);
+      run.group_scales[i / 2] = OddScale(word >> 12 & 7);
+    }
+    return;
+  }
+  const uint8_t* low = in.Bytes(32);
+  const uint8_t* high = in.Bytes(16);
+  for (int i = 0; i < 32; ++i) {
+    const int field = Nibble(high, i);
+    PutOctet(i, kIq1[low[i] | (field & 7) << 8], field >= 8 ? 0xff : 0, 2, run);
+  }
+  // Each word has four groups' scales, and a quarter of the run's.
+  run.scale = 0;
+  for (int i = 0; i < 4; ++i) {
+    const auto word = LoadUnaligned<uint16_t>(in.Bytes(2));
+    run.scale |= word >> 12 << 4 * i;
+    for (int j = 0; j < 4; ++j)
+      run.group_scales[4 * i + j] = OddScale(word >> 3 * j & 7);
+  }
+}
+
+void UnpackIq2(TensorType type, RunReader in, CodeRun& run) {
+  run.scale = in.Scale();
+  const uint8_t* bytes = in.Bytes(64);
+  if (type == TensorType::kIQ2_XXS) {
+    for (int i = 0; i < 32; ++i) {
+      const uint8_t* group = bytes + i / 4 * 8;
+      const auto word = LoadUnaligned<uint32_t>(group + 4);
+      PutOctet(i, kIq2Xxs[group[i % 4]], SevenSigns(word >> i % 4 * 7), 2, run);
+      run.group_scales[i / 2] = OddScale(word >> 28);
+    }
+    return;
+  }
+  if (type == TensorType::kIQ2_XS) {
+    for (int i = 0; i < 32; ++i) {
+      const auto word = LoadUnaligned<uint16_t>(bytes + 2 * i);
+      PutOctet(i, kIq2Xs[word & 511], SevenSigns(word >> 9), 2, run);
+    }
+  } else {
+    const uint8_t* high = in.Bytes(8);
+    for (int i = 0; i < 32; ++i) {
+      PutOctet(i, kIq2S[bytes[i] | (high[i / 4] >> i % 4 * 2 & 3) << 8],
+               bytes[32 + i], 2, run);
+    }
+  }
+  const uint8_t* scales = in.Bytes(8);
+  for (int i = 0; i < 16; ++i)
+    run.group_scales[i] = OddScale(Nibble(scales, i));
+}
+
+void UnpackIq3(TensorType type, RunReader in, CodeRun& run) {
+  run.scale = in.Scale();
+  const uint8_t* low = in.Bytes(64);
+  if (type == TensorType::kIQ3_XXS) {
+    const uint8_t* words = in.Bytes(32);
+    for (int i = 0; i < 32; ++i) {
+      const auto word = LoadUnaligned<uint32_t>(words + i / 4 * 4);
+      PutOctet(i, kIq3Xxs[low[2 * i]] | uint64_t{kIq3Xxs[low[2 * i + 1]]} << 32,
+               SevenSigns(word >> i % 4 * 7), 3, run);
+      run.group_scales[i / 4] = OddScale(word >> 28);
+    }
+    return;
+  }
+  const uint8_t* high = in.Bytes(8);
+  const uint8_t* signs = in.Bytes(32);
+  const uint8_t* scales = in.Bytes(4);
+  const auto quad = [&](int i) -> uint64_t {
+    return kIq3S[low[i] | (high[i / 8] >> i % 8 & 1) << 8];
+  };
+  for (int i = 0; i < 32; ++i)
+    PutOctet(i, quad(2 * i) | quad(2 * i + 1) << 32, signs[i], 3, run);
+  for (int i = 0; i < 8; ++i) run.group_scales[i] = OddScale(Nibble(scales, i));
 }
 
 float FloatWeight(TensorType type, const std::byte* bytes) {
@@ -141,6 +270,20 @@ void UnpackRun(TensorType type, const std::byte* bytes, CodeRun& run) {
       CentreSixBitScales(run.group_scales);
       in.Fields<256, 4, 16>(codes);
       break;
+    case kIQ1_S:
+    case kIQ1_M:
+      return UnpackIq1(type, in, run);
+    case kIQ2_XXS:
+    case kIQ2_XS:
+    case kIQ2_S:
+      return UnpackIq2(type, in, run);
+    case kIQ3_XXS:
+    case kIQ3_S:
+      return UnpackIq3(type, in, run);
+    case kMXFP4:
+      run.scale = *in.Bytes(1);
+      in.Fields<32, 4, 16>(codes);
+      break;
     case kF32:
     case kF16:
     case kBF16:
@@ -161,13 +304,16 @@ void DequantizeRow(const Tensor& tensor, int64_t row,
       continue;
     }
     UnpackRun(tensor.type, bytes, run);
+    const float run_scale = format.exponent_scale
+                                ? std::ldexp(format.unit, run.scale - 127)
+                                : format.unit * HalfToFloat(run.scale);
     for (int start = 0; start < info.run_weights; start += format.group_size) {
       const int group = start / format.group_size;
-      const float scale = HalfToFloat(run.scale) * run.group_scales[group];
+      const float scale = run_scale * run.group_scales[group];
       const float offset = HalfToFloat(run.offset) * run.group_offsets[group];
       for (int i = start; i < start + format.group_size; ++i) {
         const int level =
-            format.uses_table ? kLevelTable[run.codes[i]] : run.codes[i];
+            format.uses_table ? format.table[run.codes[i]] : run.codes[i];
         weights[first + i] = scale * (level - format.zero) + offset;
       }
     }

@@ -4,7 +4,9 @@
 #ifndef PSA_KERNELS_WEIGHT_CODES_H_
 #define PSA_KERNELS_WEIGHT_CODES_H_
 
+#include <algorithm>
 #include <array>
+#include <bit>
 #include <cstdint>
 #include <span>
 
@@ -13,24 +15,56 @@
 
 namespace psa::kernels {
 
+using LevelTable = std::array<uint8_t, 16>;
+
 // Weight i of a run, in group g = i / group_size, is
 //
-//   scale * group_scales[g] * (Level(codes[i]) - zero) + offset *
-//   group_offsets[g]
+//   unit * scale * group_scales[g] * (Level(codes[i]) - zero) +
+//   offset * group_offsets[g]
 struct CodeFormat {
+  constexpr int level_bits() const {
+    return uses_table ? std::bit_width(std::ranges::max(table)) : bits;
+  }
+
   int bits = 0;
   int group_size = 32;
   int zero = 0;
   bool has_offset = false;
   // Whether a run has many groups. If not, the group's factors are 1.
   bool has_group_factors = false;
-  // Whether a code's level comes from kLevelTable, and is not the code itself.
+  // Whether a code's level comes from `table`, and is not the code itself.
   bool uses_table = false;
+  LevelTable table = {};
+  // It is 1 in the types that have an offset.
+  float unit = 1;
+  // Whether the scale is not a half, but the 8-bit exponent of a float.
+  bool exponent_scale = false;
 };
 
 // The levels of the IQ4 types, raised by 128 to make them unsigned.
-inline constexpr std::array<uint8_t, 16> kLevelTable = {
+inline constexpr LevelTable kIq4Levels = {
     1, 24, 45, 63, 79, 93, 106, 118, 129, 141, 153, 166, 181, 197, 217, 241};
+
+// The format of a type whose code is a sign bit above the rank of a magnitude.
+constexpr CodeFormat SignedFormat(int bits, std::array<int, 8> magnitudes,
+                                  float unit) {
+  CodeFormat format = {.bits = bits,
+                       .zero = std::ranges::max(magnitudes),
+                       .uses_table = true,
+                       .unit = unit};
+  const int sign = 1 << (bits - 1);
+  for (int rank = 0; rank < sign; ++rank) {
+    format.table[rank] = format.zero + magnitudes[rank];
+    format.table[sign + rank] = format.zero - magnitudes[rank];
+  }
+  return format;
+}
+
+constexpr CodeFormat InGroups(int group_size, CodeFormat format) {
+  format.group_size = group_size;
+  format.has_group_factors = true;
+  return format;
+}
 
 // `bits` is 0 for the floating-point types.
 constexpr CodeFormat FormatOf(TensorType type) {
@@ -62,12 +96,34 @@ constexpr CodeFormat FormatOf(TensorType type) {
       return {
           .bits = 6, .group_size = 16, .zero = 32, .has_group_factors = true};
     case kIQ4_NL:
-      return {.bits = 4, .zero = 128, .uses_table = true};
+      return {.bits = 4, .zero = 128, .uses_table = true, .table = kIq4Levels};
     case kIQ4_XS:
       return {.bits = 4,
               .zero = 128,
               .has_group_factors = true,
-              .uses_table = true};
+              .uses_table = true,
+              .table = kIq4Levels};
+    case kIQ1_S:
+    case kIQ1_M:
+      // -1, 0 or 1, plus an eighth; with the sign bit, minus an eighth.
+      return InGroups(16, {.bits = 3,
+                           .zero = 9,
+                           .uses_table = true,
+                           .table = {2, 10, 18, 0, 0, 8, 16},
+                           .unit = 0.125});
+    case kIQ2_XXS:
+    case kIQ2_XS:
+    case kIQ2_S:
+      return InGroups(16, SignedFormat(3, {8, 25, 43}, 0.125));
+    case kIQ3_XXS:
+      return InGroups(32, SignedFormat(4, {2, 6, 10, 14, 18, 22, 26, 31}, 0.5));
+    case kIQ3_S:
+      return InGroups(32, SignedFormat(4, {1, 3, 5, 7, 9, 11, 13, 15}, 1));
+    case kMXFP4: {
+      CodeFormat format = SignedFormat(4, {0, 1, 2, 3, 4, 6, 8, 12}, 0.5);
+      format.exponent_scale = true;
+      return format;
+    }
     case kF32:
     case kF16:
     case kBF16:

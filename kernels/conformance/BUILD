@@ -7,12 +7,14 @@ cc_library(
     srcs = [
         "arithmetic_test.cc",
         "attention_test.cc",
+        "extra_kernels_test.cc",
     ],
     hdrs = ["conformance.h"],
     visibility = ["//kernels:__subpackages__"],
     alwayslink = True,
     deps = [
         "//base:testing",
+        "//kernels:extra_kernels",
         "//kernels:trial",
         "//kernels:weight_codes",
         "//kernels/reference:reference_backend",

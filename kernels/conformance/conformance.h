@@ -62,6 +62,9 @@ class Conformance : public testing::TestWithParam<Subject> {
   }
 
   Trial& subject() { return *subject_; }
+  bool has_extra_kernels() const {
+    return backend_->extra_kernels() != nullptr;
+  }
   static const Tolerances& tolerance() { return GetParam().tolerances; }
 
   TrialInputs inputs;

@@ -12,7 +12,9 @@ cc_library(
     precompiled = False,
     deps = [
         ":decode_attention",
+        ":delta_rule",
         ":elementwise",
+        ":line_vector",
         ":matmul",
         ":prefill_attention",
         ":task_groups",
@@ -41,6 +43,11 @@ cc_library(
         "//kernels:attention",
         "//kernels:thread_team",
     ],
+)
+
+vector_kernel(
+    name = "delta_rule",
+    deps = ["//kernels:extra_kernels"],
 )
 
 cc_library(

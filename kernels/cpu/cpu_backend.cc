@@ -1,6 +1,7 @@
 #include "kernels/cpu/cpu_backend.h"
 
 #include <algorithm>
+#include <utility>
 #include <vector>
 
 #include "absl/strings/str_cat.h"
@@ -9,7 +10,9 @@
 #include "base/status_macros.h"
 #include "hwy/aligned_allocator.h"
 #include "kernels/cpu/decode_attention.h"
+#include "kernels/cpu/delta_rule.h"
 #include "kernels/cpu/elementwise.h"
+#include "kernels/cpu/line_vector.h"
 #include "kernels/cpu/matmul.h"
 #include "kernels/cpu/prefill_attention.h"
 #include "kernels/cpu/task_groups.h"
@@ -17,9 +20,6 @@
 
 namespace psa::kernels {
 namespace {
-
-// Less element-wise work than this many floats is not worth a second thread.
-constexpr int kParallelFloats = 8192;
 
 // Hands out zeroed memory that lives as long as the arena. Matrices lie end to
 // end in the order that they are used, on huge pages.
@@ -70,18 +70,31 @@ class CpuBackend : public HostBackend {
     return matrix;
   }
 
+  int64_t HostBytes(const Tensor& tensor) const override {
+    return cpu::PackedMatrix(tensor, cpu::VectorLanes()).bytes();
+  }
+
   void MatMul(const Rows& input, int precise_rows,
               std::span<const Product> products) override {
-    rounded_.Reset(input, precise_rows, products);
-    ForEachRow(input, [&](int row) { rounded_.Round(input, row); });
+    GroupedMatMul({{MatMulGroup{input, precise_rows, products}}});
+  }
+
+  void GroupedMatMul(std::span<const MatMulGroup> groups) override {
+    RoundInputs(groups);
     tasks_.Clear();
-    for (const Product& product : products)
-      tasks_.Add(cpu::PackedMatrix::Of(product).panels);
+    products_.clear();
+    for (size_t group = 0; group < groups.size(); ++group) {
+      for (const Product& product : groups[group].products) {
+        tasks_.Add(cpu::PackedMatrix::Of(product).panels);
+        products_.emplace_back(&product, group);
+      }
+    }
     team().For(tasks_.total(), 1, [&](int begin, int end, int) {
       tasks_.Split(begin, end, [&](int index, int first, int last) {
-        const Product& product = products[index];
-        cpu::MultiplyPanels(cpu::PackedMatrix::Of(product), first, last, input,
-                            rounded_, product.output);
+        const auto [product, group] = products_[index];
+        cpu::MultiplyPanels(cpu::PackedMatrix::Of(*product), first, last,
+                            groups[group].input, rounded_[group],
+                            product->output);
       });
     });
   }
@@ -129,17 +142,51 @@ class CpuBackend : public HostBackend {
 
   DecodeAttention& decode_attention() override { return *decode_attention_; }
 
+  void GatedDeltaRule(const DeltaNetLayer& layer,
+                      std::span<const DeltaNetSequence> sequences) override {
+    // Runs `part` for each sequence and each index below count(sequence).
+    const auto run = [&](auto part, auto count) {
+      tasks_.Clear();
+      for (const DeltaNetSequence& sequence : sequences)
+        tasks_.Add(count(sequence));
+      team().For(tasks_.total(), 1, [&](int begin, int end, int) {
+        tasks_.Split(begin, end, [&](int sequence, int first, int last) {
+          for (int i = first; i < last; ++i)
+            part(layer, sequences[sequence], i);
+        });
+      });
+    };
+    run(cpu::ConvolvePage, [&](auto&) { return layer.shape.conv_pages(); });
+    run(cpu::PrepareToken, [](auto& sequence) { return sequence.tokens; });
+    run(cpu::ScanHead, [&](auto&) { return layer.shape.value_heads; });
+  }
+
  private:
-  template <typename Body>
-  void ForEachRow(const Rows& rows, const Body& body) {
-    team().For(rows.count, std::max(1, kParallelFloats / rows.width),
-               [&](int begin, int end, int) {
-                 for (int row = begin; row < end; ++row) body(row);
-               });
+  void RoundInputs(std::span<const MatMulGroup> groups) {
+    rounded_.resize(groups.size());
+    tasks_.Clear();
+    int64_t bytes = 0;
+    for (size_t i = 0; i < groups.size(); ++i) {
+      const auto& [input, precise_rows, products] = groups[i];
+      bytes += rounded_[i].Reset(input, precise_rows, products);
+      tasks_.Add(input.count);
+    }
+    rounded_memory_.Reserve(bytes);
+    std::byte* next = rounded_memory_.data();
+    for (cpu::RoundedInput& rounded : rounded_) rounded.Place(next);
+    ForEachRow({nullptr, tasks_.total(), groups[0].input.width}, [&](int task) {
+      tasks_.Split(task, task + 1, [&](int group, int row, int) {
+        rounded_[group].Round(groups[group].input, row);
+      });
+    });
   }
 
   WeightArena weights_;
-  cpu::RoundedInput rounded_;
+  // One for each group of a MatMul.
+  std::vector<cpu::RoundedInput> rounded_;
+  cpu::LineVector<std::byte> rounded_memory_;
+  // Each with the index of its group.
+  std::vector<std::pair<const Product*, int>> products_;
   std::vector<hwy::AlignedFreeUniquePtr<float[]>> prefill_scratch_;
   cpu::TaskGroups tasks_;
   std::unique_ptr<DecodeAttention> decode_attention_;

@@ -35,7 +35,7 @@ class alignas(64) HeadReader {
     rows_.assign(head.blocks, kEveryRow);
     log_mass_.resize(shape.group);
     lightest_.assign(shape.group, 0);
-    ReservePartials(0);
+    ReservePartials(1);
     const int scored = head.rule.summary != nullptr ? head.blocks : 0;
     return StartRound(1 + DivideUp(scored, kScoreTileBlocks));
   }
@@ -51,6 +51,7 @@ class alignas(64) HeadReader {
                      scores_);
     }
     if (!EndTasks(end - begin)) return;
+    if (head_->sinks != nullptr) MergeSinks();
     UpdateLogMass();
     plan_.Start(head_->rule, head_->blocks, scores_.blocks, log_mass_);
     Conclude();
@@ -99,6 +100,14 @@ class alignas(64) HeadReader {
     const Partial sum = total();
     for (int q = 0; q < shape_->group; ++q)
       log_mass_[q] = sum.best[q] + std::log(sum.mass[q]);
+  }
+
+  void MergeSinks() {
+    const Partial sinks = part(0);
+    std::fill_n(sinks.sums, Partial::Floats(*shape_), 0);
+    std::copy_n(head_->sinks, shape_->group, sinks.best);
+    std::fill_n(sinks.mass, shape_->group, 1);
+    MergePartial(*shape_, sinks, total());
   }
 
   void Merge(const Partial& partial) {

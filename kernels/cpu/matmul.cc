@@ -46,18 +46,27 @@ struct Levels {
                     quad * bits % 8, bits);
   }
 
-  static HWY_INLINE Bytes Quad(const std::byte* planes, int quad) {
-    const Bytes low = Plane(planes, kFormat.low_bits, quad);
-    if constexpr (kFormat.codes.uses_table) {
-      return hn::TableLookupBytes(hn::LoadDup128(kU8, kLevelTable.data()), low);
-    } else if constexpr (kFormat.high_bits == 0) {
-      return low;
-    } else {
+  static HWY_INLINE Bytes Quad(const std::byte* planes, int quad,
+                               const LevelTable& table) {
+    Bytes codes = Plane(planes, kFormat.low_bits, quad);
+    if constexpr (kFormat.high_bits > 0) {
       const Bytes high = Plane(planes + kFormat.low_bits * kPanelVectorBytes,
                                kFormat.high_bits, quad);
-      return low | hn::BitCast(kU8, hn::ShiftLeft<kFormat.low_bits>(
-                                        hn::BitCast(kU32, high)));
+      codes = codes | hn::BitCast(kU8, hn::ShiftLeft<kFormat.low_bits>(
+                                           hn::BitCast(kU32, high)));
     }
+    if constexpr (!kFormat.codes.uses_table) return codes;
+    return hn::TableLookupBytes(hn::LoadDup128(kU8, table.data()), codes);
+  }
+
+  // Of the panel's rows from `first` on.
+  static HWY_INLINE Floats Scales(const Half* scales, int first) {
+    if constexpr (!kFormat.codes.exponent_scale)
+      return LoadFloats(scales + first);
+    const hn::Rebind<uint8_t, decltype(kF32)> bytes;
+    const auto exponents =
+        hn::LoadU(bytes, reinterpret_cast<const uint8_t*>(scales) + first);
+    return hn::BitCast(kF32, hn::ShiftLeft<23>(hn::PromoteTo(kI32, exponents)));
   }
 };
 
@@ -127,10 +136,13 @@ struct Dot<WordChunk> {
   Ints sum;
 };
 
-// Multiplies a panel by kRows rows.
+// Multiplies a panel by kRows rows. Its type has the layout of kType, and
+// levels no wider, but may have a table of its own.
 template <TensorType kType, typename Chunk, int kRows>
 class PanelProduct {
  public:
+  explicit PanelProduct(const CodeFormat& codes) : codes_(codes) {}
+
   HWY_INLINE void Run(const std::byte* weights, int columns,
                       const Chunk* chunks, int64_t stride) {
     PSA_UNROLL for (auto& row : sums_) {
@@ -158,7 +170,8 @@ class PanelProduct {
   HWY_INLINE void Store(const Rows& output, int row, int column) const {
     PSA_UNROLL for (int r = 0; r < kRows; ++r) {
       PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v)
-          StoreColumns(sums_[r][v], output, row + r, column + v * kLanes);
+          StoreColumns(sums_[r][v] * Splat(codes_.unit), output, row + r,
+                       column + v * kLanes);
     }
   }
 
@@ -169,12 +182,14 @@ class PanelProduct {
   static constexpr int kQuadsPerDot =
       HasWideLevels(kFormat.codes)
           ? kGroupQuads
-          : std::min(kGroupQuads, 128 >> kFormat.codes.bits);
+          : std::min(kGroupQuads, 128 >> kFormat.codes.level_bits());
 
   // A group's weights are scale * level + offset.
   HWY_INLINE void AddGroup(const Half* scales, const std::byte* chunk,
                            int group, const Chunk* inputs) {
     constexpr int kFactorBytes = kFormat.factor_bytes * kPanelRows;
+    const float minus_zero =
+        kFormat.codes.uses_table ? -codes_.zero : -kFormat.codes.zero;
     const std::byte* const planes = chunk + kFormat.chunk_groups * kFactorBytes;
     Ints totals[kRows][kPanelVectors];
     PSA_UNROLL for (int first = 0; first < kGroupQuads; first += kQuadsPerDot) {
@@ -183,7 +198,7 @@ class PanelProduct {
         const int quad = group * kGroupQuads + first + i;
         Bytes levels[kPanelVectors];
         PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) levels[v] =
-            Levels<kType>::Quad(planes + v * kVectorBytes, quad);
+            Levels<kType>::Quad(planes + v * kVectorBytes, quad, codes_.table);
         PSA_UNROLL for (int r = 0; r < kRows; ++r) {
           PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) dots[r][v].Add(
               i == 0, levels[v], inputs[r], quad);
@@ -195,10 +210,10 @@ class PanelProduct {
       }
     }
     PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) {
-      Floats scale = LoadFloats(scales + v * kLanes);
+      Floats scale = Levels<kType>::Scales(scales, v * kLanes);
       Floats offset = kFormat.codes.has_offset
                           ? LoadFloats(scales + kPanelRows + v * kLanes)
-                          : scale * Splat(-kFormat.codes.zero);
+                          : scale * Splat(minus_zero);
       if constexpr (kFormat.codes.has_group_factors) {
         const auto* const factors = reinterpret_cast<const int8_t*>(chunk) +
                                     group * kFactorBytes + v * kLanes;
@@ -217,6 +232,7 @@ class PanelProduct {
     }
   }
 
+  const CodeFormat& codes_;
   Floats sums_[kRows][kPanelVectors];
 };
 
@@ -237,9 +253,9 @@ HWY_NOINLINE void MultiplyRounded(const Band& band,
                                   const RoundedRows<Chunk>& rows, int first) {
   for (; first + kRows <= rows.end_row; first += kRows) {
     for (int panel = band.begin; panel < band.end; ++panel) {
-      PanelProduct<kType, Chunk, kRows> product;
+      PanelProduct<kType, Chunk, kRows> product(*band.matrix.codes);
       product.Run(band.matrix.panel(panel), band.matrix.columns,
-                  &rows.chunks[first - rows.first_row], rows.stride);
+                  rows.chunks + (first - rows.first_row), rows.stride);
       product.Store(band.output, first, panel * kPanelRows);
     }
   }
@@ -325,6 +341,17 @@ void MultiplyBand(const Band& band) {
       return MultiplyQuantized<kIQ4_NL>(band);
     case kIQ4_XS:
       return MultiplyQuantized<kIQ4_XS>(band);
+    case kIQ1_S:
+    case kIQ1_M:
+    case kIQ2_XXS:
+    case kIQ2_XS:
+    case kIQ2_S:
+      return MultiplyQuantized<kIQ2_S>(band);
+    case kIQ3_XXS:
+    case kIQ3_S:
+      return MultiplyQuantized<kIQ3_XXS>(band);
+    case kMXFP4:
+      return MultiplyQuantized<kMXFP4>(band);
   }
 }
 
@@ -353,8 +380,8 @@ int VectorLanes() { return HWY_DYNAMIC_DISPATCH(LanesKernel)(); }
 void MultiplyPanels(const PackedMatrix& matrix, int begin, int end,
                     const Rows& input, const RoundedInput& rounded,
                     const Rows& output) {
-  HWY_DYNAMIC_DISPATCH(MultiplyPanelsKernel)(matrix, begin, end, input, rounded,
-                                             output);
+  HWY_DYNAMIC_DISPATCH(MultiplyPanelsKernel)
+  (matrix, begin, end, input, rounded, output);
 }
 
 }  // namespace psa::kernels::cpu

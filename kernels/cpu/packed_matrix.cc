@@ -1,12 +1,23 @@
 #include "kernels/cpu/packed_matrix.h"
 
 #include <algorithm>
+#include <array>
 #include <cstring>
+#include <utility>
 
 #include "base/divide_up.h"
 
 namespace psa::kernels::cpu {
 namespace {
+
+const PanelFormat& PanelFormatOf(TensorType type) {
+  static constexpr auto kFormats =
+      []<size_t... kIndex>(std::index_sequence<kIndex...>) {
+        return std::array{PanelFormat(kTensorTypes[kIndex].type)...};
+      }(std::make_index_sequence<std::size(kTensorTypes)>());
+  return kFormats[std::ranges::find(kTensorTypes, type, &TensorTypeInfo::type) -
+                  kTensorTypes];
+}
 
 // Writes one row's entry of successive vectors.
 class LaneWriter {
@@ -49,14 +60,18 @@ void WritePlane(const uint8_t* codes, int shift, int bits, LaneWriter& out) {
 }
 
 void PackQuantizedRow(const Tensor& tensor, int row, LaneWriter out) {
-  const PanelFormat format(tensor.type);
+  const PanelFormat& format = PanelFormatOf(tensor.type);
   const int run_bytes = InfoOf(tensor.type).run_bytes;
   const std::byte* const end = tensor.row(row + 1);
   CodeRun run;
   for (const std::byte* bytes = tensor.row(row); bytes < end;
        bytes += run_bytes) {
     UnpackRun(tensor.type, bytes, run);
-    out.Write(run.scale);
+    if (format.codes.exponent_scale) {
+      out.Write(static_cast<uint8_t>(run.scale));
+    } else {
+      out.Write(run.scale);
+    }
     if (format.codes.has_offset) out.Write(run.offset);
     for (int chunk = 0; chunk < format.run_chunks; ++chunk) {
       for (int i = 0; format.codes.has_group_factors && i < format.chunk_groups;
@@ -83,8 +98,8 @@ void PackFloatRow(const Tensor& tensor, int row, LaneWriter out) {
 }
 
 int64_t PackedRowBytes(const Tensor& tensor) {
-  if (FormatOf(tensor.type).bits == 0) return tensor.row_bytes();
-  const PanelFormat format(tensor.type);
+  const PanelFormat& format = PanelFormatOf(tensor.type);
+  if (format.codes.bits == 0) return tensor.row_bytes();
   return tensor.columns / InfoOf(tensor.type).run_weights *
          (format.scale_bytes + format.run_chunks * format.chunk_bytes);
 }
@@ -93,6 +108,7 @@ int64_t PackedRowBytes(const Tensor& tensor) {
 
 PackedMatrix::PackedMatrix(const Tensor& tensor, int lanes)
     : type(tensor.type),
+      codes(&PanelFormatOf(type).codes),
       rows(tensor.rows),
       columns(tensor.columns),
       panel_rows(kPanelVectors * lanes),

@@ -7,7 +7,8 @@
 // row of the panel.
 //
 // A panel of a quantised type is, for each run:
-//   a vector of half scales, and one of half offsets if the type has them;
+//   a vector of scales, as halves or 8-bit exponents, and one of half offsets
+//     if the type has them;
 //   for each chunk of 32 columns:
 //     for each group, if the type has group factors: a vector of int8 scales,
 //       and one of int8 offsets if the type has them;
@@ -36,7 +37,7 @@ inline constexpr int kPanelVectors = 2;
 
 // Whether two products of a level and a byte can overflow 16 bits.
 constexpr bool HasWideLevels(const CodeFormat& codes) {
-  return codes.bits == 8 || codes.uses_table;
+  return codes.level_bits() == 8;
 }
 
 // Sizes are in bytes for each row of the panel.
@@ -47,7 +48,7 @@ struct PanelFormat {
         chunk_groups(kChunkColumns / codes.group_size),
         low_bits(std::bit_floor(static_cast<unsigned>(codes.bits))),
         high_bits(codes.bits - low_bits),
-        scale_bytes(codes.has_offset ? 4 : 2),
+        scale_bytes(codes.exponent_scale ? 1 : (codes.has_offset ? 4 : 2)),
         factor_bytes(codes.has_group_factors ? scale_bytes / 2 : 0),
         chunk_bytes(chunk_groups * factor_bytes + 4 * codes.bits) {}
 
@@ -72,10 +73,11 @@ struct PackedMatrix : Matrix {
   }
 
   int64_t bytes() const override { return panels * panel_bytes; }
-  bool quantized() const { return FormatOf(type).bits > 0; }
+  bool quantized() const { return codes->bits > 0; }
   std::byte* panel(int index) const { return data + index * panel_bytes; }
 
   TensorType type;
+  const CodeFormat* codes;
   int rows;
   int columns;
   int panel_rows;

@@ -112,20 +112,22 @@ class TileRunner {
     tile.queries = memory;
     tile.sums = memory + size_;
     auto* queries = reinterpret_cast<float*>(tile.queries);
-    float positions[kTileQueries];
+    float positions[kTileQueries], sinks[kTileQueries];
+    const bool has_sinks = head_.sinks != nullptr;
     for (int lane = 0; lane < kTileQueries; ++lane) {
       const int query = QueryOf(index, lane);
       const float* channels = head_.queries + OffsetOf(query);
       for (int c = 0; c < size_; ++c)
         queries[c * kTileQueries + lane] = channels[c] * shape_.scale;
       positions[lane] = PositionOf(query);
+      sinks[lane] = has_sinks ? head_.sinks[query % shape_.group] : kMasked;
     }
     tile.first_position = PositionOf(QueryOf(index, 0));
     tile.last_position = PositionOf(QueryOf(index, kTileQueries - 1));
     for (int v = 0; v < kTileVectors; ++v) {
       tile.position[v] = LoadFloats(positions + v * kLanes);
-      tile.best[v] = Splat(kMasked);
-      tile.mass[v] = hn::Zero(kF32);
+      tile.best[v] = LoadFloats(sinks + v * kLanes);
+      tile.mass[v] = Splat(has_sinks ? 1 : 0);
       for (int c = 0; c < size_; ++c) tile.sums[c][v] = hn::Zero(kF32);
     }
     if (head_.resumes) Resume(index, tile);

@@ -110,18 +110,25 @@ namespace psa::kernels::cpu {
 
 HWY_EXPORT(RoundKernel);
 
-void RoundedInput::Reset(const Rows& input, int precise_rows,
-                         std::span<const Product> products) {
+int64_t RoundedInput::Reset(const Rows& input, int precise_rows,
+                            std::span<const Product> products) {
   bool narrow = false;
   bool wide = false;
   for (const Product& product : products) {
     const PackedMatrix& matrix = PackedMatrix::Of(product);
     if (matrix.quantized())
-      (HasWideLevels(FormatOf(matrix.type)) ? wide : narrow) = true;
+      (HasWideLevels(*matrix.codes) ? wide : narrow) = true;
   }
   byte_pairs.Reset(0, narrow ? precise_rows : 0, input.width);
   bytes.Reset(precise_rows, narrow ? input.count : precise_rows, input.width);
   words.Reset(0, wide ? input.count : 0, input.width);
+  return byte_pairs.bytes + bytes.bytes + words.bytes;
+}
+
+void RoundedInput::Place(std::byte*& memory) {
+  byte_pairs.Place(memory);
+  bytes.Place(memory);
+  words.Place(memory);
 }
 
 void RoundedInput::Round(const Rows& input, int row) {

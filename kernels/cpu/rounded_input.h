@@ -4,9 +4,10 @@
 #ifndef PSA_KERNELS_CPU_ROUNDED_INPUT_H_
 #define PSA_KERNELS_CPU_ROUNDED_INPUT_H_
 
+#include <cstddef>
 #include <cstdint>
 #include <span>
-#include <vector>
+#include <utility>
 
 #include "kernels/backend.h"
 #include "kernels/cpu/packed_matrix.h"
@@ -50,22 +51,27 @@ struct RoundedRows {
     end_row = end;
     // An odd stride spreads successive chunks over the cache's sets.
     stride = (end - first) | 1;
-    const size_t count = stride * (width / kChunkColumns);
-    if (chunks.size() < count) chunks.resize(count);
+    bytes = end > first ? stride * (width / kChunkColumns) * sizeof(Chunk) : 0;
+  }
+  void Place(std::byte*& memory) {
+    chunks = reinterpret_cast<Chunk*>(std::exchange(memory, memory + bytes));
   }
   bool Has(int row) const { return row >= first_row && row < end_row; }
 
   int first_row = 0;
   int end_row = 0;
   int64_t stride = 0;
+  int64_t bytes = 0;
   // [chunk][stride]: a kernel takes the same chunk of several rows at once.
-  std::vector<Chunk> chunks;
+  Chunk* chunks = nullptr;
 };
 
 struct RoundedInput {
-  // Makes room for the forms that the products' matrices need.
-  void Reset(const Rows& input, int precise_rows,
-             std::span<const Product> products);
+  // Chooses the forms that the products' matrices need, and returns their size.
+  int64_t Reset(const Rows& input, int precise_rows,
+                std::span<const Product> products);
+  // Puts them at `memory`, and moves that past them.
+  void Place(std::byte*& memory);
   // Threads may round different rows.
   void Round(const Rows& input, int row);
 

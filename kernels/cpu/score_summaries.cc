@@ -83,8 +83,8 @@ class SketchScorer {
  private:
   static constexpr float kLargestFactor = 127;
   // Of the factors' magnitudes, so that products with codes up to 3 fit a
-  // 16-bit sum, however the factors are rounded.
-  static constexpr float kLargestFactorSum = 32767.0f / 3 - kMaxHeadSize;
+  // 16-bit sum, though rounding may add a half to each factor.
+  static constexpr float kLargestFactorSum = 32767.0f / 3 - kMaxHeadSize / 2.0f;
 
   HWY_INLINE void ScaleQueries() {
     // Steps are not negative, so their bits compare as they do.

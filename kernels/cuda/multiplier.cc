@@ -57,6 +57,10 @@ Multiplier::~Multiplier() {
 }
 
 absl::StatusOr<std::unique_ptr<Matrix>> Multiplier::Load(const Tensor& tensor) {
+  if (const TensorTypeInfo info = InfoOf(tensor.type); info.cpu_only) {
+    return absl::UnimplementedError(
+        absl::StrCat("the CUDA back end does not multiply ", info.name));
+  }
   auto matrix = std::make_unique<DeviceMatrix>();
   matrix->stream = stream_;
   matrix->type = tensor.type;

@@ -21,7 +21,7 @@ constexpr int FormatIndex(TensorType type) {
 
 static_assert(std::all_of(std::begin(kTensorTypes), std::end(kTensorTypes),
                           [](const TensorTypeInfo& info) {
-                            return info.run_weights == 1 ||
+                            return info.run_weights == 1 || info.cpu_only ||
                                    FormatIndex(info.type) <
                                        std::ssize(kTileFormats);
                           }),
@@ -89,7 +89,7 @@ TiledWeights DescribeTiles(const Tensor& tensor) {
       .rows = static_cast<int>(tensor.rows),
       .tiles_across = static_cast<int>(DivideUp(tensor.columns, kTileColumns)),
       .zero = static_cast<float>(FormatOf(tensor.type).zero),
-      .table = std::bit_cast<uint4>(kLevelTable)};
+      .table = std::bit_cast<uint4>(kIq4Levels)};
 }
 
 void PackPanel(const Tensor& tensor, int panel, std::span<uint32_t> words) {

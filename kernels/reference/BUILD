@@ -13,11 +13,19 @@ cc_library(
 )
 
 cc_library(
+    name = "delta_rule",
+    srcs = ["delta_rule.cc"],
+    hdrs = ["delta_rule.h"],
+    deps = ["//kernels:extra_kernels"],
+)
+
+cc_library(
     name = "reference_backend",
     srcs = ["reference_backend.cc"],
     hdrs = ["reference_backend.h"],
     deps = [
         ":attention",
+        ":delta_rule",
         "//kernels:backend",
         "//kernels:host_backend",
         "//kernels:weight_codes",

@@ -48,8 +48,11 @@ struct PlainBlock {
 // One query's attention over the tokens that it has been shown.
 class Softmax {
  public:
-  Softmax(const AttentionShape& shape, const float* query)
-      : query_(query), scale_(shape.scale), mean_(shape.layout.head_size) {}
+  Softmax(const AttentionShape& shape, const float* query, const float* sinks,
+          int q)
+      : query_(query), scale_(shape.scale), mean_(shape.layout.head_size) {
+    if (sinks != nullptr) log_mass_ = best_score_ = sinks[q];
+  }
 
   double Score(const PlainBlock& block, int row) const {
     double dot = 0;
@@ -106,7 +109,7 @@ class HeadReader {
     std::vector<float> scores;
     for (int q = 0; q < shape.group; ++q) {
       const float* query = head.queries + q * head_size_;
-      queries_.emplace_back(shape, query);
+      queries_.emplace_back(shape, query, head.sinks, q);
       if (head.rule.summary == nullptr) continue;
       for (const std::byte* summary : head.summaries) {
         scores.push_back(ScoreSummary(head.rule.summary->form, summary, query,
@@ -261,7 +264,7 @@ void Prefill(const AttentionShape& shape, const PrefillHead& head) {
       const int64_t at = int64_t{token} * head.stride + q * head_size;
       float* const output = head.outputs + at;
       float* const carry = head.carry + at;
-      Softmax softmax(shape, head.queries + at);
+      Softmax softmax(shape, head.queries + at, head.sinks, q);
       if (head.resumes) softmax.Resume(output, carry);
       for (int key = begin; key < end; ++key) {
         // Rounds wherever a piece could end, whether or not one does.

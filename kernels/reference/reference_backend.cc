@@ -6,6 +6,7 @@
 
 #include "kernels/host_backend.h"
 #include "kernels/reference/attention.h"
+#include "kernels/reference/delta_rule.h"
 #include "kernels/weight_codes.h"
 
 namespace psa::kernels {
@@ -44,6 +45,10 @@ class ReferenceBackend : public HostBackend {
   absl::StatusOr<std::unique_ptr<Matrix>> LoadMatrix(
       const Tensor& tensor) override {
     return std::make_unique<PlainMatrix>(tensor);
+  }
+
+  int64_t HostBytes(const Tensor& tensor) const override {
+    return tensor.bytes();
   }
 
   void MatMul(const Rows& input, int /*precise_rows*/,
@@ -107,6 +112,17 @@ class ReferenceBackend : public HostBackend {
   }
 
   DecodeAttention& decode_attention() override { return *decode_attention_; }
+
+  void GroupedMatMul(std::span<const MatMulGroup> groups) override {
+    for (const MatMulGroup& group : groups)
+      MatMul(group.input, group.precise_rows, group.products);
+  }
+
+  void GatedDeltaRule(const DeltaNetLayer& layer,
+                      std::span<const DeltaNetSequence> sequences) override {
+    for (const DeltaNetSequence& sequence : sequences)
+      reference::GatedDeltaRule(layer, sequence);
+  }
 
  private:
   std::unique_ptr<DecodeAttention> decode_attention_ =

@@ -7,6 +7,7 @@ import gguf
 import numpy as np
 
 TYPES = "F32 F16 BF16 Q4_0 Q4_1 Q5_0 Q5_1 Q8_0 Q2_K Q3_K Q4_K Q5_K Q6_K IQ4_NL IQ4_XS"
+TYPES += " IQ1_S IQ1_M IQ2_XXS IQ2_XS IQ2_S IQ3_XXS IQ3_S MXFP4"
 
 
 def main() -> None:
@@ -17,7 +18,7 @@ def main() -> None:
         size = max(1, 64 // run_weights) * run_bytes
         while True:
             data = random.integers(0, 256, size, dtype=np.uint8)
-            with np.errstate(invalid="ignore"):
+            with np.errstate(invalid="ignore", over="ignore"):
                 weights = gguf.dequantize(data, kind)
             if np.isfinite(weights).all():
                 break

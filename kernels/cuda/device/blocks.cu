@@ -9,8 +9,8 @@ namespace {
 
 struct BlockShared {
   // Padded, so that a thread for each token meets no bank conflict either.
-  float rows[kBlockTokens][kMaxHeadSize + 1];
-  float by_channel[kMaxHeadSize];
+  float rows[kBlockTokens][kMaxGpuHeadSize + 1];
+  float by_channel[kMaxGpuHeadSize];
   float by_token[kBlockTokens];
 };
 

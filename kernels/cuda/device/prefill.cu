@@ -299,7 +299,7 @@ cudaError_t LaunchPrefill(const PrefillArgs& args, cudaStream_t stream) {
 cudaError_t Launch(const PrefillArgs& args, cudaStream_t stream) {
   if (args.head_size <= 64) return LaunchPrefill<64>(args, stream);
   if (args.head_size <= 128) return LaunchPrefill<128>(args, stream);
-  return LaunchPrefill<kMaxHeadSize>(args, stream);
+  return LaunchPrefill<kMaxGpuHeadSize>(args, stream);
 }
 
 }  // namespace psa::kernels::cuda

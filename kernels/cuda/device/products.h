@@ -65,7 +65,7 @@ struct TiledWeights {
   int rows;
   int tiles_across;
   float zero;
-  // The bytes of kLevelTable.
+  // The bytes of kIq4Levels.
   uint4 table;
 };
 

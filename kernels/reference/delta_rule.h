@@ -1,0 +1,14 @@
+#ifndef PSA_KERNELS_REFERENCE_DELTA_RULE_H_
+#define PSA_KERNELS_REFERENCE_DELTA_RULE_H_
+
+#include "kernels/extra_kernels.h"
+
+namespace psa::kernels::reference {
+
+// See ExtraKernels. It takes one token at a time.
+void GatedDeltaRule(const DeltaNetLayer& layer,
+                    const DeltaNetSequence& sequence);
+
+}  // namespace psa::kernels::reference
+
+#endif  // PSA_KERNELS_REFERENCE_DELTA_RULE_H_
