@@ -36,7 +36,7 @@ cc_library(
     name = "checkpoint",
     hdrs = ["checkpoint.h"],
     deps = [
-        ":family",
+        ":description",
         ":mapped_file",
         ":stored_tensor",
         "//model/tokenizers:spec",
@@ -51,6 +51,20 @@ cc_library(
 )
 
 cc_library(
+    name = "description",
+    srcs = ["description.cc"],
+    hdrs = ["description.h"],
+    deps = [
+        ":config",
+        ":errors",
+        ":family",
+        ":rope",
+        "//base:status_macros",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
     name = "errors",
     hdrs = ["errors.h"],
     visibility = ["//:model_users"],
@@ -62,10 +76,7 @@ cc_library(
     srcs = ["family.cc"],
     hdrs = ["family.h"],
     deps = [
-        ":config",
         ":errors",
-        ":rope",
-        "//base:status_macros",
         "//third_party:absl",
     ],
 )
@@ -101,10 +112,11 @@ cc_library(
         ":checkpoint",
         ":config",
         ":errors",
+        ":rope_overrides",
         ":tokenizer",
         ":weights",
-        ":weights_binder",
         "//base:status_macros",
+        "//model/binding:weights_binder",
         "//model/gguf:open",
         "//model/huggingface:open",
         "//model/tokenizers:bpe_tokenizer",
@@ -134,17 +146,24 @@ cc_library(
     deps = [
         ":config",
         ":errors",
+        ":rope_overrides",
         "//third_party:absl",
     ],
+)
+
+cc_library(
+    name = "rope_overrides",
+    hdrs = ["rope_overrides.h"],
+    visibility = ["//:model_users"],
 )
 
 fuzz_target(
     name = "safetensors",
     deps = [
-        ":weights_binder",
+        "//base:test_files",
+        "//model/binding:weights_binder",
         "//model/huggingface:config",
         "//model/huggingface:safetensors",
-        "//base:test_files",
         "//model/testing:promises",
     ],
 )
@@ -155,6 +174,7 @@ cc_library(
     hdrs = ["stored_tensor.h"],
     deps = [
         ":errors",
+        "//base:float16",
         "//base:tensor",
         "//third_party:absl",
     ],
@@ -174,20 +194,6 @@ cc_library(
     deps = [
         ":config",
         "//base:tensor",
-    ],
-)
-
-cc_library(
-    name = "weights_binder",
-    srcs = ["weights_binder.cc"],
-    hdrs = ["weights_binder.h"],
-    deps = [
-        ":config",
-        ":errors",
-        ":family",
-        ":stored_tensor",
-        ":weights",
-        "//base:float16",
         "//third_party:absl",
     ],
 )

@@ -8,7 +8,7 @@
 
 #include "absl/status/statusor.h"
 #include "absl/strings/string_view.h"
-#include "model/family.h"
+#include "model/description.h"
 #include "model/mapped_file.h"
 #include "model/stored_tensor.h"
 #include "model/tokenizers/spec.h"

@@ -4,6 +4,7 @@
 #ifndef PSA_MODEL_CONFIG_H_
 #define PSA_MODEL_CONFIG_H_
 
+#include <optional>
 #include <string>
 #include <variant>
 #include <vector>
@@ -15,10 +16,15 @@ inline constexpr int kMaxVocabularySize = 1 << 22;
 // Rotary position embedding: pair i of a head rotates by position * frequency
 // i.
 struct RopeConfig {
-  // One for each pair of a head's channels, with any scaling applied.
+  // One for each pair of channels, with any scaling applied. The pairs may
+  // cover only the first of a head's channels.
   std::vector<float> frequencies;
   // Multiplies the cosines and sines (YaRN).
   float magnitude = 1;
+  // Unless the length is 0, a query is also multiplied by
+  // 1 + temperature * log(1 + floor(position / temperature_length)).
+  float temperature = 0;
+  int temperature_length = 0;
 };
 
 struct AttentionConfig {
@@ -34,6 +40,30 @@ struct AttentionConfig {
   int sliding_window = 0;
   // An index into ModelConfig::ropes.
   int rope = 0;
+  // Whether a sigmoid gate, projected as the queries are, scales the output.
+  bool gated = false;
+  // Whether the values are the keys, as those are before their norm and RoPE.
+  bool keys_as_values = false;
+  // The earlier layer whose keys and values it reads, if it has none of its
+  // own.
+  std::optional<int> kv_layer;
+};
+
+// A recurrent mixer, whose state has one size however long the context is. See
+// "Gated Delta Networks", arXiv:2412.06464.
+struct GatedDeltaNetConfig {
+  bool operator==(const GatedDeltaNetConfig&) const = default;
+
+  // Divides `value_heads`.
+  int key_heads = 0;
+  int value_heads = 0;
+  int key_size = 0;
+  int value_size = 0;
+  // The tokens that its convolution covers.
+  int conv_size = 0;
+  // Whether value head i has key head i % key_heads. If not, neighbours share
+  // one.
+  bool tiled_heads = false;
 };
 
 // down(activation(gate(x)) * up(x)).
@@ -45,12 +75,44 @@ struct MlpConfig {
   bool gelu = false;
 };
 
+// A mixture of experts: a router chooses some MLPs for each token, and weighs
+// them by the softmax of its logits.
+struct MoeConfig {
+  bool operator==(const MoeConfig&) const = default;
+
+  int experts = 0;
+  int experts_used = 0;
+  MlpConfig expert;
+  // Whether the softmax is over the chosen experts, and not over all.
+  bool normalize = true;
+  // Of one more expert, which every token uses under a sigmoid gate; 0 for
+  // none.
+  int shared_size = 0;
+  // Unless the limit is 0, the activation is gpt-oss's clamped SwiGLU.
+  float swiglu_limit = 0;
+  float swiglu_alpha = 1.702;
+};
+
+// The sum of an MLP and a mixture of experts, each with norms of its own.
+struct ParallelMoeConfig {
+  bool operator==(const ParallelMoeConfig&) const = default;
+
+  MlpConfig mlp;
+  MoeConfig moe;
+};
+
 // Each half has an alternative for every kind that worker/layers implements.
 struct LayerConfig {
   bool operator==(const LayerConfig&) const = default;
 
-  std::variant<AttentionConfig> mixer;
-  std::variant<MlpConfig> feed_forward;
+  std::variant<AttentionConfig, GatedDeltaNetConfig> mixer;
+  std::variant<MlpConfig, MoeConfig, ParallelMoeConfig> feed_forward;
+};
+
+// How the model's makers would have it sampled. The values are unchecked.
+struct SamplingDefaults {
+  std::optional<double> temperature, top_k, top_p, min_p;
+  std::optional<double> repetition_penalty, penalty_last_n;
 };
 
 struct ModelConfig {
@@ -66,6 +128,13 @@ struct ModelConfig {
   bool rope_interleaved = false;
   std::vector<RopeConfig> ropes;
   std::vector<LayerConfig> layers;
+  // Of the embedding that each layer has of a token; 0 for none.
+  int per_layer_size = 0;
+  // Unless it is 0, a logit becomes cap * tanh(logit / cap).
+  float logit_softcap = 0;
+  // Never to be generated, as they stand for images or sound.
+  std::vector<int> suppressed_tokens;
+  SamplingDefaults sampling;
 };
 
 }  // namespace psa::model

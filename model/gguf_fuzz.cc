@@ -24,7 +24,10 @@ bool Fuzz(absl::string_view input) {
   // AddressSanitizer guards the ends of `input`, and not those of a mapping.
   const absl::StatusOr<model::GgufFile> tables = model::GgufFile::Parse(input);
   model::StoredTensors tensors;
-  if (!tables.ok() || !tables->AddTensorsTo(tensors).ok()) return false;
+  if (!tables.ok() ||
+      !tables->AddTensorsTo(tensors, [](absl::string_view) { return false; })
+           .ok())
+    return false;
   model::RequireWithin(tensors, input);
 
   const FileDescriptor file(memfd_create("gguf", MFD_CLOEXEC));

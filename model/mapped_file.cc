@@ -5,6 +5,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <cstdint>
 #include <tuple>
@@ -79,15 +80,14 @@ absl::Status MappedFile::Read(absl::string_view part, std::byte* to) const {
 }
 
 void MappedFile::ReleasePages(absl::string_view part) const {
-  if (!Holds(part)) return;
+  if (part.empty() || !Holds(part)) return;
+  // Reading one page maps its neighbours too, and so brings back the end of
+  // what was released before. This is the farthest that they reach.
+  constexpr size_t kReach = 2 << 20;
   const size_t offset = part.data() - bytes_.data();
-  const size_t page = sysconf(_SC_PAGESIZE);
-  const size_t begin = (offset + page - 1) / page * page;
-  const size_t end = (offset + part.size()) / page * page;
-  if (begin < end) {
-    madvise(const_cast<char*>(bytes_.data()) + begin, end - begin,
-            MADV_DONTNEED);
-  }
+  const size_t begin = (std::max(offset, kReach) - kReach) / kReach * kReach;
+  const size_t end = offset + part.size();
+  madvise(const_cast<char*>(bytes_.data()) + begin, end - begin, MADV_DONTNEED);
 }
 
 }  // namespace psa::model

@@ -35,8 +35,8 @@ class MappedFile {
   // the mapping, this is safe when the file has shrunk.
   absl::Status Read(absl::string_view part, std::byte* to) const;
 
-  // Drops the whole pages of `part` from this process; they come back when
-  // they are next read. Does nothing if `part` is not in this file.
+  // Drops the pages of `part`, and some before it, from this process; they come
+  // back when they are next read. Does nothing if `part` is not in this file.
   void ReleasePages(absl::string_view part) const;
 
  private:

@@ -12,12 +12,12 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/strip.h"
 #include "base/status_macros.h"
+#include "model/binding/weights_binder.h"
 #include "model/checkpoint.h"
 #include "model/errors.h"
 #include "model/gguf/open.h"
 #include "model/huggingface/open.h"
 #include "model/tokenizers/bpe_tokenizer.h"
-#include "model/weights_binder.h"
 
 namespace psa::model {
 namespace {
@@ -46,8 +46,9 @@ class MappedModel final : public Model {
         checkpoint_(std::move(checkpoint)),
         chat_template_(JoinTemplates(checkpoint_)) {}
 
-  absl::Status Bind() {
-    const ModelDescription& description = checkpoint_.description;
+  absl::Status Bind(const RopeOverrides& rope) {
+    ModelDescription& description = checkpoint_.description;
+    PSA_RETURN_IF_ERROR(OverrideRope(rope, description));
     PSA_ASSIGN_OR_RETURN(config_, ResolveConfig(description));
     PSA_ASSIGN_OR_RETURN(
         weights_, BindWeights(description, config_, checkpoint_.tensors));
@@ -77,8 +78,7 @@ class MappedModel final : public Model {
 
   absl::Status ReadRow(const Tensor& tensor, int64_t row,
                        std::byte* to) const override {
-    const absl::string_view part(reinterpret_cast<const char*>(tensor.row(row)),
-                                 tensor.row_bytes());
+    const absl::string_view part = tensor.Slice(row, 1).view();
     for (const auto& file : checkpoint_.files) {
       if (file->Holds(part)) return file->Read(part, to);
     }
@@ -91,15 +91,14 @@ class MappedModel final : public Model {
     return fingerprint_;
   }
 
-  void ReleasePages(const Tensor& tensor) const override {
-    Release(absl::string_view(reinterpret_cast<const char*>(tensor.data),
-                              tensor.bytes()));
+  void ReleasePages(absl::string_view part) const override {
+    for (const auto& file : checkpoint_.files) file->ReleasePages(part);
   }
 
   absl::StatusOr<std::unique_ptr<Tokenizer>> LoadTokenizer() const override {
     const absl::StatusOr<TokenizerSpec> spec = checkpoint_.read_tokenizer();
     for (const absl::string_view metadata : checkpoint_.metadata) {
-      Release(metadata);
+      ReleasePages(metadata);
     }
     // A parsed tokenizer.json is many small pieces, which malloc would keep.
     malloc_trim(0);
@@ -117,7 +116,7 @@ class MappedModel final : public Model {
     // Training changes nearly every weight of a tensor that it touches, so a
     // sample tells fine-tunes apart. On a cold disk each one costs a seek.
     constexpr size_t kSampleBytes = 1024;
-    std::string summary;
+    std::string summary = checkpoint_.description.reading;
     for (const absl::string_view metadata : checkpoint_.metadata) {
       summary += Sha256(metadata);
     }
@@ -133,10 +132,6 @@ class MappedModel final : public Model {
     return absl::BytesToHexString(Sha256(summary));
   }
 
-  void Release(absl::string_view bytes) const {
-    for (const auto& file : checkpoint_.files) file->ReleasePages(bytes);
-  }
-
   std::string path_;
   Checkpoint checkpoint_;
   std::string chat_template_;
@@ -148,14 +143,15 @@ class MappedModel final : public Model {
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<Model>> Model::Open(const std::string& path) {
+absl::StatusOr<std::unique_ptr<Model>> Model::Open(const std::string& path,
+                                                   const RopeOverrides& rope) {
   std::error_code ignored;
   PSA_ASSIGN_OR_RETURN(Checkpoint checkpoint,
                        std::filesystem::is_directory(path, ignored)
                            ? OpenHuggingFaceFolder(path)
                            : OpenGguf(path));
   auto model = std::make_unique<MappedModel>(path, std::move(checkpoint));
-  if (const absl::Status status = model->Bind(); !status.ok()) {
+  if (const absl::Status status = model->Bind(rope); !status.ok()) {
     return Locate(path, status);
   }
   return model;

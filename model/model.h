@@ -9,6 +9,7 @@
 
 #include "absl/status/statusor.h"
 #include "model/config.h"
+#include "model/rope_overrides.h"
 #include "model/tokenizer.h"
 #include "model/weights.h"
 
@@ -20,7 +21,8 @@ class Model {
  public:
   // Opens a GGUF file or a Hugging Face folder. An error names the path and the
   // cause, such as the architecture or tensor type that is not supported.
-  static absl::StatusOr<std::unique_ptr<Model>> Open(const std::string& path);
+  static absl::StatusOr<std::unique_ptr<Model>> Open(
+      const std::string& path, const RopeOverrides& rope = {});
 
   virtual ~Model() = default;
 
@@ -44,9 +46,9 @@ class Model {
   // of every tensor. It is computed at the first call.
   virtual const std::string& Fingerprint() const = 0;
 
-  // Lets the system drop `tensor`'s pages from this process, once a back end
+  // Lets the system drop a part of its files from this process, once a back end
   // has made its own copy. The view stays valid.
-  virtual void ReleasePages(const Tensor& tensor) const = 0;
+  virtual void ReleasePages(absl::string_view part) const = 0;
 
   // The result does not refer to this object.
   virtual absl::StatusOr<std::unique_ptr<Tokenizer>> LoadTokenizer() const = 0;

@@ -86,8 +86,8 @@ TEST(ModelTest, ReleasingPagesLosesNothing) {
   const std::string copy(BytesIn(mapped));
   Tensor on_heap = mapped;
   on_heap.data = reinterpret_cast<const std::byte*>(copy.data());
-  model->ReleasePages(mapped);
-  model->ReleasePages(on_heap);
+  model->ReleasePages(mapped.view());
+  model->ReleasePages(on_heap.view());
   EXPECT_TRUE(BytesIn(mapped) == copy);
 }
 
@@ -157,7 +157,7 @@ TEST(GgufTest, NamesWhatItDoesNotSupport) {
   EXPECT_THAT(with_string("tokenizer.ggml.pre", "falcon"),
               FailsWith(kUnsupported, "falcon"));
 
-  for (const char* key : {"llama.expert_count", "llama.rope.dimension_count",
+  for (const char* key : {"llama.logit_scale", "llama.rope.dimension_count",
                           "llama.final_logit_softcapping"}) {
     GgufWriter file = ToGguf({});
     file.SetCount(key, 8);
@@ -169,9 +169,9 @@ TEST(GgufTest, NamesWhatItDoesNotSupport) {
       file.tensors()["output_norm.weight"];
   EXPECT_THAT(LoadBytes(file.Bytes()),
               FailsWith(kUnsupported, "blk.1.attn_output.bias"));
-  file.tensors()["blk.0.ffn_up.weight"].type = 16;
+  file.tensors()["blk.0.ffn_up.weight"].type = 34;
   EXPECT_THAT(LoadBytes(file.Bytes()),
-              FailsWith(kUnsupported, "IQ2_XXS in tensor \"blk.0.ffn_up"));
+              FailsWith(kUnsupported, "TQ1_0 in tensor \"blk.0.ffn_up"));
 }
 
 TEST(GgufTest, NamesWhatDoesNotAddUp) {
@@ -265,7 +265,7 @@ TEST(FolderTest, NamesTheFileAtFault) {
   EXPECT_THAT(Load(folder), FailsWith(kInvalid, "not in the model's folder"));
 }
 
-TEST(FolderTest, TiesTheOutputOnlyWhenTheConfigurationSaysSo) {
+TEST(FolderTest, TiesTheOutputOnlyWhenItIsLeftOutAndTheConfigurationSaysSo) {
   const std::string tied = WriteHuggingFaceFolder({.tied_output = true});
   ReplaceInFile(tied + "/config.json", "true", "false");
   EXPECT_THAT(Load(tied), FailsWith(kInvalid, "\"lm_head.weight\" is missing"));
@@ -273,7 +273,7 @@ TEST(FolderTest, TiesTheOutputOnlyWhenTheConfigurationSaysSo) {
   const std::string stored_twice = WriteHuggingFaceFolder({});
   ReplaceInFile(stored_twice + "/config.json", "false", "true");
   PSA_ASSERT_OK_AND_ASSIGN(const auto model, Model::Open(stored_twice));
-  EXPECT_EQ(model->weights().output.data, model->weights().embedding.data);
+  EXPECT_NE(model->weights().output.view(), model->weights().embedding.view());
 }
 
 TEST(FolderTest, EveryListedEndTokenEndsGeneration) {

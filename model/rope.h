@@ -6,6 +6,7 @@
 
 #include "absl/status/statusor.h"
 #include "model/config.h"
+#include "model/rope_overrides.h"
 
 namespace psa::model {
 
@@ -26,9 +27,29 @@ struct RopeSettings {
   bool truncate = true;
   // YaRN's RopeConfig::magnitude; 0 for the usual one, which `factor` gives.
   double magnitude = 0;
+  // Multiplies the magnitude, with any scaling.
+  double magnitude_factor = 1;
+  // How much of their own frequency YaRN leaves to the fast pairs.
+  double extrapolation = 1;
+  // The channels that rotate: so many, or else this share of a head.
+  int channels = 0;
+  double share = 1;
+  // If so, the pairs and their frequencies are those of a whole head, and those
+  // past the share stand still.
+  bool proportional = false;
+  // See RopeConfig. Its length is `original_context`.
+  double temperature = 0;
   // If not empty, one divisor for each frequency: GGUF's form of "llama3".
   std::vector<float> divisors;
 };
+
+// YaRN's magnitude for a context that is stretched by `factor`.
+double YarnMagnitude(double factor, double mscale = 1);
+
+// Returns a text that tells these overrides from any others; it is empty if
+// there are none. An error names the flag.
+absl::StatusOr<std::string> Override(const RopeOverrides& overrides,
+                                     RopeSettings& settings);
 
 absl::StatusOr<RopeConfig> ResolveRope(const RopeSettings& settings,
                                        int head_size);

@@ -2,10 +2,10 @@
 
 #include "base/fuzzing/target.h"
 #include "base/test_files.h"
+#include "model/binding/weights_binder.h"
 #include "model/huggingface/config.h"
 #include "model/huggingface/safetensors.h"
 #include "model/testing/promises.h"
-#include "model/weights_binder.h"
 
 namespace psa {
 

@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "absl/status/status.h"
+#include "absl/status/statusor.h"
 #include "absl/strings/string_view.h"
 #include "base/tensor.h"
 
@@ -18,16 +18,25 @@ struct StoredTensor {
   // The outermost dimension first.
   std::vector<int64_t> shape;
   absl::string_view bytes;
+  // Whether its elements are plain bytes. Hugging Face stores MXFP4 so, with
+  // the codes in one tensor and the scales in another.
+  bool raw = false;
 };
+
+// For AddTensor.
+inline constexpr TensorTypeInfo kRawBytes = {TensorType::kMXFP4, "U8", 1, 1};
 
 using StoredTensors = std::map<std::string, StoredTensor>;
 
 // Adds the tensor that begins `offset` bytes into `data`. Fails if the name is
 // taken, the shape is impossible, or `data` ends before the tensor does.
-absl::Status AddTensor(absl::string_view name, TensorType type,
+absl::Status AddTensor(absl::string_view name, const TensorTypeInfo& info,
                        const std::vector<int64_t>& shape,
                        absl::string_view data, uint64_t offset,
                        StoredTensors& tensors);
+
+// Fails if `tensor` is quantised.
+absl::StatusOr<std::vector<float>> ReadFloats(const StoredTensor& tensor);
 
 }  // namespace psa::model
 

@@ -1,4 +1,4 @@
-load("//base/build:cc.bzl", "cc_library")
+load("//base/build:cc.bzl", "cc_library", "cc_test")
 
 package(default_visibility = ["//model:__subpackages__"])
 
@@ -15,17 +15,44 @@ cc_library(
 )
 
 cc_library(
+    name = "metadata",
+    srcs = ["metadata.cc"],
+    hdrs = ["metadata.h"],
+    deps = [
+        ":file",
+        "//base:status_macros",
+        "//model:description",
+        "//model:errors",
+        "//model:stored_tensor",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
     name = "open",
     srcs = ["open.cc"],
     hdrs = ["open.h"],
     deps = [
         ":file",
+        ":metadata",
         ":tokenizer",
         "//base:status_macros",
         "//model:checkpoint",
         "//model:errors",
-        "//model:weights_binder",
         "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "open_test",
+    srcs = ["open_test.cc"],
+    deps = [
+        "//base:test_files",
+        "//base:testing",
+        "//model",
+        "//model:chat_template",
+        "//model/testing:recorded_model",
+        "//model/testing:tiny_model",
     ],
 )
 

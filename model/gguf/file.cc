@@ -30,11 +30,9 @@ size_t NumberSize(GgufType type) {
 
 std::string UnsupportedTypeName(uint32_t type) {
   constexpr std::pair<uint32_t, absl::string_view> kNames[] = {
-      {9, "Q8_1"},     {15, "Q8_K"},  {16, "IQ2_XXS"}, {17, "IQ2_XS"},
-      {18, "IQ3_XXS"}, {19, "IQ1_S"}, {21, "IQ3_S"},   {22, "IQ2_S"},
-      {24, "I8"},      {25, "I16"},   {26, "I32"},     {27, "I64"},
-      {28, "F64"},     {29, "IQ1_M"}, {34, "TQ1_0"},   {35, "TQ2_0"},
-      {39, "MXFP4"},   {40, "NVFP4"}, {41, "Q1_0"},
+      {9, "Q8_1"},   {15, "Q8_K"},  {24, "I8"},   {25, "I16"},
+      {26, "I32"},   {27, "I64"},   {28, "F64"},  {34, "TQ1_0"},
+      {35, "TQ2_0"}, {40, "NVFP4"}, {41, "Q1_0"},
   };
   for (const auto& [number, name] : kNames) {
     if (number == type) return std::string(name);
@@ -247,16 +245,23 @@ absl::StatusOr<std::vector<absl::string_view>> GgufFile::Strings(
   return strings;
 }
 
-absl::Status GgufFile::AddTensorsTo(StoredTensors& tensors) const {
+absl::Status GgufFile::CheckTensorTypes(Skip skip) const {
   for (const TensorEntry& entry : entries_) {
-    const std::optional<TensorTypeInfo> info = FindTensorType(entry.type);
-    if (!info) {
-      return Unsupported("tensor type ", UnsupportedTypeName(entry.type),
-                         " in tensor ", Quoted(entry.name),
-                         "; use another quantisation, such as Q4_K_M");
-    }
-    PSA_RETURN_IF_ERROR(AddTensor(entry.name, info->type, entry.shape, data_,
-                                  entry.offset, tensors));
+    if (skip(entry.name) || FindTensorType(entry.type)) continue;
+    return Unsupported("tensor type ", UnsupportedTypeName(entry.type),
+                       " in tensor ", Quoted(entry.name),
+                       "; use another quantisation, such as Q4_K_M");
+  }
+  return absl::OkStatus();
+}
+
+absl::Status GgufFile::AddTensorsTo(StoredTensors& tensors, Skip skip) const {
+  PSA_RETURN_IF_ERROR(CheckTensorTypes(skip));
+  for (const TensorEntry& entry : entries_) {
+    if (skip(entry.name)) continue;
+    PSA_RETURN_IF_ERROR(AddTensor(entry.name,
+                                  InfoOf(static_cast<TensorType>(entry.type)),
+                                  entry.shape, data_, entry.offset, tensors));
   }
   return absl::OkStatus();
 }

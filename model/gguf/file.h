@@ -10,6 +10,7 @@
 #include <optional>
 #include <vector>
 
+#include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
 #include "absl/strings/string_view.h"
 #include "model/stored_tensor.h"
@@ -55,8 +56,12 @@ class GgufFile {
   absl::StatusOr<std::vector<absl::string_view>> Strings(
       absl::string_view key) const;
 
-  // Adds this file's tensors. Fails on a type that is not supported.
-  absl::Status AddTensorsTo(StoredTensors& tensors) const;
+  // Adds this file's tensors, but for those that `skip` names. Fails on a type
+  // that is not supported.
+  using Skip = absl::FunctionRef<bool(absl::string_view name)>;
+  absl::Status AddTensorsTo(StoredTensors& tensors, Skip skip) const;
+  // Only checks their types, and so needs none of their data.
+  absl::Status CheckTensorTypes(Skip skip) const;
 
   // Both tables, as they are in the file.
   absl::string_view tables() const { return tables_; }

@@ -2,176 +2,44 @@
 
 #include <algorithm>
 #include <filesystem>
-#include <limits>
 #include <utility>
 
+#include "absl/strings/numbers.h"
 #include "absl/strings/str_format.h"
 #include "absl/strings/strip.h"
 #include "base/status_macros.h"
 #include "model/errors.h"
 #include "model/gguf/file.h"
+#include "model/gguf/metadata.h"
 #include "model/gguf/tokenizer.h"
-#include "model/weights_binder.h"
 
 namespace psa::model {
 namespace {
 
-// Each of these changes the results, unless it is 0.
-constexpr absl::string_view kUnsupportedKeys[] = {
-    "expert_count",
-    "attn_logit_softcapping",
-    "final_logit_softcapping",
-    "logit_scale",
-    "attention.clamp_kqv",
-    "attention.max_alibi_bias",
-    "attention.temperature_scale",
-    "rope.scaling.yarn_log_multiplier",
-};
-
-// The functions below take `prefix`, such as "llama.", to put before each key.
-
-absl::Status ReadSizes(const GgufFile& file, const std::string& prefix,
-                       ModelDescription& model) {
-  ModelConfig& sizes = model.sizes;
-  PSA_ASSIGN_OR_RETURN(model.layer_count, file.Count(prefix + "block_count"));
-  PSA_ASSIGN_OR_RETURN(sizes.max_context,
-                       file.Count(prefix + "context_length"));
-  PSA_ASSIGN_OR_RETURN(sizes.hidden_size,
-                       file.Count(prefix + "embedding_length"));
-  PSA_ASSIGN_OR_RETURN(model.mlp.size,
-                       file.Count(prefix + "feed_forward_length"));
-  PSA_ASSIGN_OR_RETURN(model.attention.query_heads,
-                       file.Count(prefix + "attention.head_count"));
-  PSA_ASSIGN_OR_RETURN(model.attention.kv_heads,
-                       file.Count(prefix + "attention.head_count_kv", 0));
-  PSA_ASSIGN_OR_RETURN(
-      model.attention.head_size,
-      file.Count(prefix + "attention.key_length",
-                 sizes.hidden_size / std::max(model.attention.query_heads, 1)));
-  PSA_ASSIGN_OR_RETURN(
-      sizes.norm_epsilon,
-      file.Number(prefix + "attention.layer_norm_rms_epsilon"));
-  return absl::OkStatus();
-}
-
-absl::Status RefuseUnsupported(const GgufFile& file, const std::string& prefix,
-                               int head_size) {
-  const auto require = [&](absl::string_view name,
-                           double usual) -> absl::Status {
-    const std::string key = absl::StrCat(prefix, name);
-    PSA_ASSIGN_OR_RETURN(const double value, file.Number(key, usual));
-    if (value == usual) return absl::OkStatus();
-    return Unsupported("setting ", key, " = ", value, "; it must be ", usual);
-  };
-  for (const absl::string_view name : kUnsupportedKeys) {
-    PSA_RETURN_IF_ERROR(require(name, 0));
+// Whether a tensor is for images, for sound, or for drafting tokens.
+bool IsBesideTextModel(absl::string_view name, const ModelDescription& model) {
+  if (int layer = 0; absl::ConsumePrefix(&name, "blk.")) {
+    return absl::SimpleAtoi(name.substr(0, name.find('.')), &layer) &&
+           layer >= model.layer_count &&
+           layer - model.layer_count < model.draft_layers;
   }
-  PSA_RETURN_IF_ERROR(require("attention.causal", 1));
-  PSA_RETURN_IF_ERROR(require("rope.scaling.attn_factor", 1));
-  PSA_RETURN_IF_ERROR(require("rope.scaling.yarn_ext_factor", 1));
-  PSA_RETURN_IF_ERROR(require("attention.value_length", head_size));
-  return require("rope.dimension_count", head_size);
-}
-
-absl::Status ReadRope(const GgufFile& file, const std::string& prefix,
-                      ModelDescription& model) {
-  RopeSettings& rope = model.rope;
-  const std::string scaling = prefix + "rope.scaling.";
-  PSA_ASSIGN_OR_RETURN(rope.base,
-                       file.Number(prefix + "rope.freq_base", rope.base));
-  PSA_ASSIGN_OR_RETURN(
-      model.sliding_rope.base,
-      file.Number(prefix + "rope.freq_base_swa", model.sliding_rope.base));
-  // Old files have a factor under another key, and no type.
-  PSA_ASSIGN_OR_RETURN(rope.factor,
-                       file.Number(prefix + "rope.scale_linear", 0));
-  PSA_ASSIGN_OR_RETURN(rope.factor,
-                       file.Number(scaling + "factor", rope.factor));
-  if (rope.factor == 0) rope.factor = 1;
-  PSA_ASSIGN_OR_RETURN(const absl::string_view type,
-                       file.String(scaling + "type", "linear"));
-  if (type != "none") rope.scaling = std::string(type);
-  PSA_ASSIGN_OR_RETURN(
-      rope.original_context,
-      file.Count(scaling + "original_context_length", model.sizes.max_context));
-  PSA_ASSIGN_OR_RETURN(rope.beta_fast,
-                       file.Number(scaling + "yarn_beta_fast", rope.beta_fast));
-  PSA_ASSIGN_OR_RETURN(rope.beta_slow,
-                       file.Number(scaling + "yarn_beta_slow", rope.beta_slow));
-  PSA_ASSIGN_OR_RETURN(rope.magnitude,
-                       file.Number(scaling + "yarn_attn_factor", 0));
-  return absl::OkStatus();
-}
-
-absl::Status ReadAttention(const GgufFile& file, const std::string& prefix,
-                           ModelDescription& model) {
-  const bool gemma = model.family == Family::kGemma3;
-  PSA_ASSIGN_OR_RETURN(model.sliding_window,
-                       file.Count(prefix + "attention.sliding_window", 0));
-  const std::string pattern = prefix + "attention.sliding_window_pattern";
-  if (const auto slides = file.Numbers(pattern); slides.ok()) {
-    model.sliding_layers.assign(slides->begin(), slides->end());
-  } else {
-    PSA_ASSIGN_OR_RETURN(model.full_layer_period,
-                         file.Count(pattern, gemma ? 6 : 0));
-  }
-  // The file does not say so, but Gemma 3 27B alone scales by this.
-  constexpr int kGemma27bLayers = 62;
-  if (gemma && model.layer_count == kGemma27bLayers) {
-    model.attention_divisor = 168;
-  }
-  return absl::OkStatus();
-}
-
-absl::StatusOr<ModelDescription> Describe(const GgufFile& file) {
-  ModelDescription model{.format = FileFormat::kGguf};
-  PSA_ASSIGN_OR_RETURN(const absl::string_view architecture,
-                       file.String("general.architecture"));
-  PSA_ASSIGN_OR_RETURN(model.family, FindFamily(model.format, architecture));
-  PSA_ASSIGN_OR_RETURN(const absl::string_view type,
-                       file.String("general.type", "model"));
-  if (type == "adapter") {
-    return Unsupported("file: a LoRA adapter; merge it into its model first");
-  }
-  model.sizes.architecture = std::string(architecture);
-  const std::string prefix = absl::StrCat(architecture, ".");
-  PSA_RETURN_IF_ERROR(ReadSizes(file, prefix, model));
-  PSA_RETURN_IF_ERROR(
-      RefuseUnsupported(file, prefix, model.attention.head_size));
-  PSA_RETURN_IF_ERROR(ReadRope(file, prefix, model));
-  PSA_RETURN_IF_ERROR(ReadAttention(file, prefix, model));
-  return model;
-}
-
-// Takes from the tensors what other formats keep in the configuration.
-absl::Status DescribeFromTensors(StoredTensors& tensors,
-                                 ModelDescription& model) {
-  if (const auto node = tensors.extract("rope_freqs.weight")) {
-    PSA_ASSIGN_OR_RETURN(model.rope.divisors, ReadFloats(node.mapped()));
-  }
-  model.tied_output = !tensors.contains("output.weight");
-  const auto embedding = tensors.find("token_embd.weight");
-  if (embedding == tensors.end() || embedding->second.shape.empty()) {
-    return Malformed("tensor \"token_embd.weight\" is missing");
-  }
-  model.sizes.vocabulary_size = std::min<int64_t>(
-      embedding->second.shape[0], std::numeric_limits<int>::max());
-  return absl::OkStatus();
+  const absl::string_view part = name.substr(0, name.find('.'));
+  return part == "v" || part == "a" || part == "mm" || part == "mtp";
 }
 
 // Adds one file's part to `checkpoint`. The first has the metadata.
 absl::Status AddPart(const GgufFile& file, bool first, Checkpoint& checkpoint) {
   if (first) {
-    PSA_ASSIGN_OR_RETURN(checkpoint.description, Describe(file));
-    PSA_ASSIGN_OR_RETURN(const absl::string_view chat_template,
-                         file.String("tokenizer.chat_template", ""));
-    checkpoint.chat_template = std::string(chat_template);
+    PSA_ASSIGN_OR_RETURN(checkpoint.description, DescribeFromMetadata(file));
+    PSA_ASSIGN_OR_RETURN(checkpoint.chat_template, ReadChatTemplate(file));
     PSA_ASSIGN_OR_RETURN(const absl::string_view tool_template,
                          file.String("tokenizer.chat_template.tool_use", ""));
     checkpoint.tool_template = std::string(tool_template);
   }
   checkpoint.metadata.push_back(file.tables());
-  return file.AddTensorsTo(checkpoint.tensors);
+  return file.AddTensorsTo(checkpoint.tensors, [&](absl::string_view name) {
+    return IsBesideTextModel(name, checkpoint.description);
+  });
 }
 
 struct Part {
@@ -186,11 +54,20 @@ absl::StatusOr<Part> OpenPart(const std::string& path) {
   return Part{std::move(mapping), *std::move(file)};
 }
 
-std::string PartSuffix(int index, int count) {
+}  // namespace
+
+std::string GgufPartSuffix(int index, int count) {
   return absl::StrFormat("-%05d-of-%05d.gguf", int64_t{index} + 1, count);
 }
 
-}  // namespace
+absl::Status CheckGgufStart(absl::string_view start) {
+  PSA_ASSIGN_OR_RETURN(const GgufFile file, GgufFile::Parse(start));
+  PSA_ASSIGN_OR_RETURN(const ModelDescription model,
+                       DescribeFromMetadata(file));
+  PSA_RETURN_IF_ERROR(file.CheckTensorTypes(
+      [&](absl::string_view name) { return IsBesideTextModel(name, model); }));
+  return ReadGgufTokenizer(file).status();
+}
 
 absl::StatusOr<Checkpoint> OpenGguf(const std::string& path) {
   PSA_ASSIGN_OR_RETURN(Part named, OpenPart(path));
@@ -200,17 +77,17 @@ absl::StatusOr<Checkpoint> OpenGguf(const std::string& path) {
   absl::string_view stem = path;
   if (count == 1) {
     absl::ConsumeSuffix(&stem, ".gguf");
-  } else if (!absl::ConsumeSuffix(&stem, PartSuffix(named_index, count))) {
+  } else if (!absl::ConsumeSuffix(&stem, GgufPartSuffix(named_index, count))) {
     return Malformed(path, ": this is one of ", count,
                      " parts, so its name must end in ",
-                     PartSuffix(named_index, count));
+                     GgufPartSuffix(named_index, count));
   }
 
   Checkpoint checkpoint;
   checkpoint.name = std::filesystem::path(std::string(stem)).filename();
   for (int index = 0; index < count; ++index) {
     const std::string part_path =
-        count == 1 ? path : absl::StrCat(stem, PartSuffix(index, count));
+        count == 1 ? path : absl::StrCat(stem, GgufPartSuffix(index, count));
     Part part;
     if (index == named_index) {
       std::swap(part, named);

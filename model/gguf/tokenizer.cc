@@ -2,6 +2,7 @@
 
 #include <string>
 
+#include "absl/strings/match.h"
 #include "base/status_macros.h"
 #include "model/errors.h"
 
@@ -19,17 +20,51 @@ constexpr absl::string_view kTekkenPattern =
     R"(|[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]+[\p{Ll}\p{Lm}\p{Lo}\p{M}]*)"
     R"(|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
 
+constexpr absl::string_view kQwen35Pattern =
+    R"((?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?[\p{L}\p{M}]+|\p{N})"
+    R"(| ?[^\s\p{L}\p{M}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
+constexpr absl::string_view kO200kPattern =
+    R"([^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]*[\p{Ll}\p{Lm}\p{Lo}\p{M}]+)"
+    R"((?i:'s|'t|'re|'ve|'m|'ll|'d)?)"
+    R"(|[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]+[\p{Ll}\p{Lm}\p{Lo}\p{M}]*)"
+    R"((?i:'s|'t|'re|'ve|'m|'ll|'d)?)"
+    R"(|\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+)";
+
+// A file that names no pre-tokenizer may still tell it by its architecture, or
+// by a token that only Llama 3 has.
+absl::string_view GuessPreTokenizer(const GgufFile& file,
+                                    const TokenizerSpec& spec) {
+  const absl::string_view architecture =
+      file.String("general.architecture").value_or("");
+  if (absl::StartsWith(architecture, "qwen35")) return "qwen35";
+  if (absl::StartsWith(architecture, "qwen")) return "qwen2";
+  if (architecture == "mistral3") return "tekken";
+  if (architecture == "gpt-oss") return "gpt-4o";
+  for (size_t id = 0; id < spec.spellings.size(); ++id) {
+    if (spec.spellings[id] == "<|start_header_id|>") return "llama-bpe";
+  }
+  return "default";
+}
+
 // GGUF only names the steps before merging; this says what the names mean.
 absl::Status SetPreTokenizer(absl::string_view name, TokenizerSpec& spec) {
-  if (name == "llama-bpe" || name == "llama3" || name == "llama-v3" ||
-      name == "tekken") {
-    spec.split_patterns.emplace_back(name == "tekken" ? kTekkenPattern
-                                                      : kLlama3Pattern);
+  const bool tekken = name == "tekken" || name == "pixtral";
+  if (name == "llama-bpe" || name == "llama3" || name == "llama-v3" || tekken) {
+    spec.split_patterns.emplace_back(tekken ? kTekkenPattern : kLlama3Pattern);
     spec.prefer_whole_words = true;
     spec.add_bos = true;
-  } else if (name == "qwen2" || name == "deepseek-r1-qwen") {
-    spec.split_patterns.emplace_back(kQwenPattern);
+  } else if (name == "qwen2" || name == "deepseek-r1-qwen" ||
+             name == "qwen35") {
+    spec.split_patterns.emplace_back(name == "qwen35" ? kQwen35Pattern
+                                                      : kQwenPattern);
     spec.normalize_to_nfc = true;
+  } else if (name == "gpt-4o") {
+    spec.split_patterns.emplace_back(kO200kPattern);
+    spec.prefer_whole_words = true;
+  } else if (name == "default") {
+    // What llama.cpp does when it cannot tell.
+    spec.split_patterns = {R"([\p{P}$+<=>^~|]+)", std::string(kGpt2Pattern),
+                           R"(\p{N}+)", "[0-9]{3}"};
   } else if (name == "smaug-bpe") {
     spec.split_patterns.emplace_back(kLlama3Pattern);
   } else if (name == "smollm") {
@@ -43,17 +78,22 @@ absl::Status SetPreTokenizer(absl::string_view name, TokenizerSpec& spec) {
   return absl::OkStatus();
 }
 
-absl::Status ReadByteLevel(const GgufFile& file, TokenizerSpec& spec) {
-  spec.alphabet = Alphabet::kByteLevel;
-  PSA_ASSIGN_OR_RETURN(const absl::string_view pre_tokenizer,
-                       file.String("tokenizer.ggml.pre"));
-  PSA_RETURN_IF_ERROR(SetPreTokenizer(pre_tokenizer, spec));
+absl::Status ReadMerges(const GgufFile& file, TokenizerSpec& spec) {
   PSA_ASSIGN_OR_RETURN(const auto merges,
                        file.Strings("tokenizer.ggml.merges"));
   for (const absl::string_view merge : merges) {
     PSA_RETURN_IF_ERROR(AddJoinedMerge(merge, spec));
   }
   return absl::OkStatus();
+}
+
+absl::Status ReadByteLevel(const GgufFile& file, TokenizerSpec& spec) {
+  spec.alphabet = Alphabet::kByteLevel;
+  PSA_ASSIGN_OR_RETURN(absl::string_view name,
+                       file.String("tokenizer.ggml.pre", ""));
+  if (name.empty() || name == "default") name = GuessPreTokenizer(file, spec);
+  PSA_RETURN_IF_ERROR(SetPreTokenizer(name, spec));
+  return ReadMerges(file, spec);
 }
 
 absl::Status ReadSentencePiece(const GgufFile& file, TokenizerSpec& spec) {
@@ -63,8 +103,11 @@ absl::Status ReadSentencePiece(const GgufFile& file, TokenizerSpec& spec) {
   spec.bos = 1;
   spec.eos = 2;
   PSA_ASSIGN_OR_RETURN(spec.scores, file.Numbers("tokenizer.ggml.scores"));
-  PSA_ASSIGN_OR_RETURN(const int add_space,
-                       file.Count("tokenizer.ggml.add_space_prefix", 1));
+  const bool gemma = absl::StartsWith(
+      file.String("general.architecture").value_or(""), "gemma");
+  PSA_ASSIGN_OR_RETURN(
+      const int add_space,
+      file.Count("tokenizer.ggml.add_space_prefix", gemma ? 0 : 1));
   if (add_space != 0) spec.space_prefix = SpacePrefix::kEveryRun;
   return absl::OkStatus();
 }
@@ -114,15 +157,20 @@ absl::StatusOr<TokenizerSpec> ReadGgufTokenizer(const GgufFile& file) {
   TokenizerSpec spec;
   PSA_ASSIGN_OR_RETURN(const absl::string_view model,
                        file.String("tokenizer.ggml.model"));
+  if (model != "gpt2" && model != "llama" && model != "gemma4")
+    return Unsupported("tokenizer ", Quoted(model), " in tokenizer.ggml.model");
+  PSA_RETURN_IF_ERROR(ReadTokens(file, spec));
   if (model == "gpt2") {
     PSA_RETURN_IF_ERROR(ReadByteLevel(file, spec));
   } else if (model == "llama") {
     PSA_RETURN_IF_ERROR(ReadSentencePiece(file, spec));
   } else {
-    return Unsupported("tokenizer ", Quoted(model), " in tokenizer.ggml.model");
+    spec.alphabet = Alphabet::kSentencePiece;
+    PSA_RETURN_IF_ERROR(ReadMerges(file, spec));
   }
-  PSA_RETURN_IF_ERROR(ReadTokens(file, spec));
   ReadSpecialTokens(file, spec);
+  // Gemma 4 needs its BOS, whatever early files say.
+  spec.add_bos = spec.add_bos || model == "gemma4";
   return spec;
 }
 

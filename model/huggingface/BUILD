@@ -9,8 +9,8 @@ cc_library(
     deps = [
         "//base:status_macros",
         "//base/text:json_field",
+        "//model:description",
         "//model:errors",
-        "//model:family",
         "//third_party:absl",
     ],
 )

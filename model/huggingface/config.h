@@ -3,13 +3,17 @@
 
 #include "absl/status/statusor.h"
 #include "base/text/json_field.h"
-#include "model/family.h"
+#include "model/description.h"
 
 namespace psa::model {
 
 // Reads config.json, as transformers 4 or 5 writes it. What it leaves out has
 // the value that transformers would give it.
 absl::StatusOr<ModelDescription> DescribeFromConfig(const JsonField& config);
+
+// Reads generation_config.json, but for its tokens that end a reply.
+absl::Status ReadGenerationConfig(const JsonField& generation,
+                                  ModelConfig& config);
 
 }  // namespace psa::model
 

@@ -73,6 +73,14 @@ TEST(ConfigTest, YarnLengthensTheContext) {
             131072);
 }
 
+TEST(ConfigTest, DualChunkAttentionKeepsToTheOriginalContext) {
+  EXPECT_EQ(ResolveWith(R"("dual_chunk_attention_config": {"chunk_size": 8192,
+      "local_size": 64, "original_max_position_embeddings": 8192})")
+                .value()
+                .max_context,
+            8192);
+}
+
 TEST(ConfigTest, AWindowOfTheWholeContextIsFullAttention) {
   const ModelConfig config =
       ResolveWith(R"("model_type": "mistral", "sliding_window": 40960)")
@@ -82,7 +90,7 @@ TEST(ConfigTest, AWindowOfTheWholeContextIsFullAttention) {
 
 TEST(ConfigTest, NamesWhatItCannotExpress) {
   const std::pair<const char*, const char*> cases[] = {
-      {R"("model_type": "mixtral")", "architecture \"mixtral\""},
+      {R"("model_type": "mamba")", "architecture \"mamba\""},
       {R"("num_experts": 8)", "num_experts"},
       {R"("final_logit_softcapping": 30.0)", "final_logit_softcapping"},
       {R"("attention_bias": true)", "attention_bias"},
@@ -90,7 +98,7 @@ TEST(ConfigTest, NamesWhatItCannotExpress) {
       {R"("rope_parameters": {"partial_rotary_factor": 0.5})",
        "partial_rotary"},
       {R"("rope_scaling": {"type": "dynamic", "factor": 2})", "dynamic"},
-      {R"("rope_scaling": {"type": "yarn", "mscale": 2})", "mscale"},
+      {R"("rope_scaling": {"type": "yarn", "mrope_section": [1]})", "mrope"},
       {R"("quantization_config": {"bits": 4})", "quantization_config"},
       {R"("hidden_act": "relu")", "relu"},
       {R"("use_sliding_window": true, "layer_types": ["conv"])", "conv"},

@@ -102,6 +102,9 @@ class FolderReader {
                          MapOptionalJson("tokenizer_config.json"));
     PSA_ASSIGN_OR_RETURN(files.generation,
                          MapOptionalJson("generation_config.json"));
+    PSA_RETURN_IF_ERROR(files.generation.Visit([&](const JsonField& json) {
+      return ReadGenerationConfig(json, checkpoint_.description.sizes);
+    }));
     PSA_RETURN_IF_ERROR(ReadChatTemplates(files.settings));
     checkpoint_.metadata = {files.config.bytes, files.tokenizer.bytes};
     checkpoint_.read_tokenizer = [files] { return files.Read(); };
@@ -129,25 +132,17 @@ class FolderReader {
   }
 
   absl::StatusOr<std::set<std::string>> ListShards() {
-    const std::string whole = "model.safetensors";
-    if (Exists(folder_ / whole)) return std::set{whole};
-    if (!Exists(folder_ / (whole + ".index.json"))) {
+    if (Exists(folder_ / kWholeWeights))
+      return std::set<std::string>{kWholeWeights};
+    if (!Exists(folder_ / kShardIndex)) {
       return absl::NotFoundError(absl::StrCat(
-          folder_.string(), " has no ", whole, " and no index of shards;",
+          folder_.string(), " has no ", kWholeWeights,
+          " and no index of shards;",
           " convert weights in other formats with save_pretrained"));
     }
-    PSA_ASSIGN_OR_RETURN(const JsonFile index, MapJson(whole + ".index.json"));
-    std::set<std::string> shards;
-    PSA_RETURN_IF_ERROR(index.Visit([&](const JsonField& json) {
-      for (const JsonField& shard : json["weight_map"].Members()) {
-        if (absl::StrContains(shard.String(), '/')) {
-          return Malformed("the shard ", Quoted(shard.String()),
-                           " is not in the model's folder");
-        }
-        shards.emplace(shard.String());
-      }
-      return absl::OkStatus();
-    }));
+    PSA_ASSIGN_OR_RETURN(const JsonFile index, MapJson(kShardIndex));
+    absl::StatusOr<std::set<std::string>> shards = ReadShardIndex(index.bytes);
+    if (!shards.ok()) return Locate(index.path, shards.status());
     return shards;
   }
 
@@ -201,6 +196,20 @@ class FolderReader {
 };
 
 }  // namespace
+
+absl::StatusOr<std::set<std::string>> ReadShardIndex(absl::string_view index) {
+  PSA_ASSIGN_OR_RETURN(const JsonField json, JsonField::Parse(index));
+  std::set<std::string> shards;
+  for (const JsonField& shard : json["weight_map"].Members()) {
+    if (absl::StrContains(shard.String(), '/')) {
+      return Malformed("the shard ", Quoted(shard.String()),
+                       " is not in the model's folder");
+    }
+    shards.emplace(shard.String());
+  }
+  PSA_RETURN_IF_ERROR(json.status());
+  return shards;
+}
 
 absl::StatusOr<Checkpoint> OpenHuggingFaceFolder(const std::string& path) {
   return FolderReader(path).Read();

@@ -17,11 +17,18 @@ namespace {
 
 // Nothing if the text model does not need the tensor.
 std::optional<std::string> NameInTextModel(absl::string_view name) {
+  // The parts that see, hear, and draft tokens.
+  constexpr absl::string_view kOtherParts[] = {
+      "vision_tower.", "multi_modal_projector.",
+      "visual.",       "vision_embedder.",
+      "embed_vision.", "audio_tower.",
+      "embed_audio.",  "mtp."};
   const absl::string_view inner = absl::StripPrefix(name, "model.");
   // Old checkpoints store RoPE's frequencies, which the configuration gives.
   if (name == "__metadata__" || absl::EndsWith(name, ".rotary_emb.inv_freq") ||
-      absl::StartsWith(inner, "vision_tower.") ||
-      absl::StartsWith(inner, "multi_modal_projector.")) {
+      std::ranges::any_of(kOtherParts, [&](absl::string_view part) {
+        return absl::StartsWith(inner, part);
+      })) {
     return std::nullopt;
   }
   if (absl::ConsumePrefix(&name, "model.language_model.")) {
@@ -45,13 +52,16 @@ absl::Status AddEntry(const std::string& name, const JsonField& entry,
   PSA_RETURN_IF_ERROR(entry.status());
   const auto* info =
       std::ranges::find(kTensorTypes, dtype, &TensorTypeInfo::name);
-  if (info == std::end(kTensorTypes) || info->run_weights != 1) {
+  if (dtype == kRawBytes.name &&
+      (absl::EndsWith(name, "_blocks") || absl::EndsWith(name, "_scales"))) {
+    info = &kRawBytes;
+  } else if (info == std::end(kTensorTypes) || info->run_weights != 1) {
     return Unsupported("tensor type ", Quoted(dtype), " in tensor ",
                        Quoted(name), "; F32, F16 and BF16 are supported");
   }
   if (offsets.size() == 2) {
     PSA_RETURN_IF_ERROR(
-        AddTensor(name, info->type, shape, data, offsets[0], tensors));
+        AddTensor(name, *info, shape, data, offsets[0], tensors));
     if (offsets[0] + std::ssize(tensors[name].bytes) == offsets[1]) {
       return absl::OkStatus();
     }

@@ -6,6 +6,12 @@ package(
 )
 
 cc_library(
+    name = "altered_model",
+    hdrs = ["altered_model.h"],
+    deps = ["//model"],
+)
+
+cc_library(
     name = "gguf_writer",
     srcs = ["gguf_writer.cc"],
     hdrs = ["gguf_writer.h"],
@@ -50,6 +56,20 @@ cc_library(
         "//model:config",
         "//model:stored_tensor",
         "//model:weights",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "recorded_model",
+    srcs = ["recorded_model.cc"],
+    hdrs = ["recorded_model.h"],
+    data = ["testdata/layouts.json"],
+    deps = [
+        ":gguf_writer",
+        ":tiny_model",
+        "//base:test_files",
+        "//base/text:json_field",
         "//third_party:absl",
     ],
 )

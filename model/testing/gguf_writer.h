@@ -30,6 +30,11 @@ class GgufWriter {
   void SetStrings(const std::string& key,
                   const std::vector<std::string>& values);
   void Erase(const std::string& key) { values_.erase(key); }
+  void EraseAll(const std::string& prefix) {
+    std::erase_if(values_, [&](const auto& value) {
+      return value.first.starts_with(prefix);
+    });
+  }
 
   std::map<std::string, TensorData>& tensors() { return tensors_; }
 

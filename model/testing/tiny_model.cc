@@ -95,20 +95,13 @@ std::vector<Weight> ListWeights(const TinyModel& model) {
   return list;
 }
 
-// The values as Hugging Face stores them: SplitMix64, seeded by the name. Each
-// has at most 8 significant bits.
+// The values as Hugging Face stores them. Each has at most 8 significant bits.
 std::vector<float> Generate(const TinyModel& model, const Weight& weight) {
-  uint64_t state = model.seed;
-  for (const char letter : weight.hugging_face_name) {
-    state = state * 131 + letter;
-  }
+  SplitMix random(weight.hugging_face_name, model.seed);
   std::vector<float> values(weight.shape[0] *
                             (weight.shape.size() > 1 ? weight.shape[1] : 1));
   for (float& value : values) {
-    uint64_t bits = state += 0x9e3779b97f4a7c15;
-    bits = (bits ^ bits >> 30) * 0xbf58476d1ce4e5b9;
-    bits = (bits ^ bits >> 27) * 0x94d049bb133111eb;
-    const int level = static_cast<int>(bits >> 57) - 64;
+    const int level = static_cast<int>(random.Next() >> 57) - 64;
     if (weight.role == Weight::kNorm) {
       value = level / 128.0f + (IsGemma(model) ? 0 : 1);
     } else {

@@ -41,6 +41,23 @@ struct TinyModel {
   uint64_t seed = 1;
 };
 
+// SplitMix64, seeded by a tensor's name.
+class SplitMix {
+ public:
+  explicit SplitMix(absl::string_view name, uint64_t seed = 1) : state_(seed) {
+    for (const char letter : name) state_ = state_ * 131 + letter;
+  }
+
+  uint64_t Next() {
+    uint64_t bits = state_ += 0x9e3779b97f4a7c15;
+    bits = (bits ^ bits >> 30) * 0xbf58476d1ce4e5b9;
+    return (bits ^ bits >> 27) * 0x94d049bb133111eb;
+  }
+
+ private:
+  uint64_t state_;
+};
+
 // Each has what sets its family apart.
 TinyModel TinyLlama2();
 TinyModel TinyLlama3();

@@ -111,6 +111,15 @@ class BpeTokenizer final : public Tokenizer {
         end_tokens_.push_back(token);
       }
     }
+    // In gpt-oss, <|end|> only parts a reply's thoughts from its answer.
+    const auto spelled = [&](absl::string_view spelling) {
+      return [&, spelling](int32_t token) {
+        return vocabulary_.contains(token) &&
+               vocabulary_.bytes(token) == spelling;
+      };
+    };
+    if (std::ranges::any_of(end_tokens_, spelled("<|return|>")))
+      std::erase_if(end_tokens_, spelled("<|end|>"));
   }
 
   absl::StatusOr<std::vector<int32_t>> Encode(

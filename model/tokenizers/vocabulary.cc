@@ -28,6 +28,7 @@ constexpr auto kByteOfCodePoint = [] {
 // or begin one.
 bool FramesTurns(absl::string_view spelling) {
   return spelling == "<start_of_turn>" || spelling == "<|im_start|>" ||
+         spelling == "<|turn>" ||
          std::ranges::count(kEndOfTurnSpellings, spelling) > 0;
 }
 

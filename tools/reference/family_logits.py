@@ -7,7 +7,7 @@ import random
 
 import numpy as np
 import torch
-from common import Json, write_rows
+from common import Json, split_mix, write_rows
 from logits import make_case
 from transformers import AutoConfig, AutoModelForCausalLM
 
@@ -74,14 +74,7 @@ FAMILIES: dict[str, Json] = {
 
 
 def generate(name: str, count: int, is_gemma: bool) -> torch.Tensor:
-    """SplitMix64, seeded by the tensor's name."""
-    seed = 1
-    for letter in name.encode():
-        seed = (seed * 131 + letter) % 2**64
-    bits = seed + np.arange(1, count + 1, dtype=np.uint64) * 0x9E3779B97F4A7C15
-    bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9
-    bits = (bits ^ bits >> 27) * 0x94D049BB133111EB
-    levels = torch.from_numpy((bits >> 57).astype(np.float32)) - 64
+    levels = torch.from_numpy((split_mix(name, count) >> 57).astype(np.float32)) - 64
     if name.endswith("norm.weight"):
         return levels / 128 + (0 if is_gemma else 1)
     return levels / (128 if name.endswith(".bias") else 512)

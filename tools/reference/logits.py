@@ -29,7 +29,7 @@ def make_case(name: str, model: Any, tokens: list[int], prefill: int, every: int
     with torch.no_grad():
         for start in range(0, prefill - 1, CHUNK):
             chunk = tokens[start : min(start + CHUNK, prefill - 1)]
-            model.eval()(torch.tensor([chunk]), past_key_values=cache, logits_to_keep=1)
-        rest = model(torch.tensor([tokens[prefill - 1 :]]), past_key_values=cache).logits[0]
+            model.eval()(torch.tensor([chunk]), cache=cache, logits_to_keep=1)
+        rest = model(torch.tensor([tokens[prefill - 1 :]]), cache=cache).logits[0]
     checks = [sample(prefill + i, rest[i]) for i in range(0, len(rest), every)]
     return {"name": name, "tokens": tokens, "prefill": prefill, "checks": checks}

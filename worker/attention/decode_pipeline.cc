@@ -51,7 +51,7 @@ bool UsesScoreGap(const BatchEntry& entry) {
 absl::Status DecodePipeline::Attend(const LayerAttention& layer,
                                     std::span<const BatchEntry> decodes) {
   if (decodes.empty()) return absl::OkStatus();
-  const auto tables = decodes[0].cache->block_tables(layer.layer);
+  const auto tables = decodes[0].cache->block_tables(layer.kv_layer);
   const bool full_attention = tables[0].window == 0;
   shape_ = layer.shape;
   kv_heads_ = std::ssize(tables);
@@ -80,7 +80,7 @@ void DecodePipeline::AddHeads(const LayerAttention& layer,
   const kernels::Rows& outputs = dense ? layer.scratch : layer.outputs;
   const int length = entry.end_position();
   for (int kv_head = 0; kv_head < kv_heads_; ++kv_head) {
-    BlockTable& cache = entry.cache->block_tables(layer.layer)[kv_head];
+    BlockTable& cache = entry.cache->block_tables(layer.kv_layer)[kv_head];
     const int offset = layer.QueryOffset(kv_head);
     const int first_visible =
         cache.window > 0 ? std::max(0, length - cache.window) : 0;
@@ -92,7 +92,8 @@ void DecodePipeline::AddHeads(const LayerAttention& layer,
         .blocks = static_cast<int>(cache.blocks.size()),
         .summaries = cache.summaries,
         .rule = dense ? kernels::ReadRule()
-                      : RuleFor(entry.cache->attention(), cache, length)};
+                      : RuleFor(entry.cache->attention(), cache, length),
+        .sinks = layer.SinksOf(kv_head)};
     // A window shorter than a block can begin in the open one.
     head.open.first_row =
         std::max(0, first_visible - (length - head.open.end_row));
@@ -121,7 +122,8 @@ absl::StatusOr<std::span<const kernels::HeadProgress>> DecodePipeline::Run() {
     for (size_t i = 0; i < round.size(); ++i) {
       const int32_t* block = progress[i].wanted.data();
       for (const std::byte* address : round[i]) {
-        views_.push_back(shape_.layout.View(address));
+        views_.push_back(
+            shape_.layout.View(address + sources_[i].cache->offset));
         if (*block++ == 0) views_.back().first_row = sources_[i].first_row;
       }
     }

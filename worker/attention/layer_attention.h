@@ -12,11 +12,19 @@ struct LayerAttention {
     return kv_head * shape.group * shape.layout.head_size;
   }
 
+  // Null if the layer has none.
+  const float* SinksOf(int kv_head) const {
+    return sinks == nullptr ? nullptr : sinks + kv_head * shape.group;
+  }
+
   int layer = 0;
+  // Whose block tables it reads: its own, or an earlier layer's.
+  int kv_layer = 0;
   kernels::AttentionShape shape;
   kernels::Rows queries, keys, values, outputs;
   // As large as `outputs`.
   kernels::Rows scratch;
+  const float* sinks = nullptr;
 };
 
 }  // namespace psa::worker

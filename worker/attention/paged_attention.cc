@@ -15,9 +15,9 @@ void PagedAttention::Store(const LayerAttention& layer, const Batch& batch) {
     const size_t filled =
         (open_rows + entry.tokens.size()) / kernels::kBlockTokens;
     int offset = 0;
-    for (const BlockTable& head : entry.cache->block_tables(layer.layer)) {
+    for (const BlockTable& head : entry.cache->block_tables(layer.kv_layer)) {
       for (const kvstore::BlockId block : std::span(head.blocks).last(filled))
-        sealed_.push_back(pool_.Address(block));
+        sealed_.push_back(pool_.Address(block) + head.offset);
       appends_.push_back({.keys = layer.keys.row(entry.first_row) + offset,
                           .values = layer.values.row(entry.first_row) + offset,
                           .stride = layer.keys.width,

@@ -10,21 +10,24 @@ void PrefillPipeline::Attend(const LayerAttention& layer, const Batch& batch) {
   size_t views = 0;
   for (const BatchEntry& entry : batch.entries) {
     const bool prefills = entry.first_row >= batch.decode_count;
-    const std::span<BlockTable> tables = entry.cache->block_tables(layer.layer);
+    const std::span<BlockTable> tables =
+        entry.cache->block_tables(layer.kv_layer);
     for (BlockTable& head : tables) {
       if (!prefills && head.summarized == std::ssize(head.summaries)) continue;
       while (counting_.size() < head.blocks.size())
         counting_.push_back(counting_.size());
       Scan& scan = scans_.emplace_back(&head, prefills ? 0 : head.summarized);
       if (!prefills) continue;
-      const int offset = layer.QueryOffset(&head - tables.data());
+      const int kv_head = &head - tables.data();
+      const int offset = layer.QueryOffset(kv_head);
       scan.prefill = {.queries = layer.queries.row(entry.first_row) + offset,
                       .outputs = layer.outputs.row(entry.first_row) + offset,
                       .carry = layer.scratch.row(entry.first_row) + offset,
                       .stride = layer.queries.width,
                       .tokens = static_cast<int>(entry.tokens.size()),
                       .length = entry.end_position(),
-                      .window = head.window};
+                      .window = head.window,
+                      .sinks = layer.SinksOf(kv_head)};
       views += head.blocks.size() + 1;
     }
   }
@@ -68,7 +71,7 @@ void PrefillPipeline::Take(Scan& scan,
 
   const size_t first_view = views_.size();
   for (const std::byte* block : blocks)
-    views_.push_back(shape_.layout.View(block));
+    views_.push_back(shape_.layout.View(block + head.offset));
   const int open_rows = scan.prefill.length % kernels::kBlockTokens;
   if (scan.next == std::ssize(head.blocks) && open_rows > 0)
     views_.push_back(head.open.View(open_rows));

@@ -74,6 +74,16 @@ cc_library(
 )
 
 cc_library(
+    name = "checkpoint_plan",
+    srcs = ["checkpoint_plan.cc"],
+    hdrs = ["checkpoint_plan.h"],
+    deps = [
+        ":cache_layout",
+        "//base:divide_up",
+    ],
+)
+
+cc_library(
     name = "eviction",
     srcs = ["eviction.cc"],
     hdrs = ["eviction.h"],
@@ -90,7 +100,9 @@ cc_library(
     deps = [
         ":block_manager",
         ":cache_layout",
+        ":checkpoint_plan",
         ":prefix_chain",
+        ":recurrent_state",
         "//base:divide_up",
         "//base:status_macros",
         "//kernels:attention_settings",
@@ -115,6 +127,20 @@ cc_library(
         ":cache_layout",
         "//base:prefix_hash",
         "//base:status_macros",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "recurrent_state",
+    srcs = ["recurrent_state.cc"],
+    hdrs = ["recurrent_state.h"],
+    deps = [
+        ":block_loader",
+        ":block_manager",
+        ":cache_layout",
+        "//base:status_macros",
+        "//kernels:backend",
         "//third_party:absl",
     ],
 )

@@ -1,6 +1,7 @@
 #include "worker/cache/block_manager.h"
 
 #include <algorithm>
+#include <functional>
 #include <numeric>
 #include <tuple>
 
@@ -38,10 +39,7 @@ absl::StatusOr<std::unique_ptr<BlockManager>> BlockManager::Open(
     kvstore::StoreLink& link, const CacheShape& shape,
     const CacheOptions& options) {
   std::unique_ptr<BlockManager> cache(new BlockManager(link));
-  const auto name_of = [&entries = cache->entries_](kvstore::StripeId stripe) {
-    const std::optional<kvstore::StripeName>& name = entries[stripe].name;
-    return name ? &*name : nullptr;
-  };
+  const auto name_of = std::bind_front(&BlockManager::NameOf, cache.get());
   PSA_ASSIGN_OR_RETURN(cache->tiers_,
                        TierStack::Open(link, shape, options, name_of));
   PSA_RETURN_IF_ERROR(cache->InheritPool(shape.stripe_layout.layers.size()));
@@ -256,6 +254,19 @@ absl::StatusOr<std::vector<StripeRef>> BlockManager::Acquire(
     stripes.push_back({*this, found->second});
   }
   return stripes;
+}
+
+const kvstore::StripeName* BlockManager::NameOf(
+    kvstore::StripeId stripe) const {
+  const std::optional<kvstore::StripeName>& name = entries_[stripe].name;
+  return name ? &*name : nullptr;
+}
+
+void BlockManager::Touch(const PrefixHash& key) {
+  const auto found = by_key_.find(key);
+  if (found == by_key_.end()) return;
+  Hold(found->second);
+  Release(found->second);
 }
 
 absl::Status BlockManager::EndStep(bool decoded) {

@@ -57,6 +57,12 @@ class BlockManager {
   // evicts, waits for writes, and forgets cached stripes, as need be.
   absl::Status MakeRoom(int64_t slots);
 
+  // The same for slots that can be done without. It gives up at once if they
+  // would take over half of what there is to be had.
+  bool MakeSpareRoom(int64_t slots) {
+    return 2 * slots <= pool().reclaimable_slots() && MakeRoom(slots).ok();
+  }
+
   StripeRef NewStripe(int band);
   // Says that its blocks are written. With a name, others can find it, in place
   // of any other stripe with that key.
@@ -68,6 +74,11 @@ class BlockManager {
   // The stripes of `keys`, which are all of one band; fewer if one has gone.
   absl::StatusOr<std::vector<StripeRef>> Acquire(
       std::span<const PrefixHash> keys, int band);
+
+  // Null if it cannot be found.
+  const kvstore::StripeName* NameOf(kvstore::StripeId stripe) const;
+  // Counts the stripe as just used, if it is still here.
+  void Touch(const PrefixHash& key);
 
   // Keeps writes going, and retires stripes that turned out damaged.
   absl::Status EndStep(bool decoded);

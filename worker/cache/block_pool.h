@@ -136,6 +136,11 @@ class BlockPool {
   }
   // Slots that hold blocks of idle stripes.
   int64_t idle_slots() const { return idle_slots_; }
+  // The most slots that could be reserved, were all that can go to go.
+  int64_t reclaimable_slots() const {
+    return tier_ != nullptr ? slots_.capacity() - fixed_slots_
+                            : slots_.free() + idle_slots_;
+  }
   int64_t blocks_loaded() const { return blocks_loaded_; }
   int64_t blocks_stored() const { return blocks_stored_; }
   std::chrono::duration<double> stalled() const { return stalled_; }

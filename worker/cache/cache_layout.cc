@@ -12,39 +12,85 @@ namespace psa::worker {
 
 CacheLayout::CacheLayout(std::span<const KvCacheSpec> layers,
                          kernels::KvType type)
-    : first_heads{0} {
-  struct Head {
-    int number, layer;
-  };
-  // By window, then by head size.
-  std::map<std::pair<int, int>, std::vector<Head>> groups;
-  for (int layer = 0; layer < std::ssize(layers); ++layer) {
-    const auto [kv_heads, head_size, window] = layers[layer];
-    for (int i = 0; i < kv_heads; ++i)
-      groups[{window, head_size}].push_back({first_heads.back() + i, layer});
-    first_heads.push_back(first_heads.back() + kv_heads);
+    : first_heads{0}, first_pages{0} {
+  for (const KvCacheSpec& layer : layers) {
+    first_heads.push_back(first_heads.back() + layer.kv_heads);
+    first_pages.push_back(first_pages.back() + layer.state_pages);
+    if (layer.kv_heads > 0)
+      block_bytes = std::max(
+          block_bytes, kernels::BlockLayout{type, layer.head_size}.bytes());
+    block_bytes = std::max(block_bytes, layer.page_bytes);
   }
-  size_t common = 0;
-  for (const auto& [kind, members] : groups)
-    common = std::gcd(common, members.size());
+  slot_bytes = kvstore::SlotBytesFor(block_bytes);
+  AddBands(layers, type);
+  AddPages(layers);
+}
+
+void CacheLayout::AddBands(std::span<const KvCacheSpec> layers,
+                           kernels::KvType type) {
+  // Every head of a kind, as if they were one band. By window, then by head
+  // size.
+  std::map<std::pair<int, int>, Band> groups;
+  std::vector<int> layer_of_head;
+  for (int layer = 0; layer < std::ssize(layers); ++layer) {
+    const KvCacheSpec& spec = layers[layer];
+    for (int i = 0; i < spec.kv_heads; ++i) {
+      groups[{spec.sliding_window, spec.head_size}].heads.push_back(
+          layer_of_head.size());
+      layer_of_head.push_back(layer);
+    }
+  }
+  const int largest = block_bytes;
+  int common = 0;
+  for (auto& [kind, group] : groups) {
+    const int count = std::ssize(group.heads);
+    group.window = kind.first;
+    group.block = {type, kind.second};
+    // Heads of one size never share, as in every cache that users have stored.
+    if (group.window > 0 && group.block.bytes() < largest)
+      group.heads_in_slot = slot_bytes / group.block.bytes();
+    while (count % group.heads_in_slot != 0) --group.heads_in_slot;
+    block_bytes =
+        std::max(block_bytes, group.heads_in_slot * group.block.bytes());
+    common = std::gcd(common, count / group.heads_in_slot);
+  }
   int& width = stripe_layout.width = kvstore::kWidestStripe;
   while (common % width != 0) --width;
 
-  for (const auto& [kind, members] : groups) {
-    const Band band = {kind.first, {type, kind.second}};
-    bands.insert(bands.end(), members.size() / width, band);
-    block_bytes = std::max(block_bytes, band.block.bytes());
-    for (const Head& head : members) {
-      heads.push_back(head.number);
-      stripe_layout.layers.push_back(head.layer);
+  for (const auto& [kind, group] : groups) {
+    for (size_t i = 0; i < group.heads.size(); ++i) {
+      if (i % (width * group.heads_in_slot) == 0)
+        bands.push_back({group.window, group.block, group.heads_in_slot});
+      if (i % group.heads_in_slot == 0)
+        stripe_layout.layers.push_back(layer_of_head[group.heads[i]]);
+      bands.back().heads.push_back(group.heads[i]);
     }
   }
-  slot_bytes = kvstore::SlotBytesFor(block_bytes);
 }
 
-int CacheLayout::FirstVisibleBlock(int band, int position) const {
+void CacheLayout::AddPages(std::span<const KvCacheSpec> layers) {
+  int used = block_bytes;
+  for (int layer = 0; layer < std::ssize(layers); ++layer) {
+    const int bytes = layers[layer].page_bytes;
+    for (int i = 0; i < layers[layer].state_pages; ++i, used += bytes) {
+      if (used + bytes > block_bytes) {
+        used = 0;
+        ++state_slots;
+        stripe_layout.layers.push_back(layer);
+      }
+      pages.push_back({state_slots - 1, used, bytes});
+    }
+  }
+  // The last stripe of a checkpoint may have slots to spare.
+  while (stripe_layout.layers.size() % stripe_layout.width != 0)
+    stripe_layout.layers.push_back(stripe_layout.layers.back());
+}
+
+int CacheLayout::FirstNeededBlock(int band, int length) const {
+  if (band >= kv_band_count())
+    return std::max(0, length / kernels::kBlockTokens - 1);
   if (bands[band].window == 0) return 0;
-  return std::max(0, position + 1 - bands[band].window) / kernels::kBlockTokens;
+  return std::max(0, length + 1 - bands[band].window) / kernels::kBlockTokens;
 }
 
 PoolBudget CacheLayout::Budget(int max_step_tokens, bool tiered) const {
@@ -52,8 +98,9 @@ PoolBudget CacheLayout::Budget(int max_step_tokens, bool tiered) const {
 
   PoolBudget budget;
   Footprint sealed;
-  for (const auto& [window, block] : bands) {
-    budget.resident.per_sequence += kOpenBlockSlots * stripe;
+  budget.resident.per_sequence = state_slots * slot_bytes;
+  for (const auto& [window, block, heads_in_slot, heads] : bands) {
+    budget.resident.per_sequence += kOpenBlockSlots * heads_in_slot * stripe;
     if (window > 0) {
       // Blocks leave the window only when a step ends.
       sealed.per_sequence +=
@@ -72,9 +119,9 @@ PoolBudget CacheLayout::Budget(int max_step_tokens, bool tiered) const {
   }
   if (tiered) {
     // A step's new blocks are all in the pool. Any sequence may seal one.
-    budget.resident.per_sequence += band_count() * stripe;
+    budget.resident.per_sequence += kv_band_count() * stripe;
     budget.step =
-        max_step_tokens / kernels::kBlockTokens * stripe * band_count();
+        max_step_tokens / kernels::kBlockTokens * stripe * kv_band_count();
   }
   budget.whole = {budget.resident.per_sequence + sealed.per_sequence,
                   budget.resident.per_token + sealed.per_token};

@@ -14,12 +14,15 @@ namespace psa::worker {
 // An open block's keys take one slot, and its values another.
 inline constexpr int kOpenBlockSlots = 2;
 
-// The KV that one layer keeps for each token; none if it has no heads.
+// What one layer keeps for a sequence: KV for each token if it has heads, and a
+// state of one size if it has pages.
 struct KvCacheSpec {
   int kv_heads = 0;
   int head_size = 0;
   // 0 for full attention.
   int sliding_window = 0;
+  int state_pages = 0;
+  int page_bytes = 0;
 };
 
 // How a model's KV cache is cut into stripes. docs/cache.md specifies this, for
@@ -30,28 +33,51 @@ struct CacheLayout {
   struct Band {
     int window = 0;
     kernels::BlockLayout block;
+    // A window's small blocks share a slot, where other layers' are large.
+    int heads_in_slot = 1;
+    // Their numbers. Heads are numbered layer by layer.
+    std::vector<int> heads;
+  };
+  // Where a page of recurrent state lies among a sequence's slots for that.
+  struct Page {
+    int slot = 0;
+    int offset = 0;
+    int bytes = 0;
   };
 
   CacheLayout() = default;
   CacheLayout(std::span<const KvCacheSpec> layers, kernels::KvType type);
 
-  int band_count() const { return std::ssize(bands); }
-  // The first block that a token at `position` sees, in a band.
-  int FirstVisibleBlock(int band, int position) const;
+  int head_count() const { return first_heads.back(); }
+  int kv_band_count() const { return std::ssize(bands); }
+  // After the bands of heads come those that hold a checkpoint of the state.
+  int band_count() const {
+    return std::ssize(stripe_layout.layers) / stripe_layout.width;
+  }
+  bool IsFullAttention(int band) const {
+    return band < kv_band_count() && bands[band].window == 0;
+  }
+  // The first of a band's stripes that a sequence of `length` tokens needs to
+  // go on. A checkpoint counts as a stripe of the block at whose end it was
+  // made.
+  int FirstNeededBlock(int band, int length) const;
   // Bounds what any sequence takes, whatever its attention settings. With
   // `tiered`, it may take some of that from behind the pool.
   PoolBudget Budget(int max_step_tokens, bool tiered) const;
 
-  // Of the largest block. All slots have one size.
+  // The most that any slot holds. All slots have one size.
   int block_bytes = 0;
   int64_t slot_bytes = 0;
   StripeLayout stripe_layout;
   std::vector<Band> bands;
-  // Heads are numbered layer by layer. These are each layer's first, and then
-  // their count.
-  std::vector<int> first_heads;
-  // The heads' numbers, band by band.
-  std::vector<int> heads;
+  std::vector<Page> pages;
+  int state_slots = 0;
+  // Each layer's first head and first page, and then their counts.
+  std::vector<int> first_heads, first_pages;
+
+ private:
+  void AddBands(std::span<const KvCacheSpec> layers, kernels::KvType type);
+  void AddPages(std::span<const KvCacheSpec> layers);
 };
 
 }  // namespace psa::worker

@@ -21,18 +21,19 @@ KvCache::KvCache(BlockManager& cache, const CacheLayout& layout,
     : cache_(cache),
       layout_(layout),
       attention_(attention),
-      heads_(layout.heads.size()),
-      stripes_(layout.band_count()) {
+      heads_(layout.head_count()),
+      stripes_(layout.kv_band_count()),
+      state_(cache, layout) {
   const kernels::Summary* summary =
       RanksBlocks(attention) ? kernels::FindSummary(attention.summary)
                              : nullptr;
-  for (int band = 0; band < layout.band_count(); ++band) {
-    const auto [window, block] = layout.bands[band];
-    for (int i = 0; i < layout.stripe_layout.width; ++i) {
-      HeadOf(band, i) = {.window = window,
-                         .layout = block,
-                         .open = {TakeSlot(), TakeSlot()},
-                         .summary = window == 0 ? summary : nullptr};
+  for (const auto& [window, block, heads_in_slot, heads] : layout.bands) {
+    for (int i = 0; i < std::ssize(heads); ++i) {
+      heads_[heads[i]] = {.window = window,
+                          .layout = block,
+                          .open = {TakeSlot(), TakeSlot()},
+                          .offset = i % heads_in_slot * block.bytes(),
+                          .summary = window == 0 ? summary : nullptr};
     }
   }
 }
@@ -40,17 +41,24 @@ KvCache::KvCache(BlockManager& cache, const CacheLayout& layout,
 KvCache::~KvCache() {
   for (const kvstore::SlotId slot : slots_) cache_.pool().GiveSlot(slot);
   // Newest first: the prefix cache evicts in the order of release, and a
-  // prompt's end is of no use without its start.
-  for (bool more = true; std::exchange(more, false);) {
+  // prompt's end is of no use without its start. Its checkpoints take their
+  // places in that order, or they would all go before any of the KV that they
+  // make useful.
+  std::ranges::sort(remembered_, {}, &kvstore::StripeName::end_token);
+  for (uint32_t block = length_ / kernels::kBlockTokens; block > 0; --block) {
+    for (; !remembered_.empty() &&
+           remembered_.back().end_token >= block * kernels::kBlockTokens;
+         remembered_.pop_back()) {
+      cache_.Touch(remembered_.back().key);
+    }
     for (std::deque<StripeRef>& stripes : stripes_) {
       if (!stripes.empty()) stripes.pop_back();
-      more = more || !stripes.empty();
     }
   }
 }
 
 int64_t KvCache::SlotsToStart(const CacheLayout& layout) {
-  return kOpenBlockSlots * std::ssize(layout.heads);
+  return int64_t{kOpenBlockSlots} * layout.head_count() + layout.state_slots;
 }
 
 std::byte* KvCache::TakeSlot() {
@@ -58,15 +66,18 @@ std::byte* KvCache::TakeSlot() {
 }
 
 void KvCache::Append(int band, StripeRef stripe) {
-  const int width = layout_.stripe_layout.width;
-  for (int i = 0; i < width; ++i)
-    HeadOf(band, i).blocks.push_back(stripe.id() * width + i);
+  const CacheLayout::Band& members = layout_.bands[band];
+  const kvstore::BlockId first = stripe.id() * layout_.stripe_layout.width;
+  for (size_t i = 0; i < members.heads.size(); ++i)
+    heads_[members.heads[i]].blocks.push_back(first +
+                                              i / members.heads_in_slot);
   stripes_[band].push_back(std::move(stripe));
 }
 
 void KvCache::ForkFrom(const KvCache& parent, kernels::Backend& backend) {
   length_ = parent.length_;
   stripes_ = parent.stripes_;
+  state_.CopyFrom(parent.state_, backend);
   for (size_t i = 0; i < heads_.size(); ++i) {
     const BlockTable& from = parent.heads_[i];
     heads_[i].blocks = from.blocks;
@@ -79,26 +90,43 @@ void KvCache::ForkFrom(const KvCache& parent, kernels::Backend& backend) {
 }
 
 absl::Status KvCache::SharePrefix(PrefixChain chain,
-                                  std::span<const int32_t> tokens) {
+                                  std::span<const int32_t> tokens,
+                                  kernels::Backend& backend) {
   PrefixChain sought = chain;
   sought.Extend(tokens.first(tokens.size() - 1));
-  PSA_ASSIGN_OR_RETURN(CachedPrefix prefix,
-                       FindPrefix(sought, layout_, cache_));
+  CachedPrefix prefix;
+  // Each damaged checkpoint is forgotten, so that the next try finds an earlier
+  // one.
+  for (bool restored = false; !restored;) {
+    PSA_ASSIGN_OR_RETURN(prefix, FindPrefix(sought, layout_, cache_));
+    if (prefix.blocks == 0 || layout_.state_slots == 0) break;
+    StateCheckpoint checkpoint;
+    for (int band = layout_.kv_band_count(); band < layout_.band_count();
+         ++band) {
+      checkpoint.stripes.push_back(std::move(prefix.stripes[band][0]));
+      Remember(checkpoint.stripes.back());
+    }
+    PSA_ASSIGN_OR_RETURN(restored, state_.Restore(checkpoint, backend));
+    if (!restored) PSA_RETURN_IF_ERROR(cache_.EndStep(/*decoded=*/false));
+  }
+
   length_ = prefix.blocks * kernels::kBlockTokens;
-  for (int band = 0; band < std::ssize(prefix.stripes); ++band) {
-    for (int i = 0; i < layout_.stripe_layout.width; ++i)
-      HeadOf(band, i).first_block = layout_.FirstVisibleBlock(band, length_);
+  for (int band = 0; length_ > 0 && band < layout_.kv_band_count(); ++band) {
+    for (const int head : layout_.bands[band].heads)
+      heads_[head].first_block = layout_.FirstNeededBlock(band, length_);
     for (StripeRef& stripe : prefix.stripes[band])
       Append(band, std::move(stripe));
   }
   chain.Extend(tokens.first(length_));
-  chain_ = std::move(chain);
+  sharing_.emplace(std::move(chain),
+                   CheckpointPlan(layout_, std::ssize(tokens), prefix.branch));
   return absl::OkStatus();
 }
 
 int64_t KvCache::SlotsToGrow(int tokens) const {
   const int filled = BlocksFilledBy(tokens);
-  int64_t slots = filled * std::ssize(heads_);
+  int64_t slots =
+      int64_t{filled} * layout_.kv_band_count() * layout_.stripe_layout.width;
   for (const BlockTable& head : heads_) {
     if (head.summary == nullptr) continue;
     const int in_slot = SummariesInSlot(head);
@@ -110,7 +138,7 @@ int64_t KvCache::SlotsToGrow(int tokens) const {
 
 void KvCache::Grow(int tokens) {
   for (int i = 0; i < BlocksFilledBy(tokens); ++i) {
-    for (int band = 0; band < layout_.band_count(); ++band)
+    for (int band = 0; band < layout_.kv_band_count(); ++band)
       Append(band, cache_.NewStripe(band));
   }
   for (BlockTable& head : heads_) {
@@ -125,28 +153,71 @@ void KvCache::Grow(int tokens) {
   }
 }
 
+void KvCache::AddCheckpoints(int tokens) {
+  const int bands = layout_.band_count() - layout_.kv_band_count();
+  if (!sharing_ || bands == 0) return;
+  const CheckpointPlan& plan = sharing_->plan;
+  for (int blocks = plan.Next(length_ / kernels::kBlockTokens + 1);
+       blocks * kernels::kBlockTokens <= length_ + tokens;
+       blocks = plan.Next(blocks + 1)) {
+    if (!cache_.MakeSpareRoom(int64_t{bands} * layout_.stripe_layout.width))
+      return;
+    StateCheckpoint& checkpoint =
+        checkpoints_.emplace_back(blocks * kernels::kBlockTokens);
+    for (int band = layout_.kv_band_count(); band < layout_.band_count();
+         ++band)
+      checkpoint.stripes.push_back(cache_.NewStripe(band));
+  }
+}
+
+std::optional<kvstore::StripeName> KvCache::SharedName(int block,
+                                                       int band) const {
+  if (!sharing_) return std::nullopt;
+  const int checkpoint = sharing_->plan.Next(block + 1) * kernels::kBlockTokens;
+  if (block < layout_.FirstNeededBlock(band, checkpoint)) return std::nullopt;
+  return sharing_->chain.NameOf(block, band);
+}
+
 void KvCache::Advance(std::span<const int32_t> tokens, bool decoded) {
   const int filled = BlocksFilledBy(tokens.size());
   length_ += std::ssize(tokens);
-  if (decoded) chain_.reset();
-  if (chain_) chain_->Extend(tokens);
+  if (decoded) sharing_.reset();
+  if (sharing_) sharing_->chain.Extend(tokens);
   for (int age = filled; age > 0; --age) {
-    for (int band = 0; band < layout_.band_count(); ++band) {
-      std::optional<kvstore::StripeName> name;
-      if (chain_) name = chain_->NameOf(chain_->blocks() - age, band);
-      cache_.Finish(stripes_[band].end()[-age], name);
+    for (int band = 0; band < layout_.kv_band_count(); ++band)
+      cache_.Finish(stripes_[band].end()[-age],
+                    SharedName(length_ / kernels::kBlockTokens - age, band));
+  }
+  for (const StateCheckpoint& checkpoint : checkpoints_) {
+    int band = layout_.kv_band_count();
+    for (const StripeRef& stripe : checkpoint.stripes) {
+      cache_.Finish(
+          stripe,
+          SharedName(checkpoint.length / kernels::kBlockTokens - 1, band++));
+      Remember(stripe);
     }
   }
-  for (int band = 0; band < layout_.band_count(); ++band)
+  checkpoints_.clear();
+  for (int band = 0; band < layout_.kv_band_count(); ++band)
     DropOutsideWindow(band);
 }
 
+void KvCache::Remember(const StripeRef& stripe) {
+  if (const kvstore::StripeName* name = cache_.NameOf(stripe.id()))
+    remembered_.push_back(*name);
+}
+
 void KvCache::DropOutsideWindow(int band) {
-  const int first = layout_.FirstVisibleBlock(band, length_);
-  const int count = first - HeadOf(band, 0).first_block;
-  for (int i = 0; i < count; ++i) stripes_[band].pop_front();
-  for (int i = 0; count > 0 && i < layout_.stripe_layout.width; ++i) {
-    BlockTable& head = HeadOf(band, i);
+  const std::vector<int>& heads = layout_.bands[band].heads;
+  const int first = layout_.FirstNeededBlock(band, length_);
+  const int count = first - heads_[heads[0]].first_block;
+  if (count == 0) return;
+  for (int i = 0; i < count; ++i) {
+    Remember(stripes_[band].front());
+    stripes_[band].pop_front();
+  }
+  for (const int number : heads) {
+    BlockTable& head = heads_[number];
     head.blocks.erase(head.blocks.begin(), head.blocks.begin() + count);
     head.first_block = first;
   }

@@ -16,7 +16,9 @@
 #include "kernels/summary.h"
 #include "worker/cache/block_manager.h"
 #include "worker/cache/cache_layout.h"
+#include "worker/cache/checkpoint_plan.h"
 #include "worker/cache/prefix_chain.h"
+#include "worker/cache/recurrent_state.h"
 #include "worker/step.h"
 
 namespace psa::worker {
@@ -32,6 +34,8 @@ struct BlockTable {
   // The sealed blocks still held, oldest first, and the index of the first.
   std::vector<kvstore::BlockId> blocks;
   int first_block = 0;
+  // Where in each block's slot this head's bytes begin.
+  int offset = 0;
   // Null for a head that keeps no summaries.
   const kernels::Summary* summary = nullptr;
   // A place for each block's. They are packed into slots of their own, to be
@@ -42,8 +46,8 @@ struct BlockTable {
   int diffuse_steps = 0;
 };
 
-// A sequence's block tables. Call BlockManager::MakeRoom before anything that
-// takes slots.
+// A sequence's block tables and recurrent state. Call BlockManager::MakeRoom
+// before anything that takes slots.
 class KvCache : public Sequence {
  public:
   // `attention` must be valid. `cache` and `layout` must outlive this object.
@@ -55,16 +59,21 @@ class KvCache : public Sequence {
 
   // Either of these may follow the constructor.
   //
-  // Shares `parent`'s sealed blocks, and copies its open ones.
+  // Shares `parent`'s sealed blocks, and copies its open ones and its state.
   void ForkFrom(const KvCache& parent, kernels::Backend& backend);
   // Takes over the longest cached prefix of `tokens`, short of the last token.
   // `chain` is empty; what is prefilled from now on is shared under its names.
-  absl::Status SharePrefix(PrefixChain chain, std::span<const int32_t> tokens);
+  absl::Status SharePrefix(PrefixChain chain, std::span<const int32_t> tokens,
+                           kernels::Backend& backend);
 
   // A step: Grow adds the blocks that `tokens` will fill, the back end writes
   // them, and Advance ends it.
   int64_t SlotsToGrow(int tokens) const;
   void Grow(int tokens);
+  // May follow once every sequence of the step has grown. Adds the checkpoints
+  // that fall within a prefill of `tokens`, as far as it can make room for
+  // them.
+  void AddCheckpoints(int tokens);
   void Advance(std::span<const int32_t> tokens, bool decoded);
 
   // Whether it holds a block that could not be loaded.
@@ -78,10 +87,18 @@ class KvCache : public Sequence {
             heads_.data() + layout_.first_heads[layer + 1]};
   }
 
+  const RecurrentState& state() const { return state_; }
+  // Those that this step must write, the shortest first.
+  std::span<const StateCheckpoint> checkpoints() const { return checkpoints_; }
+
  private:
-  BlockTable& HeadOf(int band, int index) {
-    return heads_[layout_.heads[band * layout_.stripe_layout.width + index]];
-  }
+  // What is prefilled is shared under the chain's names, as far as the plan
+  // says.
+  struct Sharing {
+    PrefixChain chain;
+    CheckpointPlan plan;
+  };
+
   int BlocksFilledBy(int tokens) const {
     return (length_ % kernels::kBlockTokens + tokens) / kernels::kBlockTokens;
   }
@@ -90,6 +107,10 @@ class KvCache : public Sequence {
   }
   std::byte* TakeSlot();
   void Append(int band, StripeRef stripe);
+  // None for a stripe that no other sequence could use.
+  std::optional<kvstore::StripeName> SharedName(int block, int band) const;
+  // Precedes letting go of a stripe before the sequence's end.
+  void Remember(const StripeRef& stripe);
   // Lets go of the blocks that no later token can see.
   void DropOutsideWindow(int band);
 
@@ -103,7 +124,11 @@ class KvCache : public Sequence {
   std::vector<kvstore::SlotId> slots_;
   // Set until the first decode step. Decoding skips blocks and rounds
   // differently, so no later block may be shared.
-  std::optional<PrefixChain> chain_;
+  std::optional<Sharing> sharing_;
+  RecurrentState state_;
+  std::vector<StateCheckpoint> checkpoints_;
+  // The cached stripes that it has made or used, and no longer holds.
+  std::vector<kvstore::StripeName> remembered_;
   int length_ = 0;
 };
 

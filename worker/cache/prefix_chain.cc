@@ -1,6 +1,8 @@
 #include "worker/cache/prefix_chain.h"
 
+#include <algorithm>
 #include <cstring>
+#include <numeric>
 
 #include "base/status_macros.h"
 
@@ -32,35 +34,50 @@ kvstore::StripeName PrefixChain::NameOf(int block, int band) const {
 absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
                                         const CacheLayout& layout,
                                         BlockManager& cache) {
-  std::vector<std::vector<PrefixHash>> keys(layout.band_count());
-  // By length in blocks: whether each band so far has what it needs.
-  std::vector<bool> usable(chain.blocks() + 1, true);
-  int longest = chain.blocks();
-  for (int band = 0; band < layout.band_count(); ++band) {
-    for (int block = 0; block < longest; ++block)
-      keys[band].push_back(chain.NameOf(block, band).key);
-    PSA_ASSIGN_OR_RETURN(const std::vector<bool> cached,
-                         cache.Probe(keys[band]));
-    int run_from = 0;
-    for (int blocks = 1; blocks <= longest; ++blocks) {
-      if (!cached[blocks - 1]) run_from = blocks;
-      if (run_from >
-          layout.FirstVisibleBlock(band, blocks * kernels::kBlockTokens))
-        usable[blocks] = false;
+  const auto first_needed = [&](int band, int blocks) {
+    return layout.FirstNeededBlock(band, blocks * kernels::kBlockTokens);
+  };
+  CachedPrefix prefix;
+  // The lengths, in blocks, for which each band so far has what it needs.
+  std::vector<int> usable(chain.blocks());
+  std::iota(usable.begin(), usable.end(), 1);
+  std::vector<PrefixHash> keys;
+  for (int band = 0; band < layout.band_count() && !usable.empty(); ++band) {
+    std::vector<int> needed;
+    for (const int blocks : usable) {
+      const int next = needed.empty() ? 0 : needed.back() + 1;
+      for (int block = std::max(next, first_needed(band, blocks));
+           block < blocks; ++block)
+        needed.push_back(block);
     }
-    while (!usable[longest]) --longest;
+    keys.clear();
+    for (const int block : needed)
+      keys.push_back(chain.NameOf(block, band).key);
+    PSA_ASSIGN_OR_RETURN(const std::vector<bool> cached, cache.Probe(keys));
+    std::vector<int> missing;
+    for (size_t i = 0; i < needed.size(); ++i) {
+      if (!cached[i]) missing.push_back(needed[i]);
+    }
+    std::erase_if(usable, [&](int blocks) {
+      const auto gap =
+          std::ranges::lower_bound(missing, first_needed(band, blocks));
+      return gap != missing.end() && *gap < blocks;
+    });
+    if (layout.IsFullAttention(band))
+      prefix.branch = usable.empty() ? 0 : usable.back();
   }
+  if (usable.empty()) return prefix;
 
-  CachedPrefix prefix{longest};
+  prefix.blocks = usable.back();
   for (int band = 0; band < layout.band_count(); ++band) {
-    const auto needed = std::span(keys[band])
-                            .first(longest)
-                            .subspan(layout.FirstVisibleBlock(
-                                band, longest * kernels::kBlockTokens));
+    keys.clear();
+    for (int block = first_needed(band, prefix.blocks); block < prefix.blocks;
+         ++block)
+      keys.push_back(chain.NameOf(block, band).key);
     PSA_ASSIGN_OR_RETURN(prefix.stripes.emplace_back(),
-                         cache.Acquire(needed, band));
+                         cache.Acquire(keys, band));
     // Another worker has just evicted one, or its entry was damaged.
-    if (prefix.stripes.back().size() < needed.size()) return CachedPrefix();
+    if (prefix.stripes.back().size() < keys.size()) return CachedPrefix();
   }
   return prefix;
 }

@@ -37,11 +37,13 @@ class PrefixChain {
 
 struct CachedPrefix {
   int blocks = 0;
-  // By band: its stripes from the first that the next token sees.
+  // How far the full-attention layers alone are cached.
+  int branch = 0;
+  // By band: its stripes from the first that the next token needs.
   std::vector<std::vector<StripeRef>> stripes;
 };
 
-// The longest prefix of `chain` for which every band's whole window is cached.
+// The longest prefix of `chain` for which every band has all that it needs.
 absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
                                         const CacheLayout& layout,
                                         BlockManager& cache);

@@ -77,6 +77,7 @@ cc_library(
         "//worker/cache:cache_layout",
         "//worker/cache:kv_cache",
         "//worker/cache:pool_budget",
+        "//worker/layers:requirements",
         "//worker/layers:transformer",
     ],
 )
@@ -108,12 +109,25 @@ cc_test(
 )
 
 cc_test(
+    name = "families_test",
+    srcs = ["families_test.cc"],
+    deps = [
+        ":test_engine",
+        "//base:test_files",
+        "//kernels/cuda/stand_in",
+        "//model/testing:recorded_model",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
     name = "layer_shapes_test",
     srcs = ["layer_shapes_test.cc"],
     deps = [
         ":engine",
         "//base:testing",
         "//kvstore/client:local_link",
+        "//model/testing:altered_model",
         "//model/testing:tiny_model",
     ],
 )
@@ -158,6 +172,19 @@ cc_library(
     ],
 )
 
+cc_library(
+    name = "test_engine",
+    hdrs = ["test_engine.h"],
+    testonly = True,
+    deps = [
+        ":engine",
+        "//base:testing",
+        "//kvstore/client:local_link",
+        "//model/testing:tiny_model",
+        "//proto:cache",
+    ],
+)
+
 cc_test(
     name = "tiers_test",
     srcs = ["tiers_test.cc"],
@@ -165,6 +192,7 @@ cc_test(
     tags = ["tsan"],
     deps = [
         ":engine",
+        ":test_engine",
         "//base:test_files",
         "//base:testing",
         "//kvstore/client:local_link",
@@ -181,7 +209,10 @@ cc_test(
     data = glob(["testdata/*_logits.json"]),
     deps = [
         "//base:testing",
+        "//model/testing:altered_model",
+        "//model/testing:recorded_model",
         "//model/testing:tiny_model",
+        "//third_party:absl",
         "//worker/reference:cases",
     ],
 )

@@ -20,8 +20,10 @@ struct Device {
 
 // Opens the device that `options` name; `threads` must be resolved. "auto"
 // takes the worker's GPU if it can be reached and else the CPU, and logs which
-// and why. A GPU whose results differ from the CPU's is an error.
-absl::StatusOr<Device> OpenDevice(const EngineOptions& options);
+// and why. A GPU whose results differ from the CPU's is an error. `why_no_gpu`
+// is empty unless the model rules a GPU out.
+absl::StatusOr<Device> OpenDevice(const EngineOptions& options,
+                                  absl::string_view why_no_gpu = "");
 
 }  // namespace psa::worker
 

@@ -12,6 +12,7 @@
 #include "worker/cache/cache_layout.h"
 #include "worker/cache/kv_cache.h"
 #include "worker/engine/device.h"
+#include "worker/layers/requirements.h"
 #include "worker/layers/transformer.h"
 
 namespace psa::worker {
@@ -31,7 +32,7 @@ class DeviceEngine : public Engine {
                        config_.max_context, " tokens"));
     }
     if (options_.threads == 0) options_.threads = UsableCores();
-    PSA_ASSIGN_OR_RETURN(device_, OpenDevice(options_));
+    PSA_ASSIGN_OR_RETURN(device_, OpenDevice(options_, WhyOnlyOnCpu(model_)));
     // Before the pool, which is sized by what is free.
     PSA_ASSIGN_OR_RETURN(
         transformer_,
@@ -52,8 +53,8 @@ class DeviceEngine : public Engine {
     PSA_ASSIGN_OR_RETURN(std::unique_ptr<KvCache> sequence,
                          NewCache(attention));
     if (tokens.empty()) return sequence;
-    PSA_RETURN_IF_ERROR(
-        sequence->SharePrefix(PrefixChain(identity_, salt, tokens), tokens));
+    PSA_RETURN_IF_ERROR(sequence->SharePrefix(
+        PrefixChain(identity_, salt, tokens), tokens, *device_.backend));
     queried_tokens_ += std::ssize(tokens);
     hit_tokens_ += sequence->length();
     return sequence;
@@ -81,6 +82,8 @@ class DeviceEngine : public Engine {
     PSA_RETURN_IF_ERROR(room);
     for (const BatchEntry& entry : batch_.entries)
       entry.cache->Grow(entry.tokens.size());
+    for (const BatchEntry& entry : batch_.prefills())
+      entry.cache->AddCheckpoints(entry.tokens.size());
     PSA_RETURN_IF_ERROR(transformer_->Forward(batch_, *attention_));
     for (const BatchEntry& entry : batch_.entries) {
       if (entry.cache->damaged()) {
@@ -134,7 +137,9 @@ class DeviceEngine : public Engine {
 
   const EngineOptions& options() const override { return options_; }
   std::string device() const override { return device_.backend->Describe(); }
-  int64_t weight_bytes() const override { return transformer_->matrix_bytes(); }
+  int64_t weight_bytes() const override {
+    return transformer_->bytes_per_step();
+  }
   int64_t pool_used_bytes() const override {
     const BlockPool& pool = cache_->pool();
     return (pool.slots().used() - pool.idle_slots()) * layout_.slot_bytes;

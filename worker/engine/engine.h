@@ -68,7 +68,7 @@ class Engine {
   virtual const EngineOptions& options() const = 0;
   // For people to read, such as "cpu (AVX-512, 2 threads)".
   virtual std::string device() const = 0;
-  // The bytes of weights that one decode step reads.
+  // The bytes of weights that a decode step of one sequence reads.
   virtual int64_t weight_bytes() const = 0;
   virtual PoolBudget budget() const = 0;
   // What sequences hold of the pool; the rest is free, or only cache.

@@ -3,6 +3,7 @@
 
 #include "base/testing.h"
 #include "kvstore/client/local_link.h"
+#include "model/testing/altered_model.h"
 #include "model/testing/tiny_model.h"
 #include "worker/engine/engine.h"
 
@@ -12,10 +13,9 @@ namespace {
 // The same function as `base`, with other shapes in its second layer: a KV head
 // for each query head, heads twice as large, and a wider MLP. All that is added
 // is a copy or zero.
-class ReshapedModel final : public model::Model {
+class ReshapedModel final : public model::AlteredModel {
  public:
-  explicit ReshapedModel(const model::Model& base)
-      : base_(base), config_(base.config()), weights_(base.weights()) {
+  explicit ReshapedModel(const model::Model& base) : AlteredModel(base) {
     auto& heads = std::get<model::AttentionConfig>(config_.layers[1].mixer);
     auto& attention =
         std::get<model::AttentionWeights>(weights_.layers[1].mixer);
@@ -47,29 +47,6 @@ class ReshapedModel final : public model::Model {
     Gather(mlp.down, inner, unit_of, /*rows=*/false);
   }
 
-  const model::ModelConfig& config() const override { return config_; }
-  const model::ModelWeights& weights() const override { return weights_; }
-  const std::string& name() const override { return base_.name(); }
-  std::vector<std::string> files() const override { return base_.files(); }
-  absl::Status CheckUnchanged() const override {
-    return base_.CheckUnchanged();
-  }
-  absl::Status ReadRow(const Tensor& tensor, int64_t row,
-                       std::byte* to) const override {
-    return base_.ReadRow(tensor, row, to);
-  }
-  const std::string& Fingerprint() const override {
-    return base_.Fingerprint();
-  }
-  void ReleasePages(const Tensor&) const override {}
-  absl::StatusOr<std::unique_ptr<model::Tokenizer>> LoadTokenizer()
-      const override {
-    return base_.LoadTokenizer();
-  }
-  const std::string& chat_template() const override {
-    return base_.chat_template();
-  }
-
  private:
   // Gives `matrix` `count` rows or columns. Number i is its old source(i), or
   // zeros if that is negative.
@@ -87,9 +64,6 @@ class ReshapedModel final : public model::Model {
     matrix.data = reinterpret_cast<const std::byte*>(floats.data());
   }
 
-  const model::Model& base_;
-  model::ModelConfig config_;
-  model::ModelWeights weights_;
   std::deque<std::vector<float>> storage_;
 };
 

@@ -42,6 +42,7 @@ class SelfCheck {
     // With enough rows of prompt to take the path that long prompts take.
     constexpr int kOutputs = 20, kColumns = 256, kRows = 38, kDecodeRows = 5;
     for (const TensorTypeInfo& type : kTensorTypes) {
+      if (type.cpu_only) continue;
       const std::vector<std::byte> weights =
           inputs_.Weights(type, kOutputs * kColumns);
       const Tensor tensor = {type.type, kOutputs, kColumns, weights.data()};

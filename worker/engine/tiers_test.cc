@@ -2,98 +2,22 @@
 
 #include <filesystem>
 #include <fstream>
-#include <random>
 
 #include "base/test_files.h"
 #include "base/testing.h"
-#include "kvstore/client/local_link.h"
 #include "kvstore/format/stripe.h"
 #include "model/testing/tiny_model.h"
 #include "psa/v1/cache.pb.h"
 #include "worker/cache/tiers/unruly_io.h"
 #include "worker/engine/engine.h"
+#include "worker/engine/test_engine.h"
 
 namespace psa::worker {
 namespace {
 
 namespace fs = std::filesystem;
-using Tokens = std::vector<int32_t>;
-using Logits = std::vector<float>;
 
-Tokens Text(int count, int seed = 1) {
-  std::mt19937 random(seed);
-  Tokens tokens(count);
-  for (int32_t& token : tokens) token = random() % 256;
-  return tokens;
-}
-
-kernels::AttentionSettings Sparse() {
-  return {.threshold = 0.7, .always_dense_blocks = 16};
-}
-
-class TiersTest : public testing::Test {
- protected:
-  void Start(const model::TinyModel& tiny) {
-    Stop();
-    model = model::Model::Open(model::WriteGguf(tiny)).value();
-    Restart();
-  }
-  void Restart() {
-    Stop();
-    link = kvstore::NewLocalLink(store).value();
-    engine = Engine::Create(*model, options, link.get()).value();
-  }
-  void Stop() {
-    engine.reset();
-    link.reset();
-  }
-
-  struct Answer {
-    int cached = 0;
-    // Of the prompt's last token, and of each decode step.
-    std::vector<Logits> logits;
-    absl::Status status;
-  };
-  // The reply is fed the tokens 0, 1, 2 and so on.
-  Answer Ask(const Tokens& prompt, int decodes = 2,
-             const kernels::AttentionSettings& attention = Sparse(),
-             const std::string& salt = "") {
-    const auto sequence =
-        engine->NewSharingSequence(attention, salt, prompt).value();
-    Answer answer{sequence->length()};
-    const int length = prompt.size();
-    while (sequence->length() < length + decodes && answer.status.ok()) {
-      const int at = sequence->length();
-      const int32_t token = at - length;
-      StepInput input{sequence.get(), {&token, 1}, /*decode=*/true};
-      if (at < length) {
-        const int count = std::min(options.max_step_tokens, length - at);
-        input = {sequence.get(), std::span(prompt).subspan(at, count), false,
-                 /*want_logits=*/at + count == length};
-      }
-      const StepOutput& output =
-          std::get<std::span<StepOutput>>(engine->Step({&input, 1}).value())[0];
-      answer.status = output.status;
-      if (!output.logits.empty())
-        answer.logits.emplace_back(output.logits.begin(), output.logits.end());
-    }
-    return answer;
-  }
-
-  v1::CacheStats Stats() const {
-    v1::CacheStats stats;
-    engine->WriteStats(stats);
-    return stats;
-  }
-
-  EngineOptions options{
-      .device = "cpu", .threads = 2, .kv_type = "f16", .max_step_tokens = 32};
-  kvstore::StoreOptions store{.pool_bytes = 64 << 20,
-                              .spill_dir = testing::TempDir()};
-  std::unique_ptr<model::Model> model;
-  std::unique_ptr<kvstore::StoreLink> link;
-  std::unique_ptr<Engine> engine;
-};
+using TiersTest = CachingEngineTest;
 
 TEST_F(TiersTest, NoBitDependsOnThePoolThePolicyOrTheTimingOfLoads) {
   // Two layers of two heads, and 96 blocks in each.

@@ -17,12 +17,34 @@ cc_library(
 )
 
 cc_library(
+    name = "expert_routing",
+    srcs = ["expert_routing.cc"],
+    hdrs = ["expert_routing.h"],
+    deps = [
+        "//kernels:quick_math",
+        "//model:config",
+    ],
+)
+
+cc_library(
+    name = "gated_delta_net",
+    srcs = ["gated_delta_net.cc"],
+    hdrs = ["gated_delta_net.h"],
+    deps = [
+        ":layer",
+        "//base:status_macros",
+        "//model:weights",
+    ],
+)
+
+cc_library(
     name = "layer",
     hdrs = ["layer.h"],
     deps = [
         ":rope_tables",
         ":weight_loader",
         "//kernels:backend",
+        "//kernels:extra_kernels",
         "//third_party:absl",
         "//worker:batch",
         "//worker/attention:paged_attention",
@@ -42,12 +64,62 @@ cc_library(
 )
 
 cc_library(
+    name = "moe",
+    srcs = ["moe.cc"],
+    hdrs = ["moe.h"],
+    deps = [
+        ":expert_routing",
+        ":layer",
+        "//base:status_macros",
+        "//model:weights",
+    ],
+)
+
+cc_library(
+    name = "parallel_moe",
+    srcs = ["parallel_moe.cc"],
+    hdrs = ["parallel_moe.h"],
+    deps = [
+        ":layer",
+        ":mlp",
+        ":moe",
+        "//base:status_macros",
+        "//model:weights",
+    ],
+)
+
+cc_library(
+    name = "per_layer_embedding",
+    srcs = ["per_layer_embedding.cc"],
+    hdrs = ["per_layer_embedding.h"],
+    deps = [
+        ":embedding_table",
+        ":layer",
+        "//base:status_macros",
+        "//model",
+    ],
+)
+
+cc_library(
+    name = "requirements",
+    srcs = ["requirements.cc"],
+    hdrs = ["requirements.h"],
+    deps = [
+        "//base:system",
+        "//kernels:backend",
+        "//model",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
     name = "rope_tables",
     srcs = ["rope_tables.cc"],
     hdrs = ["rope_tables.h"],
     deps = [
         "//base:status_macros",
         "//kernels:backend",
+        "//kernels:extra_kernels",
         "//model:config",
         "//third_party:absl",
         "//worker:batch",
@@ -62,6 +134,7 @@ cc_library(
         ":layer",
         "//base:status_macros",
         "//model:weights",
+        "//third_party:absl",
     ],
 )
 
@@ -71,10 +144,16 @@ cc_library(
     hdrs = ["transformer.h"],
     deps = [
         ":embedding_table",
+        ":gated_delta_net",
         ":layer",
         ":mlp",
+        ":moe",
+        ":parallel_moe",
+        ":per_layer_embedding",
+        ":requirements",
         ":self_attention",
         "//base:status_macros",
+        "//kernels:quick_math",
         "//model",
         "//third_party:absl",
     ],

@@ -16,13 +16,14 @@ namespace psa::worker {
 // error and never a wrong result.
 class EmbeddingTable {
  public:
-  // `model` must outlive this object.
-  explicit EmbeddingTable(const model::Model& model);
+  // `table` is one of `model`'s, which must outlive this object.
+  EmbeddingTable(const model::Model& model, const Tensor& table);
 
   absl::Status Read(int32_t token, std::span<float> embedding);
 
  private:
   const model::Model& model_;
+  const Tensor table_;
   std::vector<uint64_t> checksums_;
   std::vector<std::byte> row_;
 };

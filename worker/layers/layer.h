@@ -11,6 +11,7 @@
 #include "absl/status/status.h"
 #include "absl/strings/str_cat.h"
 #include "kernels/backend.h"
+#include "kernels/extra_kernels.h"
 #include "worker/attention/paged_attention.h"
 #include "worker/batch.h"
 #include "worker/cache/cache_layout.h"
@@ -39,10 +40,17 @@ struct Workspace {
 
   int width = 0;
   kernels::DeviceFloats memory;
+  // As wide as the residual stream, for a block that runs other blocks.
+  kernels::DeviceFloats spare;
 };
 
 // What a layer is built on. All of it outlives the layer.
 struct LayerResources {
+  // Only for the models that WhyOnlyOnCpu names.
+  kernels::ExtraKernels& extra_kernels() const {
+    return *backend.extra_kernels();
+  }
+
   kernels::Backend& backend;
   Workspace& workspace;
   const RopeTables& rope;
@@ -56,6 +64,8 @@ struct LayerPass {
   PagedAttention* attention;
   // If not, the mixer need only update its cache.
   bool output_needed = true;
+  // Before the norm of the half that is running.
+  kernels::Rows residual;
 };
 
 // The half of a layer in which tokens see one another. Forward replaces

@@ -3,12 +3,17 @@
 #include <cmath>
 
 #include "base/status_macros.h"
+#include "kernels/extra_kernels.h"
 
 namespace psa::worker {
 
 absl::Status RopeTables::Allocate(int max_rows) {
   for (int i = 0; i < std::ssize(config_.ropes); ++i) {
     PSA_ASSIGN_OR_RETURN(tables_.emplace_back(),
+                         backend_.Allocate(max_rows * WidthOf(i)));
+    query_tables_.emplace_back();
+    if (config_.ropes[i].temperature_length == 0) continue;
+    PSA_ASSIGN_OR_RETURN(query_tables_.back(),
                          backend_.Allocate(max_rows * WidthOf(i)));
   }
   return absl::OkStatus();
@@ -36,12 +41,34 @@ void RopeTables::Upload(const Batch& batch) {
       }
     }
     backend_.Upload(staging_, tables_[i].get());
+    if (query_tables_[i] == nullptr) continue;
+    ApplyTemperature(batch, i);
+    backend_.Upload(staging_, query_tables_[i].get());
   }
 }
 
-void RopeTables::Apply(int rope, const kernels::Rows& heads) const {
-  backend_.Rope(heads, {tables_[rope].get(), heads.count, WidthOf(rope)},
-                config_.rope_interleaved);
+void RopeTables::ApplyTemperature(const Batch& batch, int rope) {
+  const model::RopeConfig& config = config_.ropes[rope];
+  float* next = staging_.data();
+  for (const BatchEntry& entry : batch.entries) {
+    for (int position = entry.cache->length(); position < entry.end_position();
+         ++position) {
+      const int lengths = position / config.temperature_length;
+      const float factor = 1 + config.temperature * std::log1p(lengths);
+      for (int i = 0; i < WidthOf(rope); ++i) *next++ *= factor;
+    }
+  }
+}
+
+void RopeTables::Rotate(const model::AttentionConfig& layer,
+                        const kernels::DeviceFloats& table,
+                        const kernels::Rows& heads) const {
+  const kernels::Rows cos_sin = {table.get(), heads.count, WidthOf(layer.rope)};
+  if (cos_sin.width == 2 * layer.head_size) {
+    backend_.Rope(heads, cos_sin, config_.rope_interleaved);
+  } else {
+    backend_.extra_kernels()->PartialRope(heads, layer.head_size, cos_sin);
+  }
 }
 
 }  // namespace psa::worker

@@ -18,17 +18,33 @@ class RopeTables {
 
   absl::Status Allocate(int max_rows);
   void Upload(const Batch& batch);
-  // Rotates each head of each row. `rope` is an index into ModelConfig::ropes.
-  void Apply(int rope, const kernels::Rows& heads) const;
+  // Rotate each head of each row, with the RoPE of a layer.
+  void RotateKeys(const model::AttentionConfig& layer,
+                  const kernels::Rows& keys) const {
+    Rotate(layer, tables_[layer.rope], keys);
+  }
+  void RotateQueries(const model::AttentionConfig& layer,
+                     const kernels::Rows& queries) const {
+    const kernels::DeviceFloats& own = query_tables_[layer.rope];
+    Rotate(layer, own != nullptr ? own : tables_[layer.rope], queries);
+  }
 
  private:
   int WidthOf(int rope) const {
     return 4 * std::ssize(config_.ropes[rope].frequencies);
   }
 
+  // Multiplies `staging_` by each position's temperature.
+  void ApplyTemperature(const Batch& batch, int rope);
+  void Rotate(const model::AttentionConfig& layer,
+              const kernels::DeviceFloats& table,
+              const kernels::Rows& heads) const;
+
   const model::ModelConfig& config_;
   kernels::Backend& backend_;
   std::vector<kernels::DeviceFloats> tables_;
+  // Null where queries have no temperature.
+  std::vector<kernels::DeviceFloats> query_tables_;
   std::vector<float> staging_;
 };
 

@@ -4,7 +4,12 @@
 #include <variant>
 
 #include "base/status_macros.h"
+#include "kernels/quick_math.h"
+#include "worker/layers/gated_delta_net.h"
 #include "worker/layers/mlp.h"
+#include "worker/layers/moe.h"
+#include "worker/layers/parallel_moe.h"
+#include "worker/layers/requirements.h"
 #include "worker/layers/self_attention.h"
 
 namespace psa::worker {
@@ -13,8 +18,10 @@ absl::StatusOr<std::unique_ptr<Transformer>> Transformer::Load(
     const model::Model& model, kernels::Backend& backend, int max_tokens,
     int max_sequences) {
   PSA_RETURN_IF_ERROR(CheckWidth("hidden size", model.config().hidden_size));
+  const int64_t host_bytes = HostBytesOfWeights(model, backend);
+  PSA_RETURN_IF_ERROR(CheckRoomForWeights(host_bytes, 0));
   std::unique_ptr<Transformer> transformer(new Transformer(model, backend));
-  PSA_RETURN_IF_ERROR(transformer->LoadWeights(model.weights()));
+  PSA_RETURN_IF_ERROR(transformer->LoadWeights(model, host_bytes));
   PSA_RETURN_IF_ERROR(model.CheckUnchanged());
   PSA_RETURN_IF_ERROR(
       transformer->AllocateActivations(max_tokens, max_sequences));
@@ -22,9 +29,17 @@ absl::StatusOr<std::unique_ptr<Transformer>> Transformer::Load(
   return transformer;
 }
 
-absl::Status Transformer::LoadWeights(const model::ModelWeights& weights) {
+absl::Status Transformer::LoadWeights(const model::Model& model,
+                                      int64_t host_bytes) {
+  const model::ModelWeights& weights = model.weights();
+  // It is the largest, and is in memory twice as it loads. Now there is most
+  // room.
+  output_ = load_.Copy(weights.output);
+  model.ReleasePages(weights.output.view());
   const LayerResources resources = {backend_, workspace_, rope_};
   for (const model::LayerWeights& stored : weights.layers) {
+    // Other workers may be loading too.
+    PSA_RETURN_IF_ERROR(CheckRoomForWeights(host_bytes, load_.matrix_bytes()));
     const model::LayerConfig& config = config_.layers[layers_.size()];
     const auto new_mixer = [&]<typename Kind>(const Kind& kind) {
       return NewTokenMixer(std::get<typename Kind::Config>(config.mixer), kind,
@@ -43,11 +58,17 @@ absl::Status Transformer::LoadWeights(const model::ModelWeights& weights) {
     PSA_ASSIGN_OR_RETURN(layer.feed_forward,
                          std::visit(new_feed_forward, stored.feed_forward));
     layer.post_feed_forward_norm = load_.Norm(stored.post_feed_forward_norm);
+    layer.output_scale = stored.output_scale;
+    if (stored.output_scale != 1) load_.Hash(std::vector{stored.output_scale});
+    if (const KvCacheSpec spec = layer.mixer->kv_cache_spec();
+        spec.kv_heads > 0 || spec.state_pages > 0)
+      last_cached_layer_ = std::ssize(layers_) - 1;
   }
+  if (config_.per_layer_size > 0)
+    per_layer_embedding_.emplace(model, load_, resources);
   output_norm_ = load_.Norm(weights.output_norm);
-  output_ = load_(weights.output);
-  if (weights.embedding.data != weights.output.data)
-    load_.Hash(weights.embedding);
+  if (!weights.tied_output) load_.Hash(weights.output);
+  load_.Hash(weights.embedding);
   return load_.status();
 }
 
@@ -62,13 +83,18 @@ absl::Status Transformer::AllocateActivations(int max_tokens,
                        backend_.Allocate(tokens * workspace_.width));
   PSA_ASSIGN_OR_RETURN(logits_,
                        backend_.Allocate(sequences * config_.vocabulary_size));
+  PSA_ASSIGN_OR_RETURN(workspace_.spare,
+                       backend_.Allocate(tokens * config_.hidden_size));
+  if (per_layer_embedding_)
+    PSA_RETURN_IF_ERROR(per_layer_embedding_->Allocate(max_tokens));
   return rope_.Allocate(max_tokens);
 }
 
 absl::Status Transformer::ProfileRun(int max_tokens) {
   const Batch batch = {.rows = max_tokens};
-  const std::vector<float> zeros(int64_t{max_tokens} * workspace_.width);
-  backend_.Upload(zeros, workspace_.memory.get());
+  const std::vector<float> zeros(workspace_.width);
+  for (int64_t row = 0; row < max_tokens; ++row)
+    backend_.Upload(zeros, workspace_.memory.get() + row * workspace_.width);
   PSA_RETURN_IF_ERROR(Embed(batch));
   const auto& shapes = config_.layers;
   for (int layer = 0; layer < std::ssize(shapes); ++layer) {
@@ -88,12 +114,13 @@ std::vector<KvCacheSpec> Transformer::KvCacheSpecs() const {
 absl::Status Transformer::Forward(const Batch& batch,
                                   PagedAttention& attention) {
   PSA_RETURN_IF_ERROR(Embed(batch));
-  // In the middle of a prompt, nothing reads what the last layer puts out.
+  // In the middle of a prompt, nothing reads what comes after the last cache.
   const bool last_is_read =
       batch.decode_count > 0 ||
       std::ranges::any_of(batch.entries, &BatchEntry::want_logits);
-  for (int layer = 0; layer < std::ssize(layers_); ++layer) {
-    const bool output_needed = last_is_read || layer + 1 < std::ssize(layers_);
+  const int last = last_is_read ? std::ssize(layers_) - 1 : last_cached_layer_;
+  for (int layer = 0; layer <= last; ++layer) {
+    const bool output_needed = last_is_read || layer < last;
     PSA_RETURN_IF_ERROR(RunLayer({batch, layer, &attention, output_needed}));
   }
   return ComputeLogits(batch);
@@ -112,13 +139,15 @@ absl::Status Transformer::Embed(const Batch& batch) {
   for (float& value : staging_) value *= config_.embedding_scale;
   backend_.Upload(staging_, residual_.get());
   rope_.Upload(batch);
-  return absl::OkStatus();
+  if (!per_layer_embedding_) return absl::OkStatus();
+  return per_layer_embedding_->Embed(
+      batch, {residual_.get(), batch.rows, config_.hidden_size});
 }
 
-absl::Status Transformer::RunLayer(const LayerPass& pass) {
+absl::Status Transformer::RunLayer(LayerPass pass) {
   const Layer& layer = layers_[pass.layer];
-  const kernels::Rows residual = {residual_.get(), pass.batch.rows,
-                                  config_.hidden_size};
+  const kernels::Rows residual =
+      pass.residual = {residual_.get(), pass.batch.rows, config_.hidden_size};
   const kernels::Rows hidden = {hidden_.get(), residual.count, residual.width};
 
   layer.mixer_norm(residual, hidden);
@@ -131,6 +160,10 @@ absl::Status Transformer::RunLayer(const LayerPass& pass) {
   PSA_RETURN_IF_ERROR(layer.feed_forward->Forward(pass, hidden));
   layer.post_feed_forward_norm(hidden, hidden);
   backend_.Add(hidden, residual);
+
+  if (per_layer_embedding_) per_layer_embedding_->AddTo(pass, hidden);
+  if (layer.output_scale != 1)
+    backend_.extra_kernels()->Scale(residual, layer.output_scale);
   return absl::OkStatus();
 }
 
@@ -157,9 +190,20 @@ absl::Status Transformer::ComputeLogits(const Batch& batch) {
   for (const BatchEntry& entry : batch.entries) {
     if (!entry.want_logits) continue;
     entry.output->logits = rest.first(logits.width);
+    AdjustLogits(entry.output->logits);
     rest = rest.subspan(logits.width);
   }
   return absl::OkStatus();
+}
+
+void Transformer::AdjustLogits(std::span<float> logits) const {
+  if (const float cap = config_.logit_softcap; cap > 0) {
+    for (float& logit : logits)
+      logit = cap * (2 * kernels::QuickSigmoid(2 / cap * logit) - 1);
+  }
+  // Finite, since JSON could not carry an infinite log-probability.
+  constexpr float kSuppressed = -1e4;
+  for (const int token : config_.suppressed_tokens) logits[token] = kSuppressed;
 }
 
 }  // namespace psa::worker

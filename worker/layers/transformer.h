@@ -2,12 +2,15 @@
 #define PSA_WORKER_LAYERS_TRANSFORMER_H_
 
 #include <memory>
+#include <optional>
+#include <span>
 #include <vector>
 
 #include "absl/status/statusor.h"
 #include "model/model.h"
 #include "worker/layers/embedding_table.h"
 #include "worker/layers/layer.h"
+#include "worker/layers/per_layer_embedding.h"
 
 namespace psa::worker {
 
@@ -26,7 +29,8 @@ class Transformer {
 
   // One for each layer.
   std::vector<KvCacheSpec> KvCacheSpecs() const;
-  int64_t matrix_bytes() const { return load_.matrix_bytes(); }
+  // Of the weights that a decode step of one sequence reads.
+  int64_t bytes_per_step() const { return load_.bytes_per_step(); }
   const PrefixHash& weights_hash() const { return load_.hash(); }
 
  private:
@@ -35,33 +39,38 @@ class Transformer {
     std::unique_ptr<TokenMixer> mixer;
     RmsNorm feed_forward_norm, post_feed_forward_norm;
     std::unique_ptr<FeedForward> feed_forward;
+    float output_scale = 1;
   };
 
   Transformer(const model::Model& model, kernels::Backend& backend)
       : config_(model.config()),
         backend_(backend),
-        embeddings_(model),
+        embeddings_(model, model.weights().embedding),
         load_(model, backend),
         rope_(config_, backend) {}
 
-  absl::Status LoadWeights(const model::ModelWeights& weights);
+  // `host_bytes` is what they will take of the host's memory.
+  absl::Status LoadWeights(const model::Model& model, int64_t host_bytes);
   absl::Status AllocateActivations(int max_tokens, int max_sequences);
   // Runs the largest step through one layer of each shape, after which the
   // device holds all the memory that the products take.
   absl::Status ProfileRun(int max_tokens);
 
   absl::Status Embed(const Batch& batch);
-  absl::Status RunLayer(const LayerPass& pass);
+  absl::Status RunLayer(LayerPass pass);
   absl::Status ComputeLogits(const Batch& batch);
+  void AdjustLogits(std::span<float> logits) const;
 
   const model::ModelConfig& config_;
   kernels::Backend& backend_;
-  // Made first, since loading the weights lets go of the table's pages.
   EmbeddingTable embeddings_;
   WeightLoader load_;
   RopeTables rope_;
   Workspace workspace_;
   std::vector<Layer> layers_;
+  // The last layer that keeps anything of a token.
+  int last_cached_layer_ = 0;
+  std::optional<PerLayerEmbedding> per_layer_embedding_;
   RmsNorm output_norm_;
   std::unique_ptr<kernels::Matrix> output_;
 

@@ -9,7 +9,7 @@ namespace psa::worker {
 kernels::DeviceFloats WeightLoader::operator()(
     const std::vector<float>& vector) {
   if (vector.empty() || !status_.ok()) return nullptr;
-  Hash(vector.data(), vector.size() * sizeof(float));
+  Hash(vector);
   auto floats = backend_.Allocate(std::ssize(vector));
   if (status_ = floats.status(); !status_.ok()) return nullptr;
   backend_.Upload(vector, floats->get());
@@ -17,24 +17,50 @@ kernels::DeviceFloats WeightLoader::operator()(
 }
 
 std::unique_ptr<kernels::Matrix> WeightLoader::operator()(
-    const Tensor& tensor) {
+    const model::WeightMatrix& matrix) {
+  if (matrix.rows == 0 || !status_.ok()) return nullptr;
+  std::vector<std::byte> rearranged;
+  if (matrix.rearrange) {
+    rearranged.resize(matrix.bytes());
+    matrix.rearrange(rearranged.data());
+    for (const absl::string_view source : matrix.sources)
+      model_.ReleasePages(source);
+  }
+  const Tensor tensor = {matrix.type, matrix.rows, matrix.columns,
+                         matrix.rearrange ? rearranged.data() : matrix.data};
+  std::unique_ptr<kernels::Matrix> copy = Copy(tensor);
+  Hash(tensor);
+  return copy;
+}
+
+std::unique_ptr<kernels::Matrix> WeightLoader::Copy(const Tensor& tensor) {
   if (!status_.ok()) return nullptr;
   auto matrix = backend_.LoadMatrix(tensor);
   if (status_ = matrix.status(); !status_.ok()) return nullptr;
   matrix_bytes_ += (*matrix)->bytes();
-  Hash(tensor);
   return *std::move(matrix);
 }
 
-void WeightLoader::Hash(const Tensor& tensor) {
-  Hash(tensor.data, tensor.bytes());
-  model_.ReleasePages(tensor);
+void WeightLoader::Hash(const Tensor& tensor) { Hash(tensor.view()); }
+
+void WeightLoader::Hash(const std::vector<float>& vector) {
+  Hash(absl::string_view(reinterpret_cast<const char*>(vector.data()),
+                         vector.size() * sizeof(float)));
 }
 
 // The operator chooses the weights, so a quick hash is enough for them.
-void WeightLoader::Hash(const void* data, size_t bytes) {
+void WeightLoader::Hash(absl::string_view bytes) {
+  constexpr size_t kPieceBytes = 16 << 20;
+  const std::unique_ptr<XXH3_state_t, decltype(&XXH3_freeState)> state(
+      XXH3_createState(), XXH3_freeState);
+  XXH3_128bits_reset(state.get());
+  for (size_t at = 0; at < bytes.size(); at += kPieceBytes) {
+    const absl::string_view piece = bytes.substr(at, kPieceBytes);
+    XXH3_128bits_update(state.get(), piece.data(), piece.size());
+    model_.ReleasePages(piece);
+  }
   XXH128_canonical_t digest;
-  XXH128_canonicalFromHash(&digest, XXH3_128bits(data, bytes));
+  XXH128_canonicalFromHash(&digest, XXH3_128bits_digest(state.get()));
   hash_ = ExtendHash(
       hash_, absl::string_view(reinterpret_cast<const char*>(digest.digest),
                                sizeof(digest.digest)));

@@ -24,6 +24,16 @@ struct RmsNorm {
   float epsilon = 0;
 };
 
+// The same.
+struct Bias {
+  void operator()(const kernels::Rows& rows) const {
+    if (values != nullptr) backend->Add({values.get(), 1, rows.width}, rows);
+  }
+
+  kernels::Backend* backend = nullptr;
+  kernels::DeviceFloats values;
+};
+
 // Copies weights to a device, and hashes them on the way. After an error it
 // copies no more, and keeps that error.
 class WeightLoader {
@@ -33,29 +43,43 @@ class WeightLoader {
         backend_(backend),
         hash_(ExtendHash({}, model.Fingerprint())) {}
 
-  // Null for an empty vector.
+  // Both are null for what is empty.
   kernels::DeviceFloats operator()(const std::vector<float>& vector);
-  std::unique_ptr<kernels::Matrix> operator()(const Tensor& tensor);
+  std::unique_ptr<kernels::Matrix> operator()(
+      const model::WeightMatrix& matrix);
   RmsNorm Norm(const std::vector<float>& weight) {
     return {&backend_, (*this)(weight), model_.config().norm_epsilon};
   }
-  // For a tensor that stays in its file.
+  worker::Bias Bias(const std::vector<float>& values) {
+    return {&backend_, (*this)(values)};
+  }
+
+  // The two halves of loading a matrix, for one that is not copied in its turn,
+  // or not at all.
+  std::unique_ptr<kernels::Matrix> Copy(const Tensor& tensor);
   void Hash(const Tensor& tensor);
+  void Hash(const std::vector<float>& vector);
+
+  // Says that a decode step leaves so much of the matrices unread.
+  void NoteUnread(int64_t bytes) { unread_bytes_ += bytes; }
 
   const absl::Status& status() const { return status_; }
   int64_t matrix_bytes() const { return matrix_bytes_; }
+  int64_t bytes_per_step() const { return matrix_bytes_ - unread_bytes_; }
   // Of the model's metadata and every weight. Disk caches are filed under it,
   // so neither it nor the order in which a layer loads its weights may change.
   const PrefixHash& hash() const { return hash_; }
 
  private:
-  void Hash(const void* data, size_t bytes);
+  // Lets go of any pages of the model's files as it passes them.
+  void Hash(absl::string_view bytes);
 
   const model::Model& model_;
   kernels::Backend& backend_;
   PrefixHash hash_;
   absl::Status status_;
   int64_t matrix_bytes_ = 0;
+  int64_t unread_bytes_ = 0;
 };
 
 }  // namespace psa::worker

@@ -23,6 +23,13 @@ std::vector<ReferenceCase::Logit> ReadLogits(const JsonField& check) {
   return logits;
 }
 
+double LogSumExp(std::span<const float> logits) {
+  const double best = std::ranges::max(logits);
+  double sum = 0;
+  for (const float logit : logits) sum += std::exp(logit - best);
+  return best + std::log(sum);
+}
+
 }  // namespace
 
 absl::StatusOr<std::map<std::string, ReferenceCase>> ReadReferenceCases(
@@ -35,6 +42,7 @@ absl::StatusOr<std::map<std::string, ReferenceCase>> ReadReferenceCases(
     for (const JsonField& id : row["tokens"].Items())
       reference.tokens.push_back(id.Count());
     reference.prefill = row["prefill"].Count();
+    reference.normalized = row["normalized"].Bool(false);
     for (const JsonField& check : row["checks"].Items()) {
       reference.expected[check["length"].Count()] = ReadLogits(check);
     }
@@ -49,7 +57,7 @@ absl::StatusOr<Deviation> MeasureDeviation(Engine& engine,
                        engine.NewSequence({.mode = AttentionMode::kDense}));
   Deviation deviation;
   double squares = 0;
-  int samples = 0;
+  std::vector<double> errors;
   for (int done = 0; done < std::ssize(reference.tokens);) {
     const int count = std::clamp(reference.prefill - done, 1,
                                  engine.options().max_step_tokens);
@@ -64,21 +72,24 @@ absl::StatusOr<Deviation> MeasureDeviation(Engine& engine,
     if (!input.want_logits) continue;
 
     const std::span<const float> logits = outputs[0].logits;
+    const double shift = reference.normalized ? LogSumExp(logits) : 0;
     for (const auto& [token, value] : expected->second) {
       if (token >= std::ssize(logits) || !std::isfinite(logits[token])) {
         return absl::InternalError(absl::StrCat(
             "token ", token, " has no finite logit after ", done, " tokens"));
       }
-      const double error = std::abs(logits[token] - value);
+      const double error = std::abs(logits[token] - shift - value);
       deviation.largest = std::max(deviation.largest, error);
       squares += error * error;
-      ++samples;
+      errors.push_back(error);
     }
     ++deviation.steps;
     deviation.same_choices +=
         logits[expected->second[0].token] == std::ranges::max(logits);
   }
-  deviation.root_mean_square = std::sqrt(squares / samples);
+  deviation.root_mean_square = std::sqrt(squares / errors.size());
+  std::ranges::sort(errors);
+  if (!errors.empty()) deviation.median = errors[errors.size() / 2];
   return deviation;
 }
 

@@ -1,5 +1,5 @@
-// Compares the engine's logits with those that transformers gave. The scripts
-// in tools/reference write the cases.
+// Compares the engine's logits with those of transformers or llama.cpp. The
+// scripts in tools/reference write the cases.
 
 #ifndef PSA_WORKER_REFERENCE_CASES_H_
 #define PSA_WORKER_REFERENCE_CASES_H_
@@ -23,6 +23,8 @@ struct ReferenceCase {
   std::vector<int32_t> tokens;
   // So many tokens are prefilled, and the rest are decoded one by one.
   int prefill = 0;
+  // Whether the logits below are log-probabilities.
+  bool normalized = false;
   // A sample of the logits after a number of tokens, the highest first.
   std::map<int, std::vector<Logit>> expected;
 };
@@ -35,6 +37,7 @@ struct Deviation {
   // Over all the sampled logits.
   double largest = 0;
   double root_mean_square = 0;
+  double median = 0;
   int steps = 0;
   // The steps at which both have the same likeliest token.
   int same_choices = 0;

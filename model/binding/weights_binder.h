@@ -1,11 +1,9 @@
-#ifndef PSA_MODEL_WEIGHTS_BINDER_H_
-#define PSA_MODEL_WEIGHTS_BINDER_H_
-
-#include <vector>
+#ifndef PSA_MODEL_BINDING_WEIGHTS_BINDER_H_
+#define PSA_MODEL_BINDING_WEIGHTS_BINDER_H_
 
 #include "absl/status/statusor.h"
 #include "model/config.h"
-#include "model/family.h"
+#include "model/description.h"
 #include "model/stored_tensor.h"
 #include "model/weights.h"
 
@@ -17,9 +15,6 @@ absl::StatusOr<ModelWeights> BindWeights(const ModelDescription& description,
                                          const ModelConfig& config,
                                          StoredTensors tensors);
 
-// Fails if `tensor` is quantised.
-absl::StatusOr<std::vector<float>> ReadFloats(const StoredTensor& tensor);
-
 }  // namespace psa::model
 
-#endif  // PSA_MODEL_WEIGHTS_BINDER_H_
+#endif  // PSA_MODEL_BINDING_WEIGHTS_BINDER_H_

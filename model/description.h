@@ -1,0 +1,87 @@
+// What a file says about a model, and the step from there to its ModelConfig.
+// Both file formats go through it.
+
+#ifndef PSA_MODEL_DESCRIPTION_H_
+#define PSA_MODEL_DESCRIPTION_H_
+
+#include <map>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "model/config.h"
+#include "model/family.h"
+#include "model/rope.h"
+
+namespace psa::model {
+
+// Sizes in which a layer differs from the rest; 0 where it does not.
+struct LayerSizes {
+  int kv_heads = 0;
+  int head_size = 0;
+  int mlp_size = 0;
+};
+
+struct ModelDescription {
+  FileFormat format = FileFormat::kGguf;
+  Family family = Family::kLlama;
+  // All but the layers, the RoPEs and what the family implies.
+  ModelConfig sizes;
+  int layer_count = 0;
+  // More layers, which follow in a GGUF file and are not used.
+  int draft_layers = 0;
+  // Whether the embedding may stand in for the output matrix.
+  bool tied_output = false;
+
+  // The usual sizes of a layer. A head size or a number of KV heads of 0 takes
+  // its usual value.
+  AttentionConfig attention;
+  GatedDeltaNetConfig delta_net;
+  MlpConfig mlp;
+  // Without experts, every layer has the MLP.
+  MoeConfig moe;
+  // Those of every full-attention layer, and then of single layers.
+  LayerSizes full_layer_sizes;
+  std::map<int, LayerSizes> layer_sizes;
+
+  // Which layers have full attention. The others are recurrent in Qwen 3.5, and
+  // elsewhere slide. If this is empty, those before `first_sliding_layer` have
+  // it, and every `full_layer_period`th where that is not 0.
+  std::vector<bool> full_layers;
+  int first_sliding_layer = 0;
+  int full_layer_period = 0;
+  // 0 if no layer slides.
+  int sliding_window = 0;
+  // Every `moe_period`th layer has the experts, but for these.
+  int moe_period = 1;
+  std::set<int> dense_layers;
+  // So many of the last layers read an earlier one's KV.
+  int shared_kv_layers = 0;
+  // Whether their MLPs are twice as wide.
+  bool wide_shared_layers = false;
+  // Of the full-attention layers; see AttentionConfig.
+  bool keys_as_values = false;
+
+  // q·k is divided by the root of this; 0 for the head size.
+  double attention_divisor = 0;
+  RopeSettings rope;
+  // Only Gemma's sliding layers use this.
+  RopeSettings sliding_rope;
+
+  // Names whatever makes the KV differ from what the same files give by
+  // default, or gave in an earlier release. It is part of the fingerprint, so
+  // that a cache of the other KV is not used.
+  std::string reading;
+};
+
+// An error names the flag.
+absl::Status OverrideRope(const RopeOverrides& overrides,
+                          ModelDescription& description);
+
+// Fails, naming it, on a size that is out of range.
+absl::StatusOr<ModelConfig> ResolveConfig(const ModelDescription& description);
+
+}  // namespace psa::model
+
+#endif  // PSA_MODEL_DESCRIPTION_H_

@@ -1,0 +1,183 @@
+// GGUF files as people have them, from many converters.
+
+#include <string>
+
+#include "base/test_files.h"
+#include "base/testing.h"
+#include "model/chat_template.h"
+#include "model/model.h"
+#include "model/testing/recorded_model.h"
+#include "model/testing/tiny_model.h"
+
+namespace psa::model {
+namespace {
+
+std::unique_ptr<Model> Open(const GgufWriter& file,
+                            const RopeOverrides& rope = {}) {
+  return Model::Open(
+             WriteTestFile(NewTestFolder() + "/model.gguf", file.Bytes()), rope)
+      .value();
+}
+
+std::vector<int32_t> Encode(const GgufWriter& file, absl::string_view text) {
+  return Open(file)
+      ->LoadTokenizer()
+      .value()
+      ->Encode(text, {.add_bos = false})
+      .value();
+}
+
+TEST(GgufOpenTest, TheRopeFlagsGiveWhatTheSameSettingsInAFileDo) {
+  const GgufWriter plain = ToGguf({.max_context = 64});
+  for (const char* scaling : {"yarn", "linear"}) {
+    const auto flagged =
+        Open(plain, {.scaling = scaling, .scale = 4, .freq_base = 5e4});
+    const auto stored = Open(ToGguf({.max_context = 256,
+                                     .rope_base = 5e4,
+                                     .rope_scaling = scaling,
+                                     .rope_factor = 4}));
+    EXPECT_EQ(flagged->config().ropes[0].frequencies,
+              stored->config().ropes[0].frequencies);
+    EXPECT_EQ(flagged->config().ropes[0].magnitude,
+              stored->config().ropes[0].magnitude);
+    EXPECT_EQ(flagged->config().max_context, 256);
+    // Or it would be served the plain model's cache.
+    EXPECT_NE(flagged->Fingerprint(), Open(plain)->Fingerprint());
+  }
+}
+
+TEST(GgufOpenTest, NamesABadRopeFlag) {
+  const std::string path = WriteGguf({});
+  const std::pair<RopeOverrides, const char*> cases[] = {
+      {{.scaling = "ntk"}, "--rope-scaling must be"},
+      {{.scaling = "yarn"}, "needs a --rope-scale"},
+      {{.scale = -1}, "--rope-scale must lie"},
+      {{.scale = 2, .freq_scale = 0.5}, "not both"},
+      {{.yarn_orig_ctx = 64}, "--yarn-orig-ctx needs"}};
+  for (const auto& [rope, cause] : cases)
+    EXPECT_THAT(Model::Open(path, rope),
+                FailsWith(absl::StatusCode::kInvalidArgument, cause));
+}
+
+// DeepSeek-R1-0528-Qwen3-8B, for which llama.cpp and transformers use 1.139.
+TEST(GgufOpenTest, YarnAttnFactorDoesNotReplaceTheMagnitude) {
+  GgufWriter file = ToGguf({.rope_scaling = "yarn", .rope_factor = 4});
+  file.SetFloat("llama.rope.scaling.yarn_attn_factor", 0.878);
+  EXPECT_NEAR(Open(file)->config().ropes[0].magnitude, 1.139, 0.001);
+}
+
+TEST(GgufOpenTest, ReadsOllamasGemma3) {
+  TinyModel tiny = TinyGemma3();
+  tiny.max_context = 131072;
+  tiny.rope_base = 5e5;
+  GgufWriter file = ToGguf(tiny);
+  const auto usual = Open(file);
+  file.EraseAll("gemma3.rope.");
+  file.Erase("gemma3.attention.layer_norm_rms_epsilon");
+  file.Erase("tokenizer.chat_template");
+  file.SetFloat("gemma3.rope.global.freq_base", 5e5);
+  file.SetFloat("gemma3.rope.local.freq_base", 1e4);
+  file.SetFloat("gemma3.final_logit_softcapping", 30);
+  for (const char* name :
+       {"v.blk.0.attn_q.weight", "mm.mm_soft_emb_norm.weight"})
+    file.tensors()[name] = file.tensors()["output_norm.weight"];
+
+  const auto ollamas = Open(file);
+  for (const int rope : {0, 1})
+    EXPECT_EQ(ollamas->config().ropes.at(rope).frequencies,
+              usual->config().ropes.at(rope).frequencies);
+  EXPECT_EQ(ollamas->config().logit_softcap, 30);
+  EXPECT_FLOAT_EQ(ollamas->config().norm_epsilon, 1e-6);
+  const auto tokenizer = ollamas->LoadTokenizer().value();
+  const auto chat =
+      ChatTemplate::Parse(ollamas->chat_template(), *tokenizer).value();
+  EXPECT_THAT(
+      tokenizer->Decode(
+          chat->Encode({.messages = {{"system", "Be brief."}, {"user", "Hi"}}})
+              .value()),
+      testing::EndsWith("<start_of_turn>user\nBe "
+                        "brief.\n\nHi<end_of_turn>\n<start_of_turn>model\n"));
+}
+
+TEST(GgufOpenTest, GemmaAddsNoSpaceUnlessTheFileSaysSo) {
+  for (const auto& [tiny, first] :
+       {std::pair(TinyGemma3(), 4), {TinyModel(), 5}}) {
+    GgufWriter file = ToGguf(tiny);
+    file.EraseAll("tokenizer.ggml.");
+    file.SetString("tokenizer.ggml.model", "llama");
+    file.SetStrings("tokenizer.ggml.tokens",
+                    {"<unk>", "<s>", "</s>", "\u2581", "a", "\u2581a"});
+    file.SetIntegers("tokenizer.ggml.token_type", {2, 3, 3, 1, 1, 1});
+    file.SetIntegers("tokenizer.ggml.scores", {0, 0, 0, 0, 0, 0});
+    EXPECT_THAT(Encode(file, "a"), testing::ElementsAre(first));
+  }
+}
+
+TEST(GgufOpenTest, TakesAPreTokenizerThatIsMissingOrHasAnotherName) {
+  GgufWriter file = ToGguf({});
+  const std::vector<int32_t> tokens = Encode(file, "a, 12");
+  for (const char* name : {"default", "pixtral", "qwen35", "gpt-4o"}) {
+    file.SetString("tokenizer.ggml.pre", name);
+    EXPECT_EQ(Encode(file, "a, 12"), tokens);
+  }
+  file.Erase("tokenizer.ggml.pre");
+  EXPECT_EQ(Encode(file, "a, 12"), tokens);
+}
+
+TEST(GgufOpenTest, SkipsDraftLayersWhateverTheirType) {
+  GgufWriter file = RecordedGguf("qwen35.gguf");
+  file.SetCount("qwen35.block_count", 5);
+  file.SetCount("qwen35.nextn_predict_layers", 1);
+  file.tensors()["blk.4.nextn.eh_proj.weight"] = {
+      34, {256}, std::string(54, 0)};
+  EXPECT_EQ(Open(file)->config().layers.size(), 4);
+}
+
+// Replaces tensors by one that has their rows, in each of `groups` equal parts.
+void Join(GgufWriter& file, const std::string& first, const std::string& second,
+          const std::string& both, size_t groups = 1) {
+  const GgufWriter::TensorData a =
+      file.tensors().extract(first + ".weight").mapped();
+  const GgufWriter::TensorData b =
+      file.tensors().extract(second + ".weight").mapped();
+  GgufWriter::TensorData& joined =
+      file.tensors()[both + ".weight"] = {a.type, a.shape};
+  joined.shape.end()[-2] += b.shape.end()[-2];
+  for (size_t i = 0; i < groups; ++i) {
+    for (const std::string& bytes : {a.bytes, b.bytes})
+      joined.bytes +=
+          bytes.substr(i * bytes.size() / groups, bytes.size() / groups);
+  }
+}
+
+TEST(GgufOpenTest, PartsMatricesThatTheConverterJoined) {
+  GgufWriter file = RecordedGguf("qwen35_moe.gguf");
+  const auto apart = Open(file);
+  Join(file, "blk.0.attn_qkv", "blk.0.attn_gate", "blk.0.attn_qkv_gate");
+  Join(file, "blk.0.ssm_beta", "blk.0.ssm_alpha", "blk.0.ssm_beta_alpha");
+  Join(file, "blk.0.ffn_gate_exps", "blk.0.ffn_up_exps",
+       "blk.0.ffn_gate_up_exps", /*groups=*/4);
+  const auto matrices = [](const Model& model) {
+    const LayerWeights& layer = model.weights().layers[0];
+    const auto& net = std::get<GatedDeltaNetWeights>(layer.mixer);
+    const MlpWeights& expert =
+        std::get<MoeWeights>(layer.feed_forward).experts[2];
+    return std::vector{net.input.view(), net.gate.view(),    net.alpha.view(),
+                       net.beta.view(),  expert.gate.view(), expert.up.view()};
+  };
+  EXPECT_TRUE(matrices(*Open(file)) == matrices(*apart));
+}
+
+TEST(GgufOpenTest, ReadsSamplingSettings) {
+  GgufWriter file = ToGguf({});
+  file.SetFloat("general.sampling.temp", 0.5);
+  file.SetCount("general.sampling.top_k", 20);
+  const SamplingDefaults sampling = Open(file)->config().sampling;
+  EXPECT_EQ(sampling.temperature, 0.5);
+  EXPECT_EQ(sampling.top_k, 20);
+  EXPECT_EQ(sampling.top_p, std::nullopt);
+}
+
+}  // namespace
+
+}  // namespace psa::model

@@ -1,0 +1,289 @@
+"""Records tiny models as transformers saves them and as llama.cpp's converter rewrites them.
+
+    recorded_models.py LLAMA_CPP_SOURCE SCRATCH_FOLDER
+
+Writes each file's settings and list of tensors to model/testing/testdata/layouts.json. Every
+tensor is filled from a seed, as recorded_model.cc fills it, and what transformers makes of the
+folder and llama.cpp of the GGUF file goes to worker/engine/testdata/recorded_logits.json.
+
+The scratch folder also keeps NAME.gguf with the converter's own values, and NAME.json with both
+references' results for it. Give the two to //worker/reference:compare.
+
+It also prints how far transformers' own logits move if its KV is rounded to 8 bits.
+"""
+
+import json
+import random
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import gguf
+import llama_cpp
+import numpy as np
+import torch
+import transformers
+from common import Json, split_mix, write_rows
+from logits import make_case
+from safetensors.torch import load_file, save_file
+
+VOCABULARY = 275
+SIZES: Json = {
+    "num_hidden_layers": 2,
+    "vocab_size": VOCABULARY,
+    "max_position_embeddings": 32768,
+    "hidden_size": 64,
+    "intermediate_size": 96,
+    "num_attention_heads": 4,
+    "num_key_value_heads": 2,
+    "head_dim": 32,
+}
+QWEN3_MOE = SIZES | {"num_experts": 6, "num_experts_per_tok": 3, "moe_intermediate_size": 32}
+QWEN35 = SIZES | {
+    "num_hidden_layers": 4,
+    "head_dim": 128,
+    "layer_types": ["linear_attention", "full_attention"] * 2,
+    "linear_num_key_heads": 2,
+    "linear_num_value_heads": 4,
+    "linear_key_head_dim": 32,
+    "linear_value_head_dim": 32,
+    "rope_parameters": {
+        "rope_type": "default",
+        "rope_theta": 1e7,
+        "partial_rotary_factor": 0.25,
+        "mrope_section": [6, 5, 5],
+        "mrope_interleaved": True,
+    },
+}
+QWEN35_MOE = QWEN35 | {
+    "num_experts": 4,
+    "num_experts_per_tok": 2,
+    "moe_intermediate_size": 32,
+    "shared_expert_intermediate_size": 64,
+}
+MINISTRAL3 = SIZES | {
+    "model_type": "ministral3",
+    "rope_parameters": {
+        "rope_type": "yarn",
+        "rope_theta": 1e6,
+        "factor": 1024.0,
+        "original_max_position_embeddings": 32,
+        "mscale": 1.0,
+        "mscale_all_dim": 1.0,
+        "llama_4_scaling_beta": 0.3,
+    },
+}
+GEMMA4 = SIZES | {
+    "head_dim": 256,
+    "global_head_dim": 512,
+    "sliding_window": 40,
+    "layer_types": ["sliding_attention", "full_attention"],
+    "final_logit_softcapping": 3.0,
+}
+GEMMA4_EDGE = GEMMA4 | {
+    "num_hidden_layers": 4,
+    "layer_types": GEMMA4["layer_types"] * 2,
+    "num_kv_shared_layers": 2,
+    "use_double_wide_mlp": True,
+    "hidden_size_per_layer_input": 32,
+    "vocab_size_per_layer_input": VOCABULARY,
+}
+GEMMA4_LARGE = GEMMA4 | {"attention_k_eq_v": True, "num_global_key_value_heads": 1}
+GEMMA4_MOE = GEMMA4_LARGE | {
+    "hidden_size_per_layer_input": 0,
+    "enable_moe_block": True,
+    "num_experts": 4,
+    "top_k_experts": 2,
+    "moe_intermediate_size": 32,
+}
+GPT_OSS = SIZES | {
+    "max_position_embeddings": 131072,
+    "num_local_experts": 4,
+    "num_experts_per_tok": 2,
+    "sliding_window": 40,
+}
+VISION: Json = {"hidden_size": 16, "intermediate_size": 16}
+
+# By name: the model_type and its settings.
+MODELS: dict[str, tuple[str, Json]] = {
+    "mixtral": ("mixtral", SIZES | {"num_local_experts": 4}),
+    "qwen3_moe": ("qwen3_moe", QWEN3_MOE | {"norm_topk_prob": True}),
+    "qwen3_moe_mixed": ("qwen3_moe", QWEN3_MOE | {"mlp_only_layers": [0]}),
+    "qwen35": (
+        "qwen3_5",
+        {
+            "text_config": QWEN35,
+            "tie_word_embeddings": True,
+            "vision_config": VISION
+            | {"depth": 1, "num_heads": 2, "out_hidden_size": 64, "num_position_embeddings": 4},
+        },
+    ),
+    "qwen35_moe": ("qwen3_5_moe_text", QWEN35_MOE),
+    "ministral3": (
+        "mistral3",
+        {
+            "text_config": MINISTRAL3,
+            "vision_config": VISION | {"num_hidden_layers": 1, "num_attention_heads": 2},
+        },
+    ),
+    "gemma4_edge": ("gemma4", {"text_config": GEMMA4_EDGE}),
+    "gemma4_unified": ("gemma4_unified_text", GEMMA4_LARGE),
+    "gemma4_moe": ("gemma4_text", GEMMA4_MOE),
+    "gpt_oss": ("gpt_oss", GPT_OSS),
+    "gpt_oss_mxfp4": ("gpt_oss", GPT_OSS),
+}
+# llama.cpp has no dense layers in the first, and the second converts as its sibling does.
+ONLY_FOLDERS = {"qwen3_moe_mixed", "gemma4_unified"}
+CONVERTER_OPTIONS: dict[str, Json] = {"qwen3_moe": {"fuse_qkv": True}}
+
+# The reach and the centre of a tensor's values, by the first part of its name that is here.
+RANGES = [
+    ("_blocks", 128, 128),
+    ("_scales", 1, 123),
+    ("A_log", 2, -3),
+    ("ssm_alpha", 0.25, 0),
+    ("ssm_a", 0.0625, -0.07),
+    ("conv1d", 1, 0),
+    ("sinks", 2, 2),
+    ("norm", 0.5, 1),
+    ("scal", 0.5, 1),
+    ("bias", 0.5, 0),
+    ("", 0.25, 0),
+]
+
+
+def describe_tensor(model: str, name: str, kind: str, shape: list[int]) -> list[Any]:
+    reach, centre = next(row[1:] for row in RANGES if row[0] in name)
+    if model.startswith("gemma4") and "q_norm" in name:
+        # Gemma 4 does not scale its scores, and relies on this norm to keep them small.
+        reach, centre = reach / 16, centre / 16
+    if model.startswith("qwen35") and "norm" in name and name.startswith("model"):
+        centre = 1 if "linear_attn" in name else 0
+    if model.startswith("gpt_oss") and ("up_proj_bias" in name or "_exps.bias" in name):
+        reach = 1 if "down" in name else 8  # Some pass the clamp.
+    return [name, kind, shape, reach, centre]
+
+
+def fill(name: str, kind: str, shape: list[int], reach: float, centre: float) -> Any:
+    count = int(np.prod(shape))
+    if kind == "MXFP4":
+        runs = (split_mix(name, count // 32 * 17) >> 56).astype(np.uint8)
+        runs[::17] = 122 + runs[::17] % 2
+        return runs
+    levels = (split_mix(name, count) >> 56).astype(np.float32) - 128
+    values = (levels * np.float32(reach / 128) + np.float32(centre)).reshape(shape)
+    return values.astype(np.uint8) if kind == "U8" else values
+
+
+def as_mxfp4(layout: list[list[Any]]) -> Iterator[list[Any]]:
+    """The experts as OpenAI publishes them, which transformers saves only on a GPU."""
+    for name, kind, shape in layout:
+        if name.endswith(("gate_up_proj", "down_proj")):
+            experts, columns, rows = shape
+            yield [f"{name}_blocks", "U8", [experts, rows, columns // 32, 16]]
+            yield [f"{name}_scales", "U8", [experts, rows, columns // 32]]
+        else:
+            yield [name, kind, shape]
+
+
+def report_rounding(name: str, model: Any, tokens: list[int]) -> None:
+    """Rounds as kernels/kv_block.h says: keys for each channel of a block, values by token."""
+    update = transformers.DynamicCache.update
+
+    def round_keys(block: torch.Tensor) -> torch.Tensor:
+        low, high = block.amin(2, keepdim=True), block.amax(2, keepdim=True)
+        step = (high - low) / 254 + 1e-12
+        return low + ((block - low) / step).round() * step
+
+    def rounding_update(cache: Any, keys: Any, values: Any, *rest: Any, **named: Any) -> Any:
+        keys = torch.cat([round_keys(block) for block in keys.split(32, 2)], 2)
+        step = values.abs().amax(3, keepdim=True) / 127
+        return update(cache, keys, (values / step).round() * step, *rest, **named)
+
+    with torch.no_grad():
+        exact = model(torch.tensor([tokens]), use_cache=True).logits
+        with mock.patch.object(transformers.DynamicCache, "update", rounding_update):
+            moved = model(torch.tensor([tokens]), use_cache=True).logits - exact
+    print(f"{name}: by up to {moved.abs().max():.3f}, RMS {moved.square().mean().sqrt():.3f}")
+
+
+def record_folder(name: str, folder: Path, tokens: list[int]) -> tuple[Json, Json]:
+    model_type, settings = MODELS[name]
+    loader = transformers.AutoModelForCausalLM
+    if "text_config" in settings:
+        loader = transformers.AutoModelForImageTextToText
+    config = transformers.AutoConfig.for_model(model_type, **json.loads(json.dumps(settings)))
+    loader.from_config(config).save_pretrained(folder)
+    vocabulary = {"vocab": {str(i): i for i in range(VOCABULARY)}}
+    (folder / "tokenizer.json").write_text(json.dumps({"model": vocabulary, "added_tokens": []}))
+
+    weights = folder / "model.safetensors"
+    saved = [[key, "F32", list(tensor.shape)] for key, tensor in load_file(weights).items()]
+    written = json.loads((folder / "config.json").read_text())
+    options: Json = {"dtype": torch.float32, "attn_implementation": "eager"}
+    if name.endswith("mxfp4"):
+        saved = list(as_mxfp4(saved))
+        written["quantization_config"] = {"quant_method": "mxfp4"}
+        (folder / "config.json").write_text(json.dumps(written))
+        options["quantization_config"] = transformers.Mxfp4Config(dequantize=True)
+    tensors = [describe_tensor(name, *entry) for entry in saved]
+    save_file({row[0]: torch.from_numpy(fill(*row)) for row in tensors}, weights, {"format": "pt"})
+
+    model = loader.from_pretrained(folder, **options).float()
+    # Prefill passes every window, and decode crosses two edges of blocks.
+    case = make_case(name, model, tokens, prefill=90, every=5)
+    report_rounding(name, model, tokens)
+    return {"name": name, "config": written, "tensors": tensors}, case
+
+
+def refill_gguf(name: str, path: Path) -> Json:
+    reader = gguf.GGUFReader(path, "r+")
+    tensors = []
+    for tensor in reader.tensors:
+        entry = [tensor.name, tensor.tensor_type.name, tensor.shape.tolist()[::-1]]
+        if tensor.name == "rope_freqs.weight":
+            tensors.append([*entry, tensor.data.tolist()])
+            continue
+        tensors.append(describe_tensor(name, *entry))
+        tensor.data[...] = fill(*tensors[-1]).reshape(tensor.data.shape)
+    reader.data.flush()
+    architecture = reader.fields["general.architecture"].contents()
+    metadata = {
+        key: field.contents()
+        for key, field in reader.fields.items()
+        if key.startswith((f"{architecture}.", "general.architecture"))
+    }
+    if architecture == "gpt-oss":
+        # This llama.cpp does not read the key yet, and always truncates.
+        metadata["gpt-oss.rope.scaling.yarn_truncate"] = True
+    return {"name": f"{name}.gguf", "metadata": metadata, "tensors": tensors}
+
+
+def main(source: Path, scratch: Path) -> None:
+    layouts, cases = [], []
+    for name in MODELS:
+        tokens = random.Random(name).choices(range(VOCABULARY), k=135)
+        layout, case = record_folder(name, scratch / name, tokens)
+        layouts.append(layout)
+        cases.append(case)
+        if name in ONLY_FOLDERS:
+            continue
+        converted, refilled = scratch / f"{name}.gguf", scratch / "refilled.gguf"
+        llama_cpp.convert(source, scratch / name, converted, CONVERTER_OPTIONS.get(name, {}))
+        both = [
+            case | {"name": "transformers"},
+            llama_cpp.make_case("llama.cpp", converted, case, VOCABULARY),
+        ]
+        (scratch / f"{name}.json").write_text(json.dumps(both))
+        refilled.unlink(missing_ok=True)
+        refilled.write_bytes(converted.read_bytes())
+        layouts.append(refill_gguf(name, refilled))
+        cases.append(llama_cpp.make_case(f"{name}.gguf", refilled, case, VOCABULARY))
+    write_rows("model/testing/testdata/layouts.json", layouts)
+    write_rows("worker/engine/testdata/recorded_logits.json", cases)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]).resolve(), Path(sys.argv[2]))

@@ -1,0 +1,71 @@
+#include "worker/cache/recurrent_state.h"
+
+#include <algorithm>
+#include <numeric>
+
+#include "base/status_macros.h"
+#include "worker/cache/block_loader.h"
+
+namespace psa::worker {
+
+RecurrentState::RecurrentState(BlockManager& cache, const CacheLayout& layout)
+    : pool_(cache.pool()), layout_(layout), slots_(layout.state_slots) {
+  for (kvstore::SlotId& slot : slots_) slot = pool_.TakeSlot();
+  pages_.reserve(layout.pages.size());
+  for (const CacheLayout::Page& page : layout.pages)
+    pages_.push_back(
+        reinterpret_cast<float*>(pool_.data(slots_[page.slot]) + page.offset));
+}
+
+RecurrentState::~RecurrentState() {
+  for (const kvstore::SlotId slot : slots_) pool_.GiveSlot(slot);
+}
+
+kvstore::BlockId RecurrentState::BlockOf(const StateCheckpoint& checkpoint,
+                                         int slot) const {
+  const int width = pool_.width();
+  return checkpoint.stripes[slot / width].id() * width + slot % width;
+}
+
+void RecurrentState::CopyFrom(const RecurrentState& other,
+                              kernels::Backend& backend) {
+  for (size_t i = 0; i < slots_.size(); ++i)
+    backend.Copy(pool_.data(other.slots_[i]), layout_.block_bytes,
+                 pool_.data(slots_[i]));
+}
+
+void RecurrentState::Save(int layer, const StateCheckpoint& checkpoint,
+                          kernels::Backend& backend) const {
+  for (int i = layout_.first_pages[layer]; i < layout_.first_pages[layer + 1];
+       ++i) {
+    const auto [slot, offset, bytes] = layout_.pages[i];
+    backend.Copy(pages_[i], bytes,
+                 pool_.Address(BlockOf(checkpoint, slot)) + offset);
+  }
+}
+
+absl::StatusOr<bool> RecurrentState::Restore(const StateCheckpoint& checkpoint,
+                                             kernels::Backend& backend) {
+  std::vector<int32_t> order(slots_.size());
+  std::iota(order.begin(), order.end(), 0);
+  std::vector<kvstore::BlockId> blocks(slots_.size());
+  for (const int32_t slot : order) blocks[slot] = BlockOf(checkpoint, slot);
+
+  BlockLoader loader(pool_, /*pipelined=*/true);
+  loader.Start(/*readers=*/1, /*scan=*/true);
+  for (int next = 0;;) {
+    const auto rest = std::span(order).subspan(next);
+    const BlockLoader::Demand demand = {blocks, rest,
+                                        static_cast<int>(rest.size()), next};
+    const BlockLoader::Round round = loader.Next({&demand, 1});
+    if (round.empty()) break;
+    for (const std::byte* block : round[0])
+      backend.Copy(block, layout_.block_bytes, pool_.data(slots_[next++]));
+  }
+  PSA_RETURN_IF_ERROR(loader.status());
+  return std::ranges::none_of(checkpoint.stripes, [&](const StripeRef& stripe) {
+    return pool_.damaged(stripe.id());
+  });
+}
+
+}  // namespace psa::worker
