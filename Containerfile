@@ -12,6 +12,8 @@ RUN --mount=from=build,source=/out,target=/out \
     && apt-get install -y --no-install-recommends /out/psa_*.deb \
     && rm -rf /var/lib/apt/lists/*
 USER 10001:10001
+# Mount a volume here to keep the models that are fetched by name.
+ENV HF_HOME=/var/tmp/huggingface
 EXPOSE 8000 50051
 ENTRYPOINT ["psa"]
 CMD ["serve", "--host=0.0.0.0"]

@@ -1,9 +1,11 @@
 #include "base/system.h"
 
+#include <pwd.h>
 #include <sched.h>
 #include <unistd.h>
 
 #include <algorithm>
+#include <cstdlib>
 #include <filesystem>
 #include <fstream>
 #include <iterator>
@@ -55,6 +57,25 @@ std::vector<std::string> Cgroups(const std::string& root) {
 }
 
 }  // namespace
+
+std::string Variable(const std::string& name, const std::string& fallback) {
+  const char* const value = std::getenv(name.c_str());
+  return value != nullptr && *value != '\0' ? value : fallback;
+}
+
+std::string ExpandHome(const std::string& path) {
+  if (!path.starts_with('~')) return path;
+  const size_t slash = std::min(path.find('/'), path.size());
+  const std::string user = path.substr(1, slash - 1);
+  std::string home = user.empty() ? Variable("HOME") : "";
+  if (home.empty()) {
+    const passwd* account =
+        user.empty() ? getpwuid(getuid()) : getpwnam(user.c_str());
+    if (account == nullptr) return path;
+    home = account->pw_dir;
+  }
+  return home + path.substr(slash);
+}
 
 int64_t AvailableMemoryBytes(const std::string& root) {
   const std::optional<int64_t> kibibytes =

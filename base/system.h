@@ -12,6 +12,12 @@ namespace psa {
 // Environment variables by name.
 using Environment = std::map<std::string, std::string>;
 
+// An environment variable, or `fallback` if that is unset or empty.
+std::string Variable(const std::string& name, const std::string& fallback = "");
+
+// Expands a leading ~ or ~USER as a shell does.
+std::string ExpandHome(const std::string& path);
+
 // Memory that can be taken without swapping or passing a cgroup's limit. `root`
 // goes before /proc and /sys, for tests.
 int64_t AvailableMemoryBytes(const std::string& root = "");

@@ -37,16 +37,6 @@ cc_library(
 )
 
 cc_library(
-    name = "progress_bar",
-    srcs = ["progress_bar.cc"],
-    hdrs = ["progress_bar.h"],
-    deps = [
-        "//base:log",
-        "//third_party:absl",
-    ],
-)
-
-cc_library(
     name = "setting",
     srcs = ["setting.cc"],
     hdrs = ["setting.h"],

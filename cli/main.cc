@@ -20,6 +20,7 @@ int main(int argc, char** argv) {
   psa::cli::AddServeCommand(root);
   psa::cli::AddGenerateCommand(root);
   psa::cli::AddChatCommand(root);
+  psa::cli::AddPullCommand(root);
   psa::cli::AddAdminCommand(root);
   psa::cli::AddEvalCommand(root);
   psa::cli::AddBenchCommand(root);

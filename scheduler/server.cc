@@ -17,6 +17,7 @@
 #include "model/model.h"
 #include "scheduler/admin/service.h"
 #include "scheduler/api/api.h"
+#include "scheduler/api/default_sampling.h"
 #include "scheduler/grpc/generation_service.h"
 #include "scheduler/grpc/worker_service.h"
 #include "scheduler/http/routes.h"
@@ -65,6 +66,9 @@ v1::GetModelResponse Describe(const model::Model& model,
   description.set_max_context(model.config().max_context);
   description.set_vocabulary_size(model.config().vocabulary_size);
   description.set_prefill_chunk(options.dispatch.prefill_chunk);
+  if (!options.ignore_model_sampling)
+    *description.mutable_default_sampling() =
+        DefaultSampling(model.config().sampling);
   return description;
 }
 
@@ -108,7 +112,7 @@ class Server final : public SchedulerServer {
     PSA_RETURN_IF_ERROR(CheckSecrets(options));
     on_heartbeat_ = options.on_heartbeat;
     PSA_ASSIGN_OR_RETURN(const std::unique_ptr<model::Model> model,
-                         model::Model::Open(options.model_path));
+                         model::Model::Open(options.model_path, options.rope));
     PSA_RETURN_IF_ERROR(MakeApi(*model, options));
     const std::string fingerprint = model->Fingerprint();
     PSA_RETURN_IF_ERROR(model->CheckUnchanged());

@@ -8,12 +8,16 @@
 
 #include "absl/status/statusor.h"
 #include "base/net/tls.h"
+#include "model/rope_overrides.h"
 #include "scheduler/core/dispatch_options.h"
 
 namespace psa::scheduler {
 
 struct SchedulerServerOptions {
   std::string model_path;
+  model::RopeOverrides rope;
+  // Whether the sampling settings in the model's files are not the defaults.
+  bool ignore_model_sampling = false;
   // A file of Jinja that replaces the model's chat template, or empty.
   std::string chat_template_path;
   // What clients call the model; empty for the name of its file.

@@ -4,5 +4,10 @@ cc_binary(
     name = "write_tiny_model",
     testonly = True,
     srcs = ["write_tiny_model.cc"],
-    deps = ["//model/testing:tiny_model"],
+    deps = [
+        "//base:test_files",
+        "//model/testing:recorded_model",
+        "//model/testing:tiny_model",
+        "//third_party:absl",
+    ],
 )

@@ -8,6 +8,7 @@ import json
 import os
 import re
 import secrets
+import shutil
 import signal
 import socket
 import subprocess
@@ -38,19 +39,25 @@ def model_path():
 
 
 @functools.cache
-def tiny_model(seed=1):
-    """A model with random weights, a token for each byte and a context of 32,768 tokens."""
-    descriptor, path = tempfile.mkstemp(prefix="psa-tiny-", suffix=".gguf")
-    atexit.register(os.unlink, path)
-    with open(descriptor, "wb") as file:
-        command = [REPO / "bazel-bin/tests/write_tiny_model", str(seed)]
-        subprocess.run(command, stdout=file, check=True)
-    return path
+def tiny_model(seed=1, kind=None):
+    """A model with random weights, a token for each byte and a context of 32,768 tokens.
+
+    write_tiny_model.cc lists the kinds.
+    """
+    folder = tempfile.mkdtemp(prefix="psa-tiny-")
+    atexit.register(shutil.rmtree, folder)
+    command = [REPO / "bazel-bin/tests/write_tiny_model", kind or str(seed)]
+    path = subprocess.check_output(command, cwd=REPO, env={"TEST_TMPDIR": folder}, text=True)
+    return os.path.normpath(path)
 
 
 def environment(**variables):
-    """This process's variables, less the PSA_* settings of whoever runs the tests."""
-    return {k: v for k, v in os.environ.items() if not k.startswith("PSA_")} | variables
+    """This process's variables, less the PSA_* settings of whoever runs the tests.
+
+    The hub is out of reach unless a test says otherwise.
+    """
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith("PSA_")}
+    return inherited | {"HF_HUB_OFFLINE": "1"} | variables
 
 
 def run_psa(*arguments, env=None, input="", timeout=120):
@@ -197,10 +204,10 @@ class HttpDaemon(Daemon):
 class Process(HttpDaemon):
     """A `psa` command that serves both APIs, on free ports."""
 
-    def __init__(self, command, *flags, listening, model=None):
+    def __init__(self, command, *flags, listening, model=None, env=None):
         """Returns once the log has `listening`, followed by the addresses."""
         model = model or model_path()
-        super().__init__(command, "--model", model, "--port", 0, "--grpc-port", 0, *flags)
+        super().__init__(command, "--model", model, "--port", 0, "--grpc-port", 0, *flags, env=env)
         self.grpc_address, self.http_address = self.wait_for_log(
             listening + r'grpc=(\S+:\d+) http=(\S+?:\d+)[;"\n]'
         )
@@ -247,10 +254,10 @@ class KvStoreOwner:
 class Server(Process, KvStoreOwner):
     """`psa serve`, by default with the demo model: a scheduler, a worker and a kvstore."""
 
-    def __init__(self, *flags, model=None):
+    def __init__(self, *flags, model=None, env=None):
         self.kvstore_socket = unique_name()
         flags = ("--kvstore-socket", self.kvstore_socket, *flags)
-        super().__init__("serve", *flags, listening="ready: ", model=model)
+        super().__init__("serve", *flags, listening="ready: ", model=model, env=env)
 
 
 class Node(HttpDaemon, KvStoreOwner):

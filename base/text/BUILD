@@ -85,6 +85,16 @@ cc_test(
 )
 
 cc_library(
+    name = "progress_bar",
+    srcs = ["progress_bar.cc"],
+    hdrs = ["progress_bar.h"],
+    deps = [
+        "//base:log",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
     name = "text_file",
     srcs = ["text_file.cc"],
     hdrs = ["text_file.h"],

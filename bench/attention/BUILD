@@ -16,7 +16,7 @@ cc_library(
         "//base:status_macros",
         "//base:system",
         "//base/text:json",
-        "//bench:progress_bar",
+        "//base/text:progress_bar",
         "//bench:statistics",
         "//bench:table",
         "//kernels:backend",

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
-#include "bench/progress_bar.h"
+#include "base/text/progress_bar.h"
 
 namespace psa::bench {
 

@@ -6,9 +6,9 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "base/text/progress_bar.h"
 #include "bench/dataset.h"
 #include "bench/load/latency.h"
-#include "bench/progress_bar.h"
 #include "client/client.h"
 
 namespace psa::bench {

@@ -5,8 +5,8 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "base/text/progress_bar.h"
 #include "bench/dataset.h"
-#include "bench/progress_bar.h"
 #include "bench/setting.h"
 #include "model/model.h"
 #include "worker/engine/engine_options.h"

@@ -48,7 +48,7 @@ struct BenchFlags {
     PSA_ASSIGN_OR_RETURN(const std::vector<bench::Dataset> datasets,
                          Datasets());
     PSA_ASSIGN_OR_RETURN(const auto report,
-                         measure(datasets, bench::ProgressBar().Callback()));
+                         measure(datasets, ProgressBar().Callback()));
     std::cout << (json ? bench::ToJsonText(report) : bench::ToText(report));
     return absl::OkStatus();
   }
@@ -132,7 +132,7 @@ absl::Status RunAttention(const AttentionFlags& flags) {
        {"rounds", 1.0 * options.rounds, 1, 1000}}));
   PSA_ASSIGN_OR_RETURN(
       const bench::AttentionReport report,
-      bench::MeasureAttention(options, bench::ProgressBar().Callback()));
+      bench::MeasureAttention(options, ProgressBar().Callback()));
   std::cout << (flags.json ? bench::ToJsonText(report) : bench::ToText(report));
   return absl::OkStatus();
 }

@@ -122,6 +122,7 @@ absl::Status RunChat(const Flags& flags) {
   // Before the model loads, so that what is pasted meanwhile stays whole.
   MessageReader input;
   PSA_ASSIGN_OR_RETURN(const Session session, flags.common.Connect());
+  TameSampling(session.model, opening);
   if (!session.model.has_chat_template()) {
     return absl::FailedPreconditionError(
         "the model has no chat template: give one with --chat-template FILE, "

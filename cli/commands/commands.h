@@ -14,6 +14,7 @@ void AddEvalCommand(Command& root);
 void AddGenerateCommand(Command& root);
 void AddKvStoreCommand(Command& root);
 void AddNodeCommand(Command& root);
+void AddPullCommand(Command& root);
 void AddSchedulerCommand(Command& root);
 void AddServeCommand(Command& root);
 void AddWorkerCommand(Command& root);

@@ -59,7 +59,7 @@ absl::StatusOr<bench::Evaluation> RunEvaluation(const EvalFlags& flags) {
     inputs.insert(inputs.end(), flags.data.begin(), flags.data.end());
     PSA_RETURN_IF_ERROR(CheckOutputFile(flags.report, inputs));
   }
-  bench::ProgressBar progress;
+  ProgressBar progress;
   return bench::Evaluate(*model, engine, datasets, options,
                          progress.Callback());
 }

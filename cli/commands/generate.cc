@@ -87,6 +87,7 @@ absl::Status Generate(const Command& command, const Flags& flags) {
         "pipe it in");
   }
   PSA_ASSIGN_OR_RETURN(const Session session, flags.common.Connect());
+  TameSampling(session.model, request);
   if (!IsStandardInput(path) && InputIsPiped()) {
     Warn(
         "standard input is not part of the prompt; give --prompt-file - to "

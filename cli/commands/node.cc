@@ -70,9 +70,11 @@ class NodeRoutes : public scheduler::HttpHandler {
 absl::Status RunNode(const Command& command, const NodeFlags& flags) {
   PSA_RETURN_IF_ERROR(flags.daemon.log.Apply("supervisor"));
   PSA_RETURN_IF_ERROR(flags.link.Validate());
+  PSA_ASSIGN_OR_RETURN(Environment settings, SettingsForChildren(command));
   const supervisor::StopSignals signals;
-  PSA_ASSIGN_OR_RETURN(supervisor::SupervisorOptions options,
-                       OptionsForChildren(command, flags.daemon.workers));
+  PSA_ASSIGN_OR_RETURN(
+      supervisor::SupervisorOptions options,
+      OptionsForChildren(std::move(settings), flags.daemon.workers));
   supervisor::Supervisor supervisor(std::move(options));
 
   PSA_ASSIGN_OR_RETURN(const TcpHost host, TcpHost::Resolve(flags.host));

@@ -13,6 +13,7 @@
 #include "cli/commands/commands.h"
 #include "cli/flags/flag_bounds.h"
 #include "cli/flags/log_flags.h"
+#include "cli/flags/model_flags.h"
 #include "cli/flags/process_flags.h"
 #include "cli/flags/tls_flags.h"
 #include "scheduler/server.h"
@@ -24,6 +25,7 @@ namespace {
 
 struct SchedulerFlags {
   scheduler::SchedulerServerOptions server;
+  ModelFlags model;
   supervisor::Timeouts timeouts;
   int ready_fd = -1;
   bool heartbeat = false;
@@ -46,7 +48,10 @@ void AddFrontEndFlags(Command& command, SchedulerFlags& flags) {
       "chat-template", &options.chat_template_path,
       "A Jinja file to use in place of the model's chat template");
   command.AddFlag("served-model-name", &options.model_name,
-                  "The model's name in the APIs; by default its file's");
+                  "The model's name in the APIs; by default its file's, or its "
+                  "name on the hub");
+  command.AddFlag("ignore-model-sampling", &options.ignore_model_sampling,
+                  "Do not take sampling defaults from the model's files");
   command.AddFlag("max-queue", &options.dispatch.max_queue,
                   "The most requests that wait; more are refused");
   command.AddFlag(
@@ -61,7 +66,7 @@ void AddFrontEndFlags(Command& command, SchedulerFlags& flags) {
 absl::Status Validate(const SchedulerFlags& flags) {
   const scheduler::SchedulerServerOptions& server = flags.server;
   const std::pair<bool, const char*> rules[] = {
-      {!server.model_path.empty(), "--model is required"},
+      {!flags.model.model.empty(), "--model is required"},
       {!server.worker_target.empty(), "--worker-listen is required"},
       {!server.worker_secret.empty(), "--worker-secret is required"},
       {server.dispatch.max_queue >= 0, "--max-queue must be at least 0"},
@@ -108,6 +113,11 @@ absl::Status RunScheduler(SchedulerFlags flags) {
   setenv("GRPC_POLL_STRATEGY", "poll", /*replace=*/0);
   PSA_RETURN_IF_ERROR(flags.log.Apply("scheduler"));
   PSA_RETURN_IF_ERROR(Validate(flags));
+  PSA_ASSIGN_OR_RETURN(const LocatedModel model,
+                       LocateModel(flags.model.model));
+  flags.server.model_path = model.path;
+  flags.server.rope = flags.model.rope;
+  if (flags.server.model_name.empty()) flags.server.model_name = model.hub_name;
   flags.server.dispatch.step_timeout_seconds = flags.timeouts.step_seconds;
   flags.server.metrics_sockets =
       absl::StrSplit(flags.metrics_sockets, ',', absl::SkipEmpty());
@@ -136,8 +146,7 @@ void AddSchedulerCommand(Command& root) {
   Command& command = root.AddSubcommand(
       "scheduler", "Run the public APIs and the queue, for workers to join");
   auto& flags = command.Own<SchedulerFlags>();
-  command.AddPathFlag("model", &flags.server.model_path,
-                      "A GGUF file or a Hugging Face folder");
+  flags.model.AddTo(command);
   AddFrontEndFlags(command, flags);
   command.AddFlag("worker-listen", &flags.server.worker_target,
                   "Where workers join: HOST:PORT or unix-abstract:NAME");

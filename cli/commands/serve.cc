@@ -11,9 +11,10 @@ namespace {
 
 absl::Status RunServer(const Command& command, const DaemonFlags& flags) {
   PSA_RETURN_IF_ERROR(flags.log.Apply("supervisor"));
+  PSA_ASSIGN_OR_RETURN(Environment settings, SettingsForChildren(command));
   const supervisor::StopSignals signals;
   PSA_ASSIGN_OR_RETURN(supervisor::SupervisorOptions options,
-                       OptionsForChildren(command, flags.workers));
+                       OptionsForChildren(std::move(settings), flags.workers));
   options.with_scheduler = true;
   supervisor::Supervisor supervisor(std::move(options));
   PSA_ASSIGN_OR_RETURN(const auto metrics,

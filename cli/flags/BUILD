@@ -23,6 +23,7 @@ cc_library(
     hdrs = ["engine_flags.h"],
     deps = [
         ":command",
+        ":model_flags",
         "//base:status_macros",
         "//base/text:choices",
         "//kernels:summary",
@@ -83,6 +84,23 @@ cc_library(
 )
 
 cc_library(
+    name = "model_flags",
+    srcs = ["model_flags.cc"],
+    hdrs = ["model_flags.h"],
+    deps = [
+        ":command",
+        "//base:status_macros",
+        "//base/text:progress_bar",
+        "//model",
+        "//model:errors",
+        "//model:rope_overrides",
+        "//model/hub:fetch",
+        "//model/hub:name",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
     name = "process_flags",
     srcs = ["process_flags.cc"],
     hdrs = ["process_flags.h"],
@@ -130,6 +148,7 @@ cc_library(
         ":command",
         ":flag_bounds",
         ":log_flags",
+        ":model_flags",
         ":process_flags",
         "//base:log",
         "//base:status_macros",

@@ -1,11 +1,7 @@
 #include "cli/flags/command.h"
 
-#include <pwd.h>
-#include <unistd.h>
-
 #include <CLI/CLI.hpp>
 #include <algorithm>
-#include <cstdlib>
 #include <filesystem>
 #include <iostream>
 #include <iterator>
@@ -30,11 +26,6 @@ std::string VariableOf(const std::string& flag) {
          absl::AsciiStrToUpper(absl::StrReplaceAll(flag, {{"-", "_"}}));
 }
 
-std::string ValueOf(const std::string& variable) {
-  const char* const value = std::getenv(variable.c_str());
-  return value != nullptr ? value : "";
-}
-
 // Kubernetes and Docker set NAME_PORT=tcp://HOST:PORT for a service called
 // NAME.
 bool IsServiceLink(absl::string_view variable, absl::string_view value) {
@@ -57,18 +48,9 @@ bool Mentions(absl::string_view text, absl::string_view word) {
   return false;
 }
 
-std::string ExpandHome(const std::string& path) {
-  if (!path.starts_with('~')) return path;
-  const size_t slash = std::min(path.find('/'), path.size());
-  const std::string user = path.substr(1, slash - 1);
-  std::string home = user.empty() ? ValueOf("HOME") : "";
-  if (home.empty()) {
-    const passwd* account =
-        user.empty() ? getpwuid(getuid()) : getpwnam(user.c_str());
-    if (account == nullptr) return path;
-    home = account->pw_dir;
-  }
-  std::string expanded = home + path.substr(slash);
+std::string ExpandPath(const std::string& path) {
+  std::string expanded = ExpandHome(path);
+  if (expanded == path) return path;
   // A cache may have been stored there by a release that did not expand.
   if (std::error_code ignored; !std::filesystem::exists(path, ignored))
     return expanded;
@@ -120,7 +102,7 @@ void Command::AddFlag(const std::string& name, T* value,
 }
 
 void Command::TakeAsPath(const std::string& name) {
-  app_->get_option("--" + name)->transform(ExpandHome);
+  app_->get_option("--" + name)->transform(ExpandPath);
 }
 
 #define PSA_FLAG_TYPE(...)                                         \
@@ -188,7 +170,7 @@ std::vector<Command*> Command::Chosen() {
 // flag for a bad one.
 absl::Status Command::ReadVariables() {
   for (auto& [name, from_variable] : flags_) {
-    const std::string variable = VariableOf(name), value = ValueOf(variable);
+    const std::string variable = VariableOf(name), value = Variable(variable);
     if (Given(name) || value.empty() || IsServiceLink(variable, value))
       continue;
     from_variable = true;
@@ -213,8 +195,8 @@ void Command::ShowVariablesInHelp() {
 std::string Command::VariablesBehind(absl::string_view error) const {
   std::string notes;
   for (const auto& [name, from_variable] : flags_) {
-    const std::string variable = VariableOf(name), value = ValueOf(variable);
-    if (!from_variable || Mentions(ValueOf(kTypedFlags), variable)) continue;
+    const std::string variable = VariableOf(name), value = Variable(variable);
+    if (!from_variable || Mentions(Variable(kTypedFlags), variable)) continue;
     // A short value turns up by chance.
     if (Mentions(error, "--" + name) ||
         (value.size() > 2 && Mentions(error, value)))

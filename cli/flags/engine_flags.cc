@@ -10,7 +10,7 @@
 namespace psa::cli {
 
 void EngineFlags::AddTo(Command& command) {
-  command.AddPathFlag("model", &model_, "A GGUF file or a Hugging Face folder");
+  model_.AddTo(command);
   command.AddFlag("device", &options_.device,
                   "auto, cpu, cuda, or reference (slow, for checking)");
   command.AddFlag("threads", &options_.threads,
@@ -54,11 +54,6 @@ absl::StatusOr<worker::EngineOptions> EngineFlags::Options() const {
   options.attention.mode = *mode;
   PSA_RETURN_IF_ERROR(Validate(options));
   return options;
-}
-
-absl::StatusOr<std::unique_ptr<model::Model>> EngineFlags::OpenModel() const {
-  if (model_.empty()) return absl::InvalidArgumentError("--model is required");
-  return model::Model::Open(model_);
 }
 
 }  // namespace psa::cli

@@ -6,6 +6,7 @@
 
 #include "absl/status/statusor.h"
 #include "cli/flags/command.h"
+#include "cli/flags/model_flags.h"
 #include "model/model.h"
 #include "worker/engine/engine_options.h"
 
@@ -14,16 +15,18 @@ namespace psa::cli {
 // The flags of every command that runs a model.
 class EngineFlags {
  public:
-  // Adds --model, --device, --threads, --max-context, --kv-type, the step's
-  // limits, --attention, --threshold, --top-k-blocks and --summary.
+  // Adds the model's flags, --device, --threads, --max-context, --kv-type, the
+  // step's limits, --attention, --threshold, --top-k-blocks and --summary.
   void AddTo(Command& command);
 
   // An error names the flag that is wrong.
   absl::StatusOr<worker::EngineOptions> Options() const;
-  absl::StatusOr<std::unique_ptr<model::Model>> OpenModel() const;
+  absl::StatusOr<std::unique_ptr<model::Model>> OpenModel() const {
+    return model_.Open();
+  }
 
  private:
-  std::string model_;
+  ModelFlags model_;
   std::string attention_ = AttentionModeName(AttentionMode::kProgressive);
   worker::EngineOptions options_;
 };

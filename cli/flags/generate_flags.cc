@@ -40,7 +40,7 @@ absl::StatusOr<v1::GenerateRequest> GenerateFlags::NewRequest() const {
   if (max_tokens_.value_or(1) < 1) {
     return absl::InvalidArgumentError("--max-tokens must be at least 1");
   }
-  if (top_k_ < 0)
+  if (top_k_.value_or(0) < 0)
     return absl::InvalidArgumentError("--top-k must be at least 0");
   v1::GenerateRequest request;
   if (max_tokens_) request.set_max_tokens(*max_tokens_);
@@ -52,11 +52,12 @@ absl::StatusOr<v1::GenerateRequest> GenerateFlags::NewRequest() const {
     request.add_stop(stop);
   }
   v1::SamplingOptions& sampling = *request.mutable_sampling();
-  sampling.set_temperature(static_cast<float>(temperature_));
-  sampling.set_top_k(top_k_);
-  sampling.set_top_p(static_cast<float>(top_p_));
-  sampling.set_min_p(static_cast<float>(min_p_));
-  sampling.set_repetition_penalty(static_cast<float>(repetition_penalty_));
+  if (temperature_) sampling.set_temperature(static_cast<float>(*temperature_));
+  if (top_k_) sampling.set_top_k(*top_k_);
+  if (top_p_) sampling.set_top_p(static_cast<float>(*top_p_));
+  if (min_p_) sampling.set_min_p(static_cast<float>(*min_p_));
+  if (repetition_penalty_)
+    sampling.set_repetition_penalty(static_cast<float>(*repetition_penalty_));
   if (seed_) sampling.set_seed(*seed_);
   PSA_ASSIGN_OR_RETURN(*request.mutable_attention(), GivenAttention(*command_));
   PSA_RETURN_IF_ERROR(CheckUtf8("--system", system_));
@@ -100,6 +101,14 @@ absl::StatusOr<Session> GenerateFlags::Connect() const {
   }
   PSA_ASSIGN_OR_RETURN(session.model, session.client->GetModel());
   return session;
+}
+
+void TameSampling(const v1::GetModelResponse& model,
+                  v1::GenerateRequest& request) {
+  if (model.default_sampling().ByteSizeLong() > 0) return;
+  v1::SamplingOptions& sampling = *request.mutable_sampling();
+  if (!sampling.has_temperature()) sampling.set_temperature(0.7F);
+  if (!sampling.has_min_p()) sampling.set_min_p(0.05F);
 }
 
 absl::Status CheckUtf8(absl::string_view what, absl::string_view text) {

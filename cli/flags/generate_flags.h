@@ -46,16 +46,17 @@ class GenerateFlags {
   std::string chat_template_;
   std::string system_;
   std::optional<int> max_tokens_;
-  // Tamer than the API's defaults, which suit no small model.
-  double temperature_ = 0.7;
-  int top_k_ = 0;
-  double top_p_ = 1;
-  double min_p_ = 0.05;
-  double repetition_penalty_ = 1;
+  std::optional<double> temperature_, top_p_, min_p_, repetition_penalty_;
+  std::optional<int> top_k_;
   std::optional<uint64_t> seed_;
   std::vector<std::string> stop_;
   bool ignore_eos_ = false;
 };
+
+// For a model without sampling settings of its own, fills in tamer ones than
+// the API's, which suit no small model.
+void TameSampling(const v1::GetModelResponse& model,
+                  v1::GenerateRequest& request);
 
 // An error that names `what` unless `text` is UTF-8, as all text in the API is.
 absl::Status CheckUtf8(absl::string_view what, absl::string_view text);

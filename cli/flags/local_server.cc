@@ -65,8 +65,9 @@ void LocalServer::AddFlags(Command& command) { AddChildFlags(command); }
 
 absl::StatusOr<std::unique_ptr<LocalServer>> LocalServer::Start(
     const Command& command) {
+  PSA_ASSIGN_OR_RETURN(Environment settings, SettingsForChildren(command));
   PSA_ASSIGN_OR_RETURN(supervisor::SupervisorOptions options,
-                       OptionsForChildren(command, /*workers=*/1));
+                       OptionsForChildren(std::move(settings), /*workers=*/1));
   PSA_ASSIGN_OR_RETURN(supervisor::Pipe stop, supervisor::Pipe::Create());
   auto server =
       std::make_unique<PrivateServer>(std::move(options), std::move(stop));

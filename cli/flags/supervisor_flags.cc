@@ -10,6 +10,7 @@
 #include "base/status_macros.h"
 #include "base/system.h"
 #include "cli/flags/flag_bounds.h"
+#include "cli/flags/model_flags.h"
 #include "cli/flags/process_flags.h"
 #include "kernels/cuda/loader.h"
 #include "kvstore/daemon/store_options.h"
@@ -46,11 +47,18 @@ void AddChildFlags(Command& command) {
   command.Own<SharedKvStoreFlags>().AddTo(command);
 }
 
-absl::StatusOr<supervisor::SupervisorOptions> OptionsForChildren(
-    const Command& command, int workers) {
+absl::StatusOr<Environment> SettingsForChildren(const Command& command) {
   Environment settings = command.GivenFlags();
-  if (settings["PSA_MODEL"].empty())
-    return absl::InvalidArgumentError("--model is required");
+  PSA_ASSIGN_OR_RETURN(const LocatedModel model,
+                       LocateModel(settings["PSA_MODEL"]));
+  settings["PSA_MODEL"] = model.path;
+  if (!model.hub_name.empty())
+    settings.try_emplace("PSA_SERVED_MODEL_NAME", model.hub_name);
+  return settings;
+}
+
+absl::StatusOr<supervisor::SupervisorOptions> OptionsForChildren(
+    Environment settings, int workers) {
   PSA_RETURN_IF_ERROR(CheckBounds(
       {{"workers", static_cast<double>(workers), 0, kvstore::kMaxPools}}));
   supervisor::Timeouts timeouts;

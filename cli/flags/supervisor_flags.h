@@ -15,11 +15,14 @@ namespace psa::cli {
 // Adds the engine's and the cache's flags, which only the children use.
 void AddChildFlags(Command& command);
 
-// Hands the flags given to `command` on to `workers` workers, or with 0, to one
-// for each GPU. It checks the model, so that a bad file is reported once and
-// not by each child.
+// The flags given to `command`, with the model fetched and named by its path.
+// See LocateModel for when to call it.
+absl::StatusOr<Environment> SettingsForChildren(const Command& command);
+
+// Hands those on to `workers` workers, or with 0, to one for each GPU. It
+// checks the model, so that a bad file is reported once and not by each child.
 absl::StatusOr<supervisor::SupervisorOptions> OptionsForChildren(
-    const Command& command, int workers);
+    Environment settings, int workers);
 
 // The flags of `psa serve` and `psa node`.
 struct DaemonFlags {

@@ -12,6 +12,7 @@ cc_library(
     srcs = ["api.cc"],
     hdrs = ["api.h"],
     deps = [
+        ":default_sampling",
         ":validation",
         "//base:log",
         "//base:status_macros",
@@ -33,6 +34,19 @@ cc_library(
     hdrs = ["byte_budget.h"],
     deps = [
         "//scheduler:limits",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "default_sampling",
+    srcs = ["default_sampling.cc"],
+    hdrs = ["default_sampling.h"],
+    deps = [
+        ":validation",
+        "//base:log",
+        "//model:config",
+        "//proto:decoding",
         "//third_party:absl",
     ],
 )

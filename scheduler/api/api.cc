@@ -11,6 +11,7 @@
 #include "base/status_macros.h"
 #include "base/text/field_error.h"
 #include "base/text/utf8.h"
+#include "scheduler/api/default_sampling.h"
 #include "scheduler/api/validation.h"
 #include "scheduler/limits.h"
 
@@ -91,7 +92,7 @@ absl::StatusOr<Request> Api::Prepare(const std::string& id,
           .logprobs = request.has_logprobs(),
           .format = std::move(prompt.format)}};
   v1::SamplingOptions& sampling = *prepared.settings.mutable_sampling();
-  sampling = request.sampling();
+  sampling = WithDefaults(request.sampling(), model_.default_sampling());
   sampling.set_top_k(std::min(sampling.top_k(), model_.vocabulary_size()));
   *prepared.settings.mutable_attention() = request.attention();
   prepared.settings.set_cache_salt(request.cache_salt());

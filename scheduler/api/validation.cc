@@ -20,33 +20,6 @@ absl::Status CheckAboveZero(absl::string_view field, double value,
   return FieldError(field, "must be in (0, ", most, "], not ", value);
 }
 
-absl::Status ValidateSampling(const v1::SamplingOptions& options,
-                              int vocabulary_size) {
-  PSA_RETURN_IF_ERROR(CheckRange("temperature", options.temperature(), 0, 100));
-  if (options.has_top_p()) {
-    PSA_RETURN_IF_ERROR(CheckAboveZero("top_p", options.top_p(), 1));
-  }
-  PSA_RETURN_IF_ERROR(CheckRange("min_p", options.min_p(), 0, 1));
-  PSA_RETURN_IF_ERROR(
-      CheckRange("presence_penalty", options.presence_penalty(), -2, 2));
-  PSA_RETURN_IF_ERROR(
-      CheckRange("frequency_penalty", options.frequency_penalty(), -2, 2));
-  if (options.has_repetition_penalty()) {
-    PSA_RETURN_IF_ERROR(CheckRange("repetition_penalty",
-                                   options.repetition_penalty(), 0.001, 100));
-  }
-  if (options.logit_bias().size() > kMaxLogitBiases) {
-    return FieldError("logit_bias", "has more than ", kMaxLogitBiases,
-                      " entries");
-  }
-  for (const auto& [token, bias] : options.logit_bias()) {
-    PSA_RETURN_IF_ERROR(
-        ValidateTokens("logit_bias", {&token, 1}, vocabulary_size));
-    PSA_RETURN_IF_ERROR(CheckRange("logit_bias", bias, -100, 100));
-  }
-  return absl::OkStatus();
-}
-
 absl::Status ValidateAttention(const v1::AttentionOptions& options) {
   if (!v1::AttentionMode_IsValid(options.mode())) {
     return FieldError("attention.mode", "has the unknown value ",
@@ -75,6 +48,33 @@ absl::Status ValidateStop(const v1::GenerateRequest& request) {
 }
 
 }  // namespace
+
+absl::Status ValidateSampling(const v1::SamplingOptions& options,
+                              int vocabulary_size) {
+  PSA_RETURN_IF_ERROR(CheckRange("temperature", options.temperature(), 0, 100));
+  if (options.has_top_p()) {
+    PSA_RETURN_IF_ERROR(CheckAboveZero("top_p", options.top_p(), 1));
+  }
+  PSA_RETURN_IF_ERROR(CheckRange("min_p", options.min_p(), 0, 1));
+  PSA_RETURN_IF_ERROR(
+      CheckRange("presence_penalty", options.presence_penalty(), -2, 2));
+  PSA_RETURN_IF_ERROR(
+      CheckRange("frequency_penalty", options.frequency_penalty(), -2, 2));
+  if (options.has_repetition_penalty()) {
+    PSA_RETURN_IF_ERROR(CheckRange("repetition_penalty",
+                                   options.repetition_penalty(), 0.001, 100));
+  }
+  if (options.logit_bias().size() > kMaxLogitBiases) {
+    return FieldError("logit_bias", "has more than ", kMaxLogitBiases,
+                      " entries");
+  }
+  for (const auto& [token, bias] : options.logit_bias()) {
+    PSA_RETURN_IF_ERROR(
+        ValidateTokens("logit_bias", {&token, 1}, vocabulary_size));
+    PSA_RETURN_IF_ERROR(CheckRange("logit_bias", bias, -100, 100));
+  }
+  return absl::OkStatus();
+}
 
 absl::Status ValidateOptions(const v1::GenerateRequest& request,
                              int vocabulary_size) {

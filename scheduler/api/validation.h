@@ -12,6 +12,9 @@ namespace psa::scheduler {
 absl::Status ValidateOptions(const v1::GenerateRequest& request,
                              int vocabulary_size);
 
+absl::Status ValidateSampling(const v1::SamplingOptions& options,
+                              int vocabulary_size);
+
 absl::Status ValidateTokens(absl::string_view field,
                             std::span<const int32_t> tokens,
                             int vocabulary_size);

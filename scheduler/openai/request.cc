@@ -117,8 +117,9 @@ void ReadSampling(const JsonField& body, v1::SamplingOptions& sampling) {
   for (const auto& [name, set] : kNumbers) {
     if (body[name]) (sampling.*set)(body[name].Number());
   }
-  sampling.set_top_k(
-      std::max<int64_t>(body["top_k"].Integer(0, -1, kMaxInt), 0));
+  if (body["top_k"])
+    sampling.set_top_k(
+        std::max<int64_t>(body["top_k"].Integer(0, -1, kMaxInt), 0));
   if (sampling.has_top_p() && sampling.top_p() == 0) {
     // The smallest nucleus is the likeliest token.
     sampling.clear_top_p();

@@ -30,6 +30,7 @@ cc_library(
     hdrs = ["chat_parser.h"],
     deps = [
         ":stop_matcher",
+        ":thought_tags",
         ":tool_calls",
         "//proto:generation",
         "//third_party:absl",
@@ -76,6 +77,12 @@ cc_test(
         ":stop_matcher",
         "//third_party:gtest",
     ],
+)
+
+cc_library(
+    name = "thought_tags",
+    hdrs = ["thought_tags.h"],
+    deps = ["//third_party:absl"],
 )
 
 cc_library(

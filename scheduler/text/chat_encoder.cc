@@ -48,8 +48,10 @@ absl::StatusOr<ChatEncoder> ChatEncoder::Create(
   PSA_ASSIGN_OR_RETURN(encoder.template_,
                        model::ChatTemplate::Parse(source, tokenizer));
   encoder.takes_tools_ = absl::StrContains(source, "tools");
-  encoder.thinks_ = absl::StrContains(source, kThinkOpen) ||
-                    absl::StrContains(source, kThinkClose);
+  for (const auto& [sign, tags] : kThoughtFormats) {
+    if (encoder.thought_tags_ == nullptr && absl::StrContains(source, sign))
+      encoder.thought_tags_ = &tags;
+  }
   return encoder;
 }
 
@@ -90,16 +92,18 @@ absl::StatusOr<ChatEncoder::Prompt> ChatEncoder::Encode(
   }
   prompt.tokens = *std::move(tokens);
   prompt.format.thinking = ThinkingAfter(prompt.tokens);
+  if (thought_tags_ != nullptr) prompt.format.tags = *thought_tags_;
   return prompt;
 }
 
 ReplyFormat::Thinking ChatEncoder::ThinkingAfter(
     const std::vector<int32_t>& prompt) const {
-  if (!thinks_) return ReplyFormat::Thinking::kNever;
+  if (thought_tags_ == nullptr) return ReplyFormat::Thinking::kNever;
   // Enough for the tag and its padding, even at one byte a token.
-  const size_t count = std::min<size_t>(prompt.size(), 16);
+  const size_t count = std::min<size_t>(prompt.size(), 48);
   const std::string end = tokenizer_->Decode(std::span(prompt).last(count));
-  return absl::EndsWith(absl::StripTrailingAsciiWhitespace(end), kThinkOpen)
+  return absl::EndsWith(absl::StripTrailingAsciiWhitespace(end),
+                        thought_tags_->open)
              ? ReplyFormat::Thinking::kBegun
              : ReplyFormat::Thinking::kOptional;
 }

@@ -33,7 +33,8 @@ class ChatEncoder {
   const model::Tokenizer* tokenizer_ = nullptr;
   std::unique_ptr<model::ChatTemplate> template_;
   bool takes_tools_ = false;
-  bool thinks_ = false;
+  // Null if it has none.
+  const ThoughtTags* thought_tags_ = nullptr;
 };
 
 }  // namespace psa::scheduler

@@ -33,8 +33,11 @@ ChatParser::ChatParser(ReplyFormat format) : format_(std::move(format)) {
 }
 
 bool ChatParser::IsTag(absl::string_view piece) const {
-  if (piece == kThinkOpen || piece == kThinkClose) {
-    return format_.thinking != ReplyFormat::Thinking::kNever;
+  const auto& [open, close, header] = format_.tags;
+  for (const absl::string_view tag : {open, close, header[0], header[1]}) {
+    if (format_.thinking != ReplyFormat::Thinking::kNever &&
+        absl::StrContains(tag, piece))
+      return true;
   }
   return (piece == kCallOpen || piece == kCallClose) && !format_.tools.empty();
 }
@@ -50,6 +53,10 @@ void ChatParser::Finish(v1::Delta& delta) {
     delta.mutable_reasoning()->append(std::exchange(held_, ""));
     return;
   }
+  // A reply that always opens with a header was cut off in that.
+  if ((state_ == State::kOpening || state_ == State::kAnswerHeader) &&
+      !format_.tags.answer_header[0].empty())
+    held_.clear();
   std::vector<v1::ToolCall> calls;
   if (state_ == State::kTaggedCall) {
     calls = ParseTagged(held_);
@@ -72,6 +79,8 @@ bool ChatParser::Step(v1::Delta& delta) {
       return ReadOpening();
     case State::kThinking:
       return ReadThinking(delta);
+    case State::kAnswerHeader:
+      return ReadAnswerHeader();
     case State::kAnswerStart:
       return ReadAnswerStart();
     case State::kContent:
@@ -87,19 +96,33 @@ bool ChatParser::Step(v1::Delta& delta) {
 
 bool ChatParser::ReadOpening() {
   absl::string_view text = absl::StripLeadingAsciiWhitespace(held_);
-  if (absl::ConsumePrefix(&text, kThinkOpen)) {
+  if (absl::ConsumePrefix(&text, format_.tags.open)) {
     held_ = std::string(text);
     after_tag_ = true;
     return Enter(State::kThinking);
   }
-  return !absl::StartsWith(kThinkOpen, text) && Enter(State::kAnswerStart);
+  return !absl::StartsWith(format_.tags.open, text) &&
+         Enter(State::kAnswerHeader);
 }
 
 bool ChatParser::ReadThinking(v1::Delta& delta) {
-  if (!ReleaseUntil(kThinkClose, *delta.mutable_reasoning())) return false;
-  held_.erase(0, held_.find('<') + kThinkClose.size());
+  const absl::string_view close = format_.tags.close;
+  if (!ReleaseUntil(close, *delta.mutable_reasoning())) return false;
+  held_.erase(0, absl::string_view(held_).find(close) + close.size());
   after_tag_ = true;
-  return Enter(State::kAnswerStart);
+  return Enter(State::kAnswerHeader);
+}
+
+bool ChatParser::ReadAnswerHeader() {
+  const auto& header = format_.tags.answer_header;
+  const absl::string_view part = header[header_parts_];
+  if (absl::StartsWith(held_, part)) {
+    held_.erase(0, part.size());
+  } else if (absl::StartsWith(part, held_)) {
+    return false;
+  }
+  return Enter(++header_parts_ < header.size() ? State::kAnswerHeader
+                                               : State::kAnswerStart);
 }
 
 bool ChatParser::ReadAnswerStart() {

@@ -6,22 +6,21 @@
 
 #include "absl/strings/string_view.h"
 #include "psa/v1/generation.pb.h"
+#include "scheduler/text/thought_tags.h"
 
 namespace psa::scheduler {
-
-inline constexpr absl::string_view kThinkOpen = "<think>";
-inline constexpr absl::string_view kThinkClose = "</think>";
 
 // What a reply may hold besides plain text.
 struct ReplyFormat {
   enum class Thinking {
     kNever,
-    // If the reply opens with <think>.
+    // If the reply opens with the tag.
     kOptional,
-    // The prompt ended with <think>.
+    // The prompt ended with it.
     kBegun,
   };
   Thinking thinking = Thinking::kNever;
+  ThoughtTags tags = kThoughtFormats[0].tags;
   // The tools on offer. Without any, nothing is taken for a call.
   std::vector<std::string> tools;
 };
@@ -48,6 +47,7 @@ class ChatParser {
   enum class State {
     kOpening,
     kThinking,
+    kAnswerHeader,
     kAnswerStart,
     kContent,
     kTaggedCall,
@@ -59,6 +59,7 @@ class ChatParser {
   bool Step(v1::Delta& delta);
   bool ReadOpening();
   bool ReadThinking(v1::Delta& delta);
+  bool ReadAnswerHeader();
   bool ReadAnswerStart();
   bool ReadContent(v1::Delta& delta);
   bool ReadTaggedCall(v1::Delta& delta);
@@ -74,6 +75,8 @@ class ChatParser {
   ReplyFormat format_;
   State state_;
   std::string held_;
+  // The parts of the answer's header that have been looked for.
+  size_t header_parts_ = 0;
   // Whether white space that comes next only pads a tag.
   bool after_tag_ = false;
   bool called_tools_ = false;

@@ -39,6 +39,31 @@ TEST(ChatParserTest, LeavesAPlainReplyAlone) {
   EXPECT_EQ(Parse({}, text), "|" + text);
 }
 
+ReplyFormat FormatOf(absl::string_view sign) {
+  for (const auto& format : kThoughtFormats) {
+    if (format.sign == sign)
+      return {.thinking = kOptional, .tags = format.tags};
+  }
+  return {};
+}
+
+TEST(ChatParserTest, TakesEachFamilysThoughts) {
+  EXPECT_EQ(Parse(FormatOf("[THINK]"), "[THINK]a [b][/THINK]c"), "a [b]|c");
+  EXPECT_EQ(Parse(FormatOf("<|channel>"), "<|channel>thought\na\n<channel|>c"),
+            "a|c");
+  const ReplyFormat harmony = FormatOf("<|channel|>analysis");
+  EXPECT_EQ(Parse(harmony,
+                  "<|channel|>analysis<|message|>a<|end|><|start|>assistant<|"
+                  "channel|>final<|message|>c"),
+            "a|c");
+  EXPECT_EQ(Parse(harmony, "<|channel|>final<|message|>c"), "|c");
+  EXPECT_EQ(Parse(harmony, "<|channel|>analysis<|message|>a<|end|><|start|>"),
+            "a|");
+  EXPECT_EQ(Parse(harmony, "<|channel|>analysis"), "|");
+  EXPECT_TRUE(ChatParser(harmony).IsTag("<|message|>"));
+  EXPECT_FALSE(ChatParser(harmony).IsTag("<|endoftext|>"));
+}
+
 TEST(ChatParserTest, TakesOnlyLeadingThoughts) {
   const ReplyFormat format = {.thinking = kOptional};
   EXPECT_EQ(Parse(format, "\n<think>\na </b>\n</think>\n\nc "), "a </b>|c ");

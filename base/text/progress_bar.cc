@@ -1,4 +1,4 @@
-#include "bench/progress_bar.h"
+#include "base/text/progress_bar.h"
 
 #include <sys/ioctl.h>
 #include <unistd.h>
@@ -10,7 +10,7 @@
 #include "absl/time/clock.h"
 #include "base/log.h"
 
-namespace psa::bench {
+namespace psa {
 namespace {
 
 constexpr char kWipeLine[] = "\r\x1b[K";
@@ -26,7 +26,7 @@ size_t TerminalColumns() {
 ProgressBar::ProgressBar() : on_terminal_(isatty(STDERR_FILENO) == 1) {}
 
 ProgressBar::~ProgressBar() {
-  if (on_terminal_) std::cerr << kWipeLine;
+  if (on_terminal_ && !stage_.empty()) std::cerr << kWipeLine;
 }
 
 OnProgress ProgressBar::Callback() {
@@ -37,7 +37,12 @@ void ProgressBar::Show(const std::string& stage, double done) {
   const bool is_new = stage != stage_;
   stage_ = stage;
   if (!on_terminal_) {
-    if (is_new) std::cerr << Printable(stage) + "\n";
+    if (!is_new) return;
+    if (ConfiguredLogFormat() == LogFormat::kJson) {
+      Log(LogLevel::kInfo, stage);
+    } else {
+      std::cerr << Printable(stage) + "\n";
+    }
     return;
   }
   if (!is_new && absl::Now() - drawn_ < absl::Milliseconds(100)) return;
@@ -52,4 +57,4 @@ void ProgressBar::Show(const std::string& stage, double done) {
   std::cerr << kWipeLine + line.substr(0, TerminalColumns() - 1);
 }
 
-}  // namespace psa::bench
+}  // namespace psa

@@ -1,12 +1,12 @@
-#ifndef PSA_BENCH_PROGRESS_BAR_H_
-#define PSA_BENCH_PROGRESS_BAR_H_
+#ifndef PSA_BASE_TEXT_PROGRESS_BAR_H_
+#define PSA_BASE_TEXT_PROGRESS_BAR_H_
 
 #include <functional>
 #include <string>
 
 #include "absl/time/time.h"
 
-namespace psa::bench {
+namespace psa {
 
 // Is told what is being done, and the share of the whole job that is done.
 using OnProgress = std::function<void(const std::string& stage, double done)>;
@@ -31,6 +31,6 @@ class ProgressBar {
   absl::Time drawn_ = absl::InfinitePast();
 };
 
-}  // namespace psa::bench
+}  // namespace psa
 
-#endif  // PSA_BENCH_PROGRESS_BAR_H_
+#endif  // PSA_BASE_TEXT_PROGRESS_BAR_H_
