@@ -89,4 +89,5 @@ def read_kv_shape(model: Path) -> KvShape:
         return KvShape(
             layers, token_bytes, number("attention.sliding_window"), layers - layers // 6
         )
-    return KvShape(layers, token_bytes)
+    # The other layers of a hybrid are recurrent.
+    return KvShape(layers // (number("full_attention_interval") or 1), token_bytes)

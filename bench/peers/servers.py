@@ -51,6 +51,8 @@ class Setup:
     context: int
     # Of all streams, at 16 bits and without sliding windows.
     kv_bytes: int
+    # A build of llama.cpp's server, to use in place of the wheel.
+    llama_server: Path | None = None
 
 
 def start_psa(setup: Setup) -> Process:
@@ -75,6 +77,15 @@ def _start_llama_cpp(name: str, setup: Setup) -> Process:
         "context": setup.context,
     }
     command = [sys.executable, "-B", "-m", "peers.run_llama_cpp", json.dumps(settings)]
+    if setup.llama_server:
+        flags = (
+            "--host 127.0.0.1 --port {port} --offline --threads {threads} --parallel {streams} "
+            "--no-kv-unified --cache-ram 0 --cache-type-k {k} --cache-type-v {v}"
+        )
+        command = [str(setup.llama_server), "--model", str(setup.model)]
+        command += flags.format(**settings).split()
+        command += ["--ctx-size", str(setup.streams * setup.context)]
+        command += ["--flash-attn", "on" if settings["flash"] else "off"]
     return Process(command, port, OFFLINE)
 
 

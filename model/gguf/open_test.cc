@@ -124,6 +124,19 @@ TEST(GgufOpenTest, TakesAPreTokenizerThatIsMissingOrHasAnotherName) {
   EXPECT_EQ(Encode(file, "a, 12"), tokens);
 }
 
+TEST(GgufOpenTest, EndDoesNotEndAReplyOfGptOss) {
+  for (const auto& [other, ends] :
+       {std::pair("<|return|>", false), {"<|user|>", true}}) {
+    GgufWriter file = ToGguf({});
+    file.EraseAll("tokenizer.ggml.");
+    file.SetString("tokenizer.ggml.model", "gpt2");
+    file.SetStrings("tokenizer.ggml.tokens", {"a", "<|end|>", other});
+    file.SetIntegers("tokenizer.ggml.token_type", {1, 3, 3});
+    file.SetStrings("tokenizer.ggml.merges", {});
+    EXPECT_EQ(Open(file)->LoadTokenizer().value()->EndsGeneration(1), ends);
+  }
+}
+
 TEST(GgufOpenTest, SkipsDraftLayersWhateverTheirType) {
   GgufWriter file = RecordedGguf("qwen35.gguf");
   file.SetCount("qwen35.block_count", 5);

@@ -70,7 +70,8 @@ def check(path: Path) -> bool:
     def encode(text: str) -> list[int]:
         return list(tokenizer.encode(text).ids)
 
-    native = encode if vocabulary.is_byte_level else vocabulary.for_sentencepiece().encode
+    has_merges = vocabulary.fields["model"] != "llama"
+    native = encode if has_merges else vocabulary.for_sentencepiece().encode
     with tempfile.NamedTemporaryFile(suffix=".json") as file:
         tokenizer.save(file.name)
         as_json = compare(f"{path.name} as tokenizer.json", Path(file.name), encode)

@@ -13,8 +13,10 @@ import gguf
 import sentencepiece
 from sentencepiece import sentencepiece_model_pb2
 from tokenizers import AddedToken, Regex, Tokenizer, models, normalizers, pre_tokenizers
+from transformers import GemmaTokenizer
 from transformers.convert_slow_tokenizer import TikTokenConverter
 from transformers.models.qwen2.tokenization_qwen2 import PRETOKENIZE_REGEX
+from transformers.models.qwen3_5 import tokenization_qwen3_5
 from transformers.tokenization_utils_base import generate_merges
 
 SPACE = "\u2581"
@@ -39,6 +41,8 @@ TEXTS = [
 def split_pattern(name: str) -> Any:
     if name == "qwen2":
         return PRETOKENIZE_REGEX
+    if name == "qwen35":
+        return tokenization_qwen3_5.PRETOKENIZE_REGEX
     if name == "tekken":
         data = resources.files("mistral_common") / "data" / "tekken_240911.json"
         return json.loads(data.read_text())["config"]["pattern"]
@@ -49,7 +53,7 @@ def split_pattern(name: str) -> Any:
 def byte_level(name: str, **vocabulary: Any) -> Tokenizer:
     """`name` is GGUF's tokenizer.ggml.pre."""
     tokenizer = Tokenizer(models.BPE(**vocabulary, ignore_merges=name in ("llama-bpe", "tekken")))
-    if name == "qwen2":
+    if name in ("qwen2", "qwen35"):
         tokenizer.normalizer = normalizers.NFC()
     tokenizer.pre_tokenizer = pre_tokenizers.Sequence(
         [
@@ -99,6 +103,11 @@ class GgufVocabulary:
                 vocab={token: index for index, token in enumerate(self.tokens)},
                 merges=[tuple(merge.split(" ")) for merge in self.fields["merges"]],
             )
+        elif self.fields["model"] == "gemma4":
+            tokenizer = GemmaTokenizer(
+                vocab={token: index for index, token in enumerate(self.tokens)},
+                merges=[tuple(merge.split(" ")) for merge in self.fields["merges"]],
+            ).backend_tokenizer
         else:
             spellings = (token.replace(" ", SPACE) for token in self.tokens)
             scores = dict(zip(spellings, self.fields["scores"], strict=True))
