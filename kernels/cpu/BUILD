@@ -19,6 +19,7 @@ cc_library(
         ":prefill_attention",
         ":task_groups",
         "//base:divide_up",
+        "//base:log",
         "//base:mapping",
         "//base:status_macros",
         "//kernels:backend",
@@ -90,6 +91,7 @@ vector_kernel(
 
 vector_kernel(
     name = "matmul",
+    parts = ["dot_product-inl.h"],
     deps = [
         ":packed_matrix",
         ":rounded_input",
@@ -150,6 +152,7 @@ cc_test(
         ":vector",
         "//kernels/conformance",
         "//kernels/reference:attention",
+        "//third_party:absl",
         "//third_party:highway",
     ],
 )

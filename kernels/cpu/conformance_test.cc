@@ -7,8 +7,11 @@
 
 #include "kernels/cpu/targets.h"
 // After the choice of targets.
+#include "absl/strings/match.h"
+#include "absl/strings/strip.h"
 #include "hwy/targets.h"
 #include "kernels/cpu/cpu_backend.h"
+#include "kernels/cpu/matmul.h"
 #include "kernels/cpu/score_summaries.h"
 #include "kernels/reference/attention.h"
 
@@ -23,14 +26,23 @@ std::vector<Subject> InstructionSets() {
   for (int64_t rest = HWY_TARGETS; rest != 0; rest &= rest - 1) {
     const int64_t target = rest & -rest;
     const std::string name = hwy::TargetName(target);
-    const auto open = [=]() -> absl::StatusOr<std::unique_ptr<Backend>> {
-      hwy::SetSupportedTargetsForTest(0);
-      if ((hwy::SupportedTargets() & target) == 0)
-        return absl::UnavailableError("this processor has no " + name);
-      hwy::SetSupportedTargetsForTest(target);
-      return NewCpuBackend(/*threads=*/3);
-    };
-    subjects.push_back({name, open, {.sketch = kSketchRounding}, true});
+    for (const bool dot_product : {false, true}) {
+      if (dot_product && target == HWY_EMU128) continue;
+      const auto open = [=]() -> absl::StatusOr<std::unique_ptr<Backend>> {
+        hwy::SetSupportedTargetsForTest(0);
+        if ((hwy::SupportedTargets() & target) == 0)
+          return absl::UnavailableError("this processor has no " + name);
+        hwy::SetSupportedTargetsForTest(target);
+        if (dot_product && cpu::DotProductInstruction() == nullptr)
+          return absl::UnavailableError(
+              "this processor has no dot product in " + name);
+        return NewCpuBackend(/*threads=*/3, dot_product);
+      };
+      subjects.push_back({name + (dot_product ? "_dot" : ""),
+                          open,
+                          {.sketch = kSketchRounding},
+                          true});
+    }
   }
   return subjects;
 }
@@ -47,12 +59,15 @@ INSTANTIATE_TEST_SUITE_P(, Conformance,
 class CpuBackend : public Conformance {};
 
 TEST_P(CpuBackend, RunsOnTheChosenInstructionSet) {
-  const std::string& name = GetParam().name;
-  EXPECT_THAT(
-      subject().backend().Describe(),
-      testing::HasSubstr(name == hwy::TargetName(HWY_AVX3)     ? "AVX-512"
-                         : name == hwy::TargetName(HWY_EMU128) ? "portable"
-                                                               : name));
+  absl::string_view name = GetParam().name;
+  // So the check at its start has passed.
+  EXPECT_EQ(absl::StrContains(subject().backend().Describe(), " with "),
+            absl::ConsumeSuffix(&name, "_dot"));
+  EXPECT_THAT(subject().backend().Describe(),
+              testing::HasSubstr(name == hwy::TargetName(HWY_AVX3) ? "AVX-512"
+                                 : name == hwy::TargetName(HWY_EMU128)
+                                     ? "portable"
+                                     : std::string(name)));
 }
 
 TEST_P(CpuBackend, SketchScoresAgreeWithinTheirIntegerRounding) {

@@ -1,11 +1,13 @@
 #include "kernels/cpu/cpu_backend.h"
 
 #include <algorithm>
+#include <random>
 #include <utility>
 #include <vector>
 
 #include "absl/strings/str_cat.h"
 #include "base/divide_up.h"
+#include "base/log.h"
 #include "base/mapping.h"
 #include "base/status_macros.h"
 #include "hwy/aligned_allocator.h"
@@ -44,8 +46,9 @@ class WeightArena {
 
 class CpuBackend : public HostBackend {
  public:
-  explicit CpuBackend(int threads)
+  CpuBackend(int threads, bool dot_product)
       : HostBackend(threads),
+        dot_product_(dot_product),
         decode_attention_(cpu::NewDecodeAttention(team())) {
     for (int thread = 0; thread < threads; ++thread) {
       prefill_scratch_.push_back(
@@ -54,14 +57,18 @@ class CpuBackend : public HostBackend {
   }
 
   std::string Describe() const override {
-    return absl::StrCat("cpu (", cpu::InstructionSet(), ", ", threads(),
-                        threads() == 1 ? " thread)" : " threads)");
+    return absl::StrCat(
+        "cpu (", cpu::InstructionSet(),
+        dot_product_ ? absl::StrCat(" with ", cpu::DotProductInstruction())
+                     : "",
+        ", ", threads(), threads() == 1 ? " thread)" : " threads)");
   }
 
   absl::StatusOr<std::unique_ptr<Matrix>> LoadMatrix(
       const Tensor& tensor) override {
     auto matrix =
         std::make_unique<cpu::PackedMatrix>(tensor, cpu::VectorLanes());
+    matrix->dot_product = dot_product_;
     PSA_ASSIGN_OR_RETURN(matrix->data, weights_.Allocate(matrix->bytes()));
     team().For(matrix->panels, 1, [&](int begin, int end, int) {
       for (int panel = begin; panel < end; ++panel)
@@ -181,6 +188,7 @@ class CpuBackend : public HostBackend {
     });
   }
 
+  const bool dot_product_;
   WeightArena weights_;
   // One for each group of a MatMul.
   std::vector<cpu::RoundedInput> rounded_;
@@ -192,10 +200,49 @@ class CpuBackend : public HostBackend {
   std::unique_ptr<DecodeAttention> decode_attention_;
 };
 
+// The sums are integers either way, so no bit may differ. This guards against
+// a virtual machine that claims the instruction and gets it wrong.
+bool DotProductAgrees() {
+  constexpr int kRows = 9, kWidth = 256, kOutputs = 32;
+  std::minstd_rand random(1);
+  std::vector<float> inputs(kRows * kWidth);
+  for (float& value : inputs) value = random() % 2001 / 1000.0f - 1;
+  const Rows input = {inputs.data(), kRows, kWidth};
+  for (const TensorType type : {TensorType::kQ4_K, TensorType::kQ6_K}) {
+    std::vector<std::byte> weights(Tensor{type, kOutputs, kWidth}.bytes());
+    // Without this bit, every half is finite.
+    for (std::byte& byte : weights)
+      byte = static_cast<std::byte>(random() & ~0x40);
+    const Tensor tensor = {type, kOutputs, kWidth, weights.data()};
+    cpu::PackedMatrix matrix(tensor, cpu::VectorLanes());
+    std::vector<std::byte> packed(matrix.bytes());
+    matrix.data = packed.data();
+    for (int panel = 0; panel < matrix.panels; ++panel)
+      cpu::PackPanel(tensor, panel, matrix);
+    const auto multiply = [&](bool dot_product) {
+      std::vector<float> outputs(kRows * kOutputs);
+      matrix.dot_product = dot_product;
+      CpuBackend(/*threads=*/1, dot_product)
+          .MatMul(input, /*precise_rows=*/2,
+                  {{Product{&matrix, {outputs.data(), kRows, kOutputs}}}});
+      return outputs;
+    };
+    if (multiply(true) != multiply(false)) return false;
+  }
+  return true;
+}
+
 }  // namespace
 
-std::unique_ptr<Backend> NewCpuBackend(int threads) {
-  return std::make_unique<CpuBackend>(threads);
+std::unique_ptr<Backend> NewCpuBackend(int threads, bool allow_dot_product) {
+  const char* const name =
+      allow_dot_product ? cpu::DotProductInstruction() : nullptr;
+  const bool agrees = name != nullptr && DotProductAgrees();
+  if (name != nullptr && !agrees)
+    Log(LogLevel::kWarning,
+        absl::StrCat("this processor's ", name,
+                     " gives wrong results, and is not used"));
+  return std::make_unique<CpuBackend>(threads, agrees);
 }
 
 }  // namespace psa::kernels

@@ -8,8 +8,10 @@
 namespace psa::kernels {
 
 // Vector kernels on `threads` threads, for the best instruction set that the
-// processor has.
-std::unique_ptr<Backend> NewCpuBackend(int threads);
+// processor has. Its dot product instruction, if it has one and may use it, is
+// first checked against the plain kernels.
+std::unique_ptr<Backend> NewCpuBackend(int threads,
+                                       bool allow_dot_product = true);
 
 }  // namespace psa::kernels
 

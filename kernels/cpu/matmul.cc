@@ -1,12 +1,14 @@
 #include "kernels/cpu/matmul.h"
 
 #include <algorithm>
+#include <type_traits>
 
 #include "kernels/cpu/targets.h"
 
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/cpu/matmul.cc"
 #include "hwy/foreach_target.h"
+#include "kernels/cpu/dot_product-inl.h"
 #include "kernels/cpu/vector-inl.h"
 
 HWY_BEFORE_NAMESPACE();
@@ -68,6 +70,34 @@ struct Levels {
         hn::LoadU(bytes, reinterpret_cast<const uint8_t*>(scales) + first);
     return hn::BitCast(kF32, hn::ShiftLeft<23>(hn::PromoteTo(kI32, exponents)));
   }
+
+  // A group's scale, and its offset if it has one. `chunk` counts within the
+  // run.
+  static HWY_INLINE void Factors(const Half* scales, const std::byte* group,
+                                 int chunk, int first, Floats& scale,
+                                 Floats& offset) {
+    const auto* const factors = reinterpret_cast<const int8_t*>(group) + first;
+    scale = Scales(scales, first);
+    if constexpr (kFormat.codes.has_offset)
+      offset = LoadFloats(scales + kPanelRows + first);
+    if constexpr (kFormat.six_bit_factors) {
+      const hn::Rebind<uint8_t, decltype(kF32)> bytes;
+      const Ints low = hn::PromoteTo(
+          kI32, hn::LoadU(bytes, reinterpret_cast<const uint8_t*>(factors)));
+      const Ints high = hn::LoadU(
+          kI32,
+          reinterpret_cast<const int32_t*>(scales + 2 * kPanelRows) + first);
+      scale *= hn::ConvertTo(kF32, hn::ShiftRight<2>(low));
+      offset *= hn::ConvertTo(
+          kF32, (low & hn::Set(kI32, 3)) |
+                    (hn::ShiftLeft<2>(hn::ShiftRightSame(high, 4 * chunk)) &
+                     hn::Set(kI32, 60)));
+    } else if constexpr (kFormat.codes.has_group_factors) {
+      scale *= LoadFloats(factors);
+      if constexpr (kFormat.codes.has_offset)
+        offset *= LoadFloats(factors + kPanelRows);
+    }
+  }
 };
 
 template <typename Vector>
@@ -76,14 +106,19 @@ HWY_INLINE void Accumulate(bool first, Vector term, Vector& sum) {
   KeepInOrder(sum);
 }
 
-// A running product of levels with one form of activations.
 template <typename Chunk>
+constexpr int kWidestTile =
+    std::is_same_v<Chunk, ByteChunk>   ? WidestTile(6, 4)
+    : std::is_same_v<Chunk, WordChunk> ? WidestTile(4, 4)
+                                       : WidestTile(4, 2);
+
+// A running product of levels with one form of activations, with or without
+// the dot product instruction. Add starts anew if `first`.
+template <typename Chunk, bool kDotProduct>
 struct Dot;
 
 template <>
-struct Dot<ByteChunk> {
-  static constexpr int kWidestTile = WidestTile(6, 4);
-
+struct Dot<ByteChunk, false> {
   HWY_INLINE void Add(bool first, Bytes levels, const ByteChunk& chunk,
                       int quad) {
     Accumulate(first,
@@ -96,9 +131,19 @@ struct Dot<ByteChunk> {
 };
 
 template <>
-struct Dot<BytePairChunk> {
-  static constexpr int kWidestTile = WidestTile(4, 2);
+struct Dot<ByteChunk, true> {
+  HWY_INLINE void Add(bool first, Bytes levels, const ByteChunk& chunk,
+                      int quad) {
+    if (first) sum = hn::Zero(kI32);
+    AddDotProduct(levels, SplatQuad(chunk.codes + 4 * quad), sum);
+  }
+  HWY_INLINE Ints Total() const { return sum; }
 
+  Ints sum;
+};
+
+template <>
+struct Dot<BytePairChunk, false> {
   HWY_INLINE void Add(bool first, Bytes levels, const BytePairChunk& chunk,
                       int quad) {
     Accumulate(first,
@@ -118,9 +163,22 @@ struct Dot<BytePairChunk> {
 };
 
 template <>
-struct Dot<WordChunk> {
-  static constexpr int kWidestTile = WidestTile(4, 4);
+struct Dot<BytePairChunk, true> {
+  HWY_INLINE void Add(bool first, Bytes levels, const BytePairChunk& chunk,
+                      int quad) {
+    if (first) coarse = fine = hn::Zero(kI32);
+    AddDotProduct(levels, SplatQuad(chunk.coarse + 4 * quad), coarse);
+    AddDotProduct(levels, SplatQuad(chunk.fine + 4 * quad), fine);
+  }
+  HWY_INLINE Ints Total() const {
+    return coarse * hn::Set(kI32, BytePairChunk::kFineSteps) + fine;
+  }
 
+  Ints coarse, fine;
+};
+
+template <>
+struct Dot<WordChunk, false> {
   HWY_INLINE void Add(bool first, Bytes levels, const WordChunk& chunk,
                       int quad) {
     const auto pairs = hn::BitCast(kU16, levels);
@@ -138,7 +196,7 @@ struct Dot<WordChunk> {
 
 // Multiplies a panel by kRows rows. Its type has the layout of kType, and
 // levels no wider, but may have a table of its own.
-template <TensorType kType, typename Chunk, int kRows>
+template <TensorType kType, typename Chunk, bool kDotProduct, int kRows>
 class PanelProduct {
  public:
   explicit PanelProduct(const CodeFormat& codes) : codes_(codes) {}
@@ -160,7 +218,7 @@ class PanelProduct {
           PrefetchNear(weights + kPrefetchBytes + at);
         }
         PSA_UNROLL for (int group = 0; group < kFormat.chunk_groups; ++group)
-            AddGroup(scales, weights, group, chunks);
+            AddGroup(scales, weights, chunk, group, chunks);
         weights += kFormat.chunk_bytes * kPanelRows;
         chunks += stride;
       }
@@ -180,20 +238,18 @@ class PanelProduct {
   static constexpr int kGroupQuads = kFormat.codes.group_size / 4;
   // How many quads' products can be added before a Dot might overflow.
   static constexpr int kQuadsPerDot =
-      HasWideLevels(kFormat.codes)
+      kDotProduct || std::is_same_v<Chunk, WordChunk>
           ? kGroupQuads
           : std::min(kGroupQuads, 128 >> kFormat.codes.level_bits());
 
-  // A group's weights are scale * level + offset.
+  // A group's weights are scale * (level - zero) + offset.
   HWY_INLINE void AddGroup(const Half* scales, const std::byte* chunk,
-                           int group, const Chunk* inputs) {
+                           int index, int group, const Chunk* inputs) {
     constexpr int kFactorBytes = kFormat.factor_bytes * kPanelRows;
-    const float minus_zero =
-        kFormat.codes.uses_table ? -codes_.zero : -kFormat.codes.zero;
     const std::byte* const planes = chunk + kFormat.chunk_groups * kFactorBytes;
     Ints totals[kRows][kPanelVectors];
     PSA_UNROLL for (int first = 0; first < kGroupQuads; first += kQuadsPerDot) {
-      Dot<Chunk> dots[kRows][kPanelVectors];
+      Dot<Chunk, kDotProduct> dots[kRows][kPanelVectors];
       PSA_UNROLL for (int i = 0; i < kQuadsPerDot; ++i) {
         const int quad = group * kGroupQuads + first + i;
         Bytes levels[kPanelVectors];
@@ -209,25 +265,23 @@ class PanelProduct {
             Accumulate(first == 0, dots[r][v].Total(), totals[r][v]);
       }
     }
+    const Ints zero = hn::Set(
+        kI32, kFormat.codes.uses_table ? codes_.zero : kFormat.codes.zero);
+    Floats scale[kPanelVectors], offset[kPanelVectors];
     PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) {
-      Floats scale = Levels<kType>::Scales(scales, v * kLanes);
-      Floats offset = kFormat.codes.has_offset
-                          ? LoadFloats(scales + kPanelRows + v * kLanes)
-                          : scale * Splat(minus_zero);
-      if constexpr (kFormat.codes.has_group_factors) {
-        const auto* const factors = reinterpret_cast<const int8_t*>(chunk) +
-                                    group * kFactorBytes + v * kLanes;
-        scale *= LoadFloats(factors);
-        offset *=
-            LoadFloats(factors + (kFormat.codes.has_offset ? kPanelRows : 0));
-      }
-      PSA_UNROLL for (int r = 0; r < kRows; ++r) {
-        const ChunkScale& input = inputs[r].scale;
-        const float sum =
-            kFormat.chunk_groups == 1 ? input.sum : input.half_sums[group];
-        sums_[r][v] = hn::MulAdd(hn::ConvertTo(kF32, totals[r][v]) * scale,
-                                 Splat(input.unit),
-                                 hn::MulAdd(offset, Splat(sum), sums_[r][v]));
+      Levels<kType>::Factors(scales, chunk + group * kFactorBytes, index,
+                             v * kLanes, scale[v], offset[v]);
+    }
+    PSA_UNROLL for (int r = 0; r < kRows; ++r) {
+      const ChunkScale& input = inputs[r].scale;
+      const Ints sum = SplatQuad(
+          kFormat.chunk_groups == 1 ? &input.sum : &input.half_sums[group]);
+      PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) {
+        Floats term = hn::ConvertTo(kF32, totals[r][v] - zero * sum) * scale[v];
+        if constexpr (kFormat.codes.has_offset)
+          term = hn::MulAdd(offset[v], hn::ConvertTo(kF32, sum), term);
+        sums_[r][v] = hn::MulAdd(term, Splat(input.unit), sums_[r][v]);
+        KeepInOrder(sums_[r][v]);
       }
     }
   }
@@ -248,29 +302,35 @@ struct Band {
 
 // Takes the rows from `first` on: kRows at a time, and the rest in ever
 // narrower tiles.
-template <TensorType kType, typename Chunk, int kRows = Dot<Chunk>::kWidestTile>
+template <TensorType kType, bool kDotProduct, typename Chunk,
+          int kRows = kWidestTile<Chunk>>
 HWY_NOINLINE void MultiplyRounded(const Band& band,
                                   const RoundedRows<Chunk>& rows, int first) {
   for (; first + kRows <= rows.end_row; first += kRows) {
     for (int panel = band.begin; panel < band.end; ++panel) {
-      PanelProduct<kType, Chunk, kRows> product(*band.matrix.codes);
+      PanelProduct<kType, Chunk, kDotProduct, kRows> product(
+          *band.matrix.codes);
       product.Run(band.matrix.panel(panel), band.matrix.columns,
                   rows.chunks + (first - rows.first_row), rows.stride);
       product.Store(band.output, first, panel * kPanelRows);
     }
   }
   if constexpr (kRows > 1)
-    MultiplyRounded<kType, Chunk, kRows / 2>(band, rows, first);
+    MultiplyRounded<kType, kDotProduct, Chunk, kRows / 2>(band, rows, first);
 }
 
-template <TensorType kType>
+template <TensorType kType, bool kDotProduct = kMayHaveDotProduct>
 void MultiplyQuantized(const Band& band) {
+  if constexpr (kDotProduct) {
+    if (!band.matrix.dot_product) return MultiplyQuantized<kType, false>(band);
+  }
   const RoundedInput& rounded = band.rounded;
-  if constexpr (HasWideLevels(FormatOf(kType))) {
-    MultiplyRounded<kType>(band, rounded.words, 0);
+  if constexpr (NeedsWords(FormatOf(kType), kDotProduct)) {
+    MultiplyRounded<kType, false>(band, rounded.words, 0);
   } else {
-    MultiplyRounded<kType>(band, rounded.byte_pairs, 0);
-    MultiplyRounded<kType>(band, rounded.bytes, rounded.bytes.first_row);
+    MultiplyRounded<kType, kDotProduct>(band, rounded.byte_pairs, 0);
+    MultiplyRounded<kType, kDotProduct>(band, rounded.bytes,
+                                        rounded.bytes.first_row);
   }
 }
 
@@ -372,10 +432,15 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace psa::kernels::cpu {
 
+HWY_EXPORT(DotProductName);
 HWY_EXPORT(LanesKernel);
 HWY_EXPORT(MultiplyPanelsKernel);
 
 int VectorLanes() { return HWY_DYNAMIC_DISPATCH(LanesKernel)(); }
+
+const char* DotProductInstruction() {
+  return HWY_DYNAMIC_DISPATCH(DotProductName)();
+}
 
 void MultiplyPanels(const PackedMatrix& matrix, int begin, int end,
                     const Rows& input, const RoundedInput& rounded,

@@ -12,6 +12,9 @@ namespace psa::kernels::cpu {
 // The floats in a vector of the instruction set in use.
 int VectorLanes();
 
+// Such as "VNNI"; null if the processor has none.
+const char* DotProductInstruction();
+
 // Computes the output's columns that panels [begin, end) stand for. `rounded`
 // is needed only for a quantised matrix.
 void MultiplyPanels(const PackedMatrix& matrix, int begin, int end,

@@ -73,10 +73,22 @@ void PackQuantizedRow(const Tensor& tensor, int row, LaneWriter out) {
       out.Write(run.scale);
     }
     if (format.codes.has_offset) out.Write(run.offset);
+    if (format.six_bit_factors) {
+      uint32_t nibbles = 0;
+      for (int chunk = 0; chunk < format.run_chunks; ++chunk)
+        nibbles |=
+            static_cast<uint32_t>(run.group_offsets[chunk]) >> 2 << 4 * chunk;
+      out.Write(nibbles);
+    }
     for (int chunk = 0; chunk < format.run_chunks; ++chunk) {
       for (int i = 0; format.codes.has_group_factors && i < format.chunk_groups;
            ++i) {
         const int group = chunk * format.chunk_groups + i;
+        if (format.six_bit_factors) {
+          out.Write<uint8_t>(run.group_scales[group] << 2 |
+                             (run.group_offsets[group] & 3));
+          continue;
+        }
         out.Write(run.group_scales[group]);
         if (format.codes.has_offset) out.Write(run.group_offsets[group]);
       }

@@ -13,8 +13,11 @@
 //     for each group, if the type has group factors: a vector of int8 scales,
 //       and one of int8 offsets if the type has them;
 //     the codes' low plane, then their high plane.
-// A plane of b bits is b vectors of four bytes. Quad j, the columns 4j to 4j +
-// 3, lies in vector j * b / 8, at bit j * b % 8 of its four bytes.
+// Q4_K and Q5_K have factors of 6 bits, and so stay as small as in the file: a
+// group has one byte, its scale above its offset's two low bits, and the rest
+// of the offsets follow the run's halves, as a vector of eight nibbles. A plane
+// of b bits is b vectors of four bytes. Quad j, the columns 4j to 4j + 3, lies
+// in vector j * b / 8, at bit j * b % 8 of its four bytes.
 //
 // A panel of a float type is a vector for each column.
 
@@ -35,8 +38,14 @@ inline constexpr int kChunkColumns = 32;
 // Every activation that is loaded serves this many vectors of weights.
 inline constexpr int kPanelVectors = 2;
 
-// Whether two products of a level and a byte can overflow 16 bits.
-constexpr bool HasWideLevels(const CodeFormat& codes) {
+// Whether the levels are too wide to multiply by bytes. Two such products can
+// overflow 16 bits, and Arm's dot product takes no unsigned bytes beside
+// signed.
+constexpr bool NeedsWords(const CodeFormat& codes,
+                          [[maybe_unused]] bool dot_product) {
+#ifdef __x86_64__
+  if (dot_product) return false;
+#endif
   return codes.level_bits() == 8;
 }
 
@@ -48,8 +57,13 @@ struct PanelFormat {
         chunk_groups(kChunkColumns / codes.group_size),
         low_bits(std::bit_floor(static_cast<unsigned>(codes.bits))),
         high_bits(codes.bits - low_bits),
-        scale_bytes(codes.exponent_scale ? 1 : (codes.has_offset ? 4 : 2)),
-        factor_bytes(codes.has_group_factors ? scale_bytes / 2 : 0),
+        six_bit_factors(type == TensorType::kQ4_K || type == TensorType::kQ5_K),
+        scale_bytes(six_bit_factors        ? 8
+                    : codes.exponent_scale ? 1
+                                           : (codes.has_offset ? 4 : 2)),
+        factor_bytes(six_bit_factors           ? 1
+                     : codes.has_group_factors ? scale_bytes / 2
+                                               : 0),
         chunk_bytes(chunk_groups * factor_bytes + 4 * codes.bits) {}
 
   CodeFormat codes;
@@ -57,6 +71,7 @@ struct PanelFormat {
   int chunk_groups;
   int low_bits;
   int high_bits;
+  bool six_bit_factors;
   int scale_bytes;
   // For one group.
   int factor_bytes;
@@ -84,6 +99,8 @@ struct PackedMatrix : Matrix {
   int panels;
   int64_t panel_bytes;
   std::byte* data = nullptr;
+  // Whether its products use the instruction of dot_product-inl.h.
+  bool dot_product = false;
 };
 
 void PackPanel(const Tensor& tensor, int panel, const PackedMatrix& matrix);

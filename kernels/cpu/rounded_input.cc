@@ -80,8 +80,8 @@ HWY_INLINE void RoundChunk(const float* values, Chunk& chunk) {
         LoadFloats(values + i * kLanes), per_largest, i * kLanes, chunk);
   }
   const float unit = largest * (1 / Form<Chunk>::kLargestCode);
-  const float low = unit * SumLanes(halves[0]);
-  const float high = unit * SumLanes(halves[1]);
+  const auto low = static_cast<int32_t>(SumLanes(halves[0]));
+  const auto high = static_cast<int32_t>(SumLanes(halves[1]));
   chunk.scale = {unit, low + high, {low, high}};
 }
 
@@ -117,7 +117,7 @@ int64_t RoundedInput::Reset(const Rows& input, int precise_rows,
   for (const Product& product : products) {
     const PackedMatrix& matrix = PackedMatrix::Of(product);
     if (matrix.quantized())
-      (HasWideLevels(*matrix.codes) ? wide : narrow) = true;
+      (NeedsWords(*matrix.codes, matrix.dot_product) ? wide : narrow) = true;
   }
   byte_pairs.Reset(0, narrow ? precise_rows : 0, input.width);
   bytes.Reset(precise_rows, narrow ? input.count : precise_rows, input.width);

@@ -17,9 +17,9 @@ namespace psa::kernels::cpu {
 struct ChunkScale {
   // An activation is about `unit` times its code.
   float unit;
-  // Of the rounded activations: over the chunk, and over each half of it.
-  float sum;
-  float half_sums[2];
+  // Of the codes: over the chunk, and over each half of it.
+  int32_t sum;
+  int32_t half_sums[2];
 };
 
 struct ByteChunk {
