@@ -95,7 +95,8 @@ def test_bias_penalties_and_min_p_change_the_draw(client, server):
 
     # The two tokens are far above all others, and the penalty makes them take turns.
     (dog,) = server.tokenize(" dog")
-    prompt, bias = " cat" * 12, {cat: 100, dog: 100}
+    # A prompt of one token repeated would leave the choice to rounding.
+    prompt, bias = "Once" + " cat" * 12, {cat: 100, dog: 100}
     assert complete(client, prompt, logit_bias=bias).choices[0].text == " cat" * 8
     for penalty in ({"frequency_penalty": 2}, {"extra_body": {"repetition_penalty": 2}}):
         assert " dog" in complete(client, prompt, logit_bias=bias, **penalty).choices[0].text

@@ -86,7 +86,7 @@ def test_the_package_states_its_version_and_its_libraries(package):
     assert "psa " + run("dpkg-deb", "--field", package, "Version") == run_psa("--version").stdout
     depends = run("dpkg-deb", "--field", package, "Depends")
     assert "libgrpc++" in depends and "libprotobuf" in depends
-    assert "-dev" not in depends and "cu" not in re.findall(r"lib(\w\w)", depends)
+    assert "-dev" not in depends and re.findall(r"libcu[a-z]*", depends) == ["libcurl"]
 
 
 def test_systemd_accepts_the_unit(root):
@@ -108,15 +108,16 @@ def test_the_units_command_serves_without_the_checkout(root, without_checkout):
     unit.read(root / "lib/systemd/system/psa.service")
     service = unit["Service"]
     program, *arguments = service["ExecStart"].split()
-    name, folder = service["Environment"].split("=")
-    assert folder == "/var/cache/" + service["CacheDirectory"]
+    folders = dict(setting.split("=") for setting in service["Environment"].split())
+    folder = "/var/cache/" + service["CacheDirectory"]
+    assert folders == {"PSA_SPILL_DIR": folder, "HF_HOME": f"{folder}/huggingface"}
     Path(f"{root}{folder}").mkdir(parents=True)
     settings = {"PSA_MODEL": model_path(), "PSA_PORT": "0", "PSA_GRPC_PORT": "0"}
     log = root / "log"
     with log.open("w") as file:
         server = subprocess.Popen(
             [*without_checkout, f"{root}{program}", *arguments],
-            env={"PATH": "/usr/bin:/bin", name: f"{root}{folder}"} | settings,
+            env={"PATH": "/usr/bin:/bin", "PSA_SPILL_DIR": f"{root}{folder}"} | settings,
             cwd="/",
             stderr=file,
         )

@@ -157,7 +157,7 @@ def with_tensor_type(model, number):
         (lambda model: model[:100_000], "truncated"),
         (lambda model: model[:-1000], "truncated"),
         (lambda model: model.replace(b"llama", b"mamba", 1), "mamba"),
-        (lambda model: with_tensor_type(model, 19), "IQ1_S"),
+        (lambda model: with_tensor_type(model, 34), "TQ1_0"),
     ],
 )
 def test_a_bad_model_is_named_once(tmp_path, damage, cause):

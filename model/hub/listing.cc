@@ -24,7 +24,7 @@ bool StaysInside(absl::string_view path) {
 
 absl::StatusOr<std::string> ReadCommit(absl::string_view body) {
   PSA_ASSIGN_OR_RETURN(const JsonField json, JsonField::Parse(body));
-  const std::string commit(json["sha"].String());
+  std::string commit(json["sha"].String());
   if (!IsHash(commit, kGitHashDigits)) json["sha"].Reject("is no commit");
   PSA_RETURN_IF_ERROR(json.status());
   return commit;

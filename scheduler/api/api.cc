@@ -93,7 +93,8 @@ absl::StatusOr<Request> Api::Prepare(const std::string& id,
           .format = std::move(prompt.format)}};
   v1::SamplingOptions& sampling = *prepared.settings.mutable_sampling();
   sampling = WithDefaults(request.sampling(), model_.default_sampling());
-  sampling.set_top_k(std::min(sampling.top_k(), model_.vocabulary_size()));
+  if (sampling.has_top_k())
+    sampling.set_top_k(std::min(sampling.top_k(), model_.vocabulary_size()));
   *prepared.settings.mutable_attention() = request.attention();
   prepared.settings.set_cache_salt(request.cache_salt());
   if (request.has_logprobs()) {

@@ -84,7 +84,7 @@ GEMMA4 = SIZES | {
 }
 GEMMA4_EDGE = GEMMA4 | {
     "num_hidden_layers": 4,
-    "layer_types": GEMMA4["layer_types"] * 2,
+    "layer_types": ["sliding_attention", "full_attention"] * 2,
     "num_kv_shared_layers": 2,
     "use_double_wide_mlp": True,
     "hidden_size_per_layer_input": 32,
@@ -220,7 +220,9 @@ def record_folder(name: str, folder: Path, tokens: list[int]) -> tuple[Json, Jso
     (folder / "tokenizer.json").write_text(json.dumps({"model": vocabulary, "added_tokens": []}))
 
     weights = folder / "model.safetensors"
-    saved = [[key, "F32", list(tensor.shape)] for key, tensor in load_file(weights).items()]
+    saved: list[list[Any]] = [
+        [key, "F32", list(tensor.shape)] for key, tensor in load_file(weights).items()
+    ]
     written = json.loads((folder / "config.json").read_text())
     options: Json = {"dtype": torch.float32, "attn_implementation": "eager"}
     if name.endswith("mxfp4"):
