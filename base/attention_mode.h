@@ -47,6 +47,27 @@ inline std::string AttentionModeChoices(
       std::span(kAttentionModeNames).first(static_cast<int>(last)));
 }
 
+// The numbers are those of v1::PrefillMode.
+enum class PrefillMode {
+  // Progressive where decoding is progressive with the sketch, and else exact.
+  kAuto = 0,
+  kExact,
+  kProgressive,
+};
+
+inline constexpr absl::string_view kPrefillModeNames[] = {"auto", "exact",
+                                                          "progressive"};
+
+inline std::optional<PrefillMode> ParsePrefillMode(absl::string_view name) {
+  for (int i = 0; i < std::ssize(kPrefillModeNames); ++i) {
+    if (name == kPrefillModeNames[i]) return static_cast<PrefillMode>(i);
+  }
+  return std::nullopt;
+}
+inline std::string PrefillModeChoices() {
+  return JoinChoices(kPrefillModeNames);
+}
+
 }  // namespace psa
 
 #endif  // PSA_BASE_ATTENTION_MODE_H_

@@ -31,6 +31,7 @@ cc_library(
     hdrs = ["prefill.h"],
     deps = [
         "//base:status_macros",
+        "//kernels:kv_block",
         "//third_party:absl",
         "//worker/engine",
     ],

@@ -3,23 +3,36 @@
 #include <algorithm>
 
 #include "base/status_macros.h"
+#include "kernels/kv_block.h"
 
 namespace psa::bench {
 
-absl::Status Prefill(worker::Engine& engine, worker::Sequence& sequence,
-                     std::span<const int32_t> tokens,
-                     const std::function<void(int tokens)>& on_step) {
-  while (!tokens.empty()) {
-    const int count =
-        std::min<int>(tokens.size(), engine.options().max_step_tokens);
-    const worker::StepInput input{.sequence = &sequence,
-                                  .tokens = tokens.first(count),
-                                  .want_logits = false};
-    PSA_RETURN_IF_ERROR(engine.StepAll({&input, 1}).status());
-    tokens = tokens.subspan(count);
+absl::StatusOr<worker::PrefillWork> Prefill(
+    worker::Engine& engine, worker::Sequence& sequence,
+    std::span<const int32_t> tokens,
+    const std::function<void(int tokens)>& on_step,
+    const worker::LogitsSink& each_logits) {
+  worker::PrefillWork work;
+  for (int done = 0; done < std::ssize(tokens);) {
+    int count =
+        std::min<int>(tokens.size() - done, engine.options().max_step_tokens);
+    // A block that two steps fill is not prefilled progressively.
+    const int excess = (sequence.length() + count) % kernels::kBlockTokens;
+    if (done + count < std::ssize(tokens) && excess < count) count -= excess;
+    worker::StepInput input{.sequence = &sequence,
+                            .tokens = tokens.subspan(done, count),
+                            .want_logits = false};
+    if (each_logits) {
+      input.each_logits = [&](int token, std::span<const float> logits) {
+        each_logits(done + token, logits);
+      };
+    }
+    PSA_ASSIGN_OR_RETURN(const auto outputs, engine.StepAll({&input, 1}));
+    work += outputs[0].prefill;
+    done += count;
     on_step(count);
   }
-  return absl::OkStatus();
+  return work;
 }
 
 }  // namespace psa::bench

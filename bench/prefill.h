@@ -5,16 +5,19 @@
 #include <functional>
 #include <span>
 
-#include "absl/status/status.h"
+#include "absl/status/statusor.h"
 #include "worker/engine/engine.h"
 
 namespace psa::bench {
 
 // Appends `tokens` to `sequence` in the engine's largest steps, as a server
-// would. `on_step` is told the tokens of each.
-absl::Status Prefill(worker::Engine& engine, worker::Sequence& sequence,
-                     std::span<const int32_t> tokens,
-                     const std::function<void(int tokens)>& on_step);
+// would. `on_step` is told the tokens of each. `each_logits` counts from the
+// first of `tokens`.
+absl::StatusOr<worker::PrefillWork> Prefill(
+    worker::Engine& engine, worker::Sequence& sequence,
+    std::span<const int32_t> tokens,
+    const std::function<void(int tokens)>& on_step,
+    const worker::LogitsSink& each_logits = nullptr);
 
 }  // namespace psa::bench
 

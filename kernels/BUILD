@@ -44,13 +44,9 @@ cc_library(
     hdrs = ["extra_kernels.h"],
     deps = [
         ":backend",
+        ":prefill_plan",
         "//base:divide_up",
     ],
-)
-
-cc_library(
-    name = "iq_grids",
-    hdrs = ["iq_grids.h"],
 )
 
 cc_library(
@@ -77,6 +73,18 @@ cc_library(
     srcs = ["kv_block.cc"],
     hdrs = ["kv_block.h"],
     deps = ["//base:float16"],
+)
+
+cc_library(
+    name = "prefill_plan",
+    srcs = ["prefill_plan.cc"],
+    hdrs = ["prefill_plan.h"],
+    deps = [
+        ":attention",
+        ":quick_math",
+        ":summary",
+        "//third_party:absl",
+    ],
 )
 
 cc_library(
@@ -131,19 +139,9 @@ cc_library(
     hdrs = ["trial.h"],
     deps = [
         ":backend",
-        ":weight_codes",
+        ":extra_kernels",
+        "//kernels/weights:weight_codes",
         "//third_party:absl",
-    ],
-)
-
-cc_library(
-    name = "weight_codes",
-    srcs = ["weight_codes.cc"],
-    hdrs = ["weight_codes.h"],
-    deps = [
-        ":iq_grids",
-        "//base:float16",
-        "//base:tensor",
     ],
 )
 
@@ -172,17 +170,6 @@ cc_test(
     srcs = ["thread_team_test.cc"],
     deps = [
         ":thread_team",
-        "//third_party:gtest",
-    ],
-)
-
-cc_test(
-    name = "weight_codes_test",
-    srcs = ["weight_codes_test.cc"],
-    data = ["testdata/dequantized.txt"],
-    deps = [
-        ":weight_codes",
-        "//third_party:absl",
         "//third_party:gtest",
     ],
 )

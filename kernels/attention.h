@@ -46,9 +46,23 @@ struct SummaryBuild {
 // from the start of the sequence.
 inline constexpr int kPrefillSpanBlocks = 2;
 
-// Exact causal attention of the last `tokens` tokens of one KV head. The blocks
-// come all at once, or in pieces with one call for each, oldest first; where
-// they are cut changes no bit of the outputs.
+// Which blocks each query head reads in a progressive prefill, for each run of
+// tokens. A run is the tokens of one block.
+struct BlockMask {
+  // An entry for each block of the sequence, not 0 if it is read.
+  uint8_t* Row(int run, int query_head) const {
+    return entries + (int64_t{run} * group + query_head) * blocks;
+  }
+
+  // Host memory.
+  uint8_t* entries = nullptr;
+  int group = 0;
+  int blocks = 0;
+};
+
+// Causal attention of the last `tokens` tokens of one KV head. The blocks come
+// all at once, or in pieces with one call for each, oldest first; where they
+// are cut changes no bit of the outputs.
 struct PrefillHead {
   const float* queries = nullptr;
   // Between two pieces, these hold the back end's unfinished sums.
@@ -71,7 +85,17 @@ struct PrefillHead {
   bool resumes = false;
   // See DecodeHead.
   const float* sinks = nullptr;
+  // Lets the back end compute with 16-bit integers.
+  bool may_round = false;
+  // If it has entries, the tokens are whole runs, a piece may end at any block,
+  // and a block that none of them reads needs no memory behind its view. Only
+  // for a back end with ExtraKernels.
+  BlockMask mask;
 
+  bool Reads(int token, int query_head, int block) const {
+    return mask.entries == nullptr ||
+           mask.Row(token / kBlockTokens, query_head)[block] != 0;
+  }
   int begin_position() const { return first_block * kBlockTokens; }
   int end_position() const {
     return begin_position() + (std::ssize(blocks) - 1) * kBlockTokens +

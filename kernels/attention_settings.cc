@@ -12,6 +12,11 @@ absl::Status Validate(const AttentionSettings& settings) {
     return absl::InvalidArgumentError(absl::StrCat(
         "the threshold must lie in (0, 1], but is ", settings.threshold));
   }
+  if (!(settings.prefill_threshold > 0 && settings.prefill_threshold <= 1)) {
+    return absl::InvalidArgumentError(
+        absl::StrCat("the prefill threshold must lie in (0, 1], but is ",
+                     settings.prefill_threshold));
+  }
   if (settings.top_k_blocks < 2) {
     return absl::InvalidArgumentError(
         absl::StrCat("top-k must read at least 2 blocks, but is set to ",
@@ -25,6 +30,13 @@ absl::Status Validate(const AttentionSettings& settings) {
     return absl::InvalidArgumentError(
         absl::StrCat("there is no summary \"", settings.summary,
                      "\"; choose from ", absl::StrJoin(SummaryNames(), ", ")));
+  }
+  if (settings.PrefillsProgressively() && settings.RanksBlocks() &&
+      settings.summary != "sketch") {
+    return absl::InvalidArgumentError(
+        absl::StrCat("progressive prefill needs the summary \"sketch\", but "
+                     "blocks are ranked by \"",
+                     settings.summary, "\""));
   }
   return absl::OkStatus();
 }

@@ -8,8 +8,20 @@
 
 namespace psa::kernels {
 
-// Which part of its KV cache a sequence reads in a decode step.
+// Which part of its KV cache a sequence reads.
 struct AttentionSettings {
+  // Whether decoding scores summaries.
+  bool RanksBlocks() const {
+    return mode == AttentionMode::kTopK ||
+           (mode == AttentionMode::kProgressive && threshold < 1);
+  }
+  bool PrefillsProgressively() const {
+    if (prefill != PrefillMode::kAuto)
+      return prefill == PrefillMode::kProgressive;
+    return mode == AttentionMode::kProgressive && threshold < 1 &&
+           summary == "sketch";
+  }
+
   AttentionMode mode = AttentionMode::kProgressive;
   // What ranks the blocks: a name from kernels/summary.h.
   std::string summary = "sketch";
@@ -23,6 +35,13 @@ struct AttentionSettings {
   // Sealed blocks to read; at least 2, for the first and the newest.
   int top_k_blocks = 64;
   float score_gap = 5;
+
+  PrefillMode prefill = PrefillMode::kAuto;
+  // The share of the attention weight that progressive prefill covers.
+  double prefill_threshold = 0.97;
+  // It leaves this many of a prompt's first blocks exact. They take little
+  // time, and so a short prompt loses nothing.
+  int exact_prefill_blocks = 32;
 };
 
 // Names the setting that is out of range.

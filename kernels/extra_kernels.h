@@ -1,4 +1,4 @@
-// The kernels that only some families of models need.
+// The kernels that only some families of models, or progressive prefill, need.
 
 #ifndef PSA_KERNELS_EXTRA_KERNELS_H_
 #define PSA_KERNELS_EXTRA_KERNELS_H_
@@ -8,6 +8,7 @@
 
 #include "base/divide_up.h"
 #include "kernels/backend.h"
+#include "kernels/prefill_plan.h"
 
 namespace psa::kernels {
 
@@ -118,6 +119,10 @@ class ExtraKernels {
   // no bit.
   virtual void GatedDeltaRule(const DeltaNetLayer& layer,
                               std::span<const DeltaNetSequence> sequences) = 0;
+
+  // Fills each run's part of its mask; see PrefillPlanner.
+  virtual void PlanPrefill(const AttentionShape& shape,
+                           std::span<const PrefillRun> runs) = 0;
 
  protected:
   ~ExtraKernels() = default;

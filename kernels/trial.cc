@@ -4,7 +4,8 @@
 #include <bit>
 #include <cmath>
 
-#include "kernels/weight_codes.h"
+#include "kernels/extra_kernels.h"
+#include "kernels/weights/weight_codes.h"
 
 namespace psa::kernels {
 namespace {
@@ -183,7 +184,8 @@ std::vector<uint32_t> TrialHead::SealedBits() const {
 
 std::vector<float> TrialHead::Prefill(std::span<const float> queries,
                                       int window, int piece_blocks,
-                                      std::span<const float> sinks) const {
+                                      std::span<const float> sinks,
+                                      Progressive progressive) const {
   const int64_t floats = std::ssize(queries);
   const DeviceFloats in = trial_.Put(queries);
   const DeviceFloats out = trial_.Blank(floats), carry = trial_.Blank(floats);
@@ -200,7 +202,20 @@ std::vector<float> TrialHead::Prefill(std::span<const float> queries,
       .tokens = static_cast<int>(floats / stride),
       .length = static_cast<int>(blocks_.size()) * kBlockTokens + open_.end_row,
       .window = window,
-      .sinks = device_sinks.get()};
+      .sinks = device_sinks.get(),
+      .may_round = progressive.may_round};
+  if (!progressive.mask.empty()) {
+    head.mask = {progressive.mask.data(), shape_.group,
+                 static_cast<int>(blocks_.size())};
+    // What no query reads must not be touched.
+    for (int block = 0; block < head.mask.blocks; ++block) {
+      bool read = false;
+      for (size_t at = block; at < progressive.mask.size();
+           at += blocks_.size())
+        read = read || progressive.mask[at] != 0;
+      if (!read) views[block] = {};
+    }
+  }
   if (window > 0) {
     head.first_block =
         std::max(0, head.length - head.tokens + 1 - window) / kBlockTokens;
@@ -214,6 +229,27 @@ std::vector<float> TrialHead::Prefill(std::span<const float> queries,
     head.resumes = true;
   }
   return trial_.Get(out.get(), floats);
+}
+
+std::vector<uint8_t> TrialHead::Plan(std::span<const float> queries,
+                                     double threshold,
+                                     std::span<const float> sinks) const {
+  const DeviceFloats in = trial_.Put(queries);
+  const DeviceFloats device_sinks = sinks.empty() ? nullptr : trial_.Put(sinks);
+  if (!trial_.status().ok()) return {};
+  const int stride = shape_.group * shape_.layout.head_size;
+  const int count = std::ssize(queries) / stride / kBlockTokens;
+  const int blocks = std::ssize(blocks_);
+  std::vector<uint8_t> entries(count * shape_.group * blocks);
+  std::vector<PrefillRun> runs;
+  for (int run = 0, own = blocks - count; run < count; ++run, ++own) {
+    runs.push_back({in.get() + run * kBlockTokens * stride, stride,
+                    blocks_[own], std::span(summaries_).first(own),
+                    device_sinks.get(), threshold,
+                    BlockMask{entries.data(), shape_.group, blocks}, run});
+  }
+  trial_.backend().extra_kernels()->PlanPrefill(shape_, runs);
+  return entries;
 }
 
 std::vector<TrialHead::Answer> TrialHead::Decode(

@@ -76,10 +76,23 @@ class TrialHead {
   // The bits of the sealed blocks and of their summaries.
   std::vector<uint32_t> SealedBits() const;
 
+  struct Progressive {
+    bool may_round = false;
+    // The entries of a BlockMask, or none.
+    std::vector<uint8_t> mask;
+  };
   // Of the last tokens. Passes at most `piece_blocks` blocks in a call.
   std::vector<float> Prefill(std::span<const float> queries, int window,
                              int piece_blocks = kAll,
-                             std::span<const float> sinks = {}) const;
+                             std::span<const float> sinks = {}) const {
+    return Prefill(queries, window, piece_blocks, sinks, Progressive());
+  }
+  std::vector<float> Prefill(std::span<const float> queries, int window,
+                             int piece_blocks, std::span<const float> sinks,
+                             Progressive progressive) const;
+  // The mask for the last tokens, which must be whole blocks. Needs the sketch.
+  std::vector<uint8_t> Plan(std::span<const float> queries, double threshold,
+                            std::span<const float> sinks = {}) const;
 
   struct Question {
     const TrialHead* head = nullptr;

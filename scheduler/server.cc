@@ -11,6 +11,7 @@
 #include "base/net/admin_socket.h"
 #include "base/net/bearer.h"
 #include "base/net/tcp_host.h"
+#include "base/prefix_hash.h"
 #include "base/status_macros.h"
 #include "base/text/text_file.h"
 #include "base/text/utf8.h"
@@ -65,7 +66,8 @@ v1::GetModelResponse Describe(const model::Model& model,
   description.set_architecture(model.config().architecture);
   description.set_max_context(model.config().max_context);
   description.set_vocabulary_size(model.config().vocabulary_size);
-  description.set_prefill_chunk(options.dispatch.prefill_chunk);
+  const int chunk = options.dispatch.prefill.chunk;
+  description.set_prefill_chunk(chunk > 0 ? chunk : kPrefixTokens);
   if (!options.ignore_model_sampling)
     *description.mutable_default_sampling() =
         DefaultSampling(model.config().sampling);

@@ -143,6 +143,7 @@ def test_the_peer_comparison_can_drive_psa(tmp_path):
         # The supervisor alone would hold less than the weights.
         assert measure.peak_memory(dense, prompts, 4) > 80 << 20
     assert len(dense.single_decode) == 1
+    assert dense.question_seconds[0] > 64 / dense.prefill[0]
     # Two 8-bit blocks with their scales, and on average two 16-bit rows.
     assert dense.kv_read_fraction == [pytest.approx((2 * 4416 + 2 * 256) / (66 * 256))]
     assert not client.is_healthy(process.port)

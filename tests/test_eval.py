@@ -74,6 +74,20 @@ def test_the_default_keeps_its_threshold_and_saves_bytes(rows):
     assert default["kl"] < rows["sink-window:25%"]["kl"]
 
 
+def test_progressive_prefill_is_compared_with_exact_and_with_rounding():
+    exact, rounding, default, careless = evaluate(
+        *("--data", LICENCE, "--context", 1700, "--cases", 1, "--steps", 8),
+        *("--prefill-thresholds", "0.97,0.05"),
+    )
+    assert [row["prefill"] for row in (exact, rounding)] == ["exact", "rounding"]
+    assert exact["prefill_fraction"] == rounding["prefill_fraction"] == 1
+    assert careless["prefill_fraction"] < default["prefill_fraction"] < 0.9
+    assert exact["kl"] == 0 < rounding["kl"] < careless["kl"]
+    assert default["kl"] < careless["kl"]
+    assert exact["quote_score"] > 0.8
+    assert careless["relative_quote_score"] < 0.9 < 0.97 < default["relative_quote_score"]
+
+
 def test_every_rule_runs_and_top_k_reads_its_share(rows):
     modes = {"dense", "progressive", "topk", "score-gap", "sink-window"}
     assert {row["mode"] for row in rows.values()} == modes

@@ -74,7 +74,7 @@ def test_requests_outlive_one_of_two_workers():
 def test_a_request_that_hangs_every_worker_fails_alone():
     # On the plain back end, the later steps over this prompt take minutes.
     poison = [7] * 30_000
-    long_steps = ("--max-step-tokens", 8192, "--prefill-chunk", 8192)
+    long_steps = ("--max-step-tokens", 8192, "--prefill-chunk", 8192, "--prefill-time", 60)
     with tiny_server("--device", "reference", "--step-timeout", 4, *long_steps) as server:
         running = start_streams(server, count=1, max_tokens=300)
         call = server.stream(tokens={"ids": poison}, max_tokens=1)

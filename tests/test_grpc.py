@@ -76,6 +76,23 @@ def test_attention_is_chosen_for_each_request(server):
     assert attention(top_k_blocks=2).kv_read_fraction < progressive.kv_read_fraction
 
 
+def test_prefill_is_chosen_for_each_request_and_exact_blocks_serve_both(server):
+    text = " ".join(f"Shelf {i} holds {i * 41 % 103} jars." for i in range(140))
+
+    def prefill(**options):
+        usage = server.generate(text=text, max_tokens=1, attention=options).summary.usage
+        return usage.prompt_tokens_details.cached_tokens, usage.attention.prefill_fraction
+
+    cached, share = prefill()
+    assert cached == 0 and 0.3 < share < 0.9
+    cached, lower_share = prefill(prefill_threshold=0.5)
+    assert cached == 1024 and lower_share < 0.6 * share
+    # Dense alone means that nothing is approximate.
+    assert prefill(mode=decoding.ATTENTION_MODE_DENSE) == (1024, 1)
+    assert prefill(prefill=decoding.PREFILL_MODE_EXACT)[0] > 1400
+    assert prefill(prefill_threshold=0.6)[0] > 1400
+
+
 def test_eight_streams_with_cancellations_leave_every_block_free(server):
     def run(index):
         """Odd streams are cancelled: the first in its long prefill, the others as they decode."""
@@ -122,6 +139,8 @@ def test_eight_streams_with_cancellations_leave_every_block_free(server):
         ({"text": "a", "attention": {"threshold": 0}}, "must be in (0, 1], not 0"),
         ({"text": "a", "attention": {"threshold": 1.5}}, "must be in (0, 1], not 1.5"),
         ({"text": "a", "attention": {"threshold": math.nan}}, "must be in (0, 1], not nan"),
+        ({"text": "a", "attention": {"prefill": 9}}, "`attention.prefill`"),
+        ({"text": "a", "attention": {"prefill_threshold": 0}}, "`attention.prefill_threshold`"),
         ({"text": "a", "attention": {"top_k_blocks": 1}}, "`attention.top_k_blocks`"),
         ({"text": "a", "attention": {"mode": 9}}, "`attention.mode`"),
         ({"text": "a", "sampling": {"temperature": -1}}, "`temperature`"),

@@ -46,12 +46,13 @@ def test_options_reach_the_worker(scripted):
         "logit_bias": {17: -100},
     }
     attention = {"mode": "topk", "threshold": 0.98, "top_k_blocks": 9}
+    attention |= {"prefill": "progressive", "prefill_threshold": 0.9}
     body = CHAT | sampling | {"attention": attention, "logprobs": True, "top_logprobs": 4}
     assert scripted.http("/v1/chat/completions", body)[0] == 200
     (start,) = scripted.worker.starts()
     assert start.sampling == decoding.SamplingOptions(**sampling)
     assert start.attention == decoding.AttentionOptions(
-        **attention | {"mode": "ATTENTION_MODE_TOPK"}
+        **attention | {"mode": "ATTENTION_MODE_TOPK", "prefill": "PREFILL_MODE_PROGRESSIVE"}
     )
     assert start.top_logprobs == 4
 

@@ -19,6 +19,8 @@ struct BatchEntry {
   bool want_logits = false;
   bool audit = false;
   StepOutput* output = nullptr;
+  // Null unless wanted.
+  const LogitsSink* each_logits = nullptr;
 
   // Its length once the pass is over.
   int end_position() const { return cache->length() + std::ssize(tokens); }

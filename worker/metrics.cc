@@ -69,7 +69,7 @@ WorkerMetrics::WorkerMetrics(int worker_index)
           "The part of the pool that running requests hold.")) {}
 
 void WorkerMetrics::RecordStep(const v1::StepPlan& plan,
-                               const v1::StepResult& result, double seconds) {
+                               const v1::StepResult& result) {
   int prefilled = 0;
   int decoded = 0;
   for (const v1::SequenceInput& input : plan.inputs()) {
@@ -79,7 +79,7 @@ void WorkerMetrics::RecordStep(const v1::StepPlan& plan,
   prefill_.tokens.Add(prefilled);
   decode_.tokens.Add(decoded);
   if (!plan.inputs().empty())
-    (prefilled > 0 ? prefill_ : decode_).step_seconds.Observe(seconds);
+    (prefilled > 0 ? prefill_ : decode_).step_seconds.Observe(result.seconds());
   pool_held_bytes_.Set(result.pool_used_bytes());
   const MutexLock lock(mutex_);
   cache_ = result.cache();

@@ -15,8 +15,7 @@ class WorkerMetrics {
  public:
   explicit WorkerMetrics(int worker_index);
 
-  void RecordStep(const v1::StepPlan& plan, const v1::StepResult& result,
-                  double seconds);
+  void RecordStep(const v1::StepPlan& plan, const v1::StepResult& result);
   void SetJoined(bool joined) { joined_.Set(joined ? 1 : 0); }
 
   std::string Text() const;

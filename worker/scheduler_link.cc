@@ -175,7 +175,9 @@ class Link final : public SchedulerLink {
     absl::StatusOr<v1::StepResult> result = runner.Run(plan);
     const std::chrono::duration<double> time = TimeInStep();
     step_start_ = kNoStep;
-    if (result.ok()) metrics_.RecordStep(plan, *result, time.count());
+    if (!result.ok()) return result;
+    result->set_seconds(time.count());
+    metrics_.RecordStep(plan, *result);
     return result;
   }
 

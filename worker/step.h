@@ -4,6 +4,7 @@
 #define PSA_WORKER_STEP_H_
 
 #include <cstdint>
+#include <functional>
 #include <span>
 #include <variant>
 #include <vector>
@@ -20,16 +21,22 @@ class Sequence {
   virtual int length() const = 0;
 };
 
+// `token` counts within a step's input.
+using LogitsSink = std::function<void(int token, std::span<const float>)>;
+
 struct StepInput {
   Sequence* sequence = nullptr;
   // One token for a decode step; any number to prefill.
   std::span<const int32_t> tokens;
-  // A decode step attends as the sequence's settings say. Prefill is exact.
+  // Either kind attends as the sequence's settings say.
   bool decode = false;
   bool want_logits = true;
   // Also measures the true mass of a decode step, at the cost of a dense read.
   // It never changes the logits.
   bool audit = false;
+  // If set, it is called during the step with the logits that follow each
+  // token, in order. They last for the call.
+  LogitsSink each_logits;
 };
 
 // What a decode step read in one full-attention layer, over all its heads.
@@ -50,6 +57,19 @@ struct LayerReads {
   std::vector<float> true_mass;
 };
 
+// The attention of a prefill in the full-attention layers, counted in pairs of
+// a query and a key.
+struct PrefillWork {
+  void operator+=(const PrefillWork& other) {
+    pairs += other.pairs;
+    dense_pairs += other.dense_pairs;
+  }
+
+  int64_t pairs = 0;
+  // What exact prefill computes.
+  int64_t dense_pairs = 0;
+};
+
 struct StepOutput {
   // DataLoss if one of the sequence's blocks came back damaged. There is then
   // no other output, and the sequence can only be destroyed.
@@ -58,6 +78,7 @@ struct StepOutput {
   std::span<float> logits;
   // Empty for prefill.
   std::vector<LayerReads> reads;
+  PrefillWork prefill;
 };
 
 // A step that did not run, for a bad input or a full pool. It changed no

@@ -46,24 +46,79 @@ cc_library(
 )
 
 cc_library(
+    name = "comparison",
+    srcs = ["comparison.cc"],
+    hdrs = ["comparison.h"],
+    deps = [
+        ":encoded_case",
+        ":eval_options",
+        ":scores",
+        ":tally",
+        "//base:status_macros",
+        "//bench:statistics",
+        "//model",
+        "//third_party:absl",
+        "//worker/engine",
+    ],
+)
+
+cc_library(
+    name = "eval_options",
+    hdrs = ["eval_options.h"],
+    deps = [
+        "//bench:setting",
+    ],
+)
+
+cc_library(
     name = "evaluator",
     srcs = ["evaluator.cc"],
     hdrs = ["evaluator.h"],
     deps = [
         ":accuracy",
-        ":encoded_case",
-        ":scores",
-        ":tally",
+        ":comparison",
+        ":eval_options",
         "//base:status_macros",
         "//base/text:progress_bar",
         "//bench:dataset",
         "//bench:prefill",
-        "//bench:setting",
-        "//bench:statistics",
         "//model",
         "//third_party:absl",
-        "//worker/engine",
         "//worker/engine:engine_options",
+    ],
+)
+
+cc_library(
+    name = "prefill_evaluator",
+    srcs = ["prefill_evaluator.cc"],
+    hdrs = ["prefill_evaluator.h"],
+    deps = [
+        ":accuracy",
+        ":comparison",
+        ":eval_options",
+        "//base:status_macros",
+        "//base/text:progress_bar",
+        "//bench:dataset",
+        "//bench:prefill",
+        "//bench:statistics",
+        "//kernels:kv_block",
+        "//model",
+        "//third_party:absl",
+        "//worker/engine:engine_options",
+    ],
+)
+
+cc_library(
+    name = "prefill_output",
+    srcs = ["prefill_output.cc"],
+    hdrs = ["prefill_output.h"],
+    deps = [
+        ":accuracy_output",
+        ":prefill_evaluator",
+        "//base:log",
+        "//base/text:json",
+        "//bench:table",
+        "//third_party:absl",
     ],
 )
 

@@ -7,25 +7,11 @@
 #include "base/text/progress_bar.h"
 #include "bench/dataset.h"
 #include "bench/eval/accuracy.h"
-#include "bench/setting.h"
+#include "bench/eval/eval_options.h"
 #include "model/model.h"
 #include "worker/engine/engine_options.h"
 
 namespace psa::bench {
-
-struct EvalOptions {
-  // The first must be dense.
-  std::vector<Setting> settings;
-  // The most of each dataset.
-  int cases = 8;
-  // The most tokens in a prompt.
-  int context = 7680;
-  // The most teacher-forced tokens of a case, on which settings are compared.
-  int steps = 96;
-  // The longest answer to generate for a score, where the task allows as many.
-  // 0 for no scores.
-  int max_tokens = 128;
-};
 
 // Compares each setting with dense, on the engine that serves. A case is
 // prefilled once and forked for each setting, and the forks decode in one

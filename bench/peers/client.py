@@ -25,6 +25,10 @@ class Reply:
     usage: Json = field(default_factory=dict)
 
     @property
+    def first_token_seconds(self) -> float:
+        return self.times[0] - self.sent
+
+    @property
     def cached_tokens(self) -> int:
         return int((self.usage.get("prompt_tokens_details") or {}).get("cached_tokens", 0))
 

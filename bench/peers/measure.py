@@ -13,6 +13,10 @@ from peers.process import Process
 Prompts = Sequence[Sequence[int]]
 
 SHORT_PROMPT_TOKENS = 32
+# Of the answer to a cold question.
+ANSWER_TOKENS = 128
+# A short prompt is sent this long after one of this many tokens.
+LONG_PROMPT_TOKENS, HEAD_START_SECONDS = 2890, 1
 
 
 @dataclass
@@ -26,6 +30,10 @@ class Contender:
     extra_tokens: int = 0
     short_decode: list[float] = field(default_factory=list)
     prefill: list[float] = field(default_factory=list)
+    question_seconds: list[float] = field(default_factory=list)
+    # TTFT of a short prompt behind a long one, and the long one's over its TTFT alone.
+    short_wait_seconds: list[float] = field(default_factory=list)
+    long_slowdown: list[float] = field(default_factory=list)
     single_decode: list[float] = field(default_factory=list)
     decode: list[float] = field(default_factory=list)
     kv_read_fraction: list[float] = field(default_factory=list)
@@ -101,14 +109,35 @@ def time_short_decode(contender: Contender, prompts: Prompts, tokens: int) -> No
     contender.short_decode.append(decode_rate([reply]))
 
 
+def rotated(prompt: Sequence[int], by: int) -> list[int]:
+    """Nearly the same text, which shares no prefix with the prompt."""
+    return [*prompt[by:], *prompt[:by]]
+
+
 def time_prefill(contender: Contender, prompts: Prompts, _tokens: int) -> None:
-    """Reads each prompt alone, and leaves it in the server's cache if it has one."""
+    """Answers each prompt alone, and leaves it in the server's cache if it has one."""
     for stream, prompt in enumerate(prompts):
-        reply = contender.complete(stream, prompt, 4)
+        reply = contender.complete(stream, prompt, ANSWER_TOKENS)
         fresh = len(prompt) - reply.cached_tokens
         if fresh < 0.9 * len(prompt):
             raise BenchmarkError(f"{reply.cached_tokens} tokens of a cold prompt were cached")
-        contender.prefill.append(fresh / (reply.times[0] - reply.sent))
+        contender.prefill.append(fresh / reply.first_token_seconds)
+        contender.question_seconds.append(reply.times[-1] - reply.sent)
+
+
+def time_fairness(contender: Contender, prompts: Prompts, _tokens: int) -> None:
+    def send_long(variant: int) -> Reply:
+        by = 1000 + 2 * len(contender.long_slowdown) + variant
+        return contender.complete(0, rotated(prompts[0], by)[:LONG_PROMPT_TOKENS], 4)
+
+    alone = send_long(0)
+    with ThreadPoolExecutor(1) as pool:
+        sent = pool.submit(send_long, 1)
+        time.sleep(HEAD_START_SECONDS)
+        short = contender.complete(0, prompts[0][-2:], 8)
+        shared = sent.result()
+    contender.short_wait_seconds.append(short.first_token_seconds)
+    contender.long_slowdown.append(shared.first_token_seconds / alone.first_token_seconds)
 
 
 def time_single_decode(contender: Contender, prompts: Prompts, tokens: int) -> None:

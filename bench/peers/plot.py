@@ -5,9 +5,15 @@ from xml.sax.saxutils import escape
 from peers.client import Json
 from peers.report import OURS, OURS_DENSE, best_of
 
-FAMILIES = {OURS: "PSA", OURS_DENSE: "PSA, dense", "llama.cpp": "llama.cpp", "vllm": "vLLM"}
+FAMILIES = {
+    OURS: "PSA",
+    OURS_DENSE: "PSA, dense",
+    "llama.cpp": "llama.cpp",
+    "vllm": "vLLM",
+    "openvino": "OpenVINO",
+}
 COLOURS = {OURS: "#0b62c4", OURS_DENSE: "#8db7e6"}
-PANEL_WIDTH, PANEL_HEIGHT, LABEL_WIDTH, LONGEST_BAR, ROW_HEIGHT = 380, 130, 90, 230, 22
+PANEL_WIDTH, PANEL_HEIGHT, LABEL_WIDTH, LONGEST_BAR, ROW_HEIGHT = 380, 150, 90, 230, 22
 
 
 def as_svg(result: Json) -> str:

@@ -18,6 +18,19 @@ F32, Q4_K, Q6_K = (gguf.GGMLQuantizationType[name] for name in ("F32", "Q4_K", "
 
 # By name: the architecture, the vocabulary's size, whether the output is tied, and the settings.
 SHAPES: dict[str, tuple[str, int, bool, dict[str, int]]] = {
+    "llama3.2-1b": (
+        "llama",
+        128256,
+        True,
+        {
+            "block_count": 16,
+            "embedding_length": 2048,
+            "feed_forward_length": 8192,
+            "attention.head_count": 32,
+            "attention.head_count_kv": 8,
+            "attention.key_length": 64,
+        },
+    ),
     "qwen3-30b-a3b": (
         "qwen3moe",
         151936,
@@ -59,7 +72,7 @@ SHAPES: dict[str, tuple[str, int, bool, dict[str, int]]] = {
 Tensor = tuple[str, tuple[int, ...], Any]
 
 
-def list_layer(layer: int, settings: dict[str, int]) -> Iterator[Tensor]:
+def list_layer(layer: int, architecture: str, settings: dict[str, int]) -> Iterator[Tensor]:
     layers, hidden = settings["block_count"], settings["embedding_length"]
     # llama-quantize gives some tensors more bits in these layers.
     eighth = layers // 8
@@ -88,8 +101,9 @@ def list_layer(layer: int, settings: dict[str, int]) -> Iterator[Tensor]:
         yield "attn_q.weight", (queries * (2 if hybrid else 1), hidden), Q4_K
         yield "attn_k.weight", (keys, hidden), Q4_K
         yield "attn_v.weight", (keys, hidden), finer
-        yield "attn_q_norm.weight", (size,), F32
-        yield "attn_k_norm.weight", (size,), F32
+        if architecture != "llama":
+            yield "attn_q_norm.weight", (size,), F32
+            yield "attn_k_norm.weight", (size,), F32
         yield "attn_output.weight", (hidden, queries), Q4_K
 
     inner, suffix = settings["feed_forward_length"], ""
@@ -134,6 +148,8 @@ def copy_tokenizer(source: Path, size: int, writer: Any) -> None:
     writer.add_token_types(read("token_type") + [gguf.TokenType.NORMAL.value] * len(padding))
     writer.add_token_merges(read("merges"))
     writer.add_eos_token_id(read("eos_token_id"))
+    if "tokenizer.ggml.bos_token_id" in fields:
+        writer.add_bos_token_id(read("bos_token_id"))
 
 
 def main() -> None:
@@ -167,7 +183,9 @@ def main() -> None:
     if not tied:
         tensors.append(("output.weight", table, Q6_K))
     for layer in range(settings["block_count"]):
-        tensors += [(f"blk.{layer}.{t[0]}", *t[1:]) for t in list_layer(layer, settings)]
+        tensors += [
+            (f"blk.{layer}.{t[0]}", *t[1:]) for t in list_layer(layer, architecture, settings)
+        ]
     for name, shape, kind in tensors:
         run_weights, run_bytes = gguf.GGML_QUANT_SIZES[kind]
         size = math.prod(shape) // run_weights * run_bytes

@@ -7,12 +7,13 @@ from peers.client import Json
 from peers.measure import Contender
 
 SPEEDS = ("short_decode", "single_decode", "decode", "prefill")
-OURS, OURS_DENSE = "psa", "psa:dense"
+OURS, OURS_DENSE, BASELINE = "psa", "psa:dense", "baseline"
+OTHER_FIGURES = ("kv_read_fraction", "question_seconds", "short_wait_seconds", "long_slowdown")
 MIB = 1 << 20
 
 
 def row(contender: Contender) -> Json:
-    samples = {key: getattr(contender, key) for key in (*SPEEDS, "kv_read_fraction")}
+    samples = {key: getattr(contender, key) for key in (*SPEEDS, *OTHER_FIGURES)}
     return {
         "name": contender.name,
         **{key: median(values) if values else None for key, values in samples.items()},
@@ -38,7 +39,7 @@ def ratios(rows: Sequence[Json]) -> list[Json]:
     return [
         {"of": speed, "over": best["name"], "is": ours[speed] / best[speed]}
         for speed in SPEEDS
-        for family in ("llama.cpp", "vllm", OURS_DENSE)
+        for family in ("llama.cpp", "vllm", "openvino", OURS_DENSE, BASELINE)
         if (ours := best_of(rows, OURS, speed)) and (best := best_of(rows, family, speed))
     ]
 
@@ -47,7 +48,15 @@ def as_text(result: Json) -> str:
     def cell(value: float | None, decimals: int) -> str:
         return f"{'-' if value is None else f'{value:.{decimals}f}':>14}"
 
-    titles = ("short decode", "single decode", "decode", "prefill", "KV read", "ready, s")
+    titles = (
+        "short decode",
+        "single decode",
+        "decode",
+        "prefill",
+        "question, s",
+        "KV read",
+        "ready, s",
+    )
     lines = [
         "{model}, {threads} threads, {streams} x {depth} tokens, on {cpu}".format(**result),
         ", ".join(f"{package} {number}" for package, number in result["versions"].items()),
@@ -56,11 +65,18 @@ def as_text(result: Json) -> str:
     ]
     for server in result["servers"]:
         cells = [cell(server.get(speed), 1) for speed in SPEEDS]
+        cells.append(cell(server.get("question_seconds"), 1))
         cells += [cell(server.get("kv_read_fraction"), 3), cell(server.get("ready_seconds"), 2)]
         lines.append(f"{server['name']:24}{''.join(cells)}{'  failed' if server['error'] else ''}")
     lines.append("")
     for ratio in result["ratios"]:
         lines.append(f"{ratio['of'].replace('_', ' ')}: {ratio['is']:.2f}x {ratio['over']}")
+    for server in result["servers"]:
+        if server.get("long_slowdown"):
+            lines.append(
+                "{name}: a short prompt behind a long one waits {short_wait_seconds:.2f} s, and "
+                "the long one takes {long_slowdown:.2f}x as long".format(**server)
+            )
     memory = {key: size / MIB for key, size in result["memory"].items()}
     lines += [
         "",

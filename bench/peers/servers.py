@@ -25,7 +25,16 @@ VLLM = {
     for dtype in ("float32", "bfloat16")
     for suffix, flags in (("", ["--enforce-eager"]), ("-compiled", []))
 }
-PEERS = [*LLAMA_CPP, *VLLM]
+# Arguments of run_openvino.py.
+OPENVINO: dict[str, Json] = {
+    f"openvino:{kv}-{step_tokens}": {
+        "step_tokens": step_tokens,
+        "properties": {"KV_CACHE_PRECISION": kv},
+    }
+    for kv in ("u8", "f16")
+    for step_tokens in (256, 2048)
+}
+PEERS = [*LLAMA_CPP, *VLLM, *OPENVINO]
 
 # Nothing is looked up or reported, and every socket stays on loopback.
 OFFLINE = {
@@ -63,7 +72,22 @@ def start_psa(setup: Setup) -> Process:
 
 
 def start_peer(name: str, setup: Setup) -> Process:
+    if name in OPENVINO:
+        return _start_openvino(name, setup)
     return _start_llama_cpp(name, setup) if name in LLAMA_CPP else _start_vllm(name, setup)
+
+
+def _start_openvino(name: str, setup: Setup) -> Process:
+    port = free_port()
+    settings = {
+        **OPENVINO[name],
+        "model": str(setup.model),
+        "port": port,
+        "threads": setup.threads,
+        "cache_gib": 1 + (2 * setup.kv_bytes >> 30),
+    }
+    command = [sys.executable, "-B", "-m", "peers.run_openvino", json.dumps(settings)]
+    return Process(command, port, OFFLINE)
 
 
 def _start_llama_cpp(name: str, setup: Setup) -> Process:

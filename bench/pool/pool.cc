@@ -70,11 +70,14 @@ class Trial {
           sequences_.emplace_back(),
           engine_->NewSharingSequence(engine.attention, "", prompt));
       worker::Sequence& sequence = *sequences_.back();
-      PSA_RETURN_IF_ERROR(Prefill(
-          *engine_, sequence, prompt.subspan(sequence.length()), [&](int) {
-            on_progress(absl::StrCat("prefill of stream ", sequences_.size()),
+      PSA_RETURN_IF_ERROR(
+          Prefill(*engine_, sequence, prompt.subspan(sequence.length()),
+                  [&](int) {
+                    on_progress(
+                        absl::StrCat("prefill of stream ", sequences_.size()),
                         1.0 * sequence.length() / options_.depth);
-          }));
+                  })
+              .status());
     }
     return engine_->FlushWrites();
   }

@@ -136,10 +136,12 @@ absl::StatusOr<double> Deepen(worker::Engine& engine, std::span<Stream> streams,
   int done = 0;
   const Clock::time_point start = Clock::now();
   for (Stream& stream : streams) {
-    PSA_RETURN_IF_ERROR(Prefill(
-        engine, *stream.sequence,
-        std::span(stream.text).subspan(from, depth - from),
-        [&](int tokens) { on_progress(stage, (done += tokens) / total); }));
+    PSA_RETURN_IF_ERROR(
+        Prefill(
+            engine, *stream.sequence,
+            std::span(stream.text).subspan(from, depth - from),
+            [&](int tokens) { on_progress(stage, (done += tokens) / total); })
+            .status());
   }
   return SecondsSince(start);
 }

@@ -35,6 +35,7 @@ cc_library(
         "//bench/eval:evaluator",
         "//bench/eval:html_report",
         "//bench/eval:passkey",
+        "//bench/eval:prefill_output",
         "//bench/load",
         "//bench/pool",
         "//bench/speed",

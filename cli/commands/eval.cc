@@ -1,11 +1,15 @@
 #include <iostream>
 
+#include "absl/strings/numbers.h"
+#include "absl/strings/str_cat.h"
+#include "absl/strings/str_split.h"
 #include "base/status_macros.h"
 #include "base/text/output_file.h"
 #include "bench/eval/accuracy_output.h"
 #include "bench/eval/evaluator.h"
 #include "bench/eval/html_report.h"
 #include "bench/eval/passkey.h"
+#include "bench/eval/prefill_output.h"
 #include "cli/commands/commands.h"
 #include "cli/flags/engine_flags.h"
 #include "cli/flags/flag_bounds.h"
@@ -20,6 +24,7 @@ struct EvalFlags {
   std::vector<std::string> data;
   bool passkey = false;
   std::vector<std::string> settings;
+  std::vector<std::string> prefill_thresholds;
   std::optional<double> target;
   std::string report;
   bool json = false;
@@ -31,6 +36,12 @@ absl::Status Check(const EvalFlags& flags) {
         "give --data FILE (QMSum or LongBench JSONL, or any text), or "
         "--passkey");
   }
+  if (!flags.prefill_thresholds.empty() &&
+      (!flags.settings.empty() || flags.target || !flags.report.empty())) {
+    return absl::InvalidArgumentError(
+        "--prefill-thresholds compares prefills, and so does not go with "
+        "--settings, --target or --report");
+  }
   const bench::EvalOptions& options = flags.options;
   return CheckBounds(
       {{"cases", 1.0 * options.cases, 1, 10000},
@@ -38,6 +49,46 @@ absl::Status Check(const EvalFlags& flags) {
        {"steps", 1.0 * options.steps, 1, 4096},
        {"max-tokens", 1.0 * options.max_tokens, 0, 4096},
        {"target", flags.target.value_or(1), 0.01, 1}});
+}
+
+absl::StatusOr<std::vector<bench::Dataset>> ReadData(const EvalFlags& flags) {
+  PSA_ASSIGN_OR_RETURN(auto datasets, bench::ReadDatasets(flags.data, Warn));
+  if (flags.passkey) {
+    datasets.push_back(
+        bench::MakePasskeyDataset(flags.options.cases, flags.options.context));
+  }
+  return datasets;
+}
+
+absl::StatusOr<bench::PrefillEvaluation> RunPrefillEvaluation(
+    const EvalFlags& flags) {
+  std::vector<double> thresholds;
+  for (const std::string& list : flags.prefill_thresholds) {
+    for (const absl::string_view word : absl::StrSplit(list, ',')) {
+      if (!absl::SimpleAtod(word, &thresholds.emplace_back())) {
+        return absl::InvalidArgumentError(absl::StrCat(
+            "--prefill-thresholds takes numbers, not \"", word, "\""));
+      }
+    }
+  }
+  if (thresholds.size() > bench::kMaxSettings) {
+    return absl::InvalidArgumentError(absl::StrCat(
+        "--prefill-thresholds takes at most ", bench::kMaxSettings));
+  }
+  PSA_ASSIGN_OR_RETURN(const worker::EngineOptions engine,
+                       flags.engine.Options());
+  PSA_ASSIGN_OR_RETURN(const auto datasets, ReadData(flags));
+  PSA_ASSIGN_OR_RETURN(const auto model, flags.engine.OpenModel());
+  ProgressBar progress;
+  return bench::EvaluatePrefill(*model, engine, datasets, flags.options,
+                                thresholds, progress.Callback());
+}
+
+template <typename Evaluation>
+void PrintResult(const Evaluation& evaluation, bool json) {
+  std::cout << (json ? bench::ToJsonText(evaluation)
+                     : bench::ToText(evaluation))
+            << std::flush;
 }
 
 absl::StatusOr<bench::Evaluation> RunEvaluation(const EvalFlags& flags) {
@@ -48,11 +99,7 @@ absl::StatusOr<bench::Evaluation> RunEvaluation(const EvalFlags& flags) {
   if (specs.empty()) specs = {flags.target ? "all" : "default"};
   PSA_ASSIGN_OR_RETURN(options.settings,
                        bench::ParseSettings(specs, engine.attention));
-  PSA_ASSIGN_OR_RETURN(auto datasets, bench::ReadDatasets(flags.data, Warn));
-  if (flags.passkey) {
-    datasets.push_back(
-        bench::MakePasskeyDataset(options.cases, options.context));
-  }
+  PSA_ASSIGN_OR_RETURN(const auto datasets, ReadData(flags));
   PSA_ASSIGN_OR_RETURN(const auto model, flags.engine.OpenModel());
   if (!flags.report.empty()) {
     std::vector<std::string> inputs = model->files();
@@ -66,11 +113,14 @@ absl::StatusOr<bench::Evaluation> RunEvaluation(const EvalFlags& flags) {
 
 absl::Status Run(const EvalFlags& flags) {
   PSA_RETURN_IF_ERROR(Check(flags));
+  if (!flags.prefill_thresholds.empty()) {
+    PSA_ASSIGN_OR_RETURN(const auto evaluation, RunPrefillEvaluation(flags));
+    PrintResult(evaluation, flags.json);
+    return absl::OkStatus();
+  }
   PSA_ASSIGN_OR_RETURN(bench::Evaluation evaluation, RunEvaluation(flags));
   evaluation.target = flags.target;
-  std::cout << (flags.json ? bench::ToJsonText(evaluation)
-                           : bench::ToText(evaluation))
-            << std::flush;
+  PrintResult(evaluation, flags.json);
   if (flags.report.empty()) return absl::OkStatus();
   return WriteOutputFile(flags.report, bench::ToHtml(evaluation));
 }
@@ -99,6 +149,9 @@ void AddEvalCommand(Command& root) {
                   "What to compare: default, all, or the likes of "
                   "progressive:sketch:0.9,0.95 topk:min-max:25%,64 "
                   "sink-window:25% score-gap:5");
+  command.AddFlag("prefill-thresholds", &flags.prefill_thresholds,
+                  "Compare progressive prefill with exact instead, at the "
+                  "likes of 0.9,0.95");
   command.AddFlag("target", &flags.target,
                   "Name each rule's cheapest setting that keeps this share of "
                   "dense's score, such as 0.98");

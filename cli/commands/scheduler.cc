@@ -55,8 +55,11 @@ void AddFrontEndFlags(Command& command, SchedulerFlags& flags) {
   command.AddFlag("max-queue", &options.dispatch.max_queue,
                   "The most requests that wait; more are refused");
   command.AddFlag(
-      "prefill-chunk", &options.dispatch.prefill_chunk,
-      "The most prompt tokens in a step while other requests decode");
+      "prefill-time", &options.dispatch.prefill.seconds,
+      "The seconds that a step spends on prompts while other requests decode");
+  command.AddFlag("prefill-chunk", &options.dispatch.prefill.chunk,
+                  "The prompt tokens in such a step; 0 for as many as fit "
+                  "--prefill-time");
   command.AddFlag(
       "worker-wait", &options.dispatch.worker_wait_seconds,
       "The seconds that requests wait for a lost worker to be replaced");
@@ -70,8 +73,8 @@ absl::Status Validate(const SchedulerFlags& flags) {
       {!server.worker_target.empty(), "--worker-listen is required"},
       {!server.worker_secret.empty(), "--worker-secret is required"},
       {server.dispatch.max_queue >= 0, "--max-queue must be at least 0"},
-      {server.dispatch.prefill_chunk >= 1,
-       "--prefill-chunk must be at least 1"},
+      {server.dispatch.prefill.chunk >= 0,
+       "--prefill-chunk must be at least 0"},
       {flags.ready_fd < 0 || fcntl(flags.ready_fd, F_GETFD) != -1,
        "--ready-fd is not an open descriptor"},
   };
@@ -80,7 +83,8 @@ absl::Status Validate(const SchedulerFlags& flags) {
   }
   PSA_RETURN_IF_ERROR(CheckTimeouts(flags.timeouts));
   return CheckBounds(
-      {{"worker-wait", server.dispatch.worker_wait_seconds, 0, 86400}});
+      {{"worker-wait", server.dispatch.worker_wait_seconds, 0, 86400},
+       {"prefill-time", server.dispatch.prefill.seconds, 0.001, 60}});
 }
 
 // The usual soft limit of 1,024 is below the number of connections allowed.

@@ -41,6 +41,12 @@ void EngineFlags::AddTo(Command& command) {
   command.AddFlag(
       "summary", &options_.attention.summary,
       "What ranks the blocks: " + absl::StrJoin(kernels::SummaryNames(), ", "));
+  command.AddFlag("prefill", &prefill_,
+                  "What a prompt's tokens read: exact, progressive, or auto, "
+                  "which is progressive if decode is");
+  command.AddFlag(
+      "prefill-threshold", &options_.attention.prefill_threshold,
+      "The share of attention weight that progressive prefill covers");
 }
 
 absl::StatusOr<worker::EngineOptions> EngineFlags::Options() const {
@@ -52,6 +58,13 @@ absl::StatusOr<worker::EngineOptions> EngineFlags::Options() const {
                      attention_, "\""));
   }
   options.attention.mode = *mode;
+  const auto prefill = ParsePrefillMode(prefill_);
+  if (!prefill) {
+    return absl::InvalidArgumentError(absl::StrCat("--prefill must be ",
+                                                   PrefillModeChoices(),
+                                                   ", not \"", prefill_, "\""));
+  }
+  options.attention.prefill = *prefill;
   PSA_RETURN_IF_ERROR(Validate(options));
   return options;
 }

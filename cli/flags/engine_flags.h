@@ -28,6 +28,7 @@ class EngineFlags {
  private:
   ModelFlags model_;
   std::string attention_ = AttentionModeName(AttentionMode::kProgressive);
+  std::string prefill_ = "auto";
   worker::EngineOptions options_;
 };
 

@@ -15,6 +15,10 @@ void AddRequestAttentionFlags(Command& command) {
                   "The share of the attention weight to cover");
   command.AddFlag("top-k-blocks", &command.Own<std::optional<int>>(),
                   "The blocks that topk reads");
+  command.AddFlag("prefill", &command.Own<std::string>(),
+                  "exact or progressive; by default the server's");
+  command.AddFlag("prefill-threshold", &command.Own<std::optional<double>>(),
+                  "The share of the attention weight that prefill covers");
 }
 
 absl::StatusOr<v1::AttentionOptions> GivenAttention(const Command& command) {
@@ -41,6 +45,20 @@ absl::StatusOr<v1::AttentionOptions> GivenAttention(const Command& command) {
       return absl::InvalidArgumentError("--top-k-blocks must be at least 2");
     }
     attention.set_top_k_blocks(blocks);
+  }
+  if (command.Given("prefill")) {
+    const auto mode = ParsePrefillMode(given["PSA_PREFILL"]);
+    if (!mode) {
+      return absl::InvalidArgumentError(
+          absl::StrCat("--prefill must be ", PrefillModeChoices()));
+    }
+    attention.set_prefill(static_cast<v1::PrefillMode>(*mode));
+  }
+  if (command.Given("prefill-threshold")) {
+    double threshold = 0;
+    if (!absl::SimpleAtod(given["PSA_PREFILL_THRESHOLD"], &threshold))
+      return absl::InvalidArgumentError("--prefill-threshold must be a number");
+    attention.set_prefill_threshold(threshold);
   }
   return attention;
 }

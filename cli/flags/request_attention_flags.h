@@ -7,8 +7,8 @@
 
 namespace psa::cli {
 
-// Adds --attention, --threshold and --top-k-blocks, to a command that has no
-// engine flags.
+// Adds the flags that a request's AttentionOptions stand for, to a command that
+// has no engine flags.
 void AddRequestAttentionFlags(Command& command);
 
 // What those flags say. What is not given is left to the server, which also

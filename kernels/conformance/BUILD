@@ -8,6 +8,7 @@ cc_library(
         "arithmetic_test.cc",
         "attention_test.cc",
         "extra_kernels_test.cc",
+        "progressive_prefill_test.cc",
     ],
     hdrs = ["conformance.h"],
     visibility = ["//kernels:__subpackages__"],
@@ -16,7 +17,7 @@ cc_library(
         "//base:testing",
         "//kernels:extra_kernels",
         "//kernels:trial",
-        "//kernels:weight_codes",
+        "//kernels/weights:weight_codes",
         "//kernels/reference:reference_backend",
     ],
 )

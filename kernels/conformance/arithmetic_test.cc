@@ -2,7 +2,7 @@
 #include <cmath>
 
 #include "kernels/conformance/conformance.h"
-#include "kernels/weight_codes.h"
+#include "kernels/weights/weight_codes.h"
 
 namespace psa::kernels {
 namespace {

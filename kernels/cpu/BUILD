@@ -15,8 +15,8 @@ cc_library(
         ":delta_rule",
         ":elementwise",
         ":line_vector",
-        ":matmul",
         ":prefill_attention",
+        ":score_summaries",
         ":task_groups",
         "//base:divide_up",
         "//base:log",
@@ -24,8 +24,10 @@ cc_library(
         "//base:status_macros",
         "//kernels:backend",
         "//kernels:host_backend",
+        "//kernels:trial",
+        "//kernels/cpu/matmul:gemm",
+        "//kernels/cpu/matmul:gemv",
         "//third_party:absl",
-        "//third_party:highway",
     ],
 )
 
@@ -57,19 +59,6 @@ cc_library(
 )
 
 cc_library(
-    name = "packed_matrix",
-    srcs = ["packed_matrix.cc"],
-    hdrs = ["packed_matrix.h"],
-    precompiled = False,
-    deps = [
-        "//base:divide_up",
-        "//base:tensor",
-        "//kernels:backend",
-        "//kernels:weight_codes",
-    ],
-)
-
-cc_library(
     name = "task_groups",
     hdrs = ["task_groups.h"],
 )
@@ -77,7 +66,11 @@ cc_library(
 cc_library(
     name = "vector",
     hdrs = ["targets.h"],
-    textual_hdrs = ["vector-inl.h"],
+    textual_hdrs = [
+        "dot_product-inl.h",
+        "vector-inl.h",
+    ],
+    visibility = ["//kernels/cpu:__subpackages__"],
     deps = [
         "//base:float16",
         "//kernels:quick_math",
@@ -87,16 +80,6 @@ cc_library(
 
 vector_kernel(
     name = "elementwise",
-)
-
-vector_kernel(
-    name = "matmul",
-    parts = ["dot_product-inl.h"],
-    deps = [
-        ":packed_matrix",
-        ":rounded_input",
-        "//kernels:backend",
-    ],
 )
 
 vector_kernel(
@@ -110,17 +93,10 @@ vector_kernel(
 
 vector_kernel(
     name = "prefill_attention",
+    parts = ["prefill_block-inl.h"],
     deps = [
         "//base:divide_up",
         "//kernels:attention",
-    ],
-)
-
-vector_kernel(
-    name = "rounded_input",
-    deps = [
-        ":packed_matrix",
-        "//kernels:backend",
     ],
 )
 

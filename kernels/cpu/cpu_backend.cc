@@ -10,15 +10,17 @@
 #include "base/log.h"
 #include "base/mapping.h"
 #include "base/status_macros.h"
-#include "hwy/aligned_allocator.h"
 #include "kernels/cpu/decode_attention.h"
 #include "kernels/cpu/delta_rule.h"
 #include "kernels/cpu/elementwise.h"
 #include "kernels/cpu/line_vector.h"
-#include "kernels/cpu/matmul.h"
+#include "kernels/cpu/matmul/gemm.h"
+#include "kernels/cpu/matmul/gemv.h"
 #include "kernels/cpu/prefill_attention.h"
+#include "kernels/cpu/score_summaries.h"
 #include "kernels/cpu/task_groups.h"
 #include "kernels/host_backend.h"
+#include "kernels/trial.h"
 
 namespace psa::kernels {
 namespace {
@@ -49,11 +51,10 @@ class CpuBackend : public HostBackend {
   CpuBackend(int threads, bool dot_product)
       : HostBackend(threads),
         dot_product_(dot_product),
+        scratch_(threads),
         decode_attention_(cpu::NewDecodeAttention(team())) {
-    for (int thread = 0; thread < threads; ++thread) {
-      prefill_scratch_.push_back(
-          hwy::AllocateAligned<float>(cpu::PrefillScratchFloats(kMaxHeadSize)));
-    }
+    for (Scratch& scratch : scratch_)
+      scratch.tiles.Reserve(cpu::PrefillScratchFloats());
   }
 
   std::string Describe() const override {
@@ -99,9 +100,12 @@ class CpuBackend : public HostBackend {
     team().For(tasks_.total(), 1, [&](int begin, int end, int) {
       tasks_.Split(begin, end, [&](int index, int first, int last) {
         const auto [product, group] = products_[index];
-        cpu::MultiplyPanels(cpu::PackedMatrix::Of(*product), first, last,
-                            groups[group].input, rounded_[group],
-                            product->output);
+        const cpu::PackedMatrix& matrix = cpu::PackedMatrix::Of(*product);
+        const cpu::RoundedInput& rounded = rounded_[group];
+        cpu::Gemv(matrix, first, last, groups[group].input, rounded,
+                  product->output);
+        if (rounded.bytes.count > 0 && matrix.takes_bytes())
+          cpu::Gemm(matrix, first, last, rounded.bytes, product->output);
       });
     });
   }
@@ -133,6 +137,21 @@ class CpuBackend : public HostBackend {
     });
   }
 
+  void PlanPrefill(const AttentionShape& shape,
+                   std::span<const PrefillRun> runs) override {
+    team().For(runs.size(), 1, [&](int begin, int end, int thread) {
+      Scratch& scratch = scratch_[thread];
+      const auto score = [&](const AttentionShape& probes,
+                             const DecodeHead& head) {
+        scratch.scores.Reset(probes, head);
+        cpu::ScoreSummaries(probes, head, 0, head.blocks, scratch.scores);
+        return std::span<const float>(scratch.scores.blocks);
+      };
+      for (const PrefillRun& run : runs.subspan(begin, end - begin))
+        scratch.planner.Plan(shape, run, score);
+    });
+  }
+
   void Prefill(const AttentionShape& shape,
                std::span<const PrefillHead> heads) override {
     const int tile = cpu::PrefillTileQueries();
@@ -141,8 +160,8 @@ class CpuBackend : public HostBackend {
       tasks_.Add(DivideUp(head.tokens * shape.group, tile));
     team().For(tasks_.total(), 1, [&](int begin, int end, int thread) {
       tasks_.Split(begin, end, [&](int head, int first, int last) {
-        cpu::PrefillTiles(shape, heads[head], first, last,
-                          prefill_scratch_[thread].get());
+        cpu::PrefillTiles(shape, heads[head], first, last, dot_product_,
+                          scratch_[thread].tiles.data());
       });
     });
   }
@@ -169,6 +188,12 @@ class CpuBackend : public HostBackend {
   }
 
  private:
+  struct alignas(64) Scratch {
+    PrefillPlanner planner;
+    cpu::SummaryScores scores;
+    cpu::LineVector<float> tiles;
+  };
+
   void RoundInputs(std::span<const MatMulGroup> groups) {
     rounded_.resize(groups.size());
     tasks_.Clear();
@@ -195,14 +220,13 @@ class CpuBackend : public HostBackend {
   cpu::LineVector<std::byte> rounded_memory_;
   // Each with the index of its group.
   std::vector<std::pair<const Product*, int>> products_;
-  std::vector<hwy::AlignedFreeUniquePtr<float[]>> prefill_scratch_;
+  // One for each thread.
+  std::vector<Scratch> scratch_;
   cpu::TaskGroups tasks_;
   std::unique_ptr<DecodeAttention> decode_attention_;
 };
 
-// The sums are integers either way, so no bit may differ. This guards against
-// a virtual machine that claims the instruction and gets it wrong.
-bool DotProductAgrees() {
+bool ProductsAgree() {
   constexpr int kRows = 9, kWidth = 256, kOutputs = 32;
   std::minstd_rand random(1);
   std::vector<float> inputs(kRows * kWidth);
@@ -231,6 +255,24 @@ bool DotProductAgrees() {
   }
   return true;
 }
+
+bool PrefillAgrees() {
+  const AttentionShape shape = {{KvType::kQ8, 32}, 1, 0.2};
+  TrialInputs inputs;
+  const TrialTokens tokens = inputs.Tokens(32, kBlockTokens);
+  const std::vector<float> queries = inputs.Queries(shape, kBlockTokens);
+  const auto attend = [&](bool dot_product) {
+    CpuBackend backend(/*threads=*/1, dot_product);
+    Trial trial(backend);
+    return TrialHead(trial, shape, tokens, *FindSummary("sketch"))
+        .Prefill(queries, 0, TrialHead::kAll, {}, {.may_round = true});
+  };
+  return attend(true) == attend(false);
+}
+
+// The sums are integers either way, so no bit may differ. This guards against
+// a virtual machine that claims the instruction and gets it wrong.
+bool DotProductAgrees() { return ProductsAgree() && PrefillAgrees(); }
 
 }  // namespace
 

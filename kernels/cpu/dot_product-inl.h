@@ -13,6 +13,7 @@
 
 #ifdef PSA_EMULATE_VNNI
 #include <simde/x86/avx512/dpbusd.h>
+#include <simde/x86/avx512/dpwssd.h>
 #elif HWY_TARGET == HWY_AVX3 || HWY_TARGET == HWY_AVX2
 #include <cpuid.h>
 #elif HWY_TARGET == HWY_NEON
@@ -25,6 +26,20 @@ namespace psa::kernels::cpu::HWY_NAMESPACE {
 inline constexpr bool kMayHaveDotProduct =
     HWY_TARGET == HWY_AVX3 || HWY_TARGET == HWY_AVX2 || HWY_TARGET == HWY_NEON;
 
+#if HWY_TARGET == HWY_NEON
+inline bool HasMatrixProduct() {
+  return (getauxval(AT_HWCAP2) & HWCAP2_I8MM) != 0;
+}
+
+// i8mm's SMMLA. Each operand is two rows of eight signed bytes, and lane 2i + j
+// gains the dot product of row i of `a` with row j of `b`.
+HWY_INLINE void AddMatrixProduct(Bytes a, Ints b, Ints& sums) {
+  asm(".arch_extension i8mm\nsmmla %0.4s, %1.16b, %2.16b"
+      : "+w"(sums.raw)
+      : "w"(a.raw), "w"(b.raw));
+}
+#endif
+
 // Null if the processor lacks it.
 inline const char* DotProductName() {
 #ifdef PSA_EMULATE_VNNI
@@ -36,13 +51,14 @@ inline const char* DotProductName() {
              ? "VNNI"
              : nullptr;
 #elif HWY_TARGET == HWY_NEON
-  return (getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0 ? "SDOT" : nullptr;
+  if ((getauxval(AT_HWCAP) & HWCAP_ASIMDDP) == 0) return nullptr;
+  return HasMatrixProduct() ? "SDOT and i8mm" : "SDOT";
 #else
   return nullptr;
 #endif
 }
 
-// On Arm, `bytes` must be below 128.
+// See kUnsignedZero for `bytes`.
 HWY_INLINE void AddDotProduct([[maybe_unused]] Bytes bytes,
                               [[maybe_unused]] Ints signed_bytes,
                               [[maybe_unused]] Ints& sums) {
@@ -60,6 +76,19 @@ HWY_INLINE void AddDotProduct([[maybe_unused]] Bytes bytes,
   asm(".arch_extension dotprod\nsdot %0.4s, %1.16b, %2.16b"
       : "+w"(sums.raw)
       : "w"(bytes.raw), "w"(signed_bytes.raw));
+#endif
+}
+
+// VNNI's sum of two products of signed 16-bit numbers. Not for Arm.
+HWY_INLINE void AddDotProduct([[maybe_unused]] Shorts a,
+                              [[maybe_unused]] Shorts b,
+                              [[maybe_unused]] Ints& sums) {
+#ifdef PSA_EMULATE_VNNI
+  sums.raw = simde_mm256_dpwssd_epi32(sums.raw, a.raw, b.raw);
+#elif HWY_TARGET == HWY_AVX3
+  asm("vpdpwssd %2, %1, %0" : "+v"(sums.raw) : "v"(a.raw), "v"(b.raw));
+#elif HWY_TARGET == HWY_AVX2
+  asm("%{vex%} vpdpwssd %2, %1, %0" : "+x"(sums.raw) : "x"(a.raw), "x"(b.raw));
 #endif
 }
 

@@ -10,5 +10,5 @@ def vector_kernel(name, deps = [], parts = []):
         # The file includes itself, by way of a system header.
         textual_hdrs = [name + ".cc"] + parts,
         precompiled = False,
-        deps = deps + [":vector"],
+        deps = deps + ["//kernels/cpu:vector"],
     )

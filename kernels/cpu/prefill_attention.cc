@@ -1,6 +1,7 @@
 #include "kernels/cpu/prefill_attention.h"
 
 #include <algorithm>
+#include <utility>
 
 #include "base/divide_up.h"
 #include "kernels/cpu/targets.h"
@@ -8,7 +9,8 @@
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/cpu/prefill_attention.cc"
 #include "hwy/foreach_target.h"
-#include "kernels/cpu/vector-inl.h"
+#include "kernels/cpu/dot_product-inl.h"
+#include "kernels/cpu/prefill_block-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace psa::kernels::cpu::HWY_NAMESPACE {
@@ -16,98 +18,84 @@ namespace {
 
 // Each lane holds a query of its own. Keys and values are then scalars that are
 // broadcast, and the softmax needs no operation across lanes.
-constexpr int kTileVectors = 3;
+constexpr int kTileVectors = 2;
 constexpr int kTileQueries = kTileVectors * kLanes;
+static_assert(kBlockTokens % kTileQueries == 0);
 // The keys, or the channels of values, that one inner loop takes.
-constexpr int kStrip = kManyRegisters ? 8 : 4;
-// Keys are widened to floats a span at a time, once for several tiles.
-constexpr int kSpanKeys = kPrefillSpanBlocks * kBlockTokens;
-constexpr int kTilesPerPass = 8;
+constexpr int kStrip = kManyRegisters || HWY_TARGET == HWY_NEON ? 8 : 4;
+// A block is widened once for a pass of tiles. They have this many floats of
+// queries, which with their sums stay in the second-level cache.
+constexpr int kPassFloats = 32 << 10;
+constexpr int kMostTiles = 32;
+static_assert(kPassFloats >= kTileQueries * kMaxHeadSize);
 // Finite, so that a query that has seen nothing yet makes no NaN. What it then
 // sums is scaled away by its first real score.
 constexpr float kMasked = -1e30f;
+
+enum class Arithmetic { kFloats, kShortPairs, kDotProduct };
 
 using TileRow = Floats[kTileVectors];
 
 // One tile's queries, and its softmax so far.
 struct Tile {
-  TileRow* queries;  // [channel]
+  TileRow* queries;  // [word of channels]
   TileRow* sums;     // [channel]: Σ weight * value
+  // For integers only: a query is this times its integers.
+  TileRow unit;
   TileRow best;
   TileRow mass;
   // Of each query.
   TileRow position;
   int first_position;
   int last_position;
+  // Its row of the BlockMask, or null.
+  const uint8_t* reads;
 };
 
-// sums[i] += Σ_k scalars[i * i_stride + k * k_stride] * rows[k]
-HWY_INLINE void MultiplyStrip(const float* scalars, int64_t i_stride,
+// sums[i] = Σ_k words[i * i_stride + k * k_stride] * rows[k]
+template <Arithmetic kArithmetic>
+HWY_INLINE void MultiplyStrip(const float* words, int64_t i_stride,
                               int64_t k_stride, const TileRow* rows, int count,
                               TileRow (&sums)[kStrip]) {
-  _Pragma("unroll 2") for (int k = 0; k < count; ++k, scalars += k_stride) {
+  PSA_UNROLL for (TileRow& row : sums) {
+    PSA_UNROLL for (Floats& sum : row) sum = hn::Zero(kF32);
+  }
+  _Pragma("unroll 4") for (int k = 0; k < count; ++k, words += k_stride) {
     PSA_UNROLL for (int i = 0; i < kStrip; ++i) {
-      const Floats scalar = Splat(scalars[i * i_stride]);
+      const Ints word = SplatQuad(words + i * i_stride);
       PSA_UNROLL for (int v = 0; v < kTileVectors; ++v) {
-        sums[i][v] = hn::MulAdd(scalar, rows[k][v], sums[i][v]);
+        Floats& sum = sums[i][v];
+        if constexpr (kArithmetic == Arithmetic::kFloats) {
+          sum = hn::MulAdd(hn::BitCast(kF32, word), rows[k][v], sum);
+          continue;
+        }
+        const Shorts a = hn::BitCast(kI16, word);
+        const Shorts b = hn::BitCast(kI16, rows[k][v]);
+        Ints total = hn::BitCast(kI32, sum);
+        if constexpr (kArithmetic == Arithmetic::kDotProduct) {
+          AddDotProduct(a, b, total);
+        } else {
+          total += MultiplyShortPairs(a, b);
+          KeepInOrder(total);
+        }
+        sum = hn::BitCast(kF32, total);
       }
     }
+  }
+  if constexpr (kArithmetic == Arithmetic::kFloats) return;
+  PSA_UNROLL for (TileRow& row : sums) {
+    PSA_UNROLL for (Floats& sum : row) sum =
+        hn::ConvertTo(kF32, hn::BitCast(kI32, sum));
   }
 }
 
-// Runs one thread's tiles of a head.
-class TileRunner {
+// Moves a head's tiles between its rows and the kernel's layout.
+class TileMap {
  public:
-  TileRunner(const AttentionShape& shape, const PrefillHead& head,
-             float* scratch)
-      : shape_(shape),
-        head_(head),
-        size_(shape.layout.head_size),
-        keys_(scratch),
-        values_(keys_ + kSpanKeys * size_),
-        weights_(reinterpret_cast<TileRow*>(values_ + kSpanKeys * size_)),
-        tile_memory_(weights_ + kSpanKeys) {}
+  TileMap(const AttentionShape& shape, const PrefillHead& head)
+      : shape_(shape), head_(head), size_(shape.layout.head_size) {}
 
-  // At most kTilesPerPass tiles.
-  void Run(int begin, int end) {
-    Tile storage[kTilesPerPass];
-    const std::span<Tile> tiles(storage, end - begin);
-    for (int i = 0; i < end - begin; ++i)
-      Load(begin + i, tile_memory_ + 2 * i * size_, tiles[i]);
-    const int oldest = std::max(head_.begin_position(),
-                                FirstVisible(tiles.front().first_position));
-    const int newest =
-        std::min(head_.end_position() - 1, tiles.back().last_position);
-    for (int first = oldest / kSpanKeys * kSpanKeys; first <= newest;
-         first += kSpanKeys) {
-      Widen(first);
-      for (Tile& tile : tiles) {
-        if (first <= tile.last_position &&
-            first + kSpanKeys > FirstVisible(tile.first_position)) {
-          Attend(first, tile);
-        }
-      }
-    }
-    for (int i = 0; i < end - begin; ++i) Store(begin + i, tiles[i]);
-  }
-
- private:
-  int FirstVisible(int position) const {
-    return head_.window > 0 ? std::max(0, position + 1 - head_.window) : 0;
-  }
-  // Lanes past the last query repeat it.
-  int QueryOf(int tile, int lane) const {
-    return std::min(tile * kTileQueries + lane,
-                    head_.tokens * shape_.group - 1);
-  }
-  int PositionOf(int query) const {
-    return head_.length - head_.tokens + query / shape_.group;
-  }
-  int64_t OffsetOf(int query) const {
-    return int64_t{query / shape_.group} * head_.stride +
-           query % shape_.group * size_;
-  }
-
+  // `memory` has two rows for each channel.
   void Load(int index, TileRow* memory, Tile& tile) const {
     tile.queries = memory;
     tile.sums = memory + size_;
@@ -115,15 +103,19 @@ class TileRunner {
     float positions[kTileQueries], sinks[kTileQueries];
     const bool has_sinks = head_.sinks != nullptr;
     for (int lane = 0; lane < kTileQueries; ++lane) {
-      const int query = QueryOf(index, lane);
+      const Query query = QueryOf(index, lane);
       const float* channels = head_.queries + OffsetOf(query);
       for (int c = 0; c < size_; ++c)
         queries[c * kTileQueries + lane] = channels[c] * shape_.scale;
       positions[lane] = PositionOf(query);
-      sinks[lane] = has_sinks ? head_.sinks[query % shape_.group] : kMasked;
+      sinks[lane] = has_sinks ? head_.sinks[query.head] : kMasked;
     }
-    tile.first_position = PositionOf(QueryOf(index, 0));
+    const Query first = QueryOf(index, 0);
+    tile.first_position = PositionOf(first);
     tile.last_position = PositionOf(QueryOf(index, kTileQueries - 1));
+    tile.reads = head_.mask.entries == nullptr
+                     ? nullptr
+                     : head_.mask.Row(first.token / kBlockTokens, first.head);
     for (int v = 0; v < kTileVectors; ++v) {
       tile.position[v] = LoadFloats(positions + v * kLanes);
       tile.best[v] = LoadFloats(sinks + v * kLanes);
@@ -131,22 +123,6 @@ class TileRunner {
       for (int c = 0; c < size_; ++c) tile.sums[c][v] = hn::Zero(kF32);
     }
     if (head_.resumes) Resume(index, tile);
-  }
-
-  void Resume(int index, Tile& tile) const {
-    auto* sums = reinterpret_cast<float*>(tile.sums);
-    float best[kTileQueries], mass[kTileQueries];
-    for (int lane = 0; lane < kTileQueries; ++lane) {
-      const int64_t at = OffsetOf(QueryOf(index, lane));
-      for (int c = 0; c < size_; ++c)
-        sums[c * kTileQueries + lane] = head_.outputs[at + c];
-      best[lane] = head_.carry[at];
-      mass[lane] = head_.carry[at + 1];
-    }
-    for (int v = 0; v < kTileVectors; ++v) {
-      tile.best[v] = LoadFloats(best + v * kLanes);
-      tile.mass[v] = LoadFloats(mass + v * kLanes);
-    }
   }
 
   void Store(int index, Tile& tile) const {
@@ -169,86 +145,167 @@ class TileRunner {
     }
   }
 
-  // Fills `keys_` and `values_` from the token `first`, with zeros where the
-  // piece has none. No query sees those.
-  void Widen(int first) {
-    for (int row = 0; row < kSpanKeys; row += kBlockTokens) {
-      const int block = (first + row) / kBlockTokens - head_.first_block;
-      int filled = row;
-      if (block >= 0 && block < std::ssize(head_.blocks)) {
-        WidenBlock(head_.blocks[block], keys_ + row * size_,
-                   values_ + row * size_);
-        filled += head_.blocks[block].end_row;
-      }
-      for (float* floats : {keys_, values_}) {
-        std::fill(floats + filled * size_,
-                  floats + (row + kBlockTokens) * size_, 0.0f);
-      }
+ private:
+  struct Query {
+    int token;
+    int head;
+  };
+
+  Query QueryOf(int tile, int lane) const {
+    const int group = shape_.group;
+    // Lanes past the last query repeat it.
+    const int at =
+        std::min(tile * kTileQueries + lane, head_.tokens * group - 1);
+    // By token, so that a few tokens fill a tile.
+    if (head_.mask.entries == nullptr) return {at / group, at % group};
+    // By run and then by query head, so that a tile has one row of the mask.
+    const int row = at / kBlockTokens;
+    return {row / group * kBlockTokens + at % kBlockTokens, row % group};
+  }
+  int PositionOf(Query query) const {
+    return head_.length - head_.tokens + query.token;
+  }
+  int64_t OffsetOf(Query query) const {
+    return int64_t{query.token} * head_.stride + query.head * size_;
+  }
+
+  void Resume(int index, Tile& tile) const {
+    auto* sums = reinterpret_cast<float*>(tile.sums);
+    float best[kTileQueries], mass[kTileQueries];
+    for (int lane = 0; lane < kTileQueries; ++lane) {
+      const int64_t at = OffsetOf(QueryOf(index, lane));
+      for (int c = 0; c < size_; ++c)
+        sums[c * kTileQueries + lane] = head_.outputs[at + c];
+      best[lane] = head_.carry[at];
+      mass[lane] = head_.carry[at + 1];
+    }
+    for (int v = 0; v < kTileVectors; ++v) {
+      tile.best[v] = LoadFloats(best + v * kLanes);
+      tile.mass[v] = LoadFloats(mass + v * kLanes);
     }
   }
 
-  void WidenBlock(const BlockView& block, float* keys, float* values) const {
-    const int size = size_;
-    if (block.type == KvType::kF16) {
-      for (int at = 0; at < block.end_row * size; at += kLanes) {
-        StoreFloats(LoadFloats(reinterpret_cast<const Half*>(block.keys) + at),
-                    keys + at);
-        StoreFloats(
-            LoadFloats(reinterpret_cast<const Half*>(block.values) + at),
-            values + at);
-      }
-      return;
-    }
-    const BlockLayout& layout = shape_.layout;
-    for (int row = 0; row < block.end_row; ++row) {
-      const Floats value_step =
-          Splat(HalfToFloat(layout.ValueSteps(block)[row]));
-      for (int c = 0, at = row * size; c < size; c += kLanes, at += kLanes) {
-        StoreFloats(
-            hn::MulAdd(
-                LoadFloats(reinterpret_cast<const int8_t*>(block.keys) + at),
-                LoadFloats(layout.KeySteps(block) + c),
-                LoadFloats(layout.KeyCentres(block) + c)),
-            keys + at);
-        StoreFloats(
-            LoadFloats(reinterpret_cast<const int8_t*>(block.values) + at) *
-                value_step,
-            values + at);
-      }
+  const AttentionShape& shape_;
+  const PrefillHead& head_;
+  const int size_;
+};
+
+// Runs one thread's tiles of a head.
+template <Arithmetic kArithmetic>
+class TileRunner {
+ public:
+  TileRunner(const AttentionShape& shape, const PrefillHead& head,
+             float* scratch)
+      : layout_(shape.layout),
+        head_(head),
+        map_(shape, head),
+        wide_{scratch, scratch + layout_.elements()},
+        tile_memory_(
+            reinterpret_cast<TileRow*>(scratch + 2 * layout_.elements())) {}
+
+  void Run(int begin, int end) {
+    const int most =
+        std::min(kMostTiles, kPassFloats / kTileQueries / layout_.head_size);
+    const int passes = DivideUp(end - begin, most);
+    for (int pass = 0; pass < passes; ++pass) {
+      RunPass(begin + (end - begin) * pass / passes,
+              begin + (end - begin) * (pass + 1) / passes);
     }
   }
 
-  void Attend(int first, Tile& tile) const {
-    const int visible = std::min(kSpanKeys, tile.last_position + 1 - first);
-    const int keys = DivideUp(visible, kStrip) * kStrip;
-    Score(tile, keys);
-    if (first + keys > tile.first_position + 1 ||
+ private:
+  static constexpr bool kRounds = kArithmetic != Arithmetic::kFloats;
+  // Numbers in a word.
+  static constexpr int kPacked = kRounds ? 2 : 1;
+
+  int FirstVisible(int position) const {
+    return head_.window > 0 ? std::max(0, position + 1 - head_.window) : 0;
+  }
+
+  bool Reads(const Tile& tile, int block) const {
+    const int first = block * kBlockTokens;
+    return first <= tile.last_position &&
+           first + kBlockTokens > FirstVisible(tile.first_position) &&
+           (tile.reads == nullptr || tile.reads[block] != 0);
+  }
+
+  void RunPass(int begin, int end) {
+    Tile storage[kMostTiles];
+    const std::span<Tile> tiles(storage, end - begin);
+    for (int i = 0; i < end - begin; ++i) {
+      map_.Load(begin + i, tile_memory_ + 2 * i * layout_.head_size, tiles[i]);
+      if constexpr (kRounds) RoundQueries(tiles[i]);
+    }
+    for (int at = 0; at < std::ssize(head_.blocks); ++at) {
+      const int block = head_.first_block + at;
+      bool widened = false;
+      for (Tile& tile : tiles) {
+        if (!Reads(tile, block)) continue;
+        if (!std::exchange(widened, true)) Widen(head_.blocks[at]);
+        Attend(block * kBlockTokens, tile);
+      }
+    }
+    for (int i = 0; i < end - begin; ++i) map_.Store(begin + i, tiles[i]);
+  }
+
+  void RoundQueries(Tile& tile) const {
+    for (int v = 0; v < kTileVectors; ++v) {
+      Floats squares = Splat(1e-30f);
+      for (int c = 0; c < layout_.head_size; ++c)
+        squares = hn::MulAdd(tile.queries[c][v], tile.queries[c][v], squares);
+      tile.unit[v] = hn::Sqrt(squares) / Splat(kLongestRounded);
+      const Floats per_unit = Splat(1) / tile.unit[v];
+      const auto round = [&](int c) HWY_ATTR {
+        return hn::MulAdd(tile.queries[c][v], per_unit, Splat(kIntegerRounder));
+      };
+      for (int c = 0; c < layout_.head_size; c += 2)
+        tile.queries[c / 2][v] = PackHalves(round(c), round(c + 1));
+    }
+  }
+
+  HWY_NOINLINE void Widen(const BlockView& block) {
+    if constexpr (kRounds) {
+      WidenKeysToShorts(layout_, block, wide_);
+      WidenValuesToShorts(layout_, block, wide_);
+    } else {
+      WidenToFloats(layout_, block, wide_);
+    }
+  }
+
+  // `first` is the position of the widened block.
+  void Attend(int first, Tile& tile) {
+    Score(tile);
+    if (first + kBlockTokens > tile.first_position + 1 ||
         first < FirstVisible(tile.last_position)) {
-      Mask(tile, first, keys);
+      Mask(tile, first);
     }
-    TileRow rescale;
-    Softmax(tile, keys, rescale);
-    AddValues(tile, keys, rescale);
+    TileRow factor;
+    Softmax(tile, factor);
+    AddValues(tile, factor);
   }
 
-  HWY_NOINLINE void Score(const Tile& tile, int keys) const {
-    for (int key = 0; key < keys; key += kStrip) {
+  HWY_NOINLINE void Score(const Tile& tile) {
+    const int words = layout_.head_size / kPacked;
+    for (int key = 0; key < kBlockTokens; key += kStrip) {
       TileRow scores[kStrip];
-      PSA_UNROLL for (TileRow& row : scores) {
-        PSA_UNROLL for (Floats& score : row) score = hn::Zero(kF32);
+      MultiplyStrip<kArithmetic>(wide_.keys + key * words, words, 1,
+                                 tile.queries, words, scores);
+      PSA_UNROLL for (int v = 0; v < kTileVectors; ++v) {
+        PSA_UNROLL for (int i = 0; i < kStrip; ++i) {
+          if constexpr (kRounds)
+            scores[i][v] *= tile.unit[v] * Splat(wide_.key_unit);
+        }
       }
-      MultiplyStrip(keys_ + key * size_, size_, 1, tile.queries, size_, scores);
-      TileRow* const weights = weights_ + key;
       PSA_UNROLL for (int i = 0; i < kStrip; ++i) {
-        PSA_UNROLL for (int v = 0; v < kTileVectors; ++v) weights[i][v] =
+        PSA_UNROLL for (int v = 0; v < kTileVectors; ++v) weights_[key + i][v] =
             scores[i][v];
       }
     }
   }
 
-  void Mask(const Tile& tile, int first, int keys) const {
+  void Mask(const Tile& tile, int first) {
     const Floats window = Splat(head_.window > 0 ? head_.window : head_.length);
-    for (int key = 0; key < keys; ++key) {
+    for (int key = 0; key < kBlockTokens; ++key) {
       PSA_UNROLL for (int v = 0; v < kTileVectors; ++v) {
         const Floats age = tile.position[v] - Splat(first + key);
         weights_[key][v] =
@@ -258,76 +315,99 @@ class TileRunner {
     }
   }
 
-  // Turns scores into weights. What was summed before must shrink by `rescale`.
-  HWY_NOINLINE void Softmax(Tile& tile, int keys, TileRow& rescale) const {
-    TileRow* const weights = weights_;
-    TileRow best, other_best, mass;
-    PSA_UNROLL for (int v = 0; v < kTileVectors; ++v) best[v] = other_best[v] =
-        tile.best[v];
-    for (int key = 0; key < keys; key += 2) {
-      PSA_UNROLL for (int v = 0; v < kTileVectors; ++v) {
-        best[v] = hn::Max(best[v], weights[key][v]);
-        other_best[v] = hn::Max(other_best[v], weights[key + 1][v]);
+  // Turns scores into weights. They are relative to the block's best, so that
+  // a light block keeps its precision as integers. What they sum must be
+  // multiplied by `factor`.
+  HWY_NOINLINE void Softmax(Tile& tile, TileRow& factor) {
+    for (int v = 0; v < kTileVectors; ++v) {
+      Floats bests[4];
+      PSA_UNROLL for (int key = 0; key < kBlockTokens; ++key) {
+        const Floats score = weights_[key][v];
+        bests[key % 4] = key < 4 ? score : hn::Max(bests[key % 4], score);
       }
-    }
-    PSA_UNROLL for (int v = 0; v < kTileVectors; ++v) {
-      best[v] = hn::Max(best[v], other_best[v]);
-      rescale[v] = Exp(tile.best[v] - best[v]);
-      tile.best[v] = best[v];
-      mass[v] = hn::Zero(kF32);
-    }
-    for (int key = 0; key < keys; ++key) {
-      PSA_UNROLL for (int v = 0; v < kTileVectors; ++v) {
-        weights[key][v] = Exp(weights[key][v] - best[v]);
-        mass[v] += weights[key][v];
+      const Floats best =
+          hn::Max(hn::Max(bests[0], bests[1]), hn::Max(bests[2], bests[3]));
+      if (!hn::AllFalse(kF32, best > tile.best[v])) Rescale(best, v, tile);
+      Floats mass = hn::Zero(kF32);
+      _Pragma("unroll 2") for (int key = 0; key < kBlockTokens; key += 2) {
+        const Floats even = Exp(weights_[key][v] - best);
+        const Floats odd = Exp(weights_[key + 1][v] - best);
+        mass += even + odd;
+        if constexpr (kRounds) {
+          const float* const factors = wide_.weight_factors + key;
+          const Floats rounder = Splat(kIntegerRounder);
+          weights_[key / 2][v] =
+              PackHalves(hn::MulAdd(even, Splat(factors[0]), rounder),
+                         hn::MulAdd(odd, Splat(factors[1]), rounder));
+        } else {
+          weights_[key][v] = even;
+          weights_[key + 1][v] = odd;
+        }
       }
-    }
-    PSA_UNROLL for (int v = 0; v < kTileVectors; ++v) {
-      tile.mass[v] = hn::MulAdd(tile.mass[v], rescale[v], mass[v]);
+      factor[v] = Exp(best - tile.best[v]);
+      tile.mass[v] = hn::MulAdd(mass, factor[v], tile.mass[v]);
+      if constexpr (kRounds) factor[v] *= Splat(wide_.value_unit);
     }
   }
 
-  HWY_NOINLINE void AddValues(const Tile& tile, int keys,
-                              const TileRow& rescale) const {
-    for (int channel = 0; channel < size_; channel += kStrip) {
-      TileRow* const totals = tile.sums + channel;
+  // A lane whose best stays is multiplied by exactly 1, so no query's result
+  // depends on the others of its tile.
+  void Rescale(Floats best, int v, Tile& tile) const {
+    best = hn::Max(best, tile.best[v]);
+    const Floats shrink = Exp(tile.best[v] - best);
+    tile.best[v] = best;
+    tile.mass[v] *= shrink;
+    for (TileRow& sum : std::span(tile.sums, layout_.head_size))
+      sum[v] *= shrink;
+  }
+
+  HWY_NOINLINE void AddValues(const Tile& tile, const TileRow& factor) const {
+    const int size = layout_.head_size;
+    TileRow* const totals = tile.sums;
+    const float* const values = wide_.values;
+    for (int channel = 0; channel < size; channel += kStrip) {
       TileRow sums[kStrip];
-      PSA_UNROLL for (TileRow& row : sums) {
-        PSA_UNROLL for (Floats& sum : row) sum = hn::Zero(kF32);
-      }
-      MultiplyStrip(values_ + channel, 1, size_, weights_, keys, sums);
-      PSA_UNROLL for (int i = 0; i < kStrip; ++i) {
-        PSA_UNROLL for (int v = 0; v < kTileVectors; ++v) {
-          totals[i][v] = hn::MulAdd(totals[i][v], rescale[v], sums[i][v]);
+      MultiplyStrip<kArithmetic>(values + channel, 1, size, weights_,
+                                 kBlockTokens / kPacked, sums);
+      PSA_UNROLL for (int v = 0; v < kTileVectors; ++v) {
+        const Floats by = factor[v];
+        PSA_UNROLL for (int i = 0; i < kStrip; ++i) {
+          Floats& total = totals[channel + i][v];
+          total = hn::MulAdd(sums[i][v], by, total);
         }
       }
     }
   }
 
-  const AttentionShape& shape_;
+  const BlockLayout layout_;
   const PrefillHead& head_;
-  const int size_;
-  float* const keys_;       // [key][channel]
-  float* const values_;     // [key][channel]
-  TileRow* const weights_;  // [key]
+  const TileMap map_;
+  WideBlock wide_;
   TileRow* const tile_memory_;
+  // Scores by key, and then weights by word of keys.
+  TileRow weights_[kBlockTokens];
 };
 
 int TileQueriesKernel() { return kTileQueries; }
 
-int ScratchFloatsKernel(int head_size) {
-  return kSpanKeys * (2 * head_size + kTileQueries) +
-         kTilesPerPass * 2 * head_size * kTileQueries;
+int ScratchFloatsKernel() {
+  return 2 * (kBlockTokens * kMaxHeadSize + kPassFloats);
 }
 
 void PrefillTilesKernel(const AttentionShape& shape, const PrefillHead& head,
-                        int begin, int end, float* scratch) {
-  TileRunner runner(shape, head, scratch);
-  const int passes = DivideUp(end - begin, kTilesPerPass);
-  for (int pass = 0; pass < passes; ++pass) {
-    runner.Run(begin + (end - begin) * pass / passes,
-               begin + (end - begin) * (pass + 1) / passes);
+                        int begin, int end, [[maybe_unused]] bool dot_product,
+                        float* scratch) {
+  using enum Arithmetic;
+  if constexpr (HWY_TARGET == HWY_AVX2 || HWY_TARGET == HWY_AVX3) {
+    // An open block is 16-bit.
+    if (head.may_round && shape.layout.type == KvType::kQ8 &&
+        head.length % kBlockTokens == 0) {
+      if (dot_product)
+        return TileRunner<kDotProduct>(shape, head, scratch).Run(begin, end);
+      return TileRunner<kShortPairs>(shape, head, scratch).Run(begin, end);
+    }
   }
+  TileRunner<kFloats>(shape, head, scratch).Run(begin, end);
 }
 
 }  // namespace
@@ -343,13 +423,14 @@ HWY_EXPORT(PrefillTilesKernel);
 
 int PrefillTileQueries() { return HWY_DYNAMIC_DISPATCH(TileQueriesKernel)(); }
 
-int PrefillScratchFloats(int head_size) {
-  return HWY_DYNAMIC_DISPATCH(ScratchFloatsKernel)(head_size);
+int PrefillScratchFloats() {
+  return HWY_DYNAMIC_DISPATCH(ScratchFloatsKernel)();
 }
 
 void PrefillTiles(const AttentionShape& shape, const PrefillHead& head,
-                  int begin, int end, float* scratch) {
-  HWY_DYNAMIC_DISPATCH(PrefillTilesKernel)(shape, head, begin, end, scratch);
+                  int begin, int end, bool dot_product, float* scratch) {
+  HWY_DYNAMIC_DISPATCH(PrefillTilesKernel)
+  (shape, head, begin, end, dot_product, scratch);
 }
 
 }  // namespace psa::kernels::cpu

@@ -1,4 +1,4 @@
-// Exact attention for many queries, tiled and fused, on one thread.
+// Attention for many queries, tiled and fused, on one thread.
 
 #ifndef PSA_KERNELS_CPU_PREFILL_ATTENTION_H_
 #define PSA_KERNELS_CPU_PREFILL_ATTENTION_H_
@@ -7,16 +7,16 @@
 
 namespace psa::kernels::cpu {
 
-// A head's queries, by token and then by query head, are cut into tiles of this
-// many.
+// A head's queries are cut into tiles of this many.
 int PrefillTileQueries();
 
 // The floats of scratch memory that PrefillTiles needs.
-int PrefillScratchFloats(int head_size);
+int PrefillScratchFloats();
 
-// Computes the tiles [begin, end) of `head`. `scratch` is aligned to 64 bytes.
+// Computes the tiles [begin, end) of `head`. `dot_product` allows the
+// instructions of dot_product-inl.h. `scratch` is aligned to 64 bytes.
 void PrefillTiles(const AttentionShape& shape, const PrefillHead& head,
-                  int begin, int end, float* scratch);
+                  int begin, int end, bool dot_product, float* scratch);
 
 }  // namespace psa::kernels::cpu
 

@@ -95,19 +95,23 @@ HWY_INLINE Ints SplatQuad(const void* from) {
 
 // This version of Highway has neither of the next two operations.
 
-// Multiplies bytes below 128 by signed bytes, and adds neighbouring products.
-HWY_INLINE Shorts MultiplyBytePairs(Bytes small_bytes, Ints signed_bytes) {
+// Byte multiplies take one unsigned operand, but on Arm both are signed. So
+// that operand is either below 128, or a signed byte raised by this.
+inline constexpr int kUnsignedZero = HWY_TARGET == HWY_NEON ? 0 : 128;
+
+// Multiplies bytes, and adds neighbouring products. Their sum must fit.
+HWY_INLINE Shorts MultiplyBytePairs(Bytes bytes, Ints signed_bytes) {
 #if HWY_TARGET == HWY_AVX3
-  return Shorts{_mm512_maddubs_epi16(small_bytes.raw, signed_bytes.raw)};
+  return Shorts{_mm512_maddubs_epi16(bytes.raw, signed_bytes.raw)};
 #elif HWY_TARGET == HWY_AVX2
-  return Shorts{_mm256_maddubs_epi16(small_bytes.raw, signed_bytes.raw)};
+  return Shorts{_mm256_maddubs_epi16(bytes.raw, signed_bytes.raw)};
 #elif HWY_TARGET == HWY_NEON
-  const int8x16_t a = vreinterpretq_s8_u8(small_bytes.raw);
+  const int8x16_t a = vreinterpretq_s8_u8(bytes.raw);
   const int8x16_t b = vreinterpretq_s8_s32(signed_bytes.raw);
   return Shorts(vpaddq_s16(vmull_s8(vget_low_s8(a), vget_low_s8(b)),
                            vmull_high_s8(a, b)));
 #else
-  const auto a = hn::BitCast(kU16, small_bytes);
+  const auto a = hn::BitCast(kU16, bytes);
   const Shorts b = hn::BitCast(kI16, signed_bytes);
   const Shorts a_even = hn::BitCast(kI16, a & hn::Set(kU16, 0xff));
   const Shorts a_odd = hn::BitCast(kI16, hn::ShiftRight<8>(a));

@@ -47,7 +47,7 @@ HOST_DEPS = [
     "//base:system",
     "//kernels:backend",
     "//kernels:thread_team",
-    "//kernels:weight_codes",
+    "//kernels/weights:weight_codes",
 ]
 
 cc_library(

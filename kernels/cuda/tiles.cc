@@ -6,7 +6,7 @@
 #include <iterator>
 
 #include "base/divide_up.h"
-#include "kernels/weight_codes.h"
+#include "kernels/weights/weight_codes.h"
 
 namespace psa::kernels::cuda {
 namespace {

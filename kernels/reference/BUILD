@@ -28,6 +28,6 @@ cc_library(
         ":delta_rule",
         "//kernels:backend",
         "//kernels:host_backend",
-        "//kernels:weight_codes",
+        "//kernels/weights:weight_codes",
     ],
 )

@@ -4,6 +4,7 @@
 #include <bit>
 #include <cmath>
 #include <limits>
+#include <optional>
 #include <vector>
 
 #include "kernels/row_cut.h"
@@ -252,9 +253,8 @@ class ReferenceDecodeAttention : public DecodeAttention {
 
 void Prefill(const AttentionShape& shape, const PrefillHead& head) {
   const int head_size = shape.layout.head_size;
-  std::vector<PlainBlock> blocks;
-  for (const BlockView& view : head.blocks)
-    blocks.emplace_back(view, head_size);
+  std::vector<std::optional<PlainBlock>> blocks(head.blocks.size());
+  const int span_blocks = head.mask.entries != nullptr ? 1 : kPrefillSpanBlocks;
   for (int token = 0; token < head.tokens; ++token) {
     const int seen = head.length - head.tokens + token + 1;
     const int begin = std::max(head.begin_position(),
@@ -268,12 +268,14 @@ void Prefill(const AttentionShape& shape, const PrefillHead& head) {
       if (head.resumes) softmax.Resume(output, carry);
       for (int key = begin; key < end; ++key) {
         // Rounds wherever a piece could end, whether or not one does.
-        if (key % (kPrefillSpanBlocks * kBlockTokens) == 0) {
+        if (key % (span_blocks * kBlockTokens) == 0) {
           softmax.Suspend(output, carry);
           softmax.Resume(output, carry);
         }
-        softmax.Add(blocks[key / kBlockTokens - head.first_block],
-                    key % kBlockTokens);
+        if (!head.Reads(token, q, key / kBlockTokens)) continue;
+        const int at = key / kBlockTokens - head.first_block;
+        if (!blocks[at]) blocks[at].emplace(head.blocks[at], head_size);
+        softmax.Add(*blocks[at], key % kBlockTokens);
       }
       softmax.Suspend(output, carry);
     }

@@ -7,7 +7,7 @@
 #include "kernels/host_backend.h"
 #include "kernels/reference/attention.h"
 #include "kernels/reference/delta_rule.h"
-#include "kernels/weight_codes.h"
+#include "kernels/weights/weight_codes.h"
 
 namespace psa::kernels {
 namespace {
@@ -109,6 +109,25 @@ class ReferenceBackend : public HostBackend {
   void Prefill(const AttentionShape& shape,
                std::span<const PrefillHead> heads) override {
     for (const PrefillHead& head : heads) reference::Prefill(shape, head);
+  }
+
+  void PlanPrefill(const AttentionShape& shape,
+                   std::span<const PrefillRun> runs) override {
+    std::vector<float> scores;
+    const auto score = [&](const AttentionShape& probes,
+                           const DecodeHead& head) {
+      const int size = probes.layout.head_size;
+      scores.clear();
+      for (int q = 0; q < probes.group; ++q) {
+        for (const std::byte* sketch : head.summaries) {
+          scores.push_back(reference::ScoreSummary(SummaryForm::kSketch, sketch,
+                                                   head.queries + q * size,
+                                                   size, probes.scale));
+        }
+      }
+      return std::span<const float>(scores);
+    };
+    for (const PrefillRun& run : runs) PrefillPlanner().Plan(shape, run, score);
   }
 
   DecodeAttention& decode_attention() override { return *decode_attention_; }

@@ -29,6 +29,14 @@ absl::Status ValidateAttention(const v1::AttentionOptions& options) {
     PSA_RETURN_IF_ERROR(
         CheckAboveZero("attention.threshold", options.threshold(), 1));
   }
+  if (!v1::PrefillMode_IsValid(options.prefill())) {
+    return FieldError("attention.prefill", "has the unknown value ",
+                      static_cast<int>(options.prefill()));
+  }
+  if (options.has_prefill_threshold()) {
+    PSA_RETURN_IF_ERROR(CheckAboveZero("attention.prefill_threshold",
+                                       options.prefill_threshold(), 1));
+  }
   if (!options.has_top_k_blocks()) return absl::OkStatus();
   return CheckRange("attention.top_k_blocks", options.top_k_blocks(), 2,
                     999'999);

@@ -32,6 +32,8 @@ cc_library(
     hdrs = ["batcher.h"],
     deps = [
         ":admission",
+        ":dispatch_options",
+        ":prefill_cost",
         ":sequence",
         "//base:prefix_hash",
         "//base:status_macros",
@@ -121,6 +123,23 @@ cc_library(
         "//monitoring:metrics",
         "//proto:admin",
         "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "prefill_cost",
+    srcs = ["prefill_cost.cc"],
+    hdrs = ["prefill_cost.h"],
+    deps = ["//base:prefix_hash"],
+)
+
+cc_test(
+    name = "prefill_cost_test",
+    size = "small",
+    srcs = ["prefill_cost_test.cc"],
+    deps = [
+        ":prefill_cost",
+        "//third_party:gtest",
     ],
 )
 

@@ -2,7 +2,9 @@
 
 #include <algorithm>
 #include <iterator>
+#include <limits>
 #include <span>
+#include <tuple>
 #include <utility>
 
 #include "absl/strings/str_cat.h"
@@ -10,11 +12,32 @@
 #include "base/status_macros.h"
 
 namespace psa::scheduler {
+namespace {
+
+// With no stream waiting, a step may take this many times PrefillPace::seconds.
+constexpr int kIdleFactor = 5;
+// And on a slow model, as long as this many tokens at a prompt's start. Shorter
+// steps would spend much of their time on reading the weights.
+constexpr int kEfficientTokens = 128;
+constexpr int kMostOvertakenSteps = 2;
+
+// Whether they make the same blocks of the same tokens, as far as the scheduler
+// can tell.
+bool CanShare(const v1::SequenceStart& a, const v1::SequenceStart& b) {
+  const auto prefill = [](const v1::AttentionOptions& options) {
+    return std::tuple(options.mode() == v1::ATTENTION_MODE_DENSE,
+                      options.prefill(), options.prefill_threshold());
+  };
+  return a.cache_salt() == b.cache_salt() &&
+         prefill(a.attention()) == prefill(b.attention());
+}
+
+}  // namespace
 
 absl::StatusOr<Batcher> Batcher::Create(const v1::WorkerHello& worker,
-                                        int prefill_chunk) {
+                                        PrefillPace pace) {
   PSA_ASSIGN_OR_RETURN(Admission admission, Admission::Create(worker));
-  return Batcher(worker, prefill_chunk, std::move(admission));
+  return Batcher(worker, pace, std::move(admission));
 }
 
 bool Batcher::HasRoom(const Sequence& sequence) const {
@@ -145,40 +168,92 @@ void Batcher::ScheduleDecodes(Plan& plan, InFlight& flight) {
   }
 }
 
-void Batcher::SchedulePrefills(Plan& plan, InFlight& flight) {
-  const int decodes = plan.step.inputs_size();
-  int64_t budget = int64_t{worker_.max_step_tokens()} - decodes;
-  if (decodes > 0) budget = std::min<int64_t>(budget, prefill_chunk_);
+void Batcher::ScheduleLookups(Plan& plan, InFlight& flight) {
   for (Sequence* sequence : running_) {
-    Sequence::Progress& progress = sequence->progress;
-    if (budget == 0) return;
-    if (progress.prefill_scheduled) continue;
-    if (progress.id_on_worker == 0 && worker_.caches_prefixes()) {
-      if (AwaitsLeader(*sequence)) continue;
-      Start(*sequence, plan);
-      flight.lookups.push_back(progress.id_on_worker);
-      flight.prefills = true;
+    if (sequence->progress.id_on_worker != 0 || AwaitsLeader(*sequence))
+      continue;
+    Start(*sequence, plan);
+    sequence->progress.awaits_hit = true;
+    flight.lookups.push_back(sequence->progress.id_on_worker);
+    flight.prefills = true;
+  }
+}
+
+std::vector<Sequence*> Batcher::PrefillOrder(bool decodes) {
+  std::vector<Sequence*> order;
+  for (Sequence* sequence : running_) {
+    const Sequence::Progress& progress = sequence->progress;
+    if (progress.prefill_scheduled || progress.awaits_hit ||
+        (progress.id_on_worker == 0 && worker_.caches_prefixes()))
+      continue;
+    // New decodes would keep the oldest waiting for ever.
+    if (decodes && WouldThrash(*sequence)) {
+      if (order.empty()) return order;
       continue;
     }
-    if (decodes > 0 && WouldThrash(*sequence)) return;
-    if (progress.id_on_worker == 0) Start(*sequence, plan);
+    order.push_back(sequence);
+  }
+  if (order.empty()) return order;
 
+  const auto work_left = [this](const Sequence* sequence) {
+    return cost_.Seconds(
+        {sequence->progress.scheduled_tokens, sequence->length()});
+  };
+  // Below a half, overtaking shortens the two's mean wait.
+  const Sequence* const oldest = order.front();
+  const double bound = work_left(oldest) / 2;
+  const bool ends_soon =
+      oldest->length() - oldest->progress.scheduled_tokens <= kPrefixTokens;
+  if (!ends_soon && overtaken_steps_ < kMostOvertakenSteps) {
+    std::ranges::sort(order, {}, [&](const Sequence* sequence) {
+      return std::tuple(std::min(work_left(sequence), bound),
+                        sequence != oldest, sequence->id);
+    });
+  }
+  overtaken_steps_ = order.front() == oldest ? 0 : overtaken_steps_ + 1;
+  return order;
+}
+
+Batcher::Budget Batcher::PrefillBudget(int decodes) const {
+  const int64_t tokens = int64_t{worker_.max_step_tokens()} - decodes;
+  if (decodes == 0) {
+    return {tokens, std::max(kIdleFactor * pace_.seconds,
+                             cost_.Seconds({0, kEfficientTokens}))};
+  }
+  if (pace_.chunk == 0 && cost_.known()) return {tokens, pace_.seconds};
+  return {
+      std::min<int64_t>(tokens, pace_.chunk > 0 ? pace_.chunk : kPrefixTokens),
+      std::numeric_limits<double>::infinity()};
+}
+
+int Batcher::ChunkEnd(const Sequence& sequence, const Budget& budget,
+                      bool first) const {
+  const int begin = sequence.progress.scheduled_tokens;
+  const int limit = std::min<int64_t>(begin + budget.tokens, sequence.length());
+  int end = cost_.EndWithin(begin, limit, budget.seconds);
+  if (first) end = std::min(limit, std::max(end, begin + kPrefixTokens));
+  // Tokens see an unfinished block at 16 bits and a sealed one at the KV type,
+  // and progressive prefill plans for whole blocks. So a chunk that ended
+  // inside a block would change the blocks that are shared.
+  if (!worker_.caches_prefixes() || end == sequence.length()) return end;
+  const int whole = end - end % kPrefixTokens;
+  if (whole > begin) return whole;
+  return first ? end : begin;
+}
+
+void Batcher::SchedulePrefills(Plan& plan, InFlight& flight) {
+  const int decodes = plan.step.inputs_size();
+  Budget budget = PrefillBudget(decodes);
+  double spent = 0;
+  for (Sequence* sequence : PrefillOrder(decodes > 0)) {
+    Sequence::Progress& progress = sequence->progress;
     const int begin = progress.scheduled_tokens;
-    int end = std::min<int64_t>(begin + budget, sequence->length());
-    // Tokens see an unfinished block at 16 bits and a sealed one at the KV
-    // type, so a chunk that ended inside a block would change the blocks that
-    // are shared.
-    if (worker_.caches_prefixes() && end < sequence->length()) {
-      if (end - end % kPrefixTokens > begin) {
-        end -= end % kPrefixTokens;
-      } else if (plan.step.inputs_size() > decodes) {
-        return;
-      }
-    }
+    const int end = ChunkEnd(*sequence, budget, flight.chunks.empty());
+    if (end == begin) return;
+    if (progress.id_on_worker == 0) Start(*sequence, plan);
     if (std::exchange(progress.phase, Sequence::Phase::kPrefill) ==
         Sequence::Phase::kWaiting)
       plan.started.push_back(sequence->id);
-    budget -= end - begin;
     progress.scheduled_tokens = end;
     progress.prefill_scheduled = end == sequence->length();
 
@@ -189,6 +264,15 @@ void Batcher::SchedulePrefills(Plan& plan, InFlight& flight) {
     input.set_sample(progress.prefill_scheduled);
     flight.inputs.push_back({input.sequence(), input.sample(), end});
     flight.prefills = true;
+
+    const double seconds =
+        cost_.Seconds(flight.chunks.emplace_back(begin, end));
+    spent += seconds;
+    budget.tokens -= end - begin;
+    budget.seconds -= seconds;
+    // Its first token waits for the rest of the step.
+    if (input.sample())
+      budget.seconds = std::min(budget.seconds, pace_.seconds - spent);
   }
 }
 
@@ -199,8 +283,7 @@ void Batcher::ChooseLeader(Sequence& sequence) const {
   const auto tokens = std::span(sequence.tokens).first(sequence.length() - 1);
   for (const Sequence* older : running_) {
     if (older == &sequence) break;
-    if (older->settings.cache_salt() != sequence.settings.cache_salt())
-      continue;
+    if (!CanShare(older->settings, sequence.settings)) continue;
     const int shared =
         std::ranges::mismatch(tokens, older->tokens).in1 - tokens.begin();
     if (shared / kPrefixTokens <= progress.shared_blocks) continue;
@@ -217,6 +300,12 @@ bool Batcher::AwaitsLeader(Sequence& sequence) const {
   if (find() == running_.end()) ChooseLeader(sequence);
   if (find() == running_.end()) return false;
   const Sequence::Progress& leader = (*find())->progress;
+  // A long leader may itself be waiting behind an older prompt.
+  const auto oldest = std::ranges::find_if(running_, [](const Sequence* other) {
+    return !other->progress.prefill_scheduled;
+  });
+  if (oldest != find() && 2 * sequence.length() < (*find())->length())
+    return false;
   return leader.phase != Sequence::Phase::kDecode &&
          leader.computed_tokens / kPrefixTokens <
              sequence.progress.shared_blocks;
@@ -239,7 +328,11 @@ std::optional<Batcher::Plan> Batcher::NextPlan(bool even_if_empty) {
   InFlight flight;
   GrowReservations();
   ScheduleDecodes(plan, flight);
-  SchedulePrefills(plan, flight);
+  if (worker_.caches_prefixes()) ScheduleLookups(plan, flight);
+  // A lookup is answered at once unless its step prefills. Prefill is never put
+  // off twice, or a stream of new requests could stop it.
+  put_off_ = !flight.lookups.empty() && !put_off_;
+  if (!put_off_) SchedulePrefills(plan, flight);
   if (flight.inputs.empty() && flight.lookups.empty() && releases_.empty() &&
       !even_if_empty) {
     return std::nullopt;
@@ -282,7 +375,13 @@ absl::StatusOr<std::vector<Batcher::Outcome>> Batcher::Complete(
       Sequence::Progress& progress = sequence->progress;
       progress.scheduled_tokens = progress.computed_tokens =
           progress.cached_tokens = hit.cached_tokens();
+      progress.awaits_hit = false;
     }
+  }
+  // A lookup may wait for the disk.
+  if (const InFlight& flight = in_flight_.front(); flight.lookups.empty()) {
+    cost_.Observe(flight.chunks, flight.inputs.size() - flight.chunks.size(),
+                  result.seconds());
   }
 
   std::vector<Outcome> outcomes;

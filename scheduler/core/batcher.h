@@ -11,13 +11,16 @@
 #include "absl/status/statusor.h"
 #include "psa/v1/worker.pb.h"
 #include "scheduler/core/admission.h"
+#include "scheduler/core/dispatch_options.h"
+#include "scheduler/core/prefill_cost.h"
 #include "scheduler/core/sequence.h"
 
 namespace psa::scheduler {
 
-// Decides what one worker runs in each step: continuous batching, first come
-// first served. A step decodes every sequence that is past its prompt, then
-// prefills the oldest prompts with the tokens left.
+// Decides what one worker runs in each step: continuous batching. A step
+// decodes every sequence that is past its prompt, then prefills for a predicted
+// time, but at least one block. Prompts go oldest first. One with under half of
+// the oldest's work left overtakes it, though not in every third step.
 //
 // There is room for a request when the worker can hold its prompt and the start
 // of its reply; see Admission. If replies then outgrow that room, the newest
@@ -34,10 +37,9 @@ class Batcher {
   // A request that meets damaged blocks more often than this fails.
   static constexpr int kMaxRecomputes = 3;
 
-  // `prefill_chunk` is the most prompt tokens in a step that also decodes.
   // Fails on limits under which no request could run.
   static absl::StatusOr<Batcher> Create(const v1::WorkerHello& worker,
-                                        int prefill_chunk);
+                                        PrefillPace pace);
 
   // The longest sequence that the worker and its pool can hold.
   int max_context() const { return admission_.max_context(); }
@@ -93,12 +95,17 @@ class Batcher {
     // The sequences whose PrefixHit is awaited.
     std::vector<uint64_t> lookups;
     std::vector<Input> inputs;
+    // Of the inputs that prefill.
+    std::vector<PrefillCost::Chunk> chunks;
+  };
+  // What is left of a step for prompts.
+  struct Budget {
+    int64_t tokens;
+    double seconds;
   };
 
-  Batcher(const v1::WorkerHello& worker, int prefill_chunk, Admission admission)
-      : worker_(worker),
-        prefill_chunk_(prefill_chunk),
-        admission_(std::move(admission)) {}
+  Batcher(const v1::WorkerHello& worker, PrefillPace pace, Admission admission)
+      : worker_(worker), pace_(pace), admission_(std::move(admission)) {}
 
   // Null if none that runs has this id in plans.
   Sequence* FindRunning(uint64_t id_on_worker) const;
@@ -117,6 +124,14 @@ class Batcher {
   void ResumePreempted();
   void GrowReservations();
   void ScheduleDecodes(Plan& plan, InFlight& flight);
+  void ScheduleLookups(Plan& plan, InFlight& flight);
+  // The prompts that can go on, in the order of their turns.
+  std::vector<Sequence*> PrefillOrder(bool decodes);
+  Budget PrefillBudget(int decodes) const;
+  // Where the sequence's next chunk ends; its beginning if there is no room.
+  // The step's `first` always makes progress.
+  int ChunkEnd(const Sequence& sequence, const Budget& budget,
+               bool first) const;
   void SchedulePrefills(Plan& plan, InFlight& flight);
   void ChooseLeader(Sequence& sequence) const;
   // Whether its leader has yet to prefill blocks that `sequence` could share.
@@ -125,13 +140,18 @@ class Batcher {
   bool Answers(const v1::StepResult& result, const InFlight& flight) const;
 
   v1::WorkerHello worker_;
-  int prefill_chunk_;
+  PrefillPace pace_;
+  PrefillCost cost_;
   Admission admission_;
   // In order of arrival; every running request came before every preempted one.
   std::list<Sequence*> running_;
   std::list<Sequence*> preempted_;
   std::vector<uint64_t> releases_;
   std::deque<InFlight> in_flight_;
+  // The latest steps in a row in which the oldest prompt did not go first.
+  int overtaken_steps_ = 0;
+  // Whether the last step put its prefill off for a lookup.
+  bool put_off_ = false;
   uint64_t last_step_ = 0;
   uint64_t last_sequence_ = 0;
 };

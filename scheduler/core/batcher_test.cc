@@ -21,8 +21,8 @@ v1::WorkerHello CachingHello() {
 
 class BatcherTest : public ::testing::Test {
  protected:
-  void Start(const v1::WorkerHello& hello, int prefill_chunk = 32) {
-    batcher_ = *Batcher::Create(hello, prefill_chunk);
+  void Start(const v1::WorkerHello& hello, int prefill_chunk = 0) {
+    batcher_ = *Batcher::Create(hello, {.chunk = prefill_chunk});
     worker_.emplace(hello);
   }
 
@@ -117,6 +117,78 @@ TEST_F(BatcherTest, ChunksEndOnBlocksWhereBlocksAreShared) {
                                     "1 2:20", "2:76", "2:72", "none"));
 }
 
+TEST_F(BatcherTest, AShortPromptOvertakesALongOneAndItsStepStaysShort) {
+  Start(CachingHello());
+  worker_->token_seconds = [](int) { return 0.004; };
+  Add(1, NewSequence(1000, 1));
+  EXPECT_THAT(Steps(2), ElementsAre("1?", "1:96"));
+  Add(2, NewSequence(2, 3, /*token=*/7));
+  EXPECT_THAT(Steps(5), ElementsAre("2?", "2:2", "2 1:32", "2 1:32", "1:96"));
+}
+
+TEST_F(BatcherTest, AMostlyCachedPromptCountsAsShort) {
+  Start(CachingHello());
+  Add(1, NewSequence(900, 1, /*token=*/7));
+  Steps(12);
+  Remove(1);
+  Add(2, NewSequence(500, 1));
+  Steps(2);
+  Add(3, NewSequence(910, 1, /*token=*/7));
+  EXPECT_THAT(Steps(2), ElementsAre("3?", "3:14 2:64"));
+}
+
+TEST_F(BatcherTest, AShortPromptDoesNotWaitForALeaderThatWaitsItself) {
+  Start(CachingHello());
+  Add(1, NewSequence(1000, 1));
+  Add(2, NewSequence(1000, 1, /*token=*/7));
+  Steps(2);
+  Add(3, NewSequence(40, 1, /*token=*/7));
+  EXPECT_THAT(Steps(2), ElementsAre("3?", "3:40 1:32"));
+}
+
+TEST_F(BatcherTest, ShortPromptsWithoutEndDoNotStarveALongOne) {
+  Start(CachingHello());
+  Add(1, NewSequence(960, 1));
+  RequestId next = 2;
+  for (int step = 0; step < 60 && replies_[1].empty(); ++step) {
+    for (const Sequence* sequence : batcher_->sequences()) {
+      if (!replies_[sequence->id].empty()) Remove(sequence->id);
+    }
+    if (batcher_->size() < 4) Add(next, NewSequence(90, 1, next));
+    ++next;
+    Steps(1);
+  }
+  EXPECT_THAT(replies_[1], testing::SizeIs(1));
+  EXPECT_GT(replies_.size(), 10U);
+}
+
+TEST_F(BatcherTest, AStepTakesAboutTheSameTimeAtAnyDepth) {
+  v1::WorkerHello hello = CachingHello();
+  hello.set_max_step_tokens(1024);
+  Start(hello);
+  worker_->token_seconds = [](int depth) { return 2e-4 * (1 + depth / 400.0); };
+  Add(1, NewSequence(40, 1000, /*token=*/7));
+  Add(2, NewSequence(4000, 1));
+  Steps(2);
+  while (replies_[2].empty()) {
+    const int depth = sequences_[2].progress.scheduled_tokens;
+    Send();
+    EXPECT_LT(results_.front().seconds(), 0.15) << "at " << depth;
+    Receive();
+  }
+  // Steps of one block would be 125.
+  EXPECT_LT(replies_[1].size(), 75U);
+}
+
+TEST_F(BatcherTest, ASlowModelStillTakesStepsThatPayForReadingItsWeights) {
+  v1::WorkerHello hello = CachingHello();
+  hello.set_max_step_tokens(256);
+  Start(hello);
+  worker_->token_seconds = [](int) { return 0.125; };
+  Add(1, NewSequence(1000, 1));
+  EXPECT_THAT(Steps(4), ElementsAre("1?", "1:256", "1:128", "1:128"));
+}
+
 TEST_F(BatcherTest, ALongPrefillThatWouldThrashThePoolWaitsForTheDecodes) {
   v1::WorkerHello hello = Hello(/*pool_bytes=*/200);
   hello.mutable_tiering()->set_tier_bytes(10'000);
@@ -189,6 +261,11 @@ TEST_F(BatcherTest, NoneWaitsForAPrefixThatItCannotShare) {
   // Its last token would be in the shared block.
   Add(4, NewSequence(32, 1));
   EXPECT_THAT(Steps(1), ElementsAre("1? 2? 3? 4?"));
+  Remove(4);
+  Sequence exact = NewSequence(150, 1);
+  exact.settings.mutable_attention()->set_prefill(v1::PREFILL_MODE_EXACT);
+  Add(5, exact);
+  EXPECT_THAT(Send(), testing::EndsWith("5?"));
 }
 
 TEST_F(BatcherTest, TheNextPrefillsThePrefixOfOneThatIsCancelled) {
@@ -264,7 +341,7 @@ TEST_F(BatcherTest, TheNewestIsPreemptedWhenRepliesOutgrowThePool) {
 TEST_F(BatcherTest, ThePoolLimitsTheContext) {
   Start(Hello(110));
   EXPECT_EQ(batcher_->max_context(), 100);
-  EXPECT_THAT(Batcher::Create(Hello(5), 32),
+  EXPECT_THAT(Batcher::Create(Hello(5), {}),
               FailsWith(absl::StatusCode::kFailedPrecondition, "5 bytes"));
 }
 

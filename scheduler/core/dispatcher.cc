@@ -77,7 +77,7 @@ absl::StatusOr<WorkerId> Dispatcher::Join(const v1::WorkerHello& hello) {
   }
   PSA_ASSIGN_OR_RETURN(std::string name, NameFor(hello));
   PSA_ASSIGN_OR_RETURN(Batcher batcher,
-                       Batcher::Create(hello, options_.prefill_chunk));
+                       Batcher::Create(hello, options_.prefill));
   const int64_t pool_tokens = TokensIn(hello.pool_bytes(), hello);
   const int64_t tier_tokens = TokensIn(hello.tiering().tier_bytes(), hello);
   workers_.emplace(

@@ -4,6 +4,7 @@
 #define PSA_SCHEDULER_CORE_FAKE_WORKER_H_
 
 #include <algorithm>
+#include <functional>
 #include <map>
 #include <set>
 #include <string>
@@ -64,6 +65,9 @@ class FakeWorker {
     uint32_t step_tokens = 0;
     for (const v1::SequenceInput& input : plan.inputs()) {
       step_tokens += std::max(1, input.tokens_size());
+      const int depth = sequences_.at(input.sequence()).tokens.size();
+      for (int i = 0; i < input.tokens_size(); ++i)
+        result.set_seconds(result.seconds() + token_seconds(depth + i));
       *result.add_outputs() = Feed(input);
     }
     uint64_t bytes = 0;
@@ -85,6 +89,8 @@ class FakeWorker {
 
   // The share of its tokens' bytes that a decode step says it read.
   double read_share = 1;
+  // What a prompt's token takes, at its depth.
+  std::function<double(int)> token_seconds = [](int) { return 0; };
 
  private:
   struct State {

@@ -80,6 +80,8 @@ void RequestOutput::TakePrefill(const Batcher::Outcome& outcome) {
   // After a restart, its own earlier prefill is cached. That does not count.
   cached_tokens_ =
       std::min(cached_tokens_.value_or(prompt_tokens_), outcome.cached_tokens);
+  prefill_pairs_ += outcome.output->prefill_pairs();
+  dense_prefill_pairs_ += outcome.output->dense_prefill_pairs();
   // Only the newest progress matters.
   if (events_.empty() || !events_.back().has_progress()) events_.emplace_back();
   v1::PrefillProgress& progress = *events_.back().mutable_progress();
@@ -113,6 +115,8 @@ void RequestOutput::Finish() {
   summary.mutable_usage()->set_prompt_tokens(prompt_tokens_);
   summary.mutable_usage()->mutable_prompt_tokens_details()->set_cached_tokens(
       *cached_tokens_);
+  summary.mutable_usage()->mutable_attention()->set_prefill_fraction(
+      dense_prefill_pairs_ > 0 ? prefill_pairs_ / dense_prefill_pairs_ : 1);
   v1::Timings& timings = *summary.mutable_timings();
   timings.set_queue_ms(Milliseconds(*started_at_ - accepted_at_));
   timings.set_prefill_ms(Milliseconds(first_token_at_ - *started_at_));

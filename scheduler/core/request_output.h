@@ -73,6 +73,8 @@ class RequestOutput {
   // The last that it ran on.
   std::string worker_;
   std::optional<int> cached_tokens_;
+  double prefill_pairs_ = 0;
+  double dense_prefill_pairs_ = 0;
   int resumes_ = 0;
   const Clock::time_point accepted_at_ = Clock::now();
   std::optional<Clock::time_point> started_at_;

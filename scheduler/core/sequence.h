@@ -32,6 +32,8 @@ struct Sequence {
     // Tokens whose KV the worker holds, and those that it found cached.
     int computed_tokens = 0;
     int cached_tokens = 0;
+    // Whether it is started, but its PrefixHit has not come.
+    bool awaits_hit = false;
     bool prefill_scheduled = false;
     // Until it starts: the oldest request that shares the most blocks of its
     // prompt, or 0, and how many.

@@ -90,6 +90,8 @@ v1::Usage TotalUsage(const std::vector<v1::Usage>& choices, int n) {
   double read = 0;
   double estimated = 0;
   double audited = 0;
+  double prefilled = 0;
+  double prefill_work = 0;
   v1::AttentionUsage& mean = *total.mutable_attention();
   for (size_t i = 0; i < choices.size(); ++i) {
     const v1::Usage& usage = choices[i];
@@ -98,6 +100,10 @@ v1::Usage TotalUsage(const std::vector<v1::Usage>& choices, int n) {
       total.mutable_prompt_tokens_details()->set_cached_tokens(
           total.prompt_tokens_details().cached_tokens() +
           usage.prompt_tokens_details().cached_tokens());
+      const double fresh =
+          usage.prompt_tokens() - usage.prompt_tokens_details().cached_tokens();
+      prefilled += fresh;
+      prefill_work += fresh * usage.attention().prefill_fraction();
     }
     total.set_completion_tokens(total.completion_tokens() +
                                 usage.completion_tokens());
@@ -111,6 +117,7 @@ v1::Usage TotalUsage(const std::vector<v1::Usage>& choices, int n) {
   }
   mean.set_kv_read_fraction(steps > 0 ? read / steps : 1);
   mean.set_estimated_mass(steps > 0 ? estimated / steps : 1);
+  mean.set_prefill_fraction(prefilled > 0 ? prefill_work / prefilled : 1);
   if (mean.audited_steps() > 0) {
     mean.set_audited_mass(audited / mean.audited_steps());
   }
@@ -119,7 +126,8 @@ v1::Usage TotalUsage(const std::vector<v1::Usage>& choices, int n) {
 
 Json UsageJson(const v1::Usage& usage) {
   Json attention = {{"kv_read_fraction", usage.attention().kv_read_fraction()},
-                    {"estimated_mass", usage.attention().estimated_mass()}};
+                    {"estimated_mass", usage.attention().estimated_mass()},
+                    {"prefill_fraction", usage.attention().prefill_fraction()}};
   if (usage.attention().has_audited_mass()) {
     attention["audited_mass"] = usage.attention().audited_mass();
     attention["audited_steps"] = usage.attention().audited_steps();

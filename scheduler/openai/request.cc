@@ -132,10 +132,11 @@ void ReadSampling(const JsonField& body, v1::SamplingOptions& sampling) {
 
 void ReadAttention(const JsonField& field, v1::AttentionOptions& attention) {
   // This object is our own, so an unknown key is a mistake.
+  constexpr absl::string_view kKeys[] = {"mode", "threshold", "top_k_blocks",
+                                         "prefill", "prefill_threshold"};
   for (const JsonField& member : field.Members()) {
-    if (member.key() != "mode" && member.key() != "threshold" &&
-        member.key() != "top_k_blocks")
-      member.Reject("is none of mode, threshold and top_k_blocks");
+    if (std::ranges::count(kKeys, member.key()) == 0)
+      member.Reject("is not " + JoinChoices(kKeys));
   }
   if (const JsonField name = field["mode"]) {
     if (const auto mode = ParseAttentionMode(name.String())) {
@@ -147,6 +148,15 @@ void ReadAttention(const JsonField& field, v1::AttentionOptions& attention) {
   if (field["threshold"]) attention.set_threshold(field["threshold"].Number());
   if (field["top_k_blocks"])
     attention.set_top_k_blocks(field["top_k_blocks"].Count());
+  if (const JsonField name = field["prefill"]) {
+    if (const auto mode = ParsePrefillMode(name.String())) {
+      attention.set_prefill(static_cast<v1::PrefillMode>(*mode));
+    } else {
+      name.Reject("must be " + PrefillModeChoices());
+    }
+  }
+  if (const JsonField threshold = field["prefill_threshold"])
+    attention.set_prefill_threshold(threshold.Number());
 }
 
 void ReadStop(const JsonField& stop, v1::GenerateRequest& request) {

@@ -1,4 +1,4 @@
-"""Writes kernels/iq_grids.h from the `gguf` package. Run tools/lint --fix afterwards."""
+"""Writes kernels/weights/iq_grids.h from the `gguf` package. Run tools/lint --fix afterwards."""
 
 from common import REPO
 from gguf import quants
@@ -10,14 +10,14 @@ TOP = """\
 // An entry is the magnitudes of 8 weights in 2 bits each, or for IQ3 of 4 in 4
 // bits each, the first weight lowest. Each is a rank among the type's few.
 
-#ifndef PSA_KERNELS_IQ_GRIDS_H_
-#define PSA_KERNELS_IQ_GRIDS_H_
+#ifndef PSA_KERNELS_WEIGHTS_IQ_GRIDS_H_
+#define PSA_KERNELS_WEIGHTS_IQ_GRIDS_H_
 
 #include <cstdint>
 
 namespace psa::kernels {
 """
-BOTTOM = "}  // namespace psa::kernels\n\n#endif  // PSA_KERNELS_IQ_GRIDS_H_\n"
+BOTTOM = "}  // namespace psa::kernels\n\n#endif  // PSA_KERNELS_WEIGHTS_IQ_GRIDS_H_\n"
 
 
 def table(name: str) -> str:
@@ -32,4 +32,4 @@ def table(name: str) -> str:
 
 if __name__ == "__main__":
     tables = map(table, ["IQ1_S", "IQ2_XXS", "IQ2_XS", "IQ2_S", "IQ3_XXS", "IQ3_S"])
-    (REPO / "kernels/iq_grids.h").write_text("\n".join([TOP, *tables, BOTTOM]))
+    (REPO / "kernels/weights/iq_grids.h").write_text("\n".join([TOP, *tables, BOTTOM]))

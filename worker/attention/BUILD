@@ -40,7 +40,10 @@ cc_library(
     hdrs = ["prefill_pipeline.h"],
     deps = [
         ":layer_attention",
+        "//base:divide_up",
         "//kernels:backend",
+        "//kernels:extra_kernels",
+        "//kernels:prefill_plan",
         "//worker:batch",
         "//worker/cache:block_loader",
     ],

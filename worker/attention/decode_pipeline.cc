@@ -23,7 +23,8 @@ kernels::ReadRule RuleFor(const kernels::AttentionSettings& settings,
   if (head.window > 0) return {};
   switch (settings.mode) {
     case AttentionMode::kProgressive:
-      if (blocks <= settings.always_dense_blocks) break;
+      if (!settings.RanksBlocks() || blocks <= settings.always_dense_blocks)
+        break;
       if (head.diffuse_steps >= kStepsUntilDense &&
           length % kStepsBetweenTrials != 0) {
         break;

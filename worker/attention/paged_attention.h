@@ -20,7 +20,7 @@ class PagedAttention {
         pool_(pool),
         kv_type_(kv_type),
         loader_(pool, pipelined),
-        prefill_(backend, loader_),
+        prefill_(backend, pool, loader_),
         decode_(backend.decode_attention(), loader_) {}
 
   kernels::KvType kv_type() const { return kv_type_; }

@@ -1,53 +1,171 @@
 #include "worker/attention/prefill_pipeline.h"
 
+#include <algorithm>
+#include <functional>
+#include <utility>
+
+#include "base/divide_up.h"
+#include "kernels/extra_kernels.h"
+
 namespace psa::worker {
+namespace {
+
+using kernels::kBlockTokens;
 
 static_assert(BlockLoader::kGranule % kernels::kPrefillSpanBlocks == 0);
 
+// The positions of a prefill that are progressive: whole blocks only. With
+// none, both are the prefill's end.
+std::pair<int, int> ProgressivePart(const BatchEntry& entry) {
+  const int first = std::max(entry.cache->first_progressive_block(),
+                             DivideUp(entry.cache->length(), kBlockTokens));
+  const int end = entry.end_position() / kBlockTokens;
+  if (first >= end) return {entry.end_position(), entry.end_position()};
+  return {first * kBlockTokens, end * kBlockTokens};
+}
+
+}  // namespace
+
 void PrefillPipeline::Attend(const LayerAttention& layer, const Batch& batch) {
   shape_ = layer.shape;
-  scans_.clear();
-  size_t views = 0;
   for (const BatchEntry& entry : batch.entries) {
-    const bool prefills = entry.first_row >= batch.decode_count;
-    const std::span<BlockTable> tables =
-        entry.cache->block_tables(layer.kv_layer);
-    for (BlockTable& head : tables) {
-      if (!prefills && head.summarized == std::ssize(head.summaries)) continue;
-      while (counting_.size() < head.blocks.size())
-        counting_.push_back(counting_.size());
-      Scan& scan = scans_.emplace_back(&head, prefills ? 0 : head.summarized);
-      if (!prefills) continue;
-      const int kv_head = &head - tables.data();
-      const int offset = layer.QueryOffset(kv_head);
-      scan.prefill = {.queries = layer.queries.row(entry.first_row) + offset,
-                      .outputs = layer.outputs.row(entry.first_row) + offset,
-                      .carry = layer.scratch.row(entry.first_row) + offset,
-                      .stride = layer.queries.width,
-                      .tokens = static_cast<int>(entry.tokens.size()),
-                      .length = entry.end_position(),
-                      .window = head.window,
-                      .sinks = layer.SinksOf(kv_head)};
-      views += head.blocks.size() + 1;
-    }
+    while (std::ssize(counting_) < entry.end_position() / kBlockTokens)
+      counting_.push_back(counting_.size());
   }
+  for (const BatchEntry& entry : batch.decodes()) AddSummaryScans(layer, entry);
+  for (const BatchEntry& entry : batch.prefills()) {
+    if (const auto [begin, end] = ProgressivePart(entry); begin < end)
+      AddSummaryScans(layer, entry);
+  }
+  Run();
+  if (!pool_.status().ok()) return;
+
+  for (const BatchEntry& entry : batch.prefills()) {
+    const auto [begin, end] = ProgressivePart(entry);
+    AddPrefillScans(layer, entry, entry.cache->length(), begin, false);
+    AddPrefillScans(layer, entry, begin, end, true);
+    AddPrefillScans(layer, entry, end, entry.end_position(), false);
+  }
+  PlanRuns();
+  Run();
+}
+
+void PrefillPipeline::AddSummaryScans(const LayerAttention& layer,
+                                      const BatchEntry& entry) {
+  for (BlockTable& head : entry.cache->block_tables(layer.kv_layer)) {
+    if (head.summarized == std::ssize(head.summaries)) continue;
+    scans_.push_back({.head = &head,
+                      .rest = Range(head.summarized, head.blocks.size()),
+                      .next = head.summarized});
+  }
+}
+
+void PrefillPipeline::AddPrefillScans(const LayerAttention& layer,
+                                      const BatchEntry& entry, int begin,
+                                      int end, bool progressive) {
+  if (begin == end) return;
+  const int row = entry.first_row + begin - entry.cache->length();
+  const std::span<BlockTable> tables =
+      entry.cache->block_tables(layer.kv_layer);
+  for (int kv_head = 0; kv_head < std::ssize(tables); ++kv_head) {
+    BlockTable& head = tables[kv_head];
+    const int offset = layer.QueryOffset(kv_head);
+    scans_.push_back({&head,
+                      {.queries = layer.queries.row(row) + offset,
+                       .outputs = layer.outputs.row(row) + offset,
+                       .carry = layer.scratch.row(row) + offset,
+                       .stride = layer.queries.width,
+                       .tokens = end - begin,
+                       .length = end,
+                       .window = head.window,
+                       .sinks = layer.SinksOf(kv_head),
+                       .may_round = progressive},
+                      Range(0, end / kBlockTokens - head.first_block)});
+    if (head.window > 0) continue;
+    const int64_t pairs =
+        int64_t{end - begin} * (begin + end + 1) / 2 * shape_.group;
+    entry.output->prefill.pairs += pairs;
+    entry.output->prefill.dense_pairs += pairs;
+    if (progressive) AddRuns(scans_.back(), entry);
+  }
+}
+
+void PrefillPipeline::AddRuns(Scan& scan, const BatchEntry& entry) {
+  const BlockTable& head = *scan.head;
+  kernels::PrefillHead& prefill = scan.prefill;
+  const int runs = prefill.tokens / kBlockTokens;
+  const int blocks = prefill.length / kBlockTokens;
+  if (plans_used_ == plans_.size()) plans_.emplace_back();
+  Plan& plan = plans_[plans_used_++];
+  plan.entries.assign(int64_t{runs} * shape_.group * blocks, 0);
+  plan.work = &entry.output->prefill;
+  prefill.mask = {plan.entries.data(), shape_.group, blocks};
+  for (int run = 0; run < runs; ++run) {
+    const int own = blocks - runs + run;
+    // A block stays in the pool during the step that fills it.
+    const std::byte* const own_block = pool_.Address(head.blocks[own]);
+    runs_.push_back({.queries = prefill.queries +
+                                int64_t{run} * kBlockTokens * prefill.stride,
+                     .stride = prefill.stride,
+                     .own_block = shape_.layout.View(own_block + head.offset),
+                     .sketches = std::span(head.summaries).first(own),
+                     .sinks = prefill.sinks,
+                     .threshold = entry.cache->attention().prefill_threshold,
+                     .mask = prefill.mask,
+                     .index = run});
+  }
+}
+
+void PrefillPipeline::PlanRuns() {
+  if (runs_.empty()) return;
+  backend_.extra_kernels()->PlanPrefill(shape_, runs_);
+  runs_.clear();
+  plans_used_ = 0;
+  auto plan = plans_.begin();
+  for (Scan& scan : scans_) {
+    const kernels::BlockMask& mask = scan.prefill.mask;
+    if (mask.entries == nullptr) continue;
+    // First, how many rows of the mask read each block.
+    std::vector<int32_t>& blocks = plan->blocks;
+    blocks.assign(mask.blocks, 0);
+    const int runs = scan.prefill.tokens / kBlockTokens;
+    int64_t skipped = 0;
+    for (int run = 0; run < runs; ++run) {
+      const int seen = mask.blocks - runs + run + 1;
+      for (int q = 0; q < mask.group; ++q) {
+        const std::span<const uint8_t> reads(mask.Row(run, q), seen);
+        std::ranges::transform(reads, blocks, blocks.begin(), std::plus());
+        skipped += std::ranges::count(reads, 0);
+      }
+    }
+    size_t count = 0;
+    for (int block = 0; block < mask.blocks; ++block) {
+      if (blocks[block] > 0) blocks[count++] = block;
+    }
+    scan.rest = std::span(blocks).first(count);
+    plan++->work->pairs -= skipped * kBlockTokens * kBlockTokens;
+  }
+}
+
+void PrefillPipeline::Run() {
   if (scans_.empty()) return;
+  size_t views = 0;
+  for (const Scan& scan : scans_) views += scan.head->blocks.size() + 1;
   // Reserved, since a reallocation would leave `prefills_` dangling.
   views_.reserve(views);
 
   for (Scan& scan : scans_) {
-    if (scan.head->blocks.empty()) Take(scan, {});
+    if (scan.rest.empty()) Take(scan, {});
   }
   loader_.Start(scans_.size(), /*scan=*/true);
   BlockLoader::Round round;
   do {
     demands_.clear();
     for (const Scan& scan : scans_) {
-      const std::vector<kvstore::BlockId>& blocks = scan.head->blocks;
-      const auto rest =
-          std::span(counting_).first(blocks.size()).subspan(scan.next);
-      demands_.push_back({blocks, rest, static_cast<int>(rest.size()),
-                          scan.head->first_block + scan.next});
+      const bool skips = scan.prefill.mask.entries != nullptr;
+      demands_.push_back({scan.head->blocks, scan.rest,
+                          static_cast<int>(scan.rest.size()),
+                          skips ? 0 : scan.head->first_block + scan.next});
     }
     round = loader_.Next(demands_);
     for (size_t i = 0; i < round.size(); ++i) {
@@ -55,30 +173,36 @@ void PrefillPipeline::Attend(const LayerAttention& layer, const Batch& batch) {
     }
     Flush();
   } while (!round.empty());
+  scans_.clear();
 }
 
 void PrefillPipeline::Take(Scan& scan,
                            std::span<const std::byte* const> blocks) {
   BlockTable& head = *scan.head;
+  kernels::PrefillHead& prefill = scan.prefill;
   const int first = scan.next;
-  scan.next += std::ssize(blocks);
-  for (; head.summary != nullptr && head.summarized < scan.next;
-       ++head.summarized) {
-    builds_.push_back({head.summary, blocks[head.summarized - first],
-                       head.summaries[head.summarized]});
-  }
-  if (scan.prefill.tokens == 0) return;
-
   const size_t first_view = views_.size();
-  for (const std::byte* block : blocks)
-    views_.push_back(shape_.layout.View(block + head.offset));
-  const int open_rows = scan.prefill.length % kernels::kBlockTokens;
-  if (scan.next == std::ssize(head.blocks) && open_rows > 0)
+  for (size_t i = 0; i < blocks.size(); ++i) {
+    const int index = scan.rest[i];
+    if (head.summary != nullptr && index == head.summarized) {
+      builds_.push_back({head.summary, blocks[i], head.summaries[index]});
+      ++head.summarized;
+    }
+    // Skipped blocks get empty views.
+    views_.resize(first_view + index - first);
+    views_.push_back(shape_.layout.View(blocks[i] + head.offset));
+    scan.next = index + 1;
+  }
+  scan.rest = scan.rest.subspan(blocks.size());
+  if (prefill.tokens == 0) return;
+
+  const int open_rows = prefill.length % kBlockTokens;
+  if (scan.rest.empty() && open_rows > 0)
     views_.push_back(head.open.View(open_rows));
-  scan.prefill.blocks = std::span(views_).subspan(first_view);
-  scan.prefill.first_block = head.first_block + first;
-  scan.prefill.resumes = first > 0;
-  prefills_.push_back(scan.prefill);
+  prefill.blocks = std::span(views_).subspan(first_view);
+  prefill.first_block = head.first_block + first;
+  prefill.resumes = first > 0;
+  prefills_.push_back(prefill);
 }
 
 void PrefillPipeline::Flush() {

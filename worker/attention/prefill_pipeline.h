@@ -1,10 +1,12 @@
 #ifndef PSA_WORKER_ATTENTION_PREFILL_PIPELINE_H_
 #define PSA_WORKER_ATTENTION_PREFILL_PIPELINE_H_
 
+#include <deque>
 #include <span>
 #include <vector>
 
 #include "kernels/backend.h"
+#include "kernels/prefill_plan.h"
 #include "worker/attention/layer_attention.h"
 #include "worker/batch.h"
 #include "worker/cache/block_loader.h"
@@ -12,37 +14,66 @@
 namespace psa::worker {
 
 // Does the work of one layer that goes through a head's blocks from first to
-// last: prefill attention, and making the summaries that are missing. Both
-// share one pass, so a block is loaded once, and the pool need not hold them
-// all.
+// last, so that the pool need not hold them all: prefill attention, and making
+// the summaries that are missing. Exact prefill does both in one pass.
+// Progressive prefill makes the summaries first, plans from them, and loads
+// only the blocks that some query reads.
 class PrefillPipeline {
  public:
-  PrefillPipeline(kernels::Backend& backend, BlockLoader& loader)
-      : backend_(backend), loader_(loader) {}
+  PrefillPipeline(kernels::Backend& backend, BlockPool& pool,
+                  BlockLoader& loader)
+      : backend_(backend), pool_(pool), loader_(loader) {}
 
-  // The new tokens must be in the caches already.
+  // The new tokens must be in the caches already. Adds to each prefill's
+  // PrefillWork.
   void Attend(const LayerAttention& layer, const Batch& batch);
 
  private:
   struct Scan {
     BlockTable* head;
-    // The next of its blocks.
-    int next;
     // Without tokens for a head that only makes summaries.
     kernels::PrefillHead prefill;
+    // The blocks still to take, as rising indices in the table.
+    std::span<const int32_t> rest;
+    // The table's blocks before this one are taken or skipped.
+    int next = 0;
+  };
+  // The mask of a scan, and the blocks that it reads.
+  struct Plan {
+    std::vector<uint8_t> entries;
+    std::vector<int32_t> blocks;
+    PrefillWork* work = nullptr;
   };
 
+  // The indices [begin, end).
+  std::span<const int32_t> Range(int begin, int end) const {
+    return std::span(counting_).first(end).subspan(begin);
+  }
+  void AddSummaryScans(const LayerAttention& layer, const BatchEntry& entry);
+  // For the entry's tokens at the positions [begin, end).
+  void AddPrefillScans(const LayerAttention& layer, const BatchEntry& entry,
+                       int begin, int end, bool progressive);
+  void AddRuns(Scan& scan, const BatchEntry& entry);
+  // Leaves each scan that has a mask with the blocks that it reads.
+  void PlanRuns();
+  // Runs the scans, and forgets them.
+  void Run();
   // Queues the work on the scan's next blocks.
   void Take(Scan& scan, std::span<const std::byte* const> blocks);
   void Flush();
 
   kernels::Backend& backend_;
+  BlockPool& pool_;
   BlockLoader& loader_;
   // Of the layer at hand.
   kernels::AttentionShape shape_;
 
   // Kept from step to step, for their memory.
   std::vector<Scan> scans_;
+  // The first `plans_used_` are those of the scans with masks, in order.
+  std::deque<Plan> plans_;
+  size_t plans_used_ = 0;
+  std::vector<kernels::PrefillRun> runs_;
   std::vector<BlockLoader::Demand> demands_;
   // 0, 1, 2 and so on.
   std::vector<int32_t> counting_;

@@ -108,6 +108,7 @@ cc_library(
         "//kernels:attention_settings",
         "//kernels:backend",
         "//kernels:kv_block",
+        "//kernels:prefill_plan",
         "//kernels:summary",
         "//worker:step",
     ],

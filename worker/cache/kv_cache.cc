@@ -1,17 +1,23 @@
 #include "worker/cache/kv_cache.h"
 
 #include <algorithm>
+#include <limits>
 
+#include "absl/strings/str_format.h"
 #include "base/divide_up.h"
 #include "base/status_macros.h"
+#include "kernels/prefill_plan.h"
 
 namespace psa::worker {
 namespace {
 
-bool RanksBlocks(const kernels::AttentionSettings& attention) {
-  return attention.mode == AttentionMode::kTopK ||
-         (attention.mode == AttentionMode::kProgressive &&
-          attention.threshold < 1);
+constexpr int kNever = std::numeric_limits<int>::max();
+
+const kernels::Summary* SummaryFor(
+    const kernels::AttentionSettings& attention) {
+  if (attention.PrefillsProgressively()) return kernels::FindSummary("sketch");
+  return attention.RanksBlocks() ? kernels::FindSummary(attention.summary)
+                                 : nullptr;
 }
 
 }  // namespace
@@ -21,12 +27,13 @@ KvCache::KvCache(BlockManager& cache, const CacheLayout& layout,
     : cache_(cache),
       layout_(layout),
       attention_(attention),
+      first_progressive_block_(attention.PrefillsProgressively()
+                                   ? attention.exact_prefill_blocks
+                                   : kNever),
       heads_(layout.head_count()),
       stripes_(layout.kv_band_count()),
       state_(cache, layout) {
-  const kernels::Summary* summary =
-      RanksBlocks(attention) ? kernels::FindSummary(attention.summary)
-                             : nullptr;
+  const kernels::Summary* summary = SummaryFor(attention);
   for (const auto& [window, block, heads_in_slot, heads] : layout.bands) {
     for (int i = 0; i < std::ssize(heads); ++i) {
       heads_[heads[i]] = {.window = window,
@@ -89,21 +96,56 @@ void KvCache::ForkFrom(const KvCache& parent, kernels::Backend& backend) {
   }
 }
 
-absl::Status KvCache::SharePrefix(PrefixChain chain,
+PrefixChain KvCache::ProgressiveFrom(PrefixChain exact, int block) const {
+  exact.Approximate(block, absl::StrFormat("progressive prefill %d %.17g",
+                                           kernels::kPrefillRuleVersion,
+                                           attention_.prefill_threshold));
+  return exact;
+}
+
+// Progressive blocks were made either on a cold start, or on top of an exact
+// prefix, which is probably the one that is still there.
+absl::StatusOr<CachedPrefix> KvCache::ChoosePrefix(
+    const PrefixChain& exact, std::span<const int32_t> tokens) {
+  const auto find = [&](int first_progressive) {
+    PrefixChain chain = ProgressiveFrom(exact, first_progressive);
+    chain.Extend(tokens);
+    return FindPrefix(chain, layout_, cache_);
+  };
+  PSA_ASSIGN_OR_RETURN(CachedPrefix best, find(kNever));
+  if (!attention_.PrefillsProgressively()) return best;
+  const int cold = attention_.exact_prefill_blocks;
+  const int warm = first_progressive_block_ = std::max(cold, best.blocks);
+  if (std::ssize(tokens) / kernels::kBlockTokens <= warm) return best;
+  PSA_ASSIGN_OR_RETURN(best, find(warm));
+  if (warm == cold) return best;
+  PSA_ASSIGN_OR_RETURN(const CachedPrefix other, find(cold));
+  if (other.blocks <= best.blocks) return best;
+  first_progressive_block_ = cold;
+  return other;
+}
+
+absl::Status KvCache::SharePrefix(const PrefixChain& chain,
                                   std::span<const int32_t> tokens,
                                   kernels::Backend& backend) {
-  PrefixChain sought = chain;
-  sought.Extend(tokens.first(tokens.size() - 1));
+  const std::span<const int32_t> sought = tokens.first(tokens.size() - 1);
   CachedPrefix prefix;
+  std::vector<std::vector<StripeRef>> stripes;
   // Each damaged checkpoint is forgotten, so that the next try finds an earlier
   // one.
   for (bool restored = false; !restored;) {
-    PSA_ASSIGN_OR_RETURN(prefix, FindPrefix(sought, layout_, cache_));
+    stripes.clear();
+    PSA_ASSIGN_OR_RETURN(prefix, ChoosePrefix(chain, sought));
+    PrefixChain found = ProgressiveFrom(chain, first_progressive_block_);
+    found.Extend(sought);
+    PSA_ASSIGN_OR_RETURN(stripes,
+                         AcquirePrefix(found, prefix.blocks, layout_, cache_));
+    if (stripes.empty()) prefix.blocks = 0;
     if (prefix.blocks == 0 || layout_.state_slots == 0) break;
     StateCheckpoint checkpoint;
     for (int band = layout_.kv_band_count(); band < layout_.band_count();
          ++band) {
-      checkpoint.stripes.push_back(std::move(prefix.stripes[band][0]));
+      checkpoint.stripes.push_back(std::move(stripes[band][0]));
       Remember(checkpoint.stripes.back());
     }
     PSA_ASSIGN_OR_RETURN(restored, state_.Restore(checkpoint, backend));
@@ -114,12 +156,11 @@ absl::Status KvCache::SharePrefix(PrefixChain chain,
   for (int band = 0; length_ > 0 && band < layout_.kv_band_count(); ++band) {
     for (const int head : layout_.bands[band].heads)
       heads_[head].first_block = layout_.FirstNeededBlock(band, length_);
-    for (StripeRef& stripe : prefix.stripes[band])
-      Append(band, std::move(stripe));
+    for (StripeRef& stripe : stripes[band]) Append(band, std::move(stripe));
   }
-  chain.Extend(tokens.first(length_));
-  sharing_.emplace(std::move(chain),
+  sharing_.emplace(ProgressiveFrom(chain, first_progressive_block_),
                    CheckpointPlan(layout_, std::ssize(tokens), prefix.branch));
+  sharing_->chain.Extend(tokens.first(length_));
   return absl::OkStatus();
 }
 
@@ -180,8 +221,11 @@ std::optional<kvstore::StripeName> KvCache::SharedName(int block,
 
 void KvCache::Advance(std::span<const int32_t> tokens, bool decoded) {
   const int filled = BlocksFilledBy(tokens.size());
+  const bool splits_run =
+      length_ % kernels::kBlockTokens != 0 &&
+      length_ / kernels::kBlockTokens >= first_progressive_block_;
+  if (decoded || splits_run) sharing_.reset();
   length_ += std::ssize(tokens);
-  if (decoded) sharing_.reset();
   if (sharing_) sharing_->chain.Extend(tokens);
   for (int age = filled; age > 0; --age) {
     for (int band = 0; band < layout_.kv_band_count(); ++band)

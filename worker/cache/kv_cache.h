@@ -63,7 +63,8 @@ class KvCache : public Sequence {
   void ForkFrom(const KvCache& parent, kernels::Backend& backend);
   // Takes over the longest cached prefix of `tokens`, short of the last token.
   // `chain` is empty; what is prefilled from now on is shared under its names.
-  absl::Status SharePrefix(PrefixChain chain, std::span<const int32_t> tokens,
+  absl::Status SharePrefix(const PrefixChain& chain,
+                           std::span<const int32_t> tokens,
                            kernels::Backend& backend);
 
   // A step: Grow adds the blocks that `tokens` will fill, the back end writes
@@ -81,6 +82,8 @@ class KvCache : public Sequence {
 
   int length() const override { return length_; }
   const kernels::AttentionSettings& attention() const { return attention_; }
+  // Its whole blocks are prefilled progressively from this one on.
+  int first_progressive_block() const { return first_progressive_block_; }
   // One for each of the layer's KV heads.
   std::span<BlockTable> block_tables(int layer) {
     return {heads_.data() + layout_.first_heads[layer],
@@ -105,6 +108,12 @@ class KvCache : public Sequence {
   int SummariesInSlot(const BlockTable& head) const {
     return layout_.slot_bytes / head.summary->bytes(head.layout.head_size);
   }
+  // `exact` as it names blocks that are progressive from `block` on.
+  PrefixChain ProgressiveFrom(PrefixChain exact, int block) const;
+  // Sets `first_progressive_block_` for the longest prefix of `tokens` that is
+  // cached and may serve, and returns that prefix.
+  absl::StatusOr<CachedPrefix> ChoosePrefix(const PrefixChain& exact,
+                                            std::span<const int32_t> tokens);
   std::byte* TakeSlot();
   void Append(int band, StripeRef stripe);
   // None for a stripe that no other sequence could use.
@@ -117,13 +126,15 @@ class KvCache : public Sequence {
   BlockManager& cache_;
   const CacheLayout& layout_;
   kernels::AttentionSettings attention_;
+  int first_progressive_block_;
   std::vector<BlockTable> heads_;
   // By band, oldest first.
   std::vector<std::deque<StripeRef>> stripes_;
   // Of the open blocks and the summaries.
   std::vector<kvstore::SlotId> slots_;
-  // Set until the first decode step. Decoding skips blocks and rounds
-  // differently, so no later block may be shared.
+  // Set until the first decode step, or the first progressive block that two
+  // steps fill. Either reads other blocks than its name says, so no later block
+  // may be shared.
   std::optional<Sharing> sharing_;
   RecurrentState state_;
   std::vector<StateCheckpoint> checkpoints_;

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cstring>
 #include <numeric>
+#include <utility>
 
 #include "base/status_macros.h"
 
@@ -17,11 +18,19 @@ PrefixChain::PrefixChain(const PrefixHash& identity, absl::string_view salt,
   std::memcpy(&label_, hash.data(), sizeof(label_));
 }
 
+void PrefixChain::Approximate(int block, std::string method) {
+  first_approximate_ = block;
+  method_ = std::move(method);
+}
+
 void PrefixChain::Extend(std::span<const int32_t> tokens) {
   for (const int32_t token : tokens) {
     pending_.push_back(token);
     if (pending_.size() < kernels::kBlockTokens) continue;
-    hashes_.push_back(ExtendHash(hashes_.back(), pending_));
+    const PrefixHash parent = blocks() == first_approximate_
+                                  ? ExtendHash(hashes_.back(), method_)
+                                  : hashes_.back();
+    hashes_.push_back(ExtendHash(parent, pending_));
     pending_.clear();
   }
 }
@@ -66,20 +75,24 @@ absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
     if (layout.IsFullAttention(band))
       prefix.branch = usable.empty() ? 0 : usable.back();
   }
-  if (usable.empty()) return prefix;
-
-  prefix.blocks = usable.back();
-  for (int band = 0; band < layout.band_count(); ++band) {
-    keys.clear();
-    for (int block = first_needed(band, prefix.blocks); block < prefix.blocks;
-         ++block)
-      keys.push_back(chain.NameOf(block, band).key);
-    PSA_ASSIGN_OR_RETURN(prefix.stripes.emplace_back(),
-                         cache.Acquire(keys, band));
-    // Another worker has just evicted one, or its entry was damaged.
-    if (prefix.stripes.back().size() < keys.size()) return CachedPrefix();
-  }
+  if (!usable.empty()) prefix.blocks = usable.back();
   return prefix;
+}
+
+absl::StatusOr<std::vector<std::vector<StripeRef>>> AcquirePrefix(
+    const PrefixChain& chain, int blocks, const CacheLayout& layout,
+    BlockManager& cache) {
+  std::vector<std::vector<StripeRef>> stripes;
+  for (int band = 0; blocks > 0 && band < layout.band_count(); ++band) {
+    std::vector<PrefixHash> keys;
+    for (int block =
+             layout.FirstNeededBlock(band, blocks * kernels::kBlockTokens);
+         block < blocks; ++block)
+      keys.push_back(chain.NameOf(block, band).key);
+    PSA_ASSIGN_OR_RETURN(stripes.emplace_back(), cache.Acquire(keys, band));
+    if (stripes.back().size() < keys.size()) return decltype(stripes)();
+  }
+  return stripes;
 }
 
 }  // namespace psa::worker

@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <span>
+#include <string>
 #include <vector>
 
 #include "absl/status/statusor.h"
@@ -14,12 +15,17 @@
 namespace psa::worker {
 
 // Names a sequence's stripes, by a hash of the model, the KV format, the salt,
-// and all the tokens up to each one's end.
+// all the tokens up to each one's end, and how those were prefilled.
 class PrefixChain {
  public:
   // `prompt` only labels the stripes, for operators.
   PrefixChain(const PrefixHash& identity, absl::string_view salt,
               std::span<const int32_t> prompt);
+
+  // Says that the blocks from `block` on are prefilled approximately, in the
+  // way that `method` names. Those before keep the names of exact blocks. The
+  // chain must not yet be longer.
+  void Approximate(int block, std::string method);
 
   void Extend(std::span<const int32_t> tokens);
 
@@ -33,20 +39,26 @@ class PrefixChain {
   // Those after the last full block.
   std::vector<int32_t> pending_;
   uint64_t label_ = 0;
+  int first_approximate_ = -1;
+  std::string method_;
 };
 
 struct CachedPrefix {
   int blocks = 0;
   // How far the full-attention layers alone are cached.
   int branch = 0;
-  // By band: its stripes from the first that the next token needs.
-  std::vector<std::vector<StripeRef>> stripes;
 };
 
 // The longest prefix of `chain` for which every band has all that it needs.
 absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
                                         const CacheLayout& layout,
                                         BlockManager& cache);
+
+// By band: the stripes that the token after `blocks` blocks needs. Nothing if
+// another worker has just evicted one, or its entry was damaged.
+absl::StatusOr<std::vector<std::vector<StripeRef>>> AcquirePrefix(
+    const PrefixChain& chain, int blocks, const CacheLayout& layout,
+    BlockManager& cache);
 
 }  // namespace psa::worker
 

@@ -186,6 +186,17 @@ cc_library(
 )
 
 cc_test(
+    name = "progressive_prefill_test",
+    srcs = ["progressive_prefill_test.cc"],
+    tags = ["tsan"],
+    deps = [
+        ":test_engine",
+        "//kernels:trial",
+        "//worker/cache/tiers:unruly_io",
+    ],
+)
+
+cc_test(
     name = "tiers_test",
     srcs = ["tiers_test.cc"],
     data = glob(["testdata/cache_v1/*"]),

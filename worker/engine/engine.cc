@@ -234,8 +234,10 @@ class DeviceEngine : public Engine {
   }
 
   absl::StatusOr<std::unique_ptr<KvCache>> NewCache(
-      const kernels::AttentionSettings& attention) {
+      kernels::AttentionSettings attention) {
     PSA_RETURN_IF_ERROR(Validate(attention));
+    if (device_.backend->extra_kernels() == nullptr)
+      attention.prefill = PrefillMode::kExact;
     PSA_RETURN_IF_ERROR(cache_->MakeRoom(KvCache::SlotsToStart(layout_)));
     return std::make_unique<KvCache>(*cache_, layout_, attention);
   }
@@ -273,9 +275,11 @@ class DeviceEngine : public Engine {
         outputs_[i].status = absl::OkStatus();
         outputs_[i].logits = {};
         outputs_[i].reads.clear();
-        batch_.entries.push_back({static_cast<KvCache*>(input.sequence),
-                                  input.tokens, batch_.rows, input.want_logits,
-                                  input.audit, &outputs_[i]});
+        outputs_[i].prefill = {};
+        batch_.entries.push_back(
+            {static_cast<KvCache*>(input.sequence), input.tokens, batch_.rows,
+             input.want_logits, input.audit, &outputs_[i],
+             input.each_logits ? &input.each_logits : nullptr});
         batch_.rows += std::ssize(input.tokens);
       }
     }

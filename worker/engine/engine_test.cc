@@ -129,7 +129,8 @@ TEST_F(EngineTest, OthersInTheBatchChangeNothing) {
 TEST_F(EngineTest, ThresholdOneIsDenseAndAForkIsItsParent) {
   for (const char* kv_type : {"f16", "q8"}) {
     PSA_ASSERT_OK(Start(model::TinyLlama3(), {.kv_type = kv_type}));
-    const auto sparse = Prefilled(1650, {.threshold = 0.5});
+    const auto sparse =
+        Prefilled(1650, {.threshold = 0.5, .prefill = PrefillMode::kExact});
     const auto dense = Prefilled(1650);
     const Decoded one = DecodeFork(*sparse, {.threshold = 1});
     const Decoded half = DecodeFork(*dense, {.threshold = 0.5});

@@ -28,6 +28,19 @@ kernels::AttentionSettings Resolve(const v1::AttentionOptions& options,
   if (options.mode() != v1::ATTENTION_MODE_UNSPECIFIED &&
       v1::AttentionMode_IsValid(options.mode()))
     settings.mode = static_cast<AttentionMode>(options.mode());
+
+  // Whatever the server's default, to ask for dense is to ask for no
+  // approximation.
+  if (options.mode() == v1::ATTENTION_MODE_DENSE || options.threshold() == 1)
+    settings.prefill = PrefillMode::kExact;
+  if (options.has_prefill_threshold()) {
+    settings.prefill = PrefillMode::kProgressive;
+    settings.prefill_threshold = options.prefill_threshold();
+  }
+  if (options.prefill() == v1::PREFILL_MODE_EXACT)
+    settings.prefill = PrefillMode::kExact;
+  if (options.prefill() == v1::PREFILL_MODE_PROGRESSIVE)
+    settings.prefill = PrefillMode::kProgressive;
   return settings;
 }
 
@@ -181,6 +194,8 @@ void PlanRunner::WriteOutput(const StepInput& input, const StepOutput& result,
   const int length = input.sequence->length();
   state.Observe(input.tokens, length - std::ssize(input.tokens));
   if (input.decode) *output.mutable_attention() = Summarize(result.reads);
+  output.set_prefill_pairs(result.prefill.pairs);
+  output.set_dense_prefill_pairs(result.prefill.dense_pairs);
   state.last_sampled.reset();
   if (!input.want_logits) return;
 

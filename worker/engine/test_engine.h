@@ -54,6 +54,7 @@ class CachingEngineTest : public testing::Test {
     // Of the prompt's last token, and of each decode step.
     std::vector<Logits> logits;
     absl::Status status;
+    PrefillWork prefill;
   };
   // The reply is fed the tokens 0, 1, 2 and so on.
   Answer Ask(const Tokens& prompt, int decodes = 2,
@@ -75,6 +76,7 @@ class CachingEngineTest : public testing::Test {
       const StepOutput& output =
           std::get<std::span<StepOutput>>(engine->Step({&input, 1}).value())[0];
       answer.status = output.status;
+      answer.prefill += output.prefill;
       if (!output.logits.empty())
         answer.logits.emplace_back(output.logits.begin(), output.logits.end());
     }

@@ -8,7 +8,7 @@ cc_library(
     hdrs = ["embedding_table.h"],
     deps = [
         "//base:status_macros",
-        "//kernels:weight_codes",
+        "//kernels/weights:weight_codes",
         "//model",
         "//model:errors",
         "//third_party:absl",

@@ -5,7 +5,7 @@
 #include <algorithm>
 
 #include "base/status_macros.h"
-#include "kernels/weight_codes.h"
+#include "kernels/weights/weight_codes.h"
 #include "model/errors.h"
 
 namespace psa::worker {

@@ -1,6 +1,7 @@
 #include "worker/layers/transformer.h"
 
 #include <algorithm>
+#include <numeric>
 #include <variant>
 
 #include "base/status_macros.h"
@@ -75,6 +76,7 @@ absl::Status Transformer::LoadWeights(const model::Model& model,
 absl::Status Transformer::AllocateActivations(int max_tokens,
                                               int max_sequences) {
   const int64_t tokens = max_tokens, sequences = max_sequences;
+  logits_rows_ = max_sequences;
   PSA_ASSIGN_OR_RETURN(residual_,
                        backend_.Allocate(tokens * config_.hidden_size));
   PSA_ASSIGN_OR_RETURN(hidden_,
@@ -117,7 +119,9 @@ absl::Status Transformer::Forward(const Batch& batch,
   // In the middle of a prompt, nothing reads what comes after the last cache.
   const bool last_is_read =
       batch.decode_count > 0 ||
-      std::ranges::any_of(batch.entries, &BatchEntry::want_logits);
+      std::ranges::any_of(batch.entries, [](const BatchEntry& entry) {
+        return entry.want_logits || entry.each_logits != nullptr;
+      });
   const int last = last_is_read ? std::ssize(layers_) - 1 : last_cached_layer_;
   for (int layer = 0; layer <= last; ++layer) {
     const bool output_needed = last_is_read || layer < last;
@@ -168,32 +172,56 @@ absl::Status Transformer::RunLayer(LayerPass pass) {
 }
 
 absl::Status Transformer::ComputeLogits(const Batch& batch) {
-  const int width = config_.hidden_size;
-  const kernels::Rows residual = {residual_.get(), batch.rows, width};
-  kernels::Rows last_tokens = {hidden_.get(), 0, width};
+  const int vocabulary = config_.vocabulary_size;
+  std::vector<int> rows;
+  for (const BatchEntry& entry : batch.entries) {
+    const int tokens = std::ssize(entry.tokens);
+    for (int first = 0; entry.each_logits != nullptr && first < tokens;
+         first += logits_rows_) {
+      rows.resize(std::min(logits_rows_, tokens - first));
+      std::iota(rows.begin(), rows.end(), entry.first_row + first);
+      PSA_ASSIGN_OR_RETURN(const std::span<float> logits, LogitsOf(rows));
+      for (int i = 0; i < std::ssize(rows); ++i)
+        (*entry.each_logits)(first + i,
+                             logits.subspan(i * vocabulary, vocabulary));
+    }
+  }
+
+  rows.clear();
+  for (const BatchEntry& entry : batch.entries) {
+    if (entry.want_logits)
+      rows.push_back(entry.first_row + std::ssize(entry.tokens) - 1);
+  }
+  PSA_ASSIGN_OR_RETURN(std::span<float> rest, LogitsOf(rows));
   for (const BatchEntry& entry : batch.entries) {
     if (!entry.want_logits) continue;
-    const int last_row = entry.first_row + std::ssize(entry.tokens) - 1;
-    output_norm_({residual.row(last_row), 1, width},
-                 {last_tokens.row(last_tokens.count++), 1, width});
+    entry.output->logits = rest.first(vocabulary);
+    rest = rest.subspan(vocabulary);
   }
-  const kernels::Rows logits = {logits_.get(), last_tokens.count,
+  return absl::OkStatus();
+}
+
+absl::StatusOr<std::span<float>> Transformer::LogitsOf(
+    std::span<const int> rows) {
+  const int width = config_.hidden_size;
+  kernels::Rows normed = {hidden_.get(), 0, width};
+  for (const int64_t row : rows) {
+    output_norm_({residual_.get() + row * width, 1, width},
+                 {normed.row(normed.count++), 1, width});
+  }
+  const kernels::Rows logits = {logits_.get(), normed.count,
                                 config_.vocabulary_size};
   if (logits.count > 0)
-    backend_.MatMul(last_tokens, logits.count,
+    backend_.MatMul(normed, logits.count,
                     {{kernels::Product{output_.get(), logits}}});
 
   if (std::ssize(host_logits_) < logits.size())
     host_logits_.resize(logits.size());
-  std::span<float> rest = std::span(host_logits_).first(logits.size());
-  PSA_RETURN_IF_ERROR(backend_.Download(logits.data, rest));
-  for (const BatchEntry& entry : batch.entries) {
-    if (!entry.want_logits) continue;
-    entry.output->logits = rest.first(logits.width);
-    AdjustLogits(entry.output->logits);
-    rest = rest.subspan(logits.width);
-  }
-  return absl::OkStatus();
+  const std::span<float> host = std::span(host_logits_).first(logits.size());
+  PSA_RETURN_IF_ERROR(backend_.Download(logits.data, host));
+  for (int64_t at = 0; at < logits.size(); at += logits.width)
+    AdjustLogits(host.subspan(at, logits.width));
+  return host;
 }
 
 void Transformer::AdjustLogits(std::span<float> logits) const {

@@ -59,6 +59,9 @@ class Transformer {
   absl::Status Embed(const Batch& batch);
   absl::Status RunLayer(LayerPass pass);
   absl::Status ComputeLogits(const Batch& batch);
+  // For at most `logits_rows_` rows of the residual. They last until the next
+  // call.
+  absl::StatusOr<std::span<float>> LogitsOf(std::span<const int> rows);
   void AdjustLogits(std::span<float> logits) const;
 
   const model::ModelConfig& config_;
@@ -77,6 +80,7 @@ class Transformer {
   // `hidden_` is the input and the output of half a layer.
   kernels::DeviceFloats residual_, hidden_, logits_;
   std::vector<float> staging_;
+  int logits_rows_ = 0;
   std::vector<float> host_logits_;
 };
 

@@ -1,4 +1,4 @@
-#include "kernels/weight_codes.h"
+#include "kernels/weights/weight_codes.h"
 
 #include <cmath>
 #include <fstream>
@@ -13,7 +13,7 @@ namespace psa::kernels {
 namespace {
 
 TEST(DequantizeRow, AgreesWithTheGgufPackageOnEveryType) {
-  std::ifstream file("kernels/testdata/dequantized.txt");
+  std::ifstream file("kernels/weights/testdata/dequantized.txt");
   size_t types = 0;
   for (std::string line; std::getline(file, line); ++types) {
     std::istringstream fields(line);

@@ -1,4 +1,4 @@
-#include "kernels/cpu/matmul.h"
+#include "kernels/cpu/matmul/gemv.h"
 
 #include <algorithm>
 #include <type_traits>
@@ -6,141 +6,31 @@
 #include "kernels/cpu/targets.h"
 
 #undef HWY_TARGET_INCLUDE
-#define HWY_TARGET_INCLUDE "kernels/cpu/matmul.cc"
+#define HWY_TARGET_INCLUDE "kernels/cpu/matmul/gemv.cc"
 #include "hwy/foreach_target.h"
 #include "kernels/cpu/dot_product-inl.h"
-#include "kernels/cpu/vector-inl.h"
+#include "kernels/cpu/matmul/panel-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace psa::kernels::cpu::HWY_NAMESPACE {
 namespace {
 
-constexpr int kPanelRows = kPanelVectors * kLanes;
-constexpr int kPanelVectorBytes = kPanelVectors * kVectorBytes;
 // How far ahead of a product its weights are requested from memory.
 constexpr int kPrefetchBytes = 3072;
 // The weights that are multiplied by every tile before moving on; they should
 // stay in the second-level cache meanwhile.
 constexpr int64_t kBandBytes = 128 << 10;
 
-// The most input rows that share one pass over a panel, given what fits 32
-// registers and 16. Emulated vectors gain little, and are slow to compile.
-constexpr int WidestTile(int with_many_registers, int with_few) {
-  if (HWY_TARGET == HWY_EMU128) return 1;
-  return kManyRegisters ? with_many_registers : with_few;
-}
-
 int LanesKernel() { return kLanes; }
-
-// The last panel may reach past the output's row.
-HWY_INLINE void StoreColumns(Floats sums, const Rows& output, int row,
-                             int column) {
-  StoreFirst(sums, output.width - column, output.row(row) + column);
-}
-
-// Reads one type's levels: a byte for each of four columns, in each lane.
-template <TensorType kType>
-struct Levels {
-  static constexpr PanelFormat kFormat{kType};
-
-  static HWY_INLINE Bytes Plane(const std::byte* plane, int bits, int quad) {
-    return BitField(plane + quad * bits / 8 * kPanelVectorBytes,
-                    quad * bits % 8, bits);
-  }
-
-  static HWY_INLINE Bytes Quad(const std::byte* planes, int quad,
-                               const LevelTable& table) {
-    Bytes codes = Plane(planes, kFormat.low_bits, quad);
-    if constexpr (kFormat.high_bits > 0) {
-      const Bytes high = Plane(planes + kFormat.low_bits * kPanelVectorBytes,
-                               kFormat.high_bits, quad);
-      codes = codes | hn::BitCast(kU8, hn::ShiftLeft<kFormat.low_bits>(
-                                           hn::BitCast(kU32, high)));
-    }
-    if constexpr (!kFormat.codes.uses_table) return codes;
-    return hn::TableLookupBytes(hn::LoadDup128(kU8, table.data()), codes);
-  }
-
-  // Of the panel's rows from `first` on.
-  static HWY_INLINE Floats Scales(const Half* scales, int first) {
-    if constexpr (!kFormat.codes.exponent_scale)
-      return LoadFloats(scales + first);
-    const hn::Rebind<uint8_t, decltype(kF32)> bytes;
-    const auto exponents =
-        hn::LoadU(bytes, reinterpret_cast<const uint8_t*>(scales) + first);
-    return hn::BitCast(kF32, hn::ShiftLeft<23>(hn::PromoteTo(kI32, exponents)));
-  }
-
-  // A group's scale, and its offset if it has one. `chunk` counts within the
-  // run.
-  static HWY_INLINE void Factors(const Half* scales, const std::byte* group,
-                                 int chunk, int first, Floats& scale,
-                                 Floats& offset) {
-    const auto* const factors = reinterpret_cast<const int8_t*>(group) + first;
-    scale = Scales(scales, first);
-    if constexpr (kFormat.codes.has_offset)
-      offset = LoadFloats(scales + kPanelRows + first);
-    if constexpr (kFormat.six_bit_factors) {
-      const hn::Rebind<uint8_t, decltype(kF32)> bytes;
-      const Ints low = hn::PromoteTo(
-          kI32, hn::LoadU(bytes, reinterpret_cast<const uint8_t*>(factors)));
-      const Ints high = hn::LoadU(
-          kI32,
-          reinterpret_cast<const int32_t*>(scales + 2 * kPanelRows) + first);
-      scale *= hn::ConvertTo(kF32, hn::ShiftRight<2>(low));
-      offset *= hn::ConvertTo(
-          kF32, (low & hn::Set(kI32, 3)) |
-                    (hn::ShiftLeft<2>(hn::ShiftRightSame(high, 4 * chunk)) &
-                     hn::Set(kI32, 60)));
-    } else if constexpr (kFormat.codes.has_group_factors) {
-      scale *= LoadFloats(factors);
-      if constexpr (kFormat.codes.has_offset)
-        offset *= LoadFloats(factors + kPanelRows);
-    }
-  }
-};
-
-template <typename Vector>
-HWY_INLINE void Accumulate(bool first, Vector term, Vector& sum) {
-  sum = first ? term : sum + term;
-  KeepInOrder(sum);
-}
 
 template <typename Chunk>
 constexpr int kWidestTile =
-    std::is_same_v<Chunk, ByteChunk>   ? WidestTile(6, 4)
-    : std::is_same_v<Chunk, WordChunk> ? WidestTile(4, 4)
-                                       : WidestTile(4, 2);
+    WidestTile(4, std::is_same_v<Chunk, WordChunk> ? 4 : 2);
 
 // A running product of levels with one form of activations, with or without
 // the dot product instruction. Add starts anew if `first`.
 template <typename Chunk, bool kDotProduct>
 struct Dot;
-
-template <>
-struct Dot<ByteChunk, false> {
-  HWY_INLINE void Add(bool first, Bytes levels, const ByteChunk& chunk,
-                      int quad) {
-    Accumulate(first,
-               MultiplyBytePairs(levels, SplatQuad(chunk.codes + 4 * quad)),
-               sum);
-  }
-  HWY_INLINE Ints Total() const { return AddShortPairs(sum); }
-
-  Shorts sum;
-};
-
-template <>
-struct Dot<ByteChunk, true> {
-  HWY_INLINE void Add(bool first, Bytes levels, const ByteChunk& chunk,
-                      int quad) {
-    if (first) sum = hn::Zero(kI32);
-    AddDotProduct(levels, SplatQuad(chunk.codes + 4 * quad), sum);
-  }
-  HWY_INLINE Ints Total() const { return sum; }
-
-  Ints sum;
-};
 
 template <>
 struct Dot<BytePairChunk, false> {
@@ -194,8 +84,7 @@ struct Dot<WordChunk, false> {
   Ints sum;
 };
 
-// Multiplies a panel by kRows rows. Its type has the layout of kType, and
-// levels no wider, but may have a table of its own.
+// Multiplies a panel by kRows rows. See WithLayoutOf for kType.
 template <TensorType kType, typename Chunk, bool kDotProduct, int kRows>
 class PanelProduct {
  public:
@@ -306,12 +195,12 @@ template <TensorType kType, bool kDotProduct, typename Chunk,
           int kRows = kWidestTile<Chunk>>
 HWY_NOINLINE void MultiplyRounded(const Band& band,
                                   const RoundedRows<Chunk>& rows, int first) {
-  for (; first + kRows <= rows.end_row; first += kRows) {
+  for (; first + kRows <= rows.count; first += kRows) {
     for (int panel = band.begin; panel < band.end; ++panel) {
       PanelProduct<kType, Chunk, kDotProduct, kRows> product(
           *band.matrix.codes);
       product.Run(band.matrix.panel(panel), band.matrix.columns,
-                  rows.chunks + (first - rows.first_row), rows.stride);
+                  rows.chunks + first, rows.stride);
       product.Store(band.output, first, panel * kPanelRows);
     }
   }
@@ -329,8 +218,6 @@ void MultiplyQuantized(const Band& band) {
     MultiplyRounded<kType, false>(band, rounded.words, 0);
   } else {
     MultiplyRounded<kType, kDotProduct>(band, rounded.byte_pairs, 0);
-    MultiplyRounded<kType, kDotProduct>(band, rounded.bytes,
-                                        rounded.bytes.first_row);
   }
 }
 
@@ -377,47 +264,16 @@ void MultiplyBand(const Band& band) {
       return MultiplyFloat<Half>(band);
     case kBF16:
       return MultiplyFloat<hwy::bfloat16_t>(band);
-    case kQ4_0:
-      return MultiplyQuantized<kQ4_0>(band);
-    case kQ4_1:
-      return MultiplyQuantized<kQ4_1>(band);
-    case kQ5_0:
-      return MultiplyQuantized<kQ5_0>(band);
-    case kQ5_1:
-      return MultiplyQuantized<kQ5_1>(band);
-    case kQ8_0:
-      return MultiplyQuantized<kQ8_0>(band);
-    case kQ2_K:
-      return MultiplyQuantized<kQ2_K>(band);
-    case kQ3_K:
-      return MultiplyQuantized<kQ3_K>(band);
-    case kQ4_K:
-      return MultiplyQuantized<kQ4_K>(band);
-    case kQ5_K:
-      return MultiplyQuantized<kQ5_K>(band);
-    case kQ6_K:
-      return MultiplyQuantized<kQ6_K>(band);
-    case kIQ4_NL:
-      return MultiplyQuantized<kIQ4_NL>(band);
-    case kIQ4_XS:
-      return MultiplyQuantized<kIQ4_XS>(band);
-    case kIQ1_S:
-    case kIQ1_M:
-    case kIQ2_XXS:
-    case kIQ2_XS:
-    case kIQ2_S:
-      return MultiplyQuantized<kIQ2_S>(band);
-    case kIQ3_XXS:
-    case kIQ3_S:
-      return MultiplyQuantized<kIQ3_XXS>(band);
-    case kMXFP4:
-      return MultiplyQuantized<kMXFP4>(band);
+    default:
+      return WithLayoutOf(band.matrix.type, [&]<TensorType kType>() HWY_ATTR {
+        MultiplyQuantized<kType>(band);
+      });
   }
 }
 
-void MultiplyPanelsKernel(const PackedMatrix& matrix, int begin, int end,
-                          const Rows& input, const RoundedInput& rounded,
-                          const Rows& output) {
+void GemvKernel(const PackedMatrix& matrix, int begin, int end,
+                const Rows& input, const RoundedInput& rounded,
+                const Rows& output) {
   const int band = std::max<int64_t>(1, kBandBytes / matrix.panel_bytes);
   for (int first = begin; first < end; first += band) {
     MultiplyBand(
@@ -434,7 +290,7 @@ namespace psa::kernels::cpu {
 
 HWY_EXPORT(DotProductName);
 HWY_EXPORT(LanesKernel);
-HWY_EXPORT(MultiplyPanelsKernel);
+HWY_EXPORT(GemvKernel);
 
 int VectorLanes() { return HWY_DYNAMIC_DISPATCH(LanesKernel)(); }
 
@@ -442,10 +298,9 @@ const char* DotProductInstruction() {
   return HWY_DYNAMIC_DISPATCH(DotProductName)();
 }
 
-void MultiplyPanels(const PackedMatrix& matrix, int begin, int end,
-                    const Rows& input, const RoundedInput& rounded,
-                    const Rows& output) {
-  HWY_DYNAMIC_DISPATCH(MultiplyPanelsKernel)
+void Gemv(const PackedMatrix& matrix, int begin, int end, const Rows& input,
+          const RoundedInput& rounded, const Rows& output) {
+  HWY_DYNAMIC_DISPATCH(GemvKernel)
   (matrix, begin, end, input, rounded, output);
 }
 

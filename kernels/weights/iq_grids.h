@@ -4,8 +4,8 @@
 // An entry is the magnitudes of 8 weights in 2 bits each, or for IQ3 of 4 in 4
 // bits each, the first weight lowest. Each is a rank among the type's few.
 
-#ifndef PSA_KERNELS_IQ_GRIDS_H_
-#define PSA_KERNELS_IQ_GRIDS_H_
+#ifndef PSA_KERNELS_WEIGHTS_IQ_GRIDS_H_
+#define PSA_KERNELS_WEIGHTS_IQ_GRIDS_H_
 
 #include <cstdint>
 
@@ -448,4 +448,4 @@ inline constexpr uint16_t kIq3SGrid[] = {
 
 }  // namespace psa::kernels
 
-#endif  // PSA_KERNELS_IQ_GRIDS_H_
+#endif  // PSA_KERNELS_WEIGHTS_IQ_GRIDS_H_

@@ -1,10 +1,10 @@
-#include "kernels/weight_codes.h"
+#include "kernels/weights/weight_codes.h"
 
 #include <bit>
 #include <cmath>
 #include <cstring>
 
-#include "kernels/iq_grids.h"
+#include "kernels/weights/iq_grids.h"
 
 namespace psa::kernels {
 namespace {

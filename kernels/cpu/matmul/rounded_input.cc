@@ -1,9 +1,12 @@
-#include "kernels/cpu/rounded_input.h"
+#include "kernels/cpu/matmul/rounded_input.h"
+
+#include <algorithm>
+#include <utility>
 
 #include "kernels/cpu/targets.h"
 
 #undef HWY_TARGET_INCLUDE
-#define HWY_TARGET_INCLUDE "kernels/cpu/rounded_input.cc"
+#define HWY_TARGET_INCLUDE "kernels/cpu/matmul/rounded_input.cc"
 #include "hwy/foreach_target.h"
 #include "kernels/cpu/vector-inl.h"
 
@@ -28,16 +31,6 @@ HWY_INLINE Floats StoreRounded(Floats a, Floats b, Code* to) {
 // largest, and returns their codes.
 template <typename Chunk>
 struct Form;
-
-template <>
-struct Form<ByteChunk> {
-  static constexpr float kLargestCode = 127;
-  static HWY_INLINE Floats Store(Floats values, Floats per_largest, int at,
-                                 ByteChunk& chunk) {
-    return StoreRounded(values, per_largest * Splat(kLargestCode),
-                        chunk.codes + at);
-  }
-};
 
 template <>
 struct Form<BytePairChunk> {
@@ -85,20 +78,75 @@ HWY_INLINE void RoundChunk(const float* values, Chunk& chunk) {
   chunk.scale = {unit, low + high, {low, high}};
 }
 
+// Takes kLanes chunks together, so that their maxima and sums across lanes fold
+// into one vector each. A short batch repeats its last chunk.
+HWY_INLINE void RoundToBytes(const float* values, int count,
+                             ByteChunk* chunks) {
+  const auto load = [&](int chunk, int vector) HWY_ATTR {
+    return LoadFloats(values + std::min(chunk, count - 1) * kChunkColumns +
+                      vector * kLanes);
+  };
+  Floats reaches[kLanes];
+  PSA_UNROLL for (int i = 0; i < kLanes; ++i) {
+    reaches[i] = hn::Abs(load(i, 0));
+    PSA_UNROLL for (int v = 1; v < kChunkVectors; ++v) reaches[i] =
+        hn::Max(reaches[i], hn::Abs(load(i, v)));
+  }
+  const Floats largest = FoldAcross<kLanes, Maximum>(reaches);
+  float per_unit[kLanes];
+  StoreFloats(Splat(127) / hn::Max(largest, Splat(1e-30f)), per_unit);
+
+  const hn::Rebind<uint8_t, decltype(kF32)> bytes;
+  const Floats rounder = Splat(kIntegerRounder + kUnsignedZero);
+  Floats halves[2][kLanes];
+  for (int i = 0; i < kLanes; ++i) {
+    halves[0][i] = halves[1][i] = hn::Zero(kF32);
+    if (i >= count) continue;
+    PSA_UNROLL for (int v = 0; v < kChunkVectors; ++v) {
+      const Floats codes = hn::MulAdd(load(i, v), Splat(per_unit[i]), rounder);
+      hn::StoreU(hn::TruncateTo(bytes, hn::BitCast(kU32, codes)), bytes,
+                 chunks[i].codes + v * kLanes);
+      halves[2 * v / kChunkVectors][i] += codes - rounder;
+    }
+  }
+  const Floats unit = largest * Splat(1.0f / 127);
+  float units[kLanes], sums[2][kLanes];
+  StoreFloats(unit, units);
+  for (const int half : {0, 1})
+    StoreFloats(unit * FoldAcross<kLanes, Sum>(halves[half]), sums[half]);
+  for (int i = 0; i < count; ++i) {
+    chunks[i].unit = units[i];
+    chunks[i].sum = sums[0][i] + sums[1][i];
+    for (const int half : {0, 1}) chunks[i].half_sums[half] = sums[half][i];
+  }
+}
+
 template <typename Chunk>
 void RoundInto(const Rows& input, int row, RoundedRows<Chunk>& rounded) {
-  if (!rounded.Has(row)) return;
-  int64_t at = row - rounded.first_row;
+  if (row >= rounded.count) return;
+  int64_t at = row;
   for (int column = 0; column < input.width;
        column += kChunkColumns, at += rounded.stride) {
     RoundChunk(input.row(row) + column, rounded.chunks[at]);
   }
 }
 
+void RoundInto(const Rows& input, int row, ByteRows& rounded) {
+  static_assert(ByteRows::kSliceChunks % kLanes == 0);
+  const int index = row - rounded.first_row;
+  if (index < 0 || index >= rounded.count) return;
+  const int chunks = input.width / kChunkColumns;
+  for (int chunk = 0; chunk < chunks; chunk += kLanes) {
+    const int column = chunk * kChunkColumns;
+    RoundToBytes(input.row(row) + column, std::min(kLanes, chunks - chunk),
+                 &rounded.At(column)[index][chunk % ByteRows::kSliceChunks]);
+  }
+}
+
 void RoundKernel(const Rows& input, int row, RoundedInput& rounded) {
   RoundInto(input, row, rounded.byte_pairs);
-  RoundInto(input, row, rounded.bytes);
   RoundInto(input, row, rounded.words);
+  RoundInto(input, row, rounded.bytes);
 }
 
 }  // namespace
@@ -112,23 +160,28 @@ HWY_EXPORT(RoundKernel);
 
 int64_t RoundedInput::Reset(const Rows& input, int precise_rows,
                             std::span<const Product> products) {
-  bool narrow = false;
-  bool wide = false;
+  int pair_rows = 0, word_rows = 0, byte_end = precise_rows;
   for (const Product& product : products) {
     const PackedMatrix& matrix = PackedMatrix::Of(product);
-    if (matrix.quantized())
-      (NeedsWords(*matrix.codes, matrix.dot_product) ? wide : narrow) = true;
+    if (!matrix.quantized()) continue;
+    int& rows =
+        NeedsWords(*matrix.codes, matrix.dot_product) ? word_rows : pair_rows;
+    rows = matrix.takes_bytes() ? precise_rows : input.count;
+    if (matrix.takes_bytes()) byte_end = input.count;
   }
-  byte_pairs.Reset(0, narrow ? precise_rows : 0, input.width);
-  bytes.Reset(precise_rows, narrow ? input.count : precise_rows, input.width);
-  words.Reset(0, wide ? input.count : 0, input.width);
-  return byte_pairs.bytes + bytes.bytes + words.bytes;
+  sizes[0] = byte_pairs.Reset(pair_rows, input.width);
+  sizes[1] = words.Reset(word_rows, input.width);
+  sizes[2] = bytes.Reset(precise_rows, byte_end, input.width);
+  return sizes[0] + sizes[1] + sizes[2];
 }
 
 void RoundedInput::Place(std::byte*& memory) {
-  byte_pairs.Place(memory);
-  bytes.Place(memory);
-  words.Place(memory);
+  const auto take = [&](int form) {
+    return std::exchange(memory, memory + sizes[form]);
+  };
+  byte_pairs.chunks = reinterpret_cast<BytePairChunk*>(take(0));
+  words.chunks = reinterpret_cast<WordChunk*>(take(1));
+  bytes.slices = reinterpret_cast<ByteRows::Slice*>(take(2));
 }
 
 void RoundedInput::Round(const Rows& input, int row) {

@@ -21,8 +21,8 @@
 //
 // A panel of a float type is a vector for each column.
 
-#ifndef PSA_KERNELS_CPU_PACKED_MATRIX_H_
-#define PSA_KERNELS_CPU_PACKED_MATRIX_H_
+#ifndef PSA_KERNELS_CPU_MATMUL_PACKED_MATRIX_H_
+#define PSA_KERNELS_CPU_MATMUL_PACKED_MATRIX_H_
 
 #include <bit>
 #include <cstddef>
@@ -30,7 +30,7 @@
 
 #include "base/tensor.h"
 #include "kernels/backend.h"
-#include "kernels/weight_codes.h"
+#include "kernels/weights/weight_codes.h"
 
 namespace psa::kernels::cpu {
 
@@ -38,9 +38,9 @@ inline constexpr int kChunkColumns = 32;
 // Every activation that is loaded serves this many vectors of weights.
 inline constexpr int kPanelVectors = 2;
 
-// Whether the levels are too wide to multiply by bytes. Two such products can
-// overflow 16 bits, and Arm's dot product takes no unsigned bytes beside
-// signed.
+// Whether the levels are too wide for Gemv to multiply by bytes. Two such
+// products can overflow 16 bits, and Arm's dot product takes no unsigned bytes
+// beside signed.
 constexpr bool NeedsWords(const CodeFormat& codes,
                           [[maybe_unused]] bool dot_product) {
 #ifdef __x86_64__
@@ -89,6 +89,10 @@ struct PackedMatrix : Matrix {
 
   int64_t bytes() const override { return panels * panel_bytes; }
   bool quantized() const { return codes->bits > 0; }
+  // Whether Gemm can multiply it.
+  bool takes_bytes() const {
+    return quantized() && (dot_product || codes->level_bits() < 8);
+  }
   std::byte* panel(int index) const { return data + index * panel_bytes; }
 
   TensorType type;
@@ -107,4 +111,4 @@ void PackPanel(const Tensor& tensor, int panel, const PackedMatrix& matrix);
 
 }  // namespace psa::kernels::cpu
 
-#endif  // PSA_KERNELS_CPU_PACKED_MATRIX_H_
+#endif  // PSA_KERNELS_CPU_MATMUL_PACKED_MATRIX_H_

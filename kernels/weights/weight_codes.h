@@ -1,8 +1,8 @@
 // Reads GGUF's quantised types into one form, so that a back end needs to know
 // a few parameters of each type and none of its bit layout.
 
-#ifndef PSA_KERNELS_WEIGHT_CODES_H_
-#define PSA_KERNELS_WEIGHT_CODES_H_
+#ifndef PSA_KERNELS_WEIGHTS_WEIGHT_CODES_H_
+#define PSA_KERNELS_WEIGHTS_WEIGHT_CODES_H_
 
 #include <algorithm>
 #include <array>
@@ -149,4 +149,4 @@ void DequantizeRow(const Tensor& tensor, int64_t row, std::span<float> weights);
 
 }  // namespace psa::kernels
 
-#endif  // PSA_KERNELS_WEIGHT_CODES_H_
+#endif  // PSA_KERNELS_WEIGHTS_WEIGHT_CODES_H_

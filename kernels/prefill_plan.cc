@@ -1,0 +1,110 @@
+#include "kernels/prefill_plan.h"
+
+#include <algorithm>
+#include <bit>
+#include <cmath>
+#include <functional>
+
+#include "kernels/quick_math.h"
+#include "kernels/summary.h"
+
+namespace psa::kernels {
+namespace {
+
+// Four miss too many of the blocks that only a few tokens want.
+constexpr int kProbes = 8;
+
+// They are evenly spread from the run's first token to its last.
+constexpr int RowOf(int probe) {
+  return (probe * (kBlockTokens - 1) + (kProbes - 1) / 2) / (kProbes - 1);
+}
+
+float Total(std::span<const float> values) {
+  return Fold(values, 0, std::plus());
+}
+
+float Dot(const float* a, const float* b, int size) {
+  float lanes[kHeadSizeMultiple / 2] = {};
+  for (int at = 0; at < size; at += std::ssize(lanes)) {
+    for (int i = 0; i < std::ssize(lanes); ++i)
+      lanes[i] += a[at + i] * b[at + i];
+  }
+  return Total(lanes);
+}
+
+// The least share to read, so that the smaller ones add up to at most `budget`.
+// Shares are sorted into bins by their exponent and the top of their fraction.
+float LeastShareToRead(std::span<const float> shares, float budget) {
+  constexpr int kShift = 20, kBins = 256;
+  constexpr int kFirst = (std::bit_cast<int32_t>(1.0f) >> kShift) - kBins + 1;
+  float bins[kBins] = {};
+  for (const float share : shares) {
+    bins[std::clamp((std::bit_cast<int32_t>(share) >> kShift) - kFirst, 0,
+                    kBins - 1)] += share;
+  }
+  int skipped = 0;
+  while (skipped < kBins && (budget -= bins[skipped]) > 0) ++skipped;
+  return skipped == 0 ? 0 : std::bit_cast<float>((kFirst + skipped) << kShift);
+}
+
+}  // namespace
+
+void PrefillPlanner::AddShares(const AttentionShape& shape, const float* query,
+                               int row, float sink,
+                               std::span<const float> log_masses) {
+  // The sketch of its own block would count the tokens that follow it.
+  const int size = shape.layout.head_size;
+  masses_.assign(log_masses.begin(), log_masses.end());
+  for (int key = 0; key <= row; ++key)
+    masses_.push_back(shape.scale * Dot(query, &own_keys_[key * size], size));
+  masses_.push_back(sink);
+  const float best = Largest(masses_);
+  for (float& mass : masses_) mass = QuickExp(mass - best);
+  const float per_mass = 1 / (kProbes * Total(masses_));
+  for (size_t block = 0; block < shares_.size(); ++block)
+    shares_[block] += masses_[block] * per_mass;
+}
+
+void PrefillPlanner::Plan(const AttentionShape& shape, const PrefillRun& run,
+                          SketchScorer score) {
+  static const Summary* const kSketch = FindSummary("sketch");
+  const int size = shape.layout.head_size;
+  const int blocks = std::ssize(run.sketches);
+  for (int q = 0; q < shape.group; ++q)
+    std::fill_n(run.mask.Row(run.index, q), blocks + 1, 1);
+  if (blocks <= 2) return;
+
+  probes_.clear();
+  for (int q = 0; q < shape.group; ++q) {
+    for (int probe = 0; probe < kProbes; ++probe) {
+      const float* query =
+          run.queries + int64_t{RowOf(probe)} * run.stride + q * size;
+      probes_.insert(probes_.end(), query, query + size);
+    }
+  }
+  const std::span<const float> log_masses =
+      score({shape.layout, shape.group * kProbes, shape.scale},
+            {.queries = probes_.data(),
+             .blocks = blocks,
+             .summaries = run.sketches,
+             .rule = {kSketch}});
+  own_keys_.resize(shape.layout.elements());
+  ReadKeys(run.own_block, size, own_keys_.data());
+
+  for (int q = 0; q < shape.group; ++q) {
+    shares_.assign(blocks, 0);
+    for (int probe = 0; probe < kProbes; ++probe) {
+      const int64_t at = q * kProbes + probe;
+      AddShares(shape, &probes_[at * size], RowOf(probe),
+                run.sinks != nullptr ? run.sinks[q] : -INFINITY,
+                log_masses.subspan(at * blocks, blocks));
+    }
+    const auto far = std::span(shares_).subspan(1, blocks - 2);
+    const float least = LeastShareToRead(far, 1 - run.threshold);
+    uint8_t* const reads = run.mask.Row(run.index, q) + 1;
+    // Written so that a NaN is read.
+    for (size_t i = 0; i < far.size(); ++i) reads[i] = !(far[i] < least);
+  }
+}
+
+}  // namespace psa::kernels

@@ -1,0 +1,65 @@
+// Chooses the blocks that a run of a progressive prefill reads.
+
+#ifndef PSA_KERNELS_PREFILL_PLAN_H_
+#define PSA_KERNELS_PREFILL_PLAN_H_
+
+#include <cstddef>
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "absl/functional/function_ref.h"
+#include "kernels/attention.h"
+
+namespace psa::kernels {
+
+// One KV head's part of a run: the tokens of one block.
+struct PrefillRun {
+  const float* queries = nullptr;
+  // Floats from one token to the next.
+  int stride = 0;
+  // Sealed.
+  BlockView own_block;
+  // Of all the blocks before that.
+  std::span<const std::byte* const> sketches;
+  // See DecodeHead.
+  const float* sinks = nullptr;
+  double threshold = 1;
+  // The plan is written to this run of the mask, up to its own block.
+  BlockMask mask;
+  int index = 0;
+};
+
+// A few of a run's tokens are probes. Their queries score the sketches, which
+// gives each block's share of their attention. Each query head then skips its
+// lightest blocks, while the rest hold the threshold, as a mean over the
+// probes. It never skips the first block, its own, or the one before that.
+//
+// Cached blocks depend on this rule, so a change to it needs a new
+// kPrefillRuleVersion. Not thread-safe.
+class PrefillPlanner {
+ public:
+  // Returns the log of each block's estimated mass, as [query][block].
+  using SketchScorer = absl::FunctionRef<std::span<const float>(
+      const AttentionShape&, const DecodeHead&)>;
+
+  void Plan(const AttentionShape& shape, const PrefillRun& run,
+            SketchScorer score);
+
+ private:
+  // Adds one probe's shares to `shares_`.
+  void AddShares(const AttentionShape& shape, const float* query, int row,
+                 float sink, std::span<const float> log_masses);
+
+  // Kept from run to run, for their memory.
+  std::vector<float> probes_;
+  std::vector<float> own_keys_;
+  std::vector<float> masses_;
+  std::vector<float> shares_;
+};
+
+inline constexpr int kPrefillRuleVersion = 1;
+
+}  // namespace psa::kernels
+
+#endif  // PSA_KERNELS_PREFILL_PLAN_H_
