@@ -171,6 +171,8 @@ def main() -> None:
     writer = gguf.GGUFWriter(arguments.output, architecture)
     for key, number in settings.items():
         writer.add_uint32(f"{architecture}.{key}", number)
+    # OpenVINO opens no file without it.
+    writer.add_file_type(gguf.LlamaFileType.MOSTLY_Q4_K_M)
     writer.add_layer_norm_rms_eps(1e-6)
     writer.add_rope_freq_base(1e6)
     if architecture == "qwen35":
