@@ -26,7 +26,7 @@ DEFAULT_PEERS = [
     "llama.cpp:no-flash",
     "llama.cpp:flash",
     "vllm:float32-compiled",
-    "openvino:u8-256",
+    "openvino:f16-256",
 ]
 # With the default's prefill, so that it finds the same blocks cached.
 DENSE_DECODE = {"attention": {"mode": "dense", "prefill": "progressive"}}
