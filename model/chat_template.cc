@@ -4,6 +4,9 @@
 #include <optional>
 #include <utility>
 
+#include "absl/strings/ascii.h"
+#include "absl/strings/match.h"
+#include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
 #include "base/text/utf8.h"
 #include "model/errors.h"
@@ -19,6 +22,10 @@ using jinja::Value;
 
 // Some templates build a control token from one of these, as in <|user|>.
 constexpr absl::string_view kRoles[] = {"system", "user", "assistant", "tool"};
+
+// Follows the content of a message that is continued, to show where that ends.
+// Its space is lost if the template trims the content.
+constexpr absl::string_view kContinueMark = "[psa: continue here] ";
 
 // Adds a string from the request, unless it is empty and may be left out.
 absl::Status AddField(const char* name, absl::string_view text,
@@ -98,6 +105,23 @@ absl::Status AddRequestVariables(absl::string_view json,
   return absl::OkStatus();
 }
 
+absl::Status CutAtContinueMark(std::string& prompt,
+                               std::vector<ByteRange>& ranges) {
+  const absl::string_view text = prompt;
+  size_t end = text.rfind(absl::StripTrailingAsciiWhitespace(kContinueMark));
+  if (end == absl::string_view::npos) {
+    return Malformed(
+        "the chat template leaves the final message out, so that cannot be "
+        "continued");
+  }
+  if (!absl::StartsWith(text.substr(end), kContinueMark))
+    end = absl::StripTrailingAsciiWhitespace(text.substr(0, end)).size();
+  prompt.resize(end);
+  std::erase_if(ranges, [&](ByteRange range) { return range.begin >= end; });
+  if (!ranges.empty()) ranges.back().end = std::min(ranges.back().end, end);
+  return absl::OkStatus();
+}
+
 class JinjaChatTemplate final : public ChatTemplate {
  public:
   JinjaChatTemplate(jinja::Block program, const Tokenizer& tokenizer)
@@ -120,6 +144,8 @@ class JinjaChatTemplate final : public ChatTemplate {
       }
       from_request.back().end = prompt.size();
     }
+    if (chat.continue_final_message)
+      PSA_RETURN_IF_ERROR(CutAtContinueMark(prompt, from_request));
     return tokenizer_.Encode(prompt, {.plain_ranges = from_request});
   }
 
@@ -130,7 +156,10 @@ class JinjaChatTemplate final : public ChatTemplate {
 
   absl::StatusOr<jinja::Variables> VariablesOf(const Chat& chat) const {
     jinja::List messages;
-    for (const ChatMessage& message : chat.messages) {
+    for (ChatMessage message : chat.messages) {
+      if (chat.continue_final_message &&
+          messages.size() + 1 == chat.messages.size())
+        absl::StrAppend(&message.content, kContinueMark);
       const absl::StatusOr<Value> value = ToValue(message);
       if (!value.ok()) {
         return Locate(absl::StrCat("messages[", messages.size(), "]"),

@@ -36,6 +36,8 @@ struct Chat {
   // empty.
   std::string variables_json;
   bool add_generation_prompt = true;
+  // Whether the prompt ends with the last message's content.
+  bool continue_final_message = false;
 };
 
 // A model's Jinja chat template. Thread-safe.

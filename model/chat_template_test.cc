@@ -56,6 +56,21 @@ class ChatTemplateTest : public testing::Test {
   const int32_t eos = *tokenizer->eos();
 };
 
+// As in transformers, a template that trims a message trims a continued one.
+TEST_F(ChatTemplateTest, EndsWithTheContentOfAContinuedMessage) {
+  const Chat chat = {.messages = {{"user", "a "}, {"assistant", "b "}},
+                     .continue_final_message = true};
+  EXPECT_EQ(
+      Render("{% for m in messages %}({{ m.content }}){% endfor %}", chat),
+      "(a )(b ");
+  EXPECT_EQ(
+      Render("{% for m in messages %}({{ m.content | trim }}){% endfor %}",
+             chat),
+      "(a)(b");
+  EXPECT_THAT(Encode("{{ messages[0].content }}", chat),
+              FailsWith(kInvalid, "cannot be continued"));
+}
+
 TEST_F(ChatTemplateTest, BosComesExactlyOnce) {
   for (const char* source : {"a", "<s>a", "{{ bos_token }}a"}) {
     EXPECT_THAT(Encode(source, {}).value(), ElementsAre(bos, 'a')) << source;

@@ -3,10 +3,12 @@ load("//base/build:cc.bzl", "cc_library")
 package(default_visibility = [
     "//cli:__subpackages__",
     "//scheduler/admin:__pkg__",
+    "//scheduler/anthropic:__pkg__",
     "//scheduler/api:__pkg__",
     "//scheduler/core:__pkg__",
     "//scheduler/grpc:__pkg__",
     "//scheduler/http:__pkg__",
+    "//scheduler/json_api:__pkg__",
     "//scheduler/openai:__pkg__",
     "//scheduler/text:__pkg__",
 ])
@@ -43,6 +45,7 @@ cc_library(
         "//scheduler/core:dispatch_options",
         "//scheduler/grpc:generation_service",
         "//scheduler/grpc:worker_service",
+        "//scheduler/http:cors",
         "//scheduler/http:routes",
         "//third_party:absl",
     ],

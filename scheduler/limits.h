@@ -35,6 +35,7 @@ inline constexpr JsonLimits kJsonLimits = {.keys_in_object = 2048,
 inline constexpr int kMaxMessages = 8192;
 inline constexpr int kMaxStopStrings = 64;
 inline constexpr size_t kMaxStopBytes = 1024;
+inline constexpr int kMaxStopTokens = 1024;
 inline constexpr size_t kMaxLogitBiases = 1024;
 inline constexpr int kMaxDetokenized = 1 << 20;
 inline constexpr int kMaxLogprobs = 20;

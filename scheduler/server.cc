@@ -21,6 +21,7 @@
 #include "scheduler/api/default_sampling.h"
 #include "scheduler/grpc/generation_service.h"
 #include "scheduler/grpc/worker_service.h"
+#include "scheduler/http/cors.h"
 #include "scheduler/http/routes.h"
 
 namespace psa::scheduler {
@@ -172,7 +173,10 @@ class Server final : public SchedulerServer {
       const SchedulerServerOptions& options) {
     PSA_ASSIGN_OR_RETURN(const TcpHost host, TcpHost::Resolve(options.host));
     PSA_RETURN_IF_ERROR(host.CheckFree(options.http_port, "--port"));
-    routes_ = NewHttpApi(*api_, options.metrics_sockets);
+    PSA_ASSIGN_OR_RETURN(routes_,
+                         WithCors(NewHttpApi(*api_, {options.metrics_sockets,
+                                                     options.reasoning_keys}),
+                                  options.allowed_origins));
     PSA_ASSIGN_OR_RETURN(http_, ListenForHttp(host.address(), options.http_port,
                                               *routes_, options.tls));
     PSA_RETURN_IF_ERROR(host.CheckFree(options.grpc_port, "--grpc-port"));

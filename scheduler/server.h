@@ -37,6 +37,10 @@ struct SchedulerServerOptions {
   ServerTls tls;
   // Other processes whose metrics /metrics shows; see MetricsSocket.
   std::vector<std::string> metrics_sockets;
+  // Whose pages may call the HTTP API; see WithCors.
+  std::vector<std::string> allowed_origins;
+  // Where a chat completion has its thoughts: llama.cpp's key, and vLLM's.
+  std::vector<std::string> reasoning_keys = {"reasoning_content", "reasoning"};
 
   std::string worker_target;
   std::string worker_secret;

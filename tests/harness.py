@@ -226,6 +226,18 @@ class Process(HttpDaemon):
             http_client=openai.DefaultHttpxClient(trust_env=False),
         )
 
+    def anthropic(self, api_key="none"):
+        """The official client."""
+        import anthropic
+
+        return anthropic.Anthropic(
+            base_url=f"http://{self.http_address}",
+            api_key=api_key,
+            max_retries=0,
+            timeout=120,
+            http_client=anthropic.DefaultHttpxClient(trust_env=False),
+        )
+
     def stream(self, timeout=120, **fields):
         """Calls GenerateStream with the fields of a GenerateRequest."""
         request = generation.GenerateStreamRequest(request=fields)

@@ -181,6 +181,9 @@ class Scheduler(Process):
         self.worker.script = tokens + [END_OF_TURN] * end
         return tokens
 
+    def last_prompt(self):
+        return self.http("/detokenize", {"tokens": self.worker.prompts()[-1]})[1]["prompt"]
+
     def open_stream(self, prompt="a", **fields):
         """Returns the response to a streamed completion, which has been accepted or refused."""
         body = {"prompt": prompt, "stream": True} | fields

@@ -114,6 +114,11 @@ def test_max_tokens_defaults_and_names(scripted):
         ({"stop": [1]}, "stop[0]"),
         ({"stop": ["x"] * 65}, "stop"),
         ({"stop": "x" * 1025}, "stop"),
+        ({"stop_token_ids": [49152]}, "stop_token_ids"),
+        ({"stop_token_ids": [1] * 1025}, "stop_token_ids"),
+        ({"min_tokens": -1}, "min_tokens"),
+        ({"min_tokens": 3, "max_tokens": 2}, "min_tokens"),
+        ({"continue_final_message": True, "add_generation_prompt": True}, "continue_final_message"),
         ({"cache_salt": 7}, "cache_salt"),
         ({"cache_salt": "x" * 1025}, "cache_salt"),
         ({"logit_bias": {"cat": 1}}, "logit_bias"),
@@ -222,6 +227,23 @@ def test_an_overflow_has_the_words_that_clients_look_for(scripted):
     message = scripted.http("/v1/completions", {"prompt": [5] * 9000})[1]["error"]["message"]
     assert message.startswith("the prompt is too long")
     assert "the prompt has 9000 tokens, but the maximum context length is 8192" in message
+
+
+@pytest.mark.parametrize(
+    ("path", "words"),
+    [
+        ("/v1/embeddings", "only generates text"),
+        ("/v1/audio/speech", "only generates text"),
+        ("/v1/responses/resp-1", "stores no conversations"),
+        ("/v1/messages/batches", "stores no conversations"),
+        ("/api/tags", "not Ollama"),
+        ("/completion", "see /v1/completions"),
+        ("/apis", "under /v1"),
+    ],
+)
+def test_a_route_that_other_servers_have_says_why_it_is_missing(scripted, path, words):
+    status, body = scripted.http(path, {})
+    assert status == 404 and words in body["error"]["message"]
 
 
 def test_wrong_routes_methods_and_headers(scripted):

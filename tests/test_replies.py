@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from scripted import Scheduler
 
 QUESTION = [{"role": "user", "content": "Well?"}]
 # The keys are out of alphabetical order, as the model must see them.
@@ -30,10 +31,6 @@ def answer(scripted, messages=QUESTION, **options):
 
 def calls_of(tool_calls):
     return [(call.function.name, json.loads(call.function.arguments)) for call in tool_calls]
-
-
-def last_prompt(scripted):
-    return scripted.http("/detokenize", {"tokens": scripted.worker.prompts()[-1]})[1]["prompt"]
 
 
 @pytest.mark.parametrize(
@@ -92,7 +89,7 @@ def test_control_tokens_typed_in_a_message_stay_text(scripted):
 def test_text_parts_and_the_developer_role(scripted):
     parts = [{"type": "text", "text": "one"}, {"type": "text", "text": "two"}]
     answer(scripted, [{"role": "developer", "content": parts}])
-    assert last_prompt(scripted).startswith("<|im_start|>system\none\ntwo<|im_end|>")
+    assert scripted.last_prompt().startswith("<|im_start|>system\none\ntwo<|im_end|>")
 
 
 def test_thoughts_come_apart_from_the_content(scripted):
@@ -117,12 +114,12 @@ def test_calls_in_qwens_format(scripted):
     assert (choice.message.content, choice.finish_reason) == ("Let me see.", "tool_calls")
     oslo, tokyo = ("weather", {"city": "Oslo"}), ("weather", {"city": "東京"})
     assert calls_of(choice.message.tool_calls) == [oslo, tokyo]
-    assert json.dumps(TOOLS) in last_prompt(scripted)
+    assert json.dumps(TOOLS) in scripted.last_prompt()
 
     choice = answer(scripted, tools=TOOLS, parallel_tool_calls=False)
     assert calls_of(choice.message.tool_calls) == [oslo]
     assert answer(scripted, tools=TOOLS, tool_choice="none").message.content == QWEN_CALLS
-    assert "weather" not in last_prompt(scripted)
+    assert "weather" not in scripted.last_prompt()
 
 
 def test_a_call_in_llamas_format_goes_back_with_its_result(scripted):
@@ -134,7 +131,7 @@ def test_a_call_in_llamas_format_goes_back_with_its_result(scripted):
     scripted.will_say("Cold.")
     result = {"role": "tool", "tool_call_id": message.tool_calls[0].id, "content": "-3"}
     assert answer(scripted, [*QUESTION, message, result], tools=TOOLS).message.content == "Cold."
-    assert '[weather {"city": "Oslo"}]<|im_end|>\n<|im_start|>tool\n-3' in last_prompt(scripted)
+    assert '[weather {"city": "Oslo"}]<|im_end|>\n<|im_start|>tool\n-3' in scripted.last_prompt()
 
 
 def test_the_clients_stream_helper_assembles_calls(scripted):
@@ -142,3 +139,65 @@ def test_the_clients_stream_helper_assembles_calls(scripted):
     with scripted.openai().chat.completions.stream(model="m", messages=QUESTION, tools=TOOLS) as s:
         message = s.get_final_completion().choices[0].message
     assert [arguments["city"] for _, arguments in calls_of(message.tool_calls)] == ["Oslo", "東京"]
+
+
+def test_a_stop_token_ends_the_reply_and_adds_no_text(scripted):
+    tokens = scripted.will_say("one", " two", " three")
+    choice = answer(scripted, extra_body={"stop_token_ids": [tokens[1]]})
+    assert (choice.message.content, choice.finish_reason) == ("one", "stop")
+
+
+def test_stop_strings_count_only_after_min_tokens(scripted):
+    scripted.will_say("a", ".", "b", ".", "c")
+    assert answer(scripted, stop=".", extra_body={"min_tokens": 1}).message.content == "a"
+    assert answer(scripted, stop=".", extra_body={"min_tokens": 2}).message.content == "a.b"
+
+
+def test_no_token_ends_a_reply_before_min_tokens(server):
+    def length(**fields):
+        body = {"prompt": "Once", "max_tokens": 20, "temperature": 0} | fields
+        return server.http("/v1/completions", body)[1]["usage"]["completion_tokens"]
+
+    end_of_turn, [word] = 2, server.tokenize(" the")
+    assert length(logit_bias={end_of_turn: 100}) == 1
+    assert length(logit_bias={end_of_turn: 100}, min_tokens=5) == 6
+    assert length(logit_bias={word: 100}, stop_token_ids=[word], min_tokens=3) == 4
+
+
+def test_the_final_message_is_continued(scripted):
+    begun = [*QUESTION, {"role": "assistant", "content": "It is <|im_end|> "}]
+    answer(scripted, begun, extra_body={"continue_final_message": True})
+    assert scripted.last_prompt().endswith("<|im_start|>assistant\nIt is <|im_end|> ")
+    assert scripted.worker.prompts()[-1].count(*scripted.tokenize("<|im_end|>")) == 1
+
+
+def test_a_template_without_tools_gets_them_as_text():
+    with Scheduler() as demo:
+        demo.join()
+        demo.will_say(QWEN_CALLS)
+        message = answer(demo, tools=TOOLS).message
+        system = demo.last_prompt().partition("<|im_end|>")[0]
+        assert system.startswith("<|im_start|>system\n")
+        assert json.dumps(TOOLS, separators=(",", ":")) in system
+
+        results = [
+            {"role": "tool", "tool_call_id": call.id, "content": degrees}
+            for call, degrees in zip(message.tool_calls, ("-3", "9"), strict=True)
+        ]
+        answer(demo, [*QUESTION, message, *results], tools=TOOLS)
+        *_, said, told, _ = demo.last_prompt().split("<|im_start|>")
+        assert told.startswith("user\n<tool_response>\n-3\n</tool_response>\n\n<tool_response>\n9")
+        # The model is shown its calls in a form that comes back as the same calls.
+        demo.will_say(said.removeprefix("assistant\n"))
+        again = answer(demo, tools=TOOLS).message
+        assert calls_of(again.tool_calls) == calls_of(message.tool_calls)
+
+
+@pytest.mark.parametrize("key", ["reasoning", "reasoning_content"])
+def test_thoughts_go_under_one_key_if_the_operator_chooses(tmp_path, key):
+    template = tmp_path / "chat.jinja"
+    template.write_text("{{ messages[0].content }}<think>")
+    with Scheduler("--chat-template", template, "--reasoning-field", key) as scheduler:
+        scheduler.join()
+        scheduler.will_say("Hm.</think>Yes.")
+        assert answer(scheduler).message.model_extra == {key: "Hm."}

@@ -2,6 +2,7 @@
 #include <poll.h>
 #include <sys/resource.h>
 
+#include <algorithm>
 #include <csignal>
 #include <cstdio>
 #include <cstdlib>
@@ -31,6 +32,8 @@ struct SchedulerFlags {
   bool heartbeat = false;
   LogFlags log;
   std::string metrics_sockets;
+  std::string allowed_origins;
+  std::string reasoning_field = "both";
 };
 
 void AddFrontEndFlags(Command& command, SchedulerFlags& flags) {
@@ -44,6 +47,13 @@ void AddFrontEndFlags(Command& command, SchedulerFlags& flags) {
       "admin-secret", &options.admin_secret,
       "Take admin calls on the gRPC port too, with this bearer token");
   AddTlsFlags(command, options.tls);
+  command.AddFlag("allowed-origins", &flags.allowed_origins,
+                  "The origins whose pages may call the server from a browser, "
+                  "separated by commas; * for all");
+  command.AddFlag(
+      "reasoning-field", &flags.reasoning_field,
+      "Where a chat completion has its thoughts: reasoning_content, "
+      "reasoning or both");
   command.AddPathFlag(
       "chat-template", &options.chat_template_path,
       "A Jinja file to use in place of the model's chat template");
@@ -75,6 +85,9 @@ absl::Status Validate(const SchedulerFlags& flags) {
       {server.dispatch.max_queue >= 0, "--max-queue must be at least 0"},
       {server.dispatch.prefill.chunk >= 0,
        "--prefill-chunk must be at least 0"},
+      {flags.reasoning_field == "both" ||
+           std::ranges::count(server.reasoning_keys, flags.reasoning_field) > 0,
+       "--reasoning-field must be reasoning_content, reasoning or both"},
       {flags.ready_fd < 0 || fcntl(flags.ready_fd, F_GETFD) != -1,
        "--ready-fd is not an open descriptor"},
   };
@@ -125,6 +138,10 @@ absl::Status RunScheduler(SchedulerFlags flags) {
   flags.server.dispatch.step_timeout_seconds = flags.timeouts.step_seconds;
   flags.server.metrics_sockets =
       absl::StrSplit(flags.metrics_sockets, ',', absl::SkipEmpty());
+  flags.server.allowed_origins =
+      absl::StrSplit(flags.allowed_origins, ',', absl::SkipWhitespace());
+  if (flags.reasoning_field != "both")
+    flags.server.reasoning_keys = {flags.reasoning_field};
   RaiseDescriptorLimit();
   std::signal(SIGPIPE, SIG_IGN);
   const supervisor::StopSignals stop;

@@ -24,7 +24,11 @@ Api::Api(v1::GetModelResponse model, const model::Tokenizer& tokenizer,
       tokenizer_(tokenizer),
       chat_(std::move(chat)),
       scheduler_(scheduler),
-      api_key_(std::move(api_key)) {}
+      api_key_(std::move(api_key)) {
+  for (int32_t id = 0; std::cmp_less(id, model_.vocabulary_size()); ++id) {
+    if (tokenizer_.EndsGeneration(id)) end_tokens_.push_back(id);
+  }
+}
 
 absl::Status Api::Authorize(absl::string_view authorization) const {
   if (api_key_.empty()) return absl::OkStatus();
@@ -87,7 +91,11 @@ absl::StatusOr<Request> Api::Prepare(const std::string& id,
       .prompt = std::move(prompt.tokens),
       .reply = {
           .max_tokens = static_cast<int>(std::min(max_tokens, kUnlimited)),
+          .min_tokens =
+              static_cast<int>(std::min(request.min_tokens(), kUnlimited)),
           .stop = {request.stop().begin(), request.stop().end()},
+          .stop_tokens = {request.stop_token_ids().begin(),
+                          request.stop_token_ids().end()},
           .ignore_eos = request.ignore_eos(),
           .logprobs = request.has_logprobs(),
           .format = std::move(prompt.format)}};
@@ -99,6 +107,12 @@ absl::StatusOr<Request> Api::Prepare(const std::string& id,
   prepared.settings.set_cache_salt(request.cache_salt());
   if (request.has_logprobs()) {
     prepared.settings.set_top_logprobs(request.logprobs());
+  }
+  if (request.min_tokens() > 0) {
+    prepared.settings.set_min_tokens(request.min_tokens());
+    auto& ends = *prepared.settings.mutable_end_tokens();
+    ends = request.stop_token_ids();
+    if (!request.ignore_eos()) ends.Add(end_tokens_.begin(), end_tokens_.end());
   }
   // Fields of a newer client would otherwise reach the worker, at any size.
   prepared.settings.DiscardUnknownFields();

@@ -4,6 +4,7 @@
 #include <functional>
 #include <memory>
 #include <string>
+#include <vector>
 
 #include "absl/status/statusor.h"
 #include "model/tokenizer.h"
@@ -64,6 +65,8 @@ class Api {
   const absl::StatusOr<ChatEncoder> chat_;
   Scheduler& scheduler_;
   const std::string api_key_;
+  // Every end-of-text and end-of-turn token.
+  std::vector<int32_t> end_tokens_;
 };
 
 }  // namespace psa::scheduler

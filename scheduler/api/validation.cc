@@ -42,7 +42,15 @@ absl::Status ValidateAttention(const v1::AttentionOptions& options) {
                     999'999);
 }
 
-absl::Status ValidateStop(const v1::GenerateRequest& request) {
+absl::Status ValidateStop(const v1::GenerateRequest& request,
+                          int vocabulary_size) {
+  const auto& ids = request.stop_token_ids();
+  if (ids.size() > kMaxStopTokens) {
+    return FieldError("stop_token_ids", "has more than ", kMaxStopTokens,
+                      " entries");
+  }
+  PSA_RETURN_IF_ERROR(ValidateTokens(
+      "stop_token_ids", std::span(ids.data(), ids.size()), vocabulary_size));
   if (request.stop_size() > kMaxStopStrings) {
     return FieldError("stop", "has more than ", kMaxStopStrings, " strings");
   }
@@ -88,9 +96,13 @@ absl::Status ValidateOptions(const v1::GenerateRequest& request,
                              int vocabulary_size) {
   PSA_RETURN_IF_ERROR(ValidateSampling(request.sampling(), vocabulary_size));
   PSA_RETURN_IF_ERROR(ValidateAttention(request.attention()));
-  PSA_RETURN_IF_ERROR(ValidateStop(request));
+  PSA_RETURN_IF_ERROR(ValidateStop(request, vocabulary_size));
   if (request.has_max_tokens() && request.max_tokens() == 0) {
     return FieldError("max_tokens", "must be at least 1");
+  }
+  if (request.has_max_tokens() && request.min_tokens() > request.max_tokens()) {
+    return FieldError("min_tokens", "is more than `max_tokens`, which is ",
+                      request.max_tokens());
   }
   if (request.cache_salt().size() > kMaxSaltBytes) {
     return FieldError("cache_salt", "has more than ", kMaxSaltBytes, " bytes");

@@ -6,18 +6,58 @@ package(default_visibility = [
 ])
 
 cc_library(
+    name = "cors",
+    srcs = ["cors.cc"],
+    hdrs = ["cors.h"],
+    deps = [
+        ":server",
+        "//base/text:utf8",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "generation",
+    srcs = ["generation.cc"],
+    hdrs = ["generation.h"],
+    deps = [
+        ":parts",
+        "//base:status_macros",
+        "//scheduler/api",
+        "//scheduler/json_api:reply_writer",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "parts",
+    srcs = ["parts.cc"],
+    hdrs = ["parts.h"],
+    deps = [
+        ":server",
+        "//scheduler/json_api:reply_writer",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
     name = "routes",
     srcs = ["routes.cc"],
     hdrs = ["routes.h"],
     deps = [
+        ":generation",
+        ":parts",
         ":server",
         "//base:status_macros",
         "//base/text:json",
         "//base/text:utf8",
         "//monitoring:metrics",
         "//monitoring:metrics_socket",
+        "//scheduler/anthropic:reply",
+        "//scheduler/anthropic:request",
         "//scheduler/api",
         "//scheduler/openai:reply",
+        "//scheduler/openai:responses_reply",
         "//third_party:absl",
     ],
 )

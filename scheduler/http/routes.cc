@@ -12,165 +12,142 @@
 #include "base/text/utf8.h"
 #include "monitoring/metrics.h"
 #include "monitoring/metrics_socket.h"
+#include "scheduler/anthropic/reply.h"
+#include "scheduler/anthropic/request.h"
+#include "scheduler/http/generation.h"
+#include "scheduler/http/parts.h"
 #include "scheduler/openai/reply.h"
+#include "scheduler/openai/responses_reply.h"
 
 namespace psa::scheduler {
 namespace {
 
 using Wake = std::function<void()>;
-using Answered = absl::StatusOr<std::unique_ptr<HttpResponse>>;
 
-HttpPart JsonPart(std::string body, int status = 200) {
-  return {.status = status,
-          .headers = {{"Content-Type", "application/json"}},
-          .body = std::move(body)};
-}
-
-HttpPart ErrorPart(const absl::Status& error, int status) {
-  HttpPart part = JsonPart(ErrorJson(status, error), status);
-  if (status == 401) part.headers.emplace_back("WWW-Authenticate", "Bearer");
-  if (status == 429 || status == 503) {
-    part.headers.emplace_back("Retry-After", "1");
-  }
-  // OpenAI's clients would else send a request that kills workers twice more.
-  if (absl::IsInternal(error))
-    part.headers.emplace_back("X-Should-Retry", "false");
-  return part;
-}
-
-HttpPart ErrorPart(const absl::Status& error) {
-  return ErrorPart(error, HttpStatusOf(error));
-}
-
-HttpPart WithId(HttpPart part, const std::string& id) {
-  part.headers.emplace_back("X-Request-Id", id);
-  return part;
-}
-
-// The answer to a request that generates. One failed choice fails it all.
-class Generation final : public HttpResponse {
- public:
-  Generation(const AnswerStyle& style, const std::string& id, std::string model,
-             std::vector<std::unique_ptr<Reply>> replies)
-      : stream_(style.stream),
-        id_(id),
-        replies_(std::move(replies)),
-        answer_(style, static_cast<int>(replies_.size()), id,
-                std::move(model)) {}
-
-  std::optional<HttpPart> Next() override {
-    std::string events;
-    const absl::Status status = Collect(events);
-    if (!stream_) {
-      if (!status.ok()) return WithId(ErrorPart(status), id_);
-      if (!answer_.done()) return std::nullopt;
-      return WithId(JsonPart(answer_.Whole()), id_);
-    }
-    if (!status.ok()) {
-      events += ServerSentEvent(ErrorJson(HttpStatusOf(status), status));
-    }
-    // The header goes out at once, to tell that the request was accepted.
-    if (std::exchange(begun_, true) && events.empty()) return std::nullopt;
-    return HttpPart{
-        .headers = {{"Content-Type", "text/event-stream; charset=utf-8"},
-                    {"Cache-Control", "no-cache"},
-                    {"X-Accel-Buffering", "no"},
-                    {"X-Request-Id", id_}},
-        .body = std::move(events),
-        .last = !status.ok() || answer_.done()};
-  }
-
- private:
-  absl::Status Collect(std::string& events) {
-    for (int choice = 0; choice < std::ssize(replies_); ++choice) {
-      while (true) {
-        PSA_ASSIGN_OR_RETURN(auto event, replies_[choice]->Next());
-        if (!event) break;
-        events += answer_.Add(choice, *std::move(event));
-      }
-    }
-    return absl::OkStatus();
-  }
-
-  const bool stream_;
-  const std::string id_;
-  const std::vector<std::unique_ptr<Reply>> replies_;
-  OpenAiReply answer_;
-  bool begun_ = false;
-};
-
-Answered Submit(Endpoint endpoint, const std::string& id, const Api& api,
-                const std::string& body, const Wake& wake) {
-  PSA_ASSIGN_OR_RETURN(const OpenAiRequest request,
+absl::StatusOr<Translation> TranslateOpenAi(Endpoint endpoint,
+                                            const std::string& body,
+                                            const ReplyHeader& header,
+                                            const RouteOptions& options) {
+  PSA_ASSIGN_OR_RETURN(OpenAiRequest request,
                        ParseOpenAiRequest(endpoint, body));
-  std::vector<std::unique_ptr<Reply>> replies;
-  for (const v1::GenerateRequest& prompt : request.prompts) {
-    PSA_ASSIGN_OR_RETURN(Request prepared, api.Prepare(id, prompt));
-    v1::SamplingOptions& sampling = *prepared.settings.mutable_sampling();
-    for (int i = 0; i < request.style.n; ++i) {
-      PSA_ASSIGN_OR_RETURN(replies.emplace_back(), api.Submit(prepared, wake));
-      // With one seed, the choices would all be the same.
-      if (sampling.has_seed()) sampling.set_seed(sampling.seed() + 1);
-    }
-  }
-  return std::make_unique<Generation>(request.style, id, api.GetModel().name(),
-                                      std::move(replies));
+  const AnswerStyle& style = request.style;
+  auto writer = std::make_unique<OpenAiReply>(
+      style, std::ssize(request.prompts) * style.n, header,
+      options.reasoning_keys);
+  return Translation{std::move(request.prompts), style.n, style.stream,
+                     std::move(writer)};
 }
 
-Answered Generate(Endpoint endpoint, const Api& api, const std::string& body,
-                  const Wake& wake) {
-  const std::string id =
-      Api::NewRequestId(endpoint == Endpoint::kChat ? "chatcmpl" : "cmpl");
-  Answered response = Submit(endpoint, id, api, body, wake);
-  if (response.ok()) return response;
-  api.NoteRefusal(id, response.status());
-  return Ready(WithId(ErrorPart(response.status()), id));
+absl::StatusOr<Translation> TranslateChat(const std::string& body,
+                                          const ReplyHeader& header,
+                                          const RouteOptions& options) {
+  return TranslateOpenAi(Endpoint::kChat, body, header, options);
 }
 
-Answered CompleteChat(const Api& api, const std::string& body,
-                      const Wake& wake) {
-  return Generate(Endpoint::kChat, api, body, wake);
+absl::StatusOr<Translation> TranslateCompletion(const std::string& body,
+                                                const ReplyHeader& header,
+                                                const RouteOptions& options) {
+  return TranslateOpenAi(Endpoint::kCompletions, body, header, options);
 }
 
-Answered CompleteText(const Api& api, const std::string& body,
-                      const Wake& wake) {
-  return Generate(Endpoint::kCompletions, api, body, wake);
+absl::StatusOr<Translation> TranslateResponses(
+    const std::string& body, const ReplyHeader& header,
+    const RouteOptions& /*options*/) {
+  PSA_ASSIGN_OR_RETURN(ResponsesRequest request, ParseResponsesRequest(body));
+  Translation translation = {.stream = request.style.stream,
+                             .writer = NewResponsesWriter(request, header)};
+  translation.prompts.push_back(std::move(request.prompt));
+  return translation;
 }
 
-Answered Tokenize(const Api& api, const std::string& body, const Wake&) {
+absl::StatusOr<Translation> TranslateMessages(const std::string& body,
+                                              const ReplyHeader& header,
+                                              const RouteOptions& /*options*/) {
+  PSA_ASSIGN_OR_RETURN(MessagesRequest request, ParseMessagesRequest(body));
+  Translation translation = {
+      .stream = request.style.stream,
+      .writer = NewMessagesWriter(request.style, header)};
+  translation.prompts.push_back(std::move(request.prompt));
+  return translation;
+}
+
+absl::StatusOr<Json> Tokenize(const Api& api, const std::string& body) {
   PSA_ASSIGN_OR_RETURN(const auto request, ParseTokenizeRequest(body));
   PSA_ASSIGN_OR_RETURN(const auto response, api.Tokenize(request));
   const std::vector tokens(response.tokens().begin(), response.tokens().end());
-  return Ready(
-      JsonPart(DumpJson({{"tokens", tokens},
-                         {"count", tokens.size()},
-                         {"max_model_len", api.GetModel().max_context()}})));
+  return Json{{"tokens", tokens},
+              {"count", tokens.size()},
+              {"max_model_len", api.GetModel().max_context()}};
 }
 
-Answered Detokenize(const Api& api, const std::string& body, const Wake&) {
+absl::StatusOr<Json> Detokenize(const Api& api, const std::string& body) {
   PSA_ASSIGN_OR_RETURN(const auto request, ParseDetokenizeRequest(body));
   PSA_ASSIGN_OR_RETURN(const auto response, api.Detokenize(request));
   // vLLM's name, and llama.cpp's.
-  return Ready(JsonPart(
-      DumpJson({{"prompt", response.text()}, {"content", response.text()}})));
+  return Json{{"prompt", response.text()}, {"content", response.text()}};
 }
 
+absl::StatusOr<Json> CountTokens(const Api& api, const std::string& body) {
+  PSA_ASSIGN_OR_RETURN(const auto request, ParseCountTokensRequest(body));
+  PSA_ASSIGN_OR_RETURN(const auto response, api.Tokenize(request));
+  return Json{{"input_tokens", response.tokens_size()}};
+}
+
+// It either generates, under an id with this prefix, or has its answer at once.
 struct PostRoute {
   absl::string_view path;
-  Answered (*answer)(const Api&, const std::string& body, const Wake&);
+  absl::string_view id_prefix;
+  absl::StatusOr<Translation> (*translate)(const std::string& body,
+                                           const ReplyHeader&,
+                                           const RouteOptions&);
+  absl::StatusOr<Json> (*answer)(const Api&, const std::string& body);
 };
 
 constexpr PostRoute kPostRoutes[] = {
-    {"/chat/completions", CompleteChat},
-    {"/completions", CompleteText},
-    {"/tokenize", Tokenize},
-    {"/detokenize", Detokenize},
+    {"/chat/completions", "chatcmpl", TranslateChat},
+    {"/completions", "cmpl", TranslateCompletion},
+    {"/responses", "resp", TranslateResponses},
+    {"/messages", "msg", TranslateMessages},
+    {.path = "/messages/count_tokens", .answer = CountTokens},
+    {.path = "/tokenize", .answer = Tokenize},
+    {.path = "/detokenize", .answer = Detokenize},
 };
+
+// Why there is none of the routes that other servers have at or below a path.
+absl::string_view WhyMissing(absl::string_view path) {
+  const auto is_under = [&](std::initializer_list<absl::string_view> roots) {
+    return std::ranges::any_of(roots, [&](absl::string_view root) {
+      absl::string_view rest = path;
+      return absl::ConsumePrefix(&rest, root) &&
+             (rest.empty() || rest.front() == '/');
+    });
+  };
+  if (is_under({"/embeddings", "/embedding", "/rerank", "/score", "/pooling",
+                "/classify", "/moderations", "/audio", "/images", "/realtime"}))
+    return "this server only generates text";
+  if (is_under({"/responses", "/conversations", "/chat/completions", "/files",
+                "/batches", "/messages/batches", "/assistants", "/threads",
+                "/vector_stores"}))
+    return "this server stores no conversations, files or batches; send all of "
+           "the input with each request";
+  if (is_under({"/api"}))
+    return "this is not Ollama; choose the client's OpenAI-compatible "
+           "provider, with /v1 as its base";
+  if (is_under({"/completion", "/infill", "/generate", "/props", "/slots"}))
+    return "this server has none of llama.cpp's or vLLM's own; see "
+           "/v1/completions and /v1/models";
+  return "the OpenAI API is under /v1";
+}
 
 // Every route answers with and without /v1, as clients differ on whether a base
 // URL has it.
 absl::string_view RouteOf(const HttpRequest& request) {
   return absl::StripSuffix(absl::StripPrefix(request.path, "/v1"), "/");
+}
+
+ErrorFormat ErrorFormatOf(absl::string_view route) {
+  return absl::StartsWith(route, "/messages") ? AnthropicErrorBody
+                                              : OpenAiErrorBody;
 }
 
 const PostRoute* FindPostRoute(absl::string_view path) {
@@ -180,31 +157,36 @@ const PostRoute* FindPostRoute(absl::string_view path) {
 
 class HttpApi final : public HttpHandler {
  public:
-  HttpApi(const Api& api, std::vector<std::string> metrics_sockets)
-      : api_(api), metrics_sockets_(std::move(metrics_sockets)) {}
+  HttpApi(const Api& api, RouteOptions options)
+      : api_(api), options_(std::move(options)) {}
 
   std::optional<HttpPart> AnswerAtOnce(
       const HttpRequest& request) const override {
     const absl::string_view path = RouteOf(request);
     // Probes and scrapers have no key, and learn nothing of any request.
     if (path != "/health" && path != "/live" && path != "/metrics") {
-      const absl::Status status = api_.Authorize(request.authorization);
-      if (!status.ok()) return ErrorPart(status);
+      const absl::Status status = api_.Authorize(
+          request.authorization.empty() && !request.x_api_key.empty()
+              ? "Bearer " + request.x_api_key
+              : request.authorization);
+      if (!status.ok()) return ErrorPart(ErrorFormatOf(path), status);
     }
     if (FindPostRoute(path) != nullptr) {
       if (request.method == "POST") return std::nullopt;
-      return WrongMethod("POST");
+      return WrongMethod(path, "POST");
     }
     if (path == "/metrics") {
       if (request.method == "GET") return std::nullopt;
-      return WrongMethod("GET");
+      return WrongMethod(path, "GET");
     }
     std::optional<HttpPart> page = Get(path);
     if (!page) {
-      return Refusal(404, absl::StrCat("no route for ", Excerpt(request.path),
-                                       "; the OpenAI API is under /v1"));
+      return ErrorPart(
+          ErrorFormatOf(path),
+          absl::NotFoundError(absl::StrCat(
+              "no route for ", Excerpt(request.path), "; ", WhyMissing(path))));
     }
-    if (request.method != "GET") return WrongMethod("GET");
+    if (request.method != "GET") return WrongMethod(path, "GET");
     return page;
   }
 
@@ -214,21 +196,32 @@ class HttpApi final : public HttpHandler {
       return Ready(
           {.headers = {{"Content-Type", monitoring::kMetricsContentType}},
            .body = monitoring::GatherMetrics(api_.MetricsText(),
-                                             metrics_sockets_)});
+                                             options_.metrics_sockets)});
     }
-    Answered response =
-        FindPostRoute(RouteOf(request))->answer(api_, request.body, wake);
-    if (!response.ok()) return Ready(ErrorPart(response.status()));
-    return *std::move(response);
+    const PostRoute& route = *FindPostRoute(RouteOf(request));
+    const ErrorFormat errors = ErrorFormatOf(route.path);
+    if (route.answer != nullptr) {
+      const absl::StatusOr<Json> answer = route.answer(api_, request.body);
+      return Ready(answer.ok() ? JsonPart(DumpJson(*answer))
+                               : ErrorPart(errors, answer.status()));
+    }
+    const ReplyHeader header = {Api::NewRequestId(route.id_prefix),
+                                api_.GetModel().name()};
+    return Generate(api_, header.id,
+                    route.translate(request.body, header, options_), errors,
+                    wake);
   }
 
   HttpPart Refusal(int status, absl::string_view cause) const override {
-    return ErrorPart(absl::UnknownError(cause), status);
+    return ErrorPart(OpenAiErrorBody, absl::UnknownError(cause), status);
   }
 
  private:
-  HttpPart WrongMethod(const std::string& allowed) const {
-    HttpPart part = Refusal(405, "this route takes only " + allowed);
+  static HttpPart WrongMethod(absl::string_view path,
+                              const std::string& allowed) {
+    HttpPart part =
+        ErrorPart(ErrorFormatOf(path),
+                  absl::UnknownError("this route takes only " + allowed), 405);
     part.headers.emplace_back("Allow", allowed);
     return part;
   }
@@ -237,7 +230,8 @@ class HttpApi final : public HttpHandler {
     if (path == "/live") return JsonPart(R"({"status":"ok"})");
     if (path == "/health") {
       const absl::Status health = api_.Health();
-      return health.ok() ? JsonPart(R"({"status":"ok"})") : ErrorPart(health);
+      return health.ok() ? JsonPart(R"({"status":"ok"})")
+                         : ErrorPart(OpenAiErrorBody, health);
     }
     if (path == "/models") {
       return JsonPart(
@@ -260,15 +254,14 @@ class HttpApi final : public HttpHandler {
   }
 
   const Api& api_;
-  const std::vector<std::string> metrics_sockets_;
+  const RouteOptions options_;
   const int64_t started_ = std::time(nullptr);
 };
 
 }  // namespace
 
-std::unique_ptr<HttpHandler> NewHttpApi(
-    const Api& api, std::vector<std::string> metrics_sockets) {
-  return std::make_unique<HttpApi>(api, std::move(metrics_sockets));
+std::unique_ptr<HttpHandler> NewHttpApi(const Api& api, RouteOptions options) {
+  return std::make_unique<HttpApi>(api, std::move(options));
 }
 
 }  // namespace psa::scheduler

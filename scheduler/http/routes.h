@@ -10,10 +10,16 @@
 
 namespace psa::scheduler {
 
-// The OpenAI-compatible routes, and those for probes and metrics. /metrics also
-// shows what the `metrics_sockets` say. `api` must outlive the result.
-std::unique_ptr<HttpHandler> NewHttpApi(
-    const Api& api, std::vector<std::string> metrics_sockets);
+struct RouteOptions {
+  // /metrics also shows what these say.
+  std::vector<std::string> metrics_sockets;
+  // The keys of a chat completion that hold its thoughts.
+  std::vector<std::string> reasoning_keys;
+};
+
+// The routes of OpenAI's and Anthropic's APIs, and those for probes and
+// metrics. `api` must outlive the result.
+std::unique_ptr<HttpHandler> NewHttpApi(const Api& api, RouteOptions options);
 
 }  // namespace psa::scheduler
 

@@ -238,7 +238,11 @@ class Connection : public std::enable_shared_from_this<Connection> {
     exchange.request = {
         .method = exchange.head_only ? "GET" : header.method_string(),
         .path = target.substr(0, target.find('?')),
-        .authorization = header[http::field::authorization]};
+        .authorization = header[http::field::authorization],
+        .x_api_key = header["x-api-key"],
+        .origin = header[http::field::origin],
+        .access_control_request_headers =
+            header[http::field::access_control_request_headers]};
 
     if (std::optional<HttpPart> whole =
             shared_.handler.AnswerAtOnce(exchange.request)) {

@@ -22,7 +22,11 @@ struct HttpRequest {
   std::string method;
   // Without the query.
   std::string path;
+  // Headers, each empty if absent.
   std::string authorization;
+  std::string x_api_key;
+  std::string origin;
+  std::string access_control_request_headers;
   std::string body;
 };
 

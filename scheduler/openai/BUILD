@@ -16,6 +16,7 @@ cc_library(
         "//base/text:json",
         "//base/text:utf8",
         "//proto:generation",
+        "//scheduler/json_api:reply_writer",
         "//scheduler/text:reply_builder",
         "//third_party:absl",
     ],
@@ -26,13 +27,39 @@ cc_library(
     srcs = ["request.cc"],
     hdrs = ["request.h"],
     deps = [
-        "//base:attention_mode",
-        "//base:status_macros",
-        "//base/text:file_kind",
-        "//base/text:json_field",
+        "//proto:generation",
+        "//scheduler:limits",
+        "//scheduler/json_api:body",
+        "//scheduler/json_api:fields",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "responses_reply",
+    srcs = ["responses_reply.cc"],
+    hdrs = ["responses_reply.h"],
+    deps = [
+        ":reply",
+        ":responses_request",
+        "//scheduler/json_api:block_writer",
+        "//scheduler/json_api:reply_writer",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "responses_request",
+    srcs = ["responses_request.cc"],
+    hdrs = ["responses_request.h"],
+    deps = [
+        "//base/text:json",
         "//base/text:utf8",
         "//proto:generation",
         "//scheduler:limits",
+        "//scheduler/json_api:block_writer",
+        "//scheduler/json_api:body",
+        "//scheduler/json_api:fields",
         "//third_party:absl",
     ],
 )
@@ -41,8 +68,10 @@ fuzz_target(
     name = "request",
     deps = [
         ":request",
+        ":responses_request",
         "//model",
         "//model/testing:tiny_model",
+        "//scheduler/anthropic:request",
         "//scheduler/api:validation",
         "//scheduler/text:chat_encoder",
         "//scheduler/text:chat_parser",

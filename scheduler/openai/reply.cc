@@ -148,11 +148,12 @@ Json TimingsJson(const v1::Timings& timings) {
 
 }  // namespace
 
-OpenAiReply::OpenAiReply(const AnswerStyle& style, int choices, std::string id,
-                         std::string model)
+OpenAiReply::OpenAiReply(const AnswerStyle& style, int choices,
+                         ReplyHeader header,
+                         std::vector<std::string> reasoning_keys)
     : style_(style),
-      model_(std::move(model)),
-      id_(std::move(id)),
+      header_(std::move(header)),
+      reasoning_keys_(std::move(reasoning_keys)),
       created_(std::time(nullptr)),
       choices_(choices),
       open_choices_(choices) {}
@@ -174,6 +175,10 @@ std::string OpenAiReply::Add(int choice, v1::GenerateStreamResponse event) {
   state.tool_calls += event.delta().tool_calls_size();
   state.text_offset += CountCharacters(event.delta().token().piece());
   return style_.stream && done() ? events + EndOfStream() : events;
+}
+
+std::string OpenAiReply::Fail(const absl::Status& error) {
+  return ServerSentEvent(OpenAiErrorBody(HttpStatusOf(error), error));
 }
 
 std::string OpenAiReply::Whole() const {
@@ -229,9 +234,8 @@ Json OpenAiReply::ChoiceJson(int index, const v1::GenerateResponse& part,
       message["content"] = nullptr;
     }
     if (!part.reasoning().empty()) {
-      // llama.cpp's name, and vLLM's.
-      message["reasoning_content"] = part.reasoning();
-      message["reasoning"] = part.reasoning();
+      for (const std::string& key : reasoning_keys_)
+        message[key] = part.reasoning();
     }
     if (!style_.stream) message["refusal"] = nullptr;
     int call_index = before.tool_calls;
@@ -256,10 +260,10 @@ Json OpenAiReply::ChoiceJson(int index, const v1::GenerateResponse& part,
 Json OpenAiReply::Envelope(Json choices) const {
   const char* chat_object =
       style_.stream ? "chat.completion.chunk" : "chat.completion";
-  return {{"id", id_},
+  return {{"id", header_.id},
           {"object", chat() ? chat_object : "text_completion"},
           {"created", created_},
-          {"model", model_},
+          {"model", header_.model},
           {"choices", std::move(choices)}};
 }
 
@@ -275,27 +279,7 @@ void OpenAiReply::AddUsage(Json& envelope) const {
   }
 }
 
-int HttpStatusOf(const absl::Status& error) {
-  switch (error.code()) {
-    case absl::StatusCode::kInvalidArgument:
-    case absl::StatusCode::kOutOfRange:
-      return 400;
-    case absl::StatusCode::kUnauthenticated:
-      return 401;
-    case absl::StatusCode::kNotFound:
-      return 404;
-    case absl::StatusCode::kResourceExhausted:
-      return 429;
-    case absl::StatusCode::kCancelled:
-      return 499;  // Clients would try a 5xx again.
-    case absl::StatusCode::kUnavailable:
-      return 503;
-    default:
-      return 500;
-  }
-}
-
-std::string ErrorJson(int http_status, const absl::Status& error) {
+Json OpenAiError(int http_status, const absl::Status& error) {
   Json body = {{"message", std::string(error.message())},
                {"type", http_status >= 500   ? "server_error"
                         : http_status == 429 ? "rate_limit_error"
@@ -306,11 +290,11 @@ std::string ErrorJson(int http_status, const absl::Status& error) {
   if (absl::IsOutOfRange(error)) body["code"] = "context_length_exceeded";
   if (absl::IsUnauthenticated(error)) body["code"] = "invalid_api_key";
   if (absl::IsResourceExhausted(error)) body["code"] = "rate_limit_exceeded";
-  return DumpJson({{"error", std::move(body)}});
+  return body;
 }
 
-std::string ServerSentEvent(const std::string& json) {
-  return "data: " + json + "\n\n";
+std::string OpenAiErrorBody(int http_status, const absl::Status& error) {
+  return DumpJson({{"error", OpenAiError(http_status, error)}});
 }
 
 std::string ReplyJson(const v1::GenerateResponse& reply) {

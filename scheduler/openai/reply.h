@@ -10,25 +10,23 @@
 #include "absl/status/status.h"
 #include "base/text/json.h"
 #include "psa/v1/generation.pb.h"
+#include "scheduler/json_api/reply_writer.h"
 #include "scheduler/openai/request.h"
 
 namespace psa::scheduler {
 
-// Makes the answer to one HTTP request from the events of its choices.
-class OpenAiReply {
+// The answer of /chat/completions or /completions.
+class OpenAiReply final : public ReplyWriter {
  public:
-  // The `n` choices of each prompt are numbered in a row.
-  OpenAiReply(const AnswerStyle& style, int choices, std::string id,
-              std::string model);
+  // The `n` choices of each prompt are numbered in a row. Thoughts go under
+  // each of `reasoning_keys`.
+  OpenAiReply(const AnswerStyle& style, int choices, ReplyHeader header,
+              std::vector<std::string> reasoning_keys);
 
-  // Takes an event. If the answer is streamed, returns the server-sent events
-  // for it, which after the last event of all end the stream.
-  std::string Add(int choice, v1::GenerateStreamResponse event);
-
-  bool done() const { return open_choices_ == 0; }
-
-  // The body of an answer that is done and not streamed.
-  std::string Whole() const;
+  std::string Add(int choice, v1::GenerateStreamResponse event) override;
+  std::string Fail(const absl::Status& error) override;
+  bool done() const override { return open_choices_ == 0; }
+  std::string Whole() const override;
 
  private:
   struct Choice {
@@ -50,18 +48,16 @@ class OpenAiReply {
   std::string EndOfStream() const;
 
   const AnswerStyle style_;
-  const std::string model_;
-  const std::string id_;
+  const ReplyHeader header_;
+  const std::vector<std::string> reasoning_keys_;
   const int64_t created_;
   std::vector<Choice> choices_;
   int open_choices_;
 };
 
-// The HTTP status for an error, and its body.
-int HttpStatusOf(const absl::Status& error);
-std::string ErrorJson(int http_status, const absl::Status& error);
-
-std::string ServerSentEvent(const std::string& json);
+// The object that describes an error, and a body that holds it.
+Json OpenAiError(int http_status, const absl::Status& error);
+std::string OpenAiErrorBody(int http_status, const absl::Status& error);
 
 // A whole reply as `psa generate --json` prints it.
 std::string ReplyJson(const v1::GenerateResponse& reply);

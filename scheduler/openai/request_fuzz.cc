@@ -1,11 +1,15 @@
 // The input is the body of an HTTP request, for every route that takes one. It
 // is also read as a model's reply, which may hold JSON that calls tools.
 
+#include <algorithm>
+
 #include "base/fuzzing/target.h"
 #include "model/model.h"
 #include "model/testing/tiny_model.h"
+#include "scheduler/anthropic/request.h"
 #include "scheduler/api/validation.h"
 #include "scheduler/openai/request.h"
+#include "scheduler/openai/responses_request.h"
 #include "scheduler/text/chat_encoder.h"
 #include "scheduler/text/chat_parser.h"
 
@@ -39,18 +43,27 @@ void FuzzChat(const v1::Chat& chat) {
           "only the template makes control tokens");
 }
 
+bool FuzzPrompt(const v1::GenerateRequest& prompt) {
+  if (!scheduler::ValidateOptions(prompt, /*vocabulary_size=*/275).ok())
+    return false;
+  if (prompt.has_chat()) FuzzChat(prompt.chat());
+  return true;
+}
+
+bool Accepted(const absl::Status& status) {
+  Require(!absl::IsInternal(status), "bad input is not our fault");
+  return status.ok();
+}
+
 bool FuzzGeneration(scheduler::Endpoint endpoint, absl::string_view body) {
   const auto request = scheduler::ParseOpenAiRequest(endpoint, body);
-  if (!request.ok()) {
-    Require(!absl::IsInternal(request.status()), "bad input is not our fault");
-    return false;
-  }
-  for (const v1::GenerateRequest& prompt : request->prompts) {
-    if (!scheduler::ValidateOptions(prompt, /*vocabulary_size=*/275).ok())
-      return false;
-    if (prompt.has_chat()) FuzzChat(prompt.chat());
-  }
-  return true;
+  return Accepted(request.status()) &&
+         std::ranges::all_of(request->prompts, FuzzPrompt);
+}
+
+template <typename Request>
+bool FuzzGeneration(const absl::StatusOr<Request>& request) {
+  return Accepted(request.status()) && FuzzPrompt(request->prompt);
 }
 
 std::string ReadReply(absl::string_view text, size_t piece) {
@@ -87,6 +100,19 @@ std::vector<std::string> FuzzSeeds() {
 "tools": [{"type": "function", "function": {"name": "f", "parameters": {}}}],
 "tool_choice": "auto", "logprobs": true, "top_logprobs": 3,
 "chat_template_kwargs": {"extra": [null, 1e9]}, "max_completion_tokens": 9})",
+      R"({"instructions": "a", "input": [{"role": "user", "content": [{"type":
+"input_text", "text": "b"}]}, {"type": "reasoning", "summary": [{"type":
+"summary_text", "text": "c"}]}, {"type": "function_call", "call_id": "d",
+"name": "f", "arguments": "{}"}, {"type": "function_call_output", "call_id":
+"d", "output": "e"}], "tools": [{"type": "function", "name": "f", "parameters":
+{}}], "reasoning": {"effort": "low"}, "max_output_tokens": 9, "min_tokens": 2})",
+      R"({"system": [{"type": "text", "text": "a"}], "max_tokens": 9, "messages":
+[{"role": "assistant", "content": [{"type": "thinking", "thinking": "b"},
+{"type": "tool_use", "id": "c", "name": "f", "input": {"x": 1}}]}, {"role":
+"user", "content": [{"type": "tool_result", "tool_use_id": "c", "content": "d",
+"is_error": true}]}, {"role": "assistant", "content": "e "}], "tools": [{"name":
+"f", "input_schema": {}}], "thinking": {"type": "adaptive"}, "stop_sequences":
+["g"], "stop_token_ids": [7]})",
       R"({"content": "a", "add_special": true})",
       R"({"tokens": [1, 2]})",
       R"({"name": "f", "parameters": {"x": "\"}"}}; {"name": "f"})",
@@ -101,6 +127,8 @@ bool Fuzz(absl::string_view input) {
   bool accepted = reply != '|' + std::string(input);
   accepted |= FuzzGeneration(scheduler::Endpoint::kChat, input);
   accepted |= FuzzGeneration(scheduler::Endpoint::kCompletions, input);
+  accepted |= FuzzGeneration(scheduler::ParseResponsesRequest(input));
+  accepted |= FuzzGeneration(scheduler::ParseMessagesRequest(input));
   accepted |= scheduler::ParseTokenizeRequest(input).ok();
   accepted |= scheduler::ParseDetokenizeRequest(input).ok();
   return accepted;

@@ -14,6 +14,7 @@ cc_library(
     deps = [
         ":chat_parser",
         ":tool_calls",
+        ":tools_as_text",
         "//base:status_macros",
         "//base/text:field_error",
         "//base/text:utf8",
@@ -95,6 +96,17 @@ cc_library(
         "//base/text:json",
         "//proto:generation",
         "//scheduler:limits",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "tools_as_text",
+    srcs = ["tools_as_text.cc"],
+    hdrs = ["tools_as_text.h"],
+    deps = [
+        "//base/text:json",
+        "//model:chat_template",
         "//third_party:absl",
     ],
 )

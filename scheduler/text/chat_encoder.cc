@@ -11,6 +11,7 @@
 #include "base/text/utf8.h"
 #include "scheduler/limits.h"
 #include "scheduler/text/tool_calls.h"
+#include "scheduler/text/tools_as_text.h"
 
 namespace psa::scheduler {
 namespace {
@@ -61,10 +62,16 @@ absl::StatusOr<ChatEncoder::Prompt> ChatEncoder::Encode(
     return FieldError("messages", "must have 1 to ", kMaxMessages,
                       " entries, not ", chat.messages_size());
   }
+  if (chat.continue_final_message() && chat.add_generation_prompt()) {
+    return FieldError("continue_final_message",
+                      "cannot go with `add_generation_prompt`");
+  }
   model::Chat input = {
       .variables_json = chat.variables_json(),
-      .add_generation_prompt =
-          !chat.has_add_generation_prompt() || chat.add_generation_prompt()};
+      .add_generation_prompt = chat.has_add_generation_prompt()
+                                   ? chat.add_generation_prompt()
+                                   : !chat.continue_final_message(),
+      .continue_final_message = chat.continue_final_message()};
   for (const v1::ChatMessage& message : chat.messages()) {
     PSA_ASSIGN_OR_RETURN(model::ChatMessage read,
                          ReadMessage(message, input.messages.size()));
@@ -76,13 +83,11 @@ absl::StatusOr<ChatEncoder::Prompt> ChatEncoder::Encode(
     PSA_ASSIGN_OR_RETURN(prompt.format.tools, ToolNames(chat.tools_json()));
   }
   if (!prompt.format.tools.empty()) {
-    if (!takes_tools_) {
-      return FieldError(
-          "tools",
-          "cannot reach the model: its chat template has no place "
-          "for them (see --chat-template)");
+    if (takes_tools_) {
+      input.tools_json = chat.tools_json();
+    } else {
+      input.messages = WithToolsAsText(input.messages, chat.tools_json());
     }
-    input.tools_json = chat.tools_json();
   }
 
   absl::StatusOr<std::vector<int32_t>> tokens = template_->Encode(input);

@@ -1,5 +1,6 @@
 #include "scheduler/text/reply_builder.h"
 
+#include <algorithm>
 #include <utility>
 
 namespace psa::scheduler {
@@ -8,6 +9,8 @@ ReplyBuilder::ReplyBuilder(const model::Tokenizer& tokenizer,
                            ReplyOptions options)
     : tokenizer_(tokenizer),
       max_tokens_(options.max_tokens),
+      min_tokens_(options.min_tokens),
+      stop_tokens_(std::move(options.stop_tokens)),
       ignore_eos_(options.ignore_eos),
       logprobs_(options.logprobs),
       stops_(std::move(options.stop)),
@@ -29,10 +32,13 @@ v1::Delta ReplyBuilder::Add(const v1::SequenceOutput& output) {
 
   const absl::string_view piece = tokenizer_.Piece(token);
   const bool is_end = tokenizer_.EndsGeneration(token);
-  if (!is_end && (!tokenizer_.IsControl(token) || parser_.IsTag(piece))) {
-    parser_.Add(stops_.Add(characters_.Add(piece)), delta);
+  const bool ended_by_model =
+      (is_end && !ignore_eos_) || std::ranges::count(stop_tokens_, token) > 0;
+  if (!is_end && !ended_by_model &&
+      (!tokenizer_.IsControl(token) || parser_.IsTag(piece))) {
+    const std::string text = characters_.Add(piece);
+    parser_.Add(tokens_ > min_tokens_ ? stops_.Add(text) : text, delta);
   }
-  const bool ended_by_model = is_end && !ignore_eos_;
   if (ended_by_model || stops_.stopped() || tokens_ == max_tokens_) {
     Finish(ended_by_model, delta);
   }
@@ -76,6 +82,7 @@ void ReplyBuilder::Count(const v1::StepAttention& attention) {
 v1::Summary ReplyBuilder::Summarize() const {
   v1::Summary summary;
   summary.set_finish_reason(reason_);
+  summary.set_stop_string(stops_.match());
   summary.mutable_usage()->set_completion_tokens(tokens_);
   v1::AttentionUsage& usage = *summary.mutable_usage()->mutable_attention();
   if (decode_steps_ == 0) {

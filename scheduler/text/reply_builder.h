@@ -16,7 +16,9 @@ namespace psa::scheduler {
 
 struct ReplyOptions {
   int max_tokens = 0;
+  int min_tokens = 0;
   std::vector<std::string> stop;
+  std::vector<int32_t> stop_tokens;
   bool ignore_eos = false;
   bool logprobs = false;
   ReplyFormat format;
@@ -46,6 +48,8 @@ class ReplyBuilder {
 
   const model::Tokenizer& tokenizer_;
   const int max_tokens_;
+  const int min_tokens_;
+  const std::vector<int32_t> stop_tokens_;
   const bool ignore_eos_;
   const bool logprobs_;
   // Text passes through these three in turn.

@@ -7,7 +7,7 @@
 namespace psa::scheduler {
 
 std::string StopMatcher::Add(absl::string_view text) {
-  if (stopped_) return "";
+  if (stopped()) return "";
   held_.append(text.data(), text.size());
 
   constexpr size_t kNone = std::string::npos;
@@ -19,8 +19,10 @@ std::string StopMatcher::Add(absl::string_view text) {
     }
     keep = std::max(keep, PartialMatchLength(held_, stop));
   }
-  stopped_ = first.second != kNone;
-  if (stopped_) return Finish().substr(0, first.second);
+  if (const auto [end, start] = first; start != kNone) {
+    match_ = held_.substr(start, end - start);
+    return Finish().substr(0, start);
+  }
 
   std::string released = held_.substr(0, held_.size() - keep);
   held_.erase(0, released.size());

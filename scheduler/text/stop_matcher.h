@@ -23,12 +23,14 @@ class StopMatcher {
   // Returns what was held back for a stop string that never came.
   std::string Finish() { return std::exchange(held_, ""); }
 
-  bool stopped() const { return stopped_; }
+  bool stopped() const { return !match_.empty(); }
+  // The stop string that came, or empty.
+  const std::string& match() const { return match_; }
 
  private:
   std::vector<std::string> stops_;
   std::string held_;
-  bool stopped_ = false;
+  std::string match_;
 };
 
 // The length of the longest end of `text` that `marker` begins with, short of

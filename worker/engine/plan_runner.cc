@@ -199,14 +199,18 @@ void PlanRunner::WriteOutput(const StepInput& input, const StepOutput& result,
   state.last_sampled.reset();
   if (!input.want_logits) return;
 
-  const int32_t token = state.sampler.Sample(result.logits, length);
+  const v1::SequenceStart& start = state.start;
+  std::span<const int32_t> banned;
+  if (length - int64_t{start.prompt_tokens()} < start.min_tokens())
+    banned = std::span(start.end_tokens().data(), start.end_tokens().size());
+  const int32_t token = state.sampler.Sample(result.logits, length, banned);
   state.last_sampled = token;
   output.mutable_sampled()->set_token(token);
-  if (!state.start.has_top_logprobs()) return;
+  if (!start.has_top_logprobs()) return;
   const Logprobs logprobs(result.logits);
   *output.mutable_sampled() = logprobs.Of(token);
   for (const v1::TokenLogprob& alternative :
-       logprobs.Top(state.start.top_logprobs())) {
+       logprobs.Top(start.top_logprobs())) {
     *output.add_alternatives() = alternative;
   }
 }

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 #include <numeric>
 #include <utility>
 
@@ -73,8 +74,14 @@ void Sampler::Observe(int32_t token, bool in_reply) {
   if (--counts_[oldest].anywhere == 0) counts_.erase(oldest);
 }
 
-int32_t Sampler::Sample(std::span<float> logits, int position) {
+int32_t Sampler::Sample(std::span<float> logits, int position,
+                        std::span<const int32_t> banned) {
   Adjust(logits);
+  for (const int32_t token : banned) {
+    if (token < 0 || token >= std::ssize(logits)) continue;
+    originals_.push_back({logits[token], token});
+    logits[token] = std::numeric_limits<float>::lowest();
+  }
   const int32_t token = Draw(logits, position);
   for (size_t i = originals_.size(); i-- > 0;)
     logits[originals_[i].token] = originals_[i].weight;

@@ -25,8 +25,10 @@ class Sampler {
   // Tells of a token in the sequence, for the penalties.
   void Observe(int32_t token, bool in_reply);
 
-  // Draws the token at `position`. `logits` are left as they were.
-  int32_t Sample(std::span<float> logits, int position);
+  // Draws the token at `position`, and none of `banned` while there is another.
+  // `logits` are left as they were.
+  int32_t Sample(std::span<float> logits, int position,
+                 std::span<const int32_t> banned = {});
 
  private:
   struct Candidate {
