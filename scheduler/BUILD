@@ -10,7 +10,7 @@ package(default_visibility = [
     "//scheduler/http:__pkg__",
     "//scheduler/json_api:__pkg__",
     "//scheduler/openai:__pkg__",
-    "//scheduler/text:__pkg__",
+    "//scheduler/text:__subpackages__",
 ])
 
 cc_library(

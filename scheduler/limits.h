@@ -5,6 +5,7 @@
 
 #include <chrono>
 #include <cstddef>
+#include <cstdint>
 
 #include "base/text/json_limits.h"
 
@@ -39,6 +40,8 @@ inline constexpr int kMaxStopTokens = 1024;
 inline constexpr size_t kMaxLogitBiases = 1024;
 inline constexpr int kMaxDetokenized = 1 << 20;
 inline constexpr int kMaxLogprobs = 20;
+// Log-probabilities of prompts in one answer, alternatives included.
+inline constexpr int64_t kMaxPromptLogprobs = 1 << 19;
 // `n` times the number of prompts.
 inline constexpr int kMaxChoices = 128;
 inline constexpr size_t kMaxSaltBytes = 1024;

@@ -125,6 +125,9 @@ class ScriptedWorker:
             if step_input.tokens and self._prefixes is not None:
                 self._prefixes.update(prefixes(sequence.start.cache_salt, sequence.fed))
             output = result.outputs.add(sequence=step_input.sequence)
+            if sequence.start.score_prompt:
+                for at in range(len(sequence.fed) - len(step_input.tokens), len(sequence.fed)):
+                    output.prompt_logprobs.add(position=at, token={"logprob": -at})
             if step_input.sample:
                 output.sampled.token = sequence.sample()
         if plan.HasField("cache_command"):

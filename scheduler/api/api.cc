@@ -108,6 +108,14 @@ absl::StatusOr<Request> Api::Prepare(const std::string& id,
   if (request.has_logprobs()) {
     prepared.settings.set_top_logprobs(request.logprobs());
   }
+  if (request.echo()) {
+    prepared.reply.echo = request.has_text()
+                              ? request.text()
+                              : RepairUtf8(tokenizer_.Decode(prepared.prompt));
+    prepared.settings.set_score_prompt(request.has_logprobs());
+    int64_t count = 0;
+    PSA_RETURN_IF_ERROR(CountPromptLogprobs(prepared, count));
+  }
   if (request.min_tokens() > 0) {
     prepared.settings.set_min_tokens(request.min_tokens());
     auto& ends = *prepared.settings.mutable_end_tokens();
@@ -117,6 +125,15 @@ absl::StatusOr<Request> Api::Prepare(const std::string& id,
   // Fields of a newer client would otherwise reach the worker, at any size.
   prepared.settings.DiscardUnknownFields();
   return prepared;
+}
+
+absl::Status Api::CountPromptLogprobs(const Request& request, int64_t& count) {
+  if (request.settings.score_prompt())
+    count += std::ssize(request.prompt) * (1 + request.settings.top_logprobs());
+  if (count <= kMaxPromptLogprobs) return absl::OkStatus();
+  return FieldError("echo", "would give more than ", kMaxPromptLogprobs,
+                    " log-probabilities; send fewer prompts at once, or ask "
+                    "for fewer `logprobs`");
 }
 
 absl::StatusOr<std::unique_ptr<Reply>> Api::Submit(

@@ -45,6 +45,11 @@ class Api {
   absl::StatusOr<Request> Prepare(const std::string& id,
                                   const v1::GenerateRequest& request) const;
 
+  // Adds those that `request` will hold to the `count` of one answer, and fails
+  // if that is too many.
+  static absl::Status CountPromptLogprobs(const Request& request,
+                                          int64_t& count);
+
   // See Scheduler::Submit.
   absl::StatusOr<std::unique_ptr<Reply>> Submit(
       Request request, std::function<void()> wake) const;
@@ -54,6 +59,7 @@ class Api {
   absl::StatusOr<v1::DetokenizeResponse> Detokenize(
       const v1::DetokenizeRequest& request) const;
   v1::GetModelResponse GetModel() const;
+  const model::Tokenizer& tokenizer() const { return tokenizer_; }
 
  private:
   absl::StatusOr<ChatEncoder::Prompt> EncodeChat(const v1::Chat& chat) const;

@@ -104,6 +104,8 @@ absl::Status ValidateOptions(const v1::GenerateRequest& request,
     return FieldError("min_tokens", "is more than `max_tokens`, which is ",
                       request.max_tokens());
   }
+  if (request.echo() && request.has_chat())
+    return FieldError("echo", "is not supported in a chat");
   if (request.cache_salt().size() > kMaxSaltBytes) {
     return FieldError("cache_salt", "has more than ", kMaxSaltBytes, " bytes");
   }

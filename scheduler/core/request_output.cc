@@ -82,6 +82,8 @@ void RequestOutput::TakePrefill(const Batcher::Outcome& outcome) {
       std::min(cached_tokens_.value_or(prompt_tokens_), outcome.cached_tokens);
   prefill_pairs_ += outcome.output->prefill_pairs();
   dense_prefill_pairs_ += outcome.output->dense_prefill_pairs();
+  if (std::optional<v1::Echo> echo = builder_.AddPrefill(*outcome.output))
+    *events_.emplace_back().mutable_echo() = *std::move(echo);
   // Only the newest progress matters.
   if (events_.empty() || !events_.back().has_progress()) events_.emplace_back();
   v1::PrefillProgress& progress = *events_.back().mutable_progress();

@@ -75,10 +75,12 @@ absl::StatusOr<Replies> Submit(const Api& api, const std::string& id,
                                const std::function<void()>& wake) {
   PSA_RETURN_IF_ERROR(request.status());
   Replies replies;
+  int64_t prompt_logprobs = 0;
   for (const v1::GenerateRequest& prompt : request->prompts) {
     PSA_ASSIGN_OR_RETURN(Request prepared, api.Prepare(id, prompt));
     v1::SamplingOptions& sampling = *prepared.settings.mutable_sampling();
     for (int i = 0; i < request->n; ++i) {
+      PSA_RETURN_IF_ERROR(Api::CountPromptLogprobs(prepared, prompt_logprobs));
       PSA_ASSIGN_OR_RETURN(replies.emplace_back(), api.Submit(prepared, wake));
       // With one seed, the choices would all be the same.
       if (sampling.has_seed()) sampling.set_seed(sampling.seed() + 1);

@@ -237,11 +237,22 @@ class HttpApi final : public HttpHandler {
       return JsonPart(
           DumpJson({{"object", "list"}, {"data", Json::array({ModelJson()})}}));
     }
+    if (path == "/tokenizer_info") return JsonPart(DumpJson(TokenizerJson()));
     // Any name means the one model, here as in a request.
     if (absl::StartsWith(path, "/models/")) {
       return JsonPart(DumpJson(ModelJson()));
     }
     return std::nullopt;
+  }
+
+  Json TokenizerJson() const {
+    const model::Tokenizer& tokenizer = api_.tokenizer();
+    const auto spelling = [&](std::optional<int32_t> token) {
+      return token ? Json(std::string(tokenizer.Piece(*token))) : Json();
+    };
+    return {{"bos_token", spelling(tokenizer.bos())},
+            {"eos_token", spelling(tokenizer.eos())},
+            {"model_max_length", api_.GetModel().max_context()}};
   }
 
   Json ModelJson() const {

@@ -54,24 +54,27 @@ Json ChatLogprobs(const Tokens& tokens) {
   return {{"content", std::move(content)}, {"refusal", nullptr}};
 }
 
-Json CompletionLogprobs(const Tokens& tokens, int64_t offset) {
-  Json columns = {{"tokens", Json::array()},
-                  {"token_logprobs", Json::array()},
-                  {"top_logprobs", Json::array()},
-                  {"text_offset", Json::array()}};
-  for (const v1::Token& token : tokens) {
-    Json top = Json::object();
-    for (const v1::Token& other : token.alternatives()) {
-      top.emplace(RepairUtf8(other.piece()), Logprob(other));
+Json CompletionLogprobs(const v1::GenerateResponse& part, int64_t offset) {
+  Json pieces, logprobs, tops, offsets;
+  for (const Tokens* tokens : {&part.echo().tokens(), &part.tokens()}) {
+    for (const v1::Token& token : *tokens) {
+      // Nothing predicts a prompt's first token.
+      const bool scored =
+          tokens == &part.tokens() || !std::isnan(token.logprob());
+      Json& top = tops.emplace_back();
+      for (const v1::Token& other : token.alternatives())
+        top.emplace(RepairUtf8(other.piece()), Logprob(other));
+      if (scored) top.emplace(RepairUtf8(token.piece()), Logprob(token));
+      pieces.push_back(RepairUtf8(token.piece()));
+      logprobs.push_back(scored ? Json(Logprob(token)) : Json());
+      offsets.push_back(offset);
+      offset += CountCharacters(token.piece());
     }
-    top.emplace(RepairUtf8(token.piece()), Logprob(token));
-    columns["tokens"].push_back(RepairUtf8(token.piece()));
-    columns["token_logprobs"].push_back(Logprob(token));
-    columns["top_logprobs"].push_back(std::move(top));
-    columns["text_offset"].push_back(offset);
-    offset += CountCharacters(token.piece());
   }
-  return columns;
+  return {{"tokens", std::move(pieces)},
+          {"token_logprobs", std::move(logprobs)},
+          {"top_logprobs", std::move(tops)},
+          {"text_offset", std::move(offsets)}};
 }
 
 Json ToolCallJson(const v1::ToolCall& call) {
@@ -174,6 +177,8 @@ std::string OpenAiReply::Add(int choice, v1::GenerateStreamResponse event) {
   const std::string events = style_.stream ? Stream(choice, event) : "";
   state.tool_calls += event.delta().tool_calls_size();
   state.text_offset += CountCharacters(event.delta().token().piece());
+  for (const v1::Token& token : event.echo().tokens())
+    state.text_offset += CountCharacters(token.piece());
   return style_.stream && done() ? events + EndOfStream() : events;
 }
 
@@ -245,13 +250,12 @@ Json OpenAiReply::ChoiceJson(int index, const v1::GenerateResponse& part,
     }
     choice[style_.stream ? "delta" : "message"] = std::move(message);
   } else {
-    choice["text"] = part.text();
+    choice["text"] = part.echo().text() + part.text();
   }
   choice["logprobs"] = nullptr;
-  if (style_.logprobs && !part.tokens().empty()) {
-    choice["logprobs"] =
-        chat() ? ChatLogprobs(part.tokens())
-               : CompletionLogprobs(part.tokens(), before.text_offset);
+  if (style_.logprobs && part.tokens_size() + part.echo().tokens_size() > 0) {
+    choice["logprobs"] = chat() ? ChatLogprobs(part.tokens())
+                                : CompletionLogprobs(part, before.text_offset);
   }
   choice["finish_reason"] = FinishReason(part);
   return choice;

@@ -20,7 +20,7 @@ constexpr char kUnsupported[] = R"({
   "guided_choice": null, "guided_grammar": null,
   "functions": [], "function_call": "none", "web_search_options": null,
   "audio": null, "modalities": ["text"], "documents": [], "prompt_embeds": null,
-  "echo": false, "suffix": "", "prompt_logprobs": null,
+  "suffix": "", "prompt_logprobs": null,
   "chat_template": null,
   "truncate_prompt_tokens": null, "skip_special_tokens": true,
   "include_stop_str_in_output": false,
@@ -139,6 +139,7 @@ OpenAiRequest ReadRequest(Endpoint endpoint, const JsonField& body) {
   ReadCommonOptions(body, options);
   ReadStop(body["stop"], options);
   ReadLogprobs(body, endpoint, options);
+  options.set_echo(body["echo"].Bool(false));
 
   OpenAiRequest request;
   request.style = {

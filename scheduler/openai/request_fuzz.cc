@@ -67,9 +67,11 @@ bool FuzzGeneration(const absl::StatusOr<Request>& request) {
 }
 
 std::string ReadReply(absl::string_view text, size_t piece) {
+  // An input that has a format's sign is read in that format.
   scheduler::ChatParser parser(
       {.thinking = scheduler::ReplyFormat::Thinking::kOptional,
-       .tools = {"f"}});
+       .tools = {{.name = "f", .string_parameters = {"x"}}},
+       .calls = &scheduler::ToolFormatOf(text)});
   v1::Delta reply;
   for (size_t at = 0; at < text.size(); at += piece) {
     parser.Add(text.substr(at, piece), reply);
@@ -115,6 +117,10 @@ std::vector<std::string> FuzzSeeds() {
 ["g"], "stop_token_ids": [7]})",
       R"({"content": "a", "add_special": true})",
       R"({"tokens": [1, 2]})",
+      "<tool_call><function=f><parameter=x>1</parameter></function></"
+      "tool_call>",
+      R"([TOOL_CALLS]f[CALL_ID]a[ARGS]{"x": 1}[TOOL_CALLS]g[ARGS]{})",
+      R"(<|tool_call>call:f{x:[1,None],y:<|"|>a<|"|>}<tool_call|>)",
       R"({"name": "f", "parameters": {"x": "\"}"}}; {"name": "f"})",
       R"(<think>a</think> b <tool_call>{"name": "f", "arguments": {}}</tool_call>)",
   };

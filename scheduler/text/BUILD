@@ -13,14 +13,14 @@ cc_library(
     hdrs = ["chat_encoder.h"],
     deps = [
         ":chat_parser",
-        ":tool_calls",
-        ":tools_as_text",
         "//base:status_macros",
         "//base/text:field_error",
         "//base/text:utf8",
         "//model:chat_template",
         "//proto:generation",
         "//scheduler:limits",
+        "//scheduler/text/tools:tool_format",
+        "//scheduler/text/tools:tools_as_text",
         "//third_party:absl",
     ],
 )
@@ -32,8 +32,8 @@ cc_library(
     deps = [
         ":stop_matcher",
         ":thought_tags",
-        ":tool_calls",
         "//proto:generation",
+        "//scheduler/text/tools:tool_format",
         "//third_party:absl",
     ],
 )
@@ -84,29 +84,4 @@ cc_library(
     name = "thought_tags",
     hdrs = ["thought_tags.h"],
     deps = ["//third_party:absl"],
-)
-
-cc_library(
-    name = "tool_calls",
-    srcs = ["tool_calls.cc"],
-    hdrs = ["tool_calls.h"],
-    deps = [
-        "//base/net:secret",
-        "//base/text:field_error",
-        "//base/text:json",
-        "//proto:generation",
-        "//scheduler:limits",
-        "//third_party:absl",
-    ],
-)
-
-cc_library(
-    name = "tools_as_text",
-    srcs = ["tools_as_text.cc"],
-    hdrs = ["tools_as_text.h"],
-    deps = [
-        "//base/text:json",
-        "//model:chat_template",
-        "//third_party:absl",
-    ],
 )

@@ -10,14 +10,14 @@
 #include "base/text/field_error.h"
 #include "base/text/utf8.h"
 #include "scheduler/limits.h"
-#include "scheduler/text/tool_calls.h"
-#include "scheduler/text/tools_as_text.h"
+#include "scheduler/text/tools/tools_as_text.h"
 
 namespace psa::scheduler {
 namespace {
 
 absl::StatusOr<model::ChatMessage> ReadMessage(const v1::ChatMessage& given,
-                                               size_t index) {
+                                               size_t index,
+                                               const ToolFormat& calls) {
   // Templates print the role unescaped, so it is never free text.
   const std::string role =
       given.role() == "developer" ? "system" : given.role();
@@ -28,14 +28,15 @@ absl::StatusOr<model::ChatMessage> ReadMessage(const v1::ChatMessage& given,
         "must be system, developer, user, assistant or tool, not \"",
         Excerpt(role), "\"");
   }
-  model::ChatMessage message = {.role = role,
-                                .content = given.content(),
-                                .name = given.name(),
-                                .reasoning_content = given.reasoning(),
-                                .tool_call_id = given.tool_call_id()};
+  model::ChatMessage message = {
+      .role = role,
+      .content = given.content(),
+      .name = given.name(),
+      .reasoning_content = given.reasoning(),
+      .tool_call_id = IdForTemplate(calls, given.tool_call_id())};
   for (const v1::ToolCall& call : given.tool_calls()) {
     message.tool_calls.push_back(
-        {call.id(), call.name(), call.arguments_json()});
+        {IdForTemplate(calls, call.id()), call.name(), call.arguments_json()});
   }
   return message;
 }
@@ -49,6 +50,7 @@ absl::StatusOr<ChatEncoder> ChatEncoder::Create(
   PSA_ASSIGN_OR_RETURN(encoder.template_,
                        model::ChatTemplate::Parse(source, tokenizer));
   encoder.takes_tools_ = absl::StrContains(source, "tools");
+  if (encoder.takes_tools_) encoder.tool_format_ = &ToolFormatOf(source);
   for (const auto& [sign, tags] : kThoughtFormats) {
     if (encoder.thought_tags_ == nullptr && absl::StrContains(source, sign))
       encoder.thought_tags_ = &tags;
@@ -73,14 +75,16 @@ absl::StatusOr<ChatEncoder::Prompt> ChatEncoder::Encode(
                                    : !chat.continue_final_message(),
       .continue_final_message = chat.continue_final_message()};
   for (const v1::ChatMessage& message : chat.messages()) {
-    PSA_ASSIGN_OR_RETURN(model::ChatMessage read,
-                         ReadMessage(message, input.messages.size()));
+    PSA_ASSIGN_OR_RETURN(
+        model::ChatMessage read,
+        ReadMessage(message, input.messages.size(), *tool_format_));
     input.messages.push_back(std::move(read));
   }
 
   Prompt prompt;
+  prompt.format.calls = tool_format_;
   if (!chat.tools_json().empty()) {
-    PSA_ASSIGN_OR_RETURN(prompt.format.tools, ToolNames(chat.tools_json()));
+    PSA_ASSIGN_OR_RETURN(prompt.format.tools, ReadTools(chat.tools_json()));
   }
   if (!prompt.format.tools.empty()) {
     if (takes_tools_) {

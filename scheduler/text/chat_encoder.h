@@ -33,6 +33,7 @@ class ChatEncoder {
   const model::Tokenizer* tokenizer_ = nullptr;
   std::unique_ptr<model::ChatTemplate> template_;
   bool takes_tools_ = false;
+  const ToolFormat* tool_format_ = &kJsonToolFormat;
   // Null if it has none.
   const ThoughtTags* thought_tags_ = nullptr;
 };

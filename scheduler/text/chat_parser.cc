@@ -7,22 +7,8 @@
 #include "absl/strings/match.h"
 #include "absl/strings/strip.h"
 #include "scheduler/text/stop_matcher.h"
-#include "scheduler/text/tool_calls.h"
 
 namespace psa::scheduler {
-namespace {
-
-constexpr absl::string_view kCallOpen = "<tool_call>";
-constexpr absl::string_view kCallClose = "</tool_call>";
-
-// The calls in `text`, which begins with the opening tag. Models often end
-// their turn without the closing one.
-std::vector<v1::ToolCall> ParseTagged(absl::string_view text) {
-  text = absl::StripPrefix(absl::StripAsciiWhitespace(text), kCallOpen);
-  return ParseToolCalls(absl::StripSuffix(text, kCallClose));
-}
-
-}  // namespace
 
 ChatParser::ChatParser(ReplyFormat format) : format_(std::move(format)) {
   using enum ReplyFormat::Thinking;
@@ -39,7 +25,10 @@ bool ChatParser::IsTag(absl::string_view piece) const {
         absl::StrContains(tag, piece))
       return true;
   }
-  return (piece == kCallOpen || piece == kCallClose) && !format_.tools.empty();
+  const ToolFormat& calls = *format_.calls;
+  return !format_.tools.empty() &&
+         (piece == calls.open || piece == calls.close ||
+          std::ranges::count(calls.inner_tags, piece) > 0);
 }
 
 void ChatParser::Add(absl::string_view text, v1::Delta& delta) {
@@ -57,17 +46,28 @@ void ChatParser::Finish(v1::Delta& delta) {
   if ((state_ == State::kOpening || state_ == State::kAnswerHeader) &&
       !format_.tags.answer_header[0].empty())
     held_.clear();
-  std::vector<v1::ToolCall> calls;
-  if (state_ == State::kTaggedCall) {
-    calls = ParseTagged(held_);
-  } else if (state_ == State::kBareCalls) {
-    calls = ParseToolCalls(held_);
-    const auto offered = [&](const v1::ToolCall& call) {
-      return std::ranges::count(format_.tools, call.name()) > 0;
-    };
-    if (!std::ranges::all_of(calls, offered)) calls.clear();
-  }
-  Resolve(held_.size(), std::move(calls), delta);
+  std::optional<ParsedCalls> parsed;
+  if (state_ == State::kTaggedCall) parsed = ParseTagged(held_);
+  if (state_ == State::kBareCalls) parsed = ParseBare(held_);
+  Resolve(held_.size(), std::move(parsed), delta);
+}
+
+std::optional<ParsedCalls> ChatParser::ParseTagged(
+    absl::string_view text) const {
+  const ToolFormat& calls = *format_.calls;
+  text = absl::StripPrefix(absl::StripAsciiWhitespace(text), calls.open);
+  // Models often end their turn without the closing tag.
+  return calls.parse(absl::StripSuffix(text, calls.close), format_.tools);
+}
+
+std::optional<ParsedCalls> ChatParser::ParseBare(absl::string_view text) const {
+  std::optional<ParsedCalls> parsed =
+      kJsonToolFormat.parse(text, format_.tools);
+  const auto offered = [&](const v1::ToolCall& call) {
+    return std::ranges::count(format_.tools, call.name(), &Tool::name) > 0;
+  };
+  if (parsed && !std::ranges::all_of(parsed->calls, offered)) parsed.reset();
+  return parsed;
 }
 
 bool ChatParser::Step(v1::Delta& delta) {
@@ -116,7 +116,8 @@ bool ChatParser::ReadThinking(v1::Delta& delta) {
 bool ChatParser::ReadAnswerHeader() {
   const auto& header = format_.tags.answer_header;
   const absl::string_view part = header[header_parts_];
-  if (absl::StartsWith(held_, part)) {
+  has_header_ = absl::StartsWith(held_, part);
+  if (has_header_) {
     held_.erase(0, part.size());
   } else if (absl::StartsWith(part, held_)) {
     return false;
@@ -127,25 +128,28 @@ bool ChatParser::ReadAnswerHeader() {
 
 bool ChatParser::ReadAnswerStart() {
   if (format_.tools.empty()) return Enter(State::kContent);
+  if (format_.calls->open.empty())
+    return Enter(has_header_ ? State::kContent : State::kTaggedCall);
   const absl::string_view text = absl::StripLeadingAsciiWhitespace(held_);
   if (text.empty()) return false;
   return Enter(text.front() == '{' ? State::kBareCalls : State::kContent);
 }
 
 bool ChatParser::ReadContent(v1::Delta& delta) {
-  if (format_.tools.empty()) {
+  if (format_.tools.empty() || format_.calls->open.empty()) {
     Resolve(held_.size(), {}, delta);
     return false;
   }
-  return ReleaseUntil(kCallOpen, *delta.mutable_text()) &&
+  return ReleaseUntil(format_.calls->open, *delta.mutable_text()) &&
          Enter(State::kTaggedCall);
 }
 
 bool ChatParser::ReadTaggedCall(v1::Delta& delta) {
   const absl::string_view text = held_;
-  const size_t close = text.find(kCallClose);
-  if (close == absl::string_view::npos) return false;
-  const size_t length = close + kCallClose.size();
+  const absl::string_view close = format_.calls->close;
+  const size_t at = text.find(close);
+  if (close.empty() || at == absl::string_view::npos) return false;
+  const size_t length = at + close.size();
   Resolve(length, ParseTagged(text.substr(0, length)), delta);
   return Enter(State::kContent);
 }
@@ -161,13 +165,16 @@ bool ChatParser::ReleaseUntil(absl::string_view tag, std::string& out) {
   return found;
 }
 
-void ChatParser::Resolve(size_t length, std::vector<v1::ToolCall> calls,
+void ChatParser::Resolve(size_t length, std::optional<ParsedCalls> parsed,
                          v1::Delta& delta) {
-  if (calls.empty()) {
-    delta.mutable_text()->append(held_, 0, length);
+  if (parsed) {
+    delta.mutable_text()->append(parsed->text);
+    for (v1::ToolCall& call : parsed->calls) {
+      *delta.add_tool_calls() = std::move(call);
+      called_tools_ = after_tag_ = true;
+    }
   } else {
-    for (v1::ToolCall& call : calls) *delta.add_tool_calls() = std::move(call);
-    called_tools_ = after_tag_ = true;
+    delta.mutable_text()->append(held_, 0, length);
   }
   held_.erase(0, length);
 }

@@ -1,12 +1,14 @@
 #ifndef PSA_SCHEDULER_TEXT_CHAT_PARSER_H_
 #define PSA_SCHEDULER_TEXT_CHAT_PARSER_H_
 
+#include <optional>
 #include <string>
 #include <vector>
 
 #include "absl/strings/string_view.h"
 #include "psa/v1/generation.pb.h"
 #include "scheduler/text/thought_tags.h"
+#include "scheduler/text/tools/tool_format.h"
 
 namespace psa::scheduler {
 
@@ -22,13 +24,14 @@ struct ReplyFormat {
   Thinking thinking = Thinking::kNever;
   ThoughtTags tags = kThoughtFormats[0].tags;
   // The tools on offer. Without any, nothing is taken for a call.
-  std::vector<std::string> tools;
+  std::vector<Tool> tools;
+  const ToolFormat* calls = &kJsonToolFormat;
 };
 
-// Splits a stream of text into thoughts, content and tool calls. A call is JSON
-// between <tool_call> tags (Qwen), or a whole reply of JSON that names tools on
-// offer (Llama 3). What looks like a call and is none stays content. The
-// outcome does not depend on how the text is split.
+// Splits a stream of text into thoughts, content and tool calls. Calls are in
+// the template's format, or are a whole reply of JSON that names tools on offer
+// (Llama 3). What looks like a call and is none stays content. The outcome does
+// not depend on how the text is split.
 class ChatParser {
  public:
   explicit ChatParser(ReplyFormat format);
@@ -67,8 +70,11 @@ class ChatParser {
   // Moves text to `out` up to `tag` or what may become it, less the white space
   // before that. Returns whether the whole tag is next.
   bool ReleaseUntil(absl::string_view tag, std::string& out);
-  // Consumes `length` bytes, as `calls` if there are any and else as content.
-  void Resolve(size_t length, std::vector<v1::ToolCall> calls,
+  // The calls in `text`, which begins with the opening tag.
+  std::optional<ParsedCalls> ParseTagged(absl::string_view text) const;
+  std::optional<ParsedCalls> ParseBare(absl::string_view text) const;
+  // Consumes `length` bytes, as what they parsed to, or else as content.
+  void Resolve(size_t length, std::optional<ParsedCalls> parsed,
                v1::Delta& delta);
   bool Enter(State state);
 
@@ -77,6 +83,8 @@ class ChatParser {
   std::string held_;
   // The parts of the answer's header that have been looked for.
   size_t header_parts_ = 0;
+  // Whether the last of those was there.
+  bool has_header_ = false;
   // Whether white space that comes next only pads a tag.
   bool after_tag_ = false;
   bool called_tools_ = false;

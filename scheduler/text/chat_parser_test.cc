@@ -32,7 +32,8 @@ std::string Parse(const ReplyFormat& format, absl::string_view text) {
   return whole;
 }
 
-const ReplyFormat kWithTools = {.thinking = kOptional, .tools = {"f", "g"}};
+const ReplyFormat kWithTools = {.thinking = kOptional,
+                                .tools = {{.name = "f"}, {.name = "g"}}};
 
 TEST(ChatParserTest, LeavesAPlainReplyAlone) {
   const std::string text = R"( <think>a</think> <tool_call>{"name":"f"} )";
@@ -109,6 +110,71 @@ TEST(ChatParserTest, KeepsAsContentWhatIsNoCall) {
        }) {
     EXPECT_EQ(Parse(kWithTools, text), "|" + text);
   }
+}
+
+ReplyFormat With(const ToolFormat& calls, ReplyFormat format = {}) {
+  format.tools =
+      ReadTools(R"([{"function": {"name": "f", "parameters": {"properties": {
+      "text": {"type": "string"}, "code": {"enum": ["1", "2"]}, "count": {"type": "integer"},
+      "maybe": {"anyOf": [{"type": "string"}, {"type": "null"}]}}}}}])")
+          .value();
+  format.calls = &calls;
+  return format;
+}
+
+TEST(ChatParserTest, TypesQwensXmlValuesByTheirSchema) {
+  const auto read = [](absl::string_view name, absl::string_view value) {
+    return Parse(
+        With(kQwenXmlToolFormat),
+        absl::StrCat("<tool_call>\n<function=f>\n<parameter=", name, ">\n",
+                     value, "\n</parameter>\n</function>\n</tool_call>"));
+  };
+  EXPECT_EQ(read("text", "None"), R"(||f{"text":"None"})");
+  EXPECT_EQ(read("text", " 7\n"), R"(||f{"text":" 7\n"})");
+  EXPECT_EQ(read("code", "1"), R"(||f{"code":"1"})");
+  EXPECT_EQ(read("count", "7"), R"(||f{"count":7})");
+  EXPECT_EQ(read("count", "many"), R"(||f{"count":"many"})");
+  EXPECT_EQ(read("maybe", "None"), R"(||f{"maybe":null})");
+  EXPECT_EQ(read("maybe", "7"), R"(||f{"maybe":"7"})");
+  EXPECT_EQ(read("other", "[true]"), R"(||f{"other":[true]})");
+}
+
+TEST(ChatParserTest, ReadsHarmonysMessages) {
+  const ReplyFormat harmony =
+      With(kHarmonyToolFormat, FormatOf("<|channel|>analysis"));
+  const std::string thought =
+      "<|channel|>analysis<|message|>a<|end|><|start|>assistant";
+  const std::string aside =
+      "<|channel|>commentary<|message|>b<|end|><|start|>assistant";
+  const std::string call =
+      R"(<|channel|>commentary to=functions.f <|constrain|>json<|message|>{"x": 1})";
+  const std::string answer = R"(<|channel|>final<|message|>{"name": "f"})";
+  EXPECT_EQ(Parse(harmony, thought + call), R"(a||f{"x":1})");
+  EXPECT_EQ(Parse(harmony, thought + aside + call), R"(a|b|f{"x":1})");
+  EXPECT_EQ(Parse(harmony, thought + answer), R"(a|{"name": "f"})");
+  EXPECT_EQ(Parse(harmony, aside + answer), "|b\n{\"name\": \"f\"}");
+}
+
+TEST(ChatParserTest, KeepsEachFormatsBrokenCallsAsContent) {
+  const std::pair<const ToolFormat*, std::string> cases[] = {
+      {&kQwenXmlToolFormat, "a <tool_call><function=f><parameter=x>1"},
+      {&kQwenXmlToolFormat,
+       "<tool_call><function=f>x</function></tool_call> b"},
+      {&kMistralToolFormat, R"(a [TOOL_CALLS]f[ARGS]{"x")"},
+      {&kMistralToolFormat, "[TOOL_CALLS][]"},
+      {&kMistralToolFormat, "[TOOL_CALLS]f[ARGS]{}[TOOL_CALLS]"},
+      {&kGemmaToolFormat, "<|tool_call>call:f{x:<|\"|>a}<tool_call|> b"},
+      {&kGemmaToolFormat, "<|tool_call>call:f{x:word}"},
+      {&kGemmaToolFormat, "<|tool_call>call:f"}};
+  for (const auto& [calls, text] : cases)
+    EXPECT_EQ(Parse(With(*calls), text), "|" + text);
+}
+
+TEST(ChatParserTest, SeesTheControlTokensOfItsFormatOnly) {
+  EXPECT_TRUE(ChatParser(With(kGemmaToolFormat)).IsTag("<|\"|>"));
+  EXPECT_TRUE(ChatParser(With(kMistralToolFormat)).IsTag("[ARGS]"));
+  EXPECT_FALSE(ChatParser(With(kGemmaToolFormat)).IsTag("[ARGS]"));
+  EXPECT_FALSE(ChatParser({.calls = &kMistralToolFormat}).IsTag("[ARGS]"));
 }
 
 TEST(ChatParserTest, StreamsContentWhileToolsAreOnOffer) {

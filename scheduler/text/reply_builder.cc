@@ -14,7 +14,21 @@ ReplyBuilder::ReplyBuilder(const model::Tokenizer& tokenizer,
       ignore_eos_(options.ignore_eos),
       logprobs_(options.logprobs),
       stops_(std::move(options.stop)),
-      parser_(std::move(options.format)) {}
+      parser_(std::move(options.format)),
+      unechoed_(std::move(options.echo)) {}
+
+std::optional<v1::Echo> ReplyBuilder::AddPrefill(
+    const v1::SequenceOutput& output) {
+  v1::Echo echo;
+  echo.set_text(std::exchange(unechoed_, ""));
+  for (const v1::PromptLogprob& scored : output.prompt_logprobs()) {
+    if (scored.position() != scored_tokens_) continue;
+    ++scored_tokens_;
+    Describe(scored.token(), scored.alternatives(), *echo.add_tokens());
+  }
+  if (echo.text().empty() && echo.tokens().empty()) return std::nullopt;
+  return echo;
+}
 
 v1::Delta ReplyBuilder::Add(const v1::SequenceOutput& output) {
   ++tokens_;
@@ -23,12 +37,8 @@ v1::Delta ReplyBuilder::Add(const v1::SequenceOutput& output) {
   v1::Delta delta;
   const int32_t token = output.sampled().token();
   delta.mutable_token()->set_id(token);
-  if (logprobs_) {
-    Describe(output.sampled(), *delta.mutable_token());
-    for (const v1::TokenLogprob& alternative : output.alternatives()) {
-      Describe(alternative, *delta.mutable_token()->add_alternatives());
-    }
-  }
+  if (logprobs_)
+    Describe(output.sampled(), output.alternatives(), *delta.mutable_token());
 
   const absl::string_view piece = tokenizer_.Piece(token);
   const bool is_end = tokenizer_.EndsGeneration(token);
@@ -58,11 +68,14 @@ void ReplyBuilder::Finish(bool ended_by_model, v1::Delta& delta) {
   }
 }
 
-void ReplyBuilder::Describe(const v1::TokenLogprob& sampled,
+void ReplyBuilder::Describe(const v1::TokenLogprob& chosen,
+                            const Alternatives& alternatives,
                             v1::Token& token) const {
-  token.set_id(sampled.token());
-  token.set_piece(std::string(tokenizer_.Piece(sampled.token())));
-  token.set_logprob(sampled.logprob());
+  token.set_id(chosen.token());
+  token.set_piece(std::string(tokenizer_.Piece(chosen.token())));
+  token.set_logprob(chosen.logprob());
+  for (const v1::TokenLogprob& other : alternatives)
+    Describe(other, {}, *token.add_alternatives());
 }
 
 void ReplyBuilder::Count(const v1::StepAttention& attention) {
@@ -103,6 +116,11 @@ v1::Summary ReplyBuilder::Summarize() const {
 void Accumulate(const v1::GenerateStreamResponse& event,
                 v1::GenerateResponse& whole) {
   if (event.has_summary()) *whole.mutable_summary() = event.summary();
+  if (event.has_echo()) {
+    v1::Echo& echo = *whole.mutable_echo();
+    echo.mutable_text()->append(event.echo().text());
+    echo.mutable_tokens()->MergeFrom(event.echo().tokens());
+  }
   if (!event.has_delta()) return;
   const v1::Delta& delta = event.delta();
   whole.mutable_text()->append(delta.text());

@@ -2,6 +2,7 @@
 #define PSA_SCHEDULER_TEXT_REPLY_BUILDER_H_
 
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -21,6 +22,8 @@ struct ReplyOptions {
   std::vector<int32_t> stop_tokens;
   bool ignore_eos = false;
   bool logprobs = false;
+  // The prompt's text, to give back first.
+  std::string echo;
   ReplyFormat format;
 };
 
@@ -30,6 +33,10 @@ class ReplyBuilder {
  public:
   // `tokenizer` must outlive this object.
   ReplyBuilder(const model::Tokenizer& tokenizer, ReplyOptions options);
+
+  // What a prefill adds to the echo, if anything. One that is run again adds
+  // nothing twice.
+  std::optional<v1::Echo> AddPrefill(const v1::SequenceOutput& output);
 
   // Takes the next token. The delta that finishes the reply has all the text
   // that was held back.
@@ -42,7 +49,10 @@ class ReplyBuilder {
   v1::Summary Summarize() const;
 
  private:
-  void Describe(const v1::TokenLogprob& sampled, v1::Token& token) const;
+  using Alternatives = google::protobuf::RepeatedPtrField<v1::TokenLogprob>;
+
+  void Describe(const v1::TokenLogprob& chosen,
+                const Alternatives& alternatives, v1::Token& token) const;
   void Count(const v1::StepAttention& attention);
   void Finish(bool ended_by_model, v1::Delta& delta);
 
@@ -57,6 +67,8 @@ class ReplyBuilder {
   StopMatcher stops_;
   ChatParser parser_;
 
+  std::string unechoed_;
+  uint32_t scored_tokens_ = 0;
   int tokens_ = 0;
   v1::FinishReason reason_ = v1::FINISH_REASON_UNSPECIFIED;
   // Sums over the decode steps.

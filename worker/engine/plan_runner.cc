@@ -101,7 +101,7 @@ absl::StatusOr<v1::StepResult> PlanRunner::Run(const v1::StepPlan& plan) {
   for (const v1::SequenceInput& input : plan.inputs()) {
     v1::SequenceOutput* output = result.add_outputs();
     output->set_sequence(input.sequence());
-    const absl::StatusOr<StepInput> prepared = Prepare(input);
+    const absl::StatusOr<StepInput> prepared = Prepare(input, *output);
     if (prepared.ok()) {
       inputs_.push_back(*prepared);
       outputs_.push_back(output);
@@ -145,9 +145,13 @@ v1::PrefixHit PlanRunner::Start(const v1::SequenceStart& start) {
           .first->second;
   const std::span<const int32_t> tokens(start.tokens().data(),
                                         start.tokens_size());
-  state.sequence = engine_.NewSharingSequence(
-      Resolve(start.attention(), engine_.options().attention),
-      start.cache_salt(), tokens);
+  const kernels::AttentionSettings attention =
+      Resolve(start.attention(), engine_.options().attention);
+  // The cache holds no logits.
+  state.sequence =
+      state.scores_prompt()
+          ? engine_.NewSequence(attention)
+          : engine_.NewSharingSequence(attention, start.cache_salt(), tokens);
   v1::PrefixHit hit;
   hit.set_sequence(start.sequence());
   if (state.sequence.ok()) hit.set_cached_tokens((*state.sequence)->length());
@@ -161,7 +165,24 @@ void PlanRunner::SequenceState::Observe(std::span<const int32_t> tokens,
     sampler.Observe(token, /*in_reply=*/position++ >= start.prompt_tokens());
 }
 
-absl::StatusOr<StepInput> PlanRunner::Prepare(const v1::SequenceInput& input) {
+void PlanRunner::SequenceState::Score(int position,
+                                      std::span<const float> logits,
+                                      v1::SequenceOutput& output) const {
+  if (position >= start.tokens_size()) return;
+  const int32_t token = start.tokens(position);
+  v1::PromptLogprob& scored = *output.add_prompt_logprobs();
+  scored.set_position(position);
+  scored.mutable_token()->set_token(token);
+  scored.mutable_token()->set_logprob(std::numeric_limits<float>::quiet_NaN());
+  if (token < 0 || token >= std::ssize(logits)) return;
+  const Logprobs logprobs(logits);
+  *scored.mutable_token() = logprobs.Of(token);
+  for (const v1::TokenLogprob& alternative : logprobs.Top(start.top_logprobs()))
+    *scored.add_alternatives() = alternative;
+}
+
+absl::StatusOr<StepInput> PlanRunner::Prepare(const v1::SequenceInput& input,
+                                              v1::SequenceOutput& output) {
   const auto found = sequences_.find(input.sequence());
   if (found == sequences_.end()) {
     return absl::NotFoundError(
@@ -182,6 +203,14 @@ absl::StatusOr<StepInput> PlanRunner::Prepare(const v1::SequenceInput& input) {
   }
   // Checked here, so that a bad input fails alone.
   PSA_RETURN_IF_ERROR(engine_.Check(prepared));
+  if (!prepared.decode && state.scores_prompt()) {
+    const int first = prepared.sequence->length();
+    if (first == 0) state.Score(0, /*logits=*/{}, output);
+    prepared.each_logits = [&state, &output, first](
+                               int token, std::span<const float> logits) {
+      state.Score(first + token + 1, logits, output);
+    };
+  }
   prepared.audit =
       prepared.decode &&
       UniformDraw(input.sequence(), prepared.sequence->length()) < audit_rate_;

@@ -5,6 +5,7 @@
 #include <map>
 #include <memory>
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "absl/status/statusor.h"
@@ -35,6 +36,13 @@ class PlanRunner {
     explicit SequenceState(const v1::SequenceStart& start)
         : start(start), sampler(start.sampling()) {}
 
+    bool scores_prompt() const {
+      return start.score_prompt() &&
+             std::cmp_equal(start.tokens_size(), start.prompt_tokens());
+    }
+    // Scores the prompt's token at `position`, by the logits before it.
+    void Score(int position, std::span<const float> logits,
+               v1::SequenceOutput& output) const;
     // Shows the sampler `tokens`, which begin at `position`.
     void Observe(std::span<const int32_t> tokens, int64_t position);
 
@@ -46,7 +54,8 @@ class PlanRunner {
   };
 
   v1::PrefixHit Start(const v1::SequenceStart& start);
-  absl::StatusOr<StepInput> Prepare(const v1::SequenceInput& input);
+  absl::StatusOr<StepInput> Prepare(const v1::SequenceInput& input,
+                                    v1::SequenceOutput& output);
   absl::Status RunInputs();
   void WriteOutput(const StepInput& input, const StepOutput& result,
                    v1::SequenceOutput& output);

@@ -1,5 +1,5 @@
-#ifndef PSA_SCHEDULER_TEXT_TOOLS_AS_TEXT_H_
-#define PSA_SCHEDULER_TEXT_TOOLS_AS_TEXT_H_
+#ifndef PSA_SCHEDULER_TEXT_TOOLS_TOOLS_AS_TEXT_H_
+#define PSA_SCHEDULER_TEXT_TOOLS_TOOLS_AS_TEXT_H_
 
 #include <span>
 #include <vector>
@@ -17,4 +17,4 @@ std::vector<model::ChatMessage> WithToolsAsText(
 
 }  // namespace psa::scheduler
 
-#endif  // PSA_SCHEDULER_TEXT_TOOLS_AS_TEXT_H_
+#endif  // PSA_SCHEDULER_TEXT_TOOLS_TOOLS_AS_TEXT_H_

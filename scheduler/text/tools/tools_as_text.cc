@@ -1,4 +1,4 @@
-#include "scheduler/text/tools_as_text.h"
+#include "scheduler/text/tools/tools_as_text.h"
 
 #include <string>
 #include <utility>

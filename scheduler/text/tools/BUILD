@@ -1,0 +1,50 @@
+load("//base/build:cc.bzl", "cc_library")
+
+package(default_visibility = ["//scheduler/text:__pkg__"])
+
+cc_library(
+    name = "tool",
+    srcs = ["tool.cc"],
+    hdrs = ["tool.h"],
+    deps = [
+        "//base/text:field_error",
+        "//base/text:json",
+        "//scheduler:limits",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "tool_format",
+    srcs = [
+        "call_reading.cc",
+        "call_reading.h",
+        "gemma_format.cc",
+        "harmony_format.cc",
+        "json_format.cc",
+        "mistral_format.cc",
+        "qwen_xml_format.cc",
+        "tool_format.cc",
+    ],
+    hdrs = ["tool_format.h"],
+    deps = [
+        ":tool",
+        "//base:prefix_hash",
+        "//base/net:secret",
+        "//base/text:json",
+        "//proto:generation",
+        "//scheduler:limits",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "tools_as_text",
+    srcs = ["tools_as_text.cc"],
+    hdrs = ["tools_as_text.h"],
+    deps = [
+        "//base/text:json",
+        "//model:chat_template",
+        "//third_party:absl",
+    ],
+)

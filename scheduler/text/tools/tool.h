@@ -1,0 +1,26 @@
+#ifndef PSA_SCHEDULER_TEXT_TOOLS_TOOL_H_
+#define PSA_SCHEDULER_TEXT_TOOLS_TOOL_H_
+
+#include <string>
+#include <vector>
+
+#include "absl/status/statusor.h"
+#include "absl/strings/string_view.h"
+
+namespace psa::scheduler {
+
+// What it takes to read a call of a tool. Some formats quote no string, so only
+// the schema tells "7" from 7.
+struct Tool {
+  std::string name;
+  // Those that may be a string, and those that may be null.
+  std::vector<std::string> string_parameters;
+  std::vector<std::string> nullable_parameters;
+};
+
+// From a JSON array of tools in OpenAI's form.
+absl::StatusOr<std::vector<Tool>> ReadTools(absl::string_view tools_json);
+
+}  // namespace psa::scheduler
+
+#endif  // PSA_SCHEDULER_TEXT_TOOLS_TOOL_H_

@@ -1,0 +1,55 @@
+#ifndef PSA_SCHEDULER_TEXT_TOOLS_TOOL_FORMAT_H_
+#define PSA_SCHEDULER_TEXT_TOOLS_TOOL_FORMAT_H_
+
+#include <array>
+#include <optional>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "absl/strings/string_view.h"
+#include "psa/v1/generation.pb.h"
+#include "scheduler/text/tools/tool.h"
+
+namespace psa::scheduler {
+
+struct ParsedCalls {
+  // Each has a new id.
+  std::vector<v1::ToolCall> calls;
+  // Content that came between them.
+  std::string text;
+};
+
+// How a family writes its calls of tools.
+struct ToolFormat {
+  // A chat template has the format if this is in it.
+  absl::string_view sign;
+  // Calls lie between these. Without `close` they run to the reply's end, and
+  // without `open` they begin wherever the answer's header is missing.
+  absl::string_view open, close;
+  // Other tags, which may be control tokens.
+  std::array<absl::string_view, 2> inner_tags;
+  // Takes what lies between. Nothing, unless all of it parses.
+  std::optional<ParsedCalls> (*parse)(absl::string_view text,
+                                      std::span<const Tool> tools);
+  // If not 0, the template takes only ids of this many letters and digits.
+  int id_length = 0;
+};
+
+// Each has a file of its own.
+extern const ToolFormat kGemmaToolFormat;
+extern const ToolFormat kHarmonyToolFormat;
+extern const ToolFormat kJsonToolFormat;
+extern const ToolFormat kMistralToolFormat;
+extern const ToolFormat kQwenXmlToolFormat;
+
+// JSON, unless the template shows another.
+const ToolFormat& ToolFormatOf(absl::string_view chat_template);
+
+// What the template gets for a call's id. It depends on nothing else, so that
+// results still match their calls, and prompts their cached prefixes.
+std::string IdForTemplate(const ToolFormat& format, const std::string& id);
+
+}  // namespace psa::scheduler
+
+#endif  // PSA_SCHEDULER_TEXT_TOOLS_TOOL_FORMAT_H_
