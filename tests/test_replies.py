@@ -21,7 +21,12 @@ def answer(scripted, messages=QUESTION, **options):
     for field in ("content", "reasoning_content", "reasoning"):
         joined = "".join(getattr(piece.delta, field, None) or "" for piece in pieces)
         assert joined == (getattr(whole.message, field, None) or "")
-    streamed = [call for piece in pieces for call in piece.delta.tool_calls or []]
+    streamed = []
+    for part in (part for piece in pieces for part in piece.delta.tool_calls or []):
+        if part.id:
+            streamed.append(part)
+        else:
+            streamed[part.index].function.arguments += part.function.arguments
     assert [call.index for call in streamed] == list(range(len(streamed)))
     assert calls_of(streamed) == calls_of(whole.message.tool_calls or [])
     assert len({call.id for call in streamed}) == len(streamed)
@@ -139,6 +144,26 @@ def test_the_clients_stream_helper_assembles_calls(scripted):
     with scripted.openai().chat.completions.stream(model="m", messages=QUESTION, tools=TOOLS) as s:
         message = s.get_final_completion().choices[0].message
     assert [arguments["city"] for _, arguments in calls_of(message.tool_calls)] == ["Oslo", "東京"]
+
+
+def test_a_call_that_is_cut_off_was_streamed_but_stays_content(scripted):
+    text = '<tool_call>{"name": "weather", "arguments": {"city": "Oslo and'
+    count = len(scripted.will_say(text, end=False))
+    request = {"model": "m", "messages": QUESTION, "tools": TOOLS, "max_tokens": count}
+    create = scripted.openai().chat.completions.create
+    message = create(**request).choices[0].message
+    assert (message.content, message.tool_calls) == (text, None)
+    pieces = [chunk.choices[0] for chunk in create(**request, stream=True)]
+    parts = [part.function.arguments for p in pieces for part in p.delta.tool_calls or []]
+    assert len(parts) > 3 and "".join(parts) == '{"city":"Oslo and'
+    assert "".join(piece.delta.content or "" for piece in pieces) == text
+    assert pieces[-1].finish_reason == "length"
+
+    tools = [{"type": "function", "name": "weather"}]
+    request = {"model": "m", "input": "a", "tools": tools, "max_output_tokens": count}
+    *_, last = scripted.openai().responses.create(**request, stream=True)
+    call = last.response.output[0]
+    assert (call.type, call.status) == ("function_call", "incomplete")
 
 
 def test_a_stop_token_ends_the_reply_and_adds_no_text(scripted):

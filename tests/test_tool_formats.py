@@ -27,14 +27,17 @@ def test_a_familys_calls(tmp_path, family):
     with serve(tmp_path, reply["text"]) as scheduler:
         scheduler.join()
         scheduler.will_say(reply["text"])
-        create = scheduler.openai().chat.completions.create
-        [choice] = create(model="m", messages=[QUESTION], tools=CASES["tools"]).choices
-    calls = [
-        {"name": call.function.name, "arguments": json.loads(call.function.arguments)}
-        for call in choice.message.tool_calls or []
-    ]
-    assert (choice.message.content, calls) == (None, CASES["calls"][: reply["calls"]])
-    assert choice.finish_reason == "tool_calls"
+        client = scheduler.openai().chat.completions
+        request = {"model": "m", "messages": [QUESTION], "tools": CASES["tools"]}
+        with client.stream(**request) as stream:
+            answers = [client.create(**request), stream.get_final_completion()]
+    for [choice] in (answer.choices for answer in answers):
+        calls = [
+            {"name": call.function.name, "arguments": json.loads(call.function.arguments)}
+            for call in choice.message.tool_calls or []
+        ]
+        assert (choice.message.content, calls) == (None, CASES["calls"][: reply["calls"]])
+        assert choice.finish_reason == "tool_calls"
 
 
 def test_mistrals_template_gets_ids_of_nine_characters_that_still_match(tmp_path):

@@ -71,7 +71,8 @@ void RequestOutput::Take(const Batcher::Outcome& outcome,
   CountToken(output, now);
   const v1::Delta& delta = *events_.emplace_back().mutable_delta() =
       builder_.Add(output);
-  if (!delta.text().empty() || !delta.reasoning().empty())
+  if (!delta.text().empty() || !delta.reasoning().empty() ||
+      !delta.tool_call_parts().empty())
     seconds_without_text_ = 0;
   if (builder_.finished()) Finish();
 }

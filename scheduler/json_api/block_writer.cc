@@ -39,15 +39,34 @@ void BlockWriter::Start(int prompt_tokens) {
 void BlockWriter::Take(const v1::Delta& delta) {
   ++tokens_;
   if (!delta.reasoning().empty()) reasoning_tokens_ = tokens_;
+  // A whole answer has no call that was begun and never completed.
+  std::vector<v1::ToolCallPart> parts;
+  if (style_.stream) {
+    parts.assign(delta.tool_call_parts().begin(),
+                 delta.tool_call_parts().end());
+  } else {
+    for (const v1::ToolCall& call : delta.tool_calls()) {
+      parts.emplace_back().set_id(call.id());
+      parts.back().set_name(call.name());
+      parts.back().set_arguments_json(call.arguments_json());
+    }
+  }
+  // The rest of an open call goes first, since text would close its block.
+  auto part = parts.begin();
+  for (; part != parts.end() && part->id().empty(); ++part) Take(*part);
   Extend(Block::Kind::kReasoning, delta.reasoning());
   Extend(Block::Kind::kText, delta.text());
-  for (const v1::ToolCall& call : delta.tool_calls()) {
-    if (std::exchange(called_, true) && !style_.parallel_tool_calls) return;
+  for (; part != parts.end(); ++part) Take(*part);
+}
+
+void BlockWriter::Take(const v1::ToolCallPart& part) {
+  const bool begins = !part.id().empty();
+  calls_ += begins ? 1 : 0;
+  if (calls_ > 1 && !style_.parallel_tool_calls) return;
+  if (begins)
     Open(
-        {.kind = Block::Kind::kToolCall, .id = call.id(), .name = call.name()});
-    Extend(Block::Kind::kToolCall, call.arguments_json());
-    Close();
-  }
+        {.kind = Block::Kind::kToolCall, .id = part.id(), .name = part.name()});
+  Extend(Block::Kind::kToolCall, part.arguments_json());
 }
 
 void BlockWriter::Extend(Block::Kind kind, const std::string& text) {

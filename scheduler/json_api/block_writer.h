@@ -60,6 +60,7 @@ class BlockWriter : public ReplyWriter {
  private:
   void Start(int prompt_tokens);
   void Take(const v1::Delta& delta);
+  void Take(const v1::ToolCallPart& part);
   void Extend(Block::Kind kind, const std::string& text);
   void Open(Block block);
   void Close();
@@ -71,7 +72,7 @@ class BlockWriter : public ReplyWriter {
   bool started_ = false;
   // Whether the last block is.
   bool open_ = false;
-  bool called_ = false;
+  int calls_ = 0;
   int tokens_ = 0;
   int reasoning_tokens_ = 0;
 };

@@ -84,6 +84,16 @@ Json ToolCallJson(const v1::ToolCall& call) {
            {{"name", call.name()}, {"arguments", call.arguments_json()}}}};
 }
 
+Json ToolCallJson(const v1::ToolCallPart& part) {
+  Json json = {{"index", part.index()}};
+  if (!part.id().empty())
+    json.update({{"id", part.id()},
+                 {"type", "function"},
+                 {"function", {{"name", part.name()}}}});
+  json["function"]["arguments"] = part.arguments_json();
+  return json;
+}
+
 // The choices' usage as one. A prompt counts once, however many choices it has,
 // and attention is a mean over all decode steps.
 v1::Usage TotalUsage(const std::vector<v1::Usage>& choices, int n) {
@@ -163,10 +173,6 @@ OpenAiReply::OpenAiReply(const AnswerStyle& style, int choices,
 
 std::string OpenAiReply::Add(int choice, v1::GenerateStreamResponse event) {
   Choice& state = choices_[choice];
-  if (!style_.parallel_tool_calls && event.has_delta()) {
-    auto& calls = *event.mutable_delta()->mutable_tool_calls();
-    while (state.tool_calls + calls.size() > 1) calls.RemoveLast();
-  }
   if (style_.prefill_only && event.has_delta()) return "";
   if (style_.prefill_only && event.has_summary()) {
     event.mutable_summary()->set_finish_reason(v1::FINISH_REASON_LENGTH);
@@ -175,7 +181,6 @@ std::string OpenAiReply::Add(int choice, v1::GenerateStreamResponse event) {
   if (event.has_summary()) --open_choices_;
   if (event.has_summary() || !style_.stream) Accumulate(event, state.whole);
   const std::string events = style_.stream ? Stream(choice, event) : "";
-  state.tool_calls += event.delta().tool_calls_size();
   state.text_offset += CountCharacters(event.delta().token().piece());
   for (const v1::Token& token : event.echo().tokens())
     state.text_offset += CountCharacters(token.piece());
@@ -189,8 +194,13 @@ std::string OpenAiReply::Fail(const absl::Status& error) {
 std::string OpenAiReply::Whole() const {
   Json choices = Json::array();
   for (const Choice& choice : choices_) {
-    choices.push_back(
-        ChoiceJson(static_cast<int>(choices.size()), choice.whole, Choice()));
+    Json calls;
+    for (const v1::ToolCall& call : choice.whole.tool_calls()) {
+      if (calls.empty() || style_.parallel_tool_calls)
+        calls.push_back(ToolCallJson(call));
+    }
+    choices.push_back(ChoiceJson(static_cast<int>(choices.size()), choice.whole,
+                                 calls, Choice()));
   }
   Json envelope = Envelope(std::move(choices));
   AddUsage(envelope);
@@ -208,12 +218,17 @@ std::string OpenAiReply::Stream(int index,
   }
   v1::GenerateResponse part;
   Accumulate(event, part);
+  Json calls;
+  for (const v1::ToolCallPart& call : event.delta().tool_call_parts()) {
+    if (call.index() == 0 || style_.parallel_tool_calls)
+      calls.push_back(ToolCallJson(call));
+  }
   if (event.has_delta() && !style_.logprobs && part.text().empty() &&
-      part.reasoning().empty() && part.tool_calls().empty()) {
+      part.reasoning().empty() && calls.empty()) {
     return "";
   }
   Json envelope =
-      Envelope(Json::array({ChoiceJson(index, part, choices_[index])}));
+      Envelope(Json::array({ChoiceJson(index, part, calls, choices_[index])}));
   choices_[index].announced = true;
   if (style_.include_usage) envelope["usage"] = nullptr;
   return ServerSentEvent(DumpJson(envelope));
@@ -227,13 +242,12 @@ std::string OpenAiReply::EndOfStream() const {
 }
 
 Json OpenAiReply::ChoiceJson(int index, const v1::GenerateResponse& part,
-                             const Choice& before) const {
+                             const Json& calls, const Choice& before) const {
   Json choice = {{"index", index}};
   if (chat()) {
     Json message = Json::object();
     if (!before.announced) message["role"] = "assistant";
-    if (!part.text().empty() ||
-        (!before.announced && part.tool_calls().empty())) {
+    if (!part.text().empty() || (!before.announced && calls.empty())) {
       message["content"] = part.text();
     } else if (!before.announced) {
       message["content"] = nullptr;
@@ -243,11 +257,7 @@ Json OpenAiReply::ChoiceJson(int index, const v1::GenerateResponse& part,
         message[key] = part.reasoning();
     }
     if (!style_.stream) message["refusal"] = nullptr;
-    int call_index = before.tool_calls;
-    for (const v1::ToolCall& call : part.tool_calls()) {
-      Json& added = message["tool_calls"].emplace_back(ToolCallJson(call));
-      if (style_.stream) added["index"] = call_index++;
-    }
+    if (!calls.empty()) message["tool_calls"] = calls;
     choice[style_.stream ? "delta" : "message"] = std::move(message);
   } else {
     choice["text"] = part.echo().text() + part.text();

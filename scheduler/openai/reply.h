@@ -33,7 +33,6 @@ class OpenAiReply final : public ReplyWriter {
     // Of a streamed choice, only the summary.
     v1::GenerateResponse whole;
     bool announced = false;
-    int tool_calls = 0;
     // Characters in the tokens streamed so far.
     int64_t text_offset = 0;
   };
@@ -41,9 +40,10 @@ class OpenAiReply final : public ReplyWriter {
   bool chat() const { return style_.endpoint == Endpoint::kChat; }
   Json Envelope(Json choices) const;
   void AddUsage(Json& envelope) const;
-  // A choice that has `part`: all of a reply, or what one event adds.
+  // A choice that has `part` and `calls`: all of a reply, or what one event
+  // adds.
   Json ChoiceJson(int index, const v1::GenerateResponse& part,
-                  const Choice& before) const;
+                  const Json& calls, const Choice& before) const;
   std::string Stream(int index, const v1::GenerateStreamResponse& event);
   std::string EndOfStream() const;
 

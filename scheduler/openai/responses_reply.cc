@@ -116,8 +116,9 @@ class ResponsesWriter final : public BlockWriter {
 
   Json Item(int index, bool begins = false) const {
     const Block& block = blocks()[index];
-    const bool unfinished =
-        cut_off() && index == last_index() && block.kind != kToolCall;
+    const bool unfinished = block.kind == kToolCall
+                                ? !ParseJson(block.text).ok()
+                                : cut_off() && index == last_index();
     Json item = {{"id", ItemId(index)},
                  {"status", begins       ? "in_progress"
                             : unfinished ? "incomplete"

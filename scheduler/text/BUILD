@@ -5,6 +5,7 @@ package(default_visibility = [
     "//scheduler/api:__pkg__",
     "//scheduler/core:__pkg__",
     "//scheduler/openai:__pkg__",
+    "//scheduler/text/tools:__pkg__",
 ])
 
 cc_library(
@@ -33,6 +34,7 @@ cc_library(
         ":stop_matcher",
         ":thought_tags",
         "//proto:generation",
+        "//scheduler/text/tools:call_stream",
         "//scheduler/text/tools:tool_format",
         "//third_party:absl",
     ],

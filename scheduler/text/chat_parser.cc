@@ -35,6 +35,8 @@ void ChatParser::Add(absl::string_view text, v1::Delta& delta) {
   held_.append(text.data(), text.size());
   while (Step(delta)) {
   }
+  if (state_ == State::kTaggedCall || state_ == State::kBareCalls)
+    StreamCalls(delta);
 }
 
 void ChatParser::Finish(v1::Delta& delta) {
@@ -46,28 +48,9 @@ void ChatParser::Finish(v1::Delta& delta) {
   if ((state_ == State::kOpening || state_ == State::kAnswerHeader) &&
       !format_.tags.answer_header[0].empty())
     held_.clear();
-  std::optional<ParsedCalls> parsed;
-  if (state_ == State::kTaggedCall) parsed = ParseTagged(held_);
-  if (state_ == State::kBareCalls) parsed = ParseBare(held_);
-  Resolve(held_.size(), std::move(parsed), delta);
-}
-
-std::optional<ParsedCalls> ChatParser::ParseTagged(
-    absl::string_view text) const {
-  const ToolFormat& calls = *format_.calls;
-  text = absl::StripPrefix(absl::StripAsciiWhitespace(text), calls.open);
-  // Models often end their turn without the closing tag.
-  return calls.parse(absl::StripSuffix(text, calls.close), format_.tools);
-}
-
-std::optional<ParsedCalls> ChatParser::ParseBare(absl::string_view text) const {
-  std::optional<ParsedCalls> parsed =
-      kJsonToolFormat.parse(text, format_.tools);
-  const auto offered = [&](const v1::ToolCall& call) {
-    return std::ranges::count(format_.tools, call.name(), &Tool::name) > 0;
-  };
-  if (parsed && !std::ranges::all_of(parsed->calls, offered)) parsed.reset();
-  return parsed;
+  if (state_ == State::kTaggedCall || state_ == State::kBareCalls)
+    EndCalls(held_.size(), delta);
+  delta.mutable_text()->append(std::exchange(held_, ""));
 }
 
 bool ChatParser::Step(v1::Delta& delta) {
@@ -137,7 +120,7 @@ bool ChatParser::ReadAnswerStart() {
 
 bool ChatParser::ReadContent(v1::Delta& delta) {
   if (format_.tools.empty() || format_.calls->open.empty()) {
-    Resolve(held_.size(), {}, delta);
+    delta.mutable_text()->append(std::exchange(held_, ""));
     return false;
   }
   return ReleaseUntil(format_.calls->open, *delta.mutable_text()) &&
@@ -149,8 +132,7 @@ bool ChatParser::ReadTaggedCall(v1::Delta& delta) {
   const absl::string_view close = format_.calls->close;
   const size_t at = text.find(close);
   if (close.empty() || at == absl::string_view::npos) return false;
-  const size_t length = at + close.size();
-  Resolve(length, ParseTagged(text.substr(0, length)), delta);
+  EndCalls(at + close.size(), delta);
   return Enter(State::kContent);
 }
 
@@ -165,18 +147,42 @@ bool ChatParser::ReleaseUntil(absl::string_view tag, std::string& out) {
   return found;
 }
 
-void ChatParser::Resolve(size_t length, std::optional<ParsedCalls> parsed,
-                         v1::Delta& delta) {
-  if (parsed) {
-    delta.mutable_text()->append(parsed->text);
-    for (v1::ToolCall& call : parsed->calls) {
-      *delta.add_tool_calls() = std::move(call);
-      called_tools_ = after_tag_ = true;
-    }
-  } else {
-    delta.mutable_text()->append(held_, 0, length);
+bool ChatParser::Scan(size_t length, ScannedCalls& found) const {
+  absl::string_view text = absl::string_view(held_).substr(0, length);
+  if (state_ == State::kTaggedCall) {
+    const ToolFormat& calls = *format_.calls;
+    text =
+        absl::StripPrefix(absl::StripLeadingAsciiWhitespace(text), calls.open);
+    // Models often end their turn without the closing tag.
+    return calls.scan(absl::StripSuffix(text, calls.close), format_.tools,
+                      found);
   }
+  const bool whole = kJsonToolFormat.scan(text, format_.tools, found);
+  const auto offered = [&](const ScannedCalls::Call& call) {
+    return std::ranges::count(format_.tools, call.name, &Tool::name) > 0;
+  };
+  if (std::ranges::all_of(found.calls, offered)) return whole;
+  found.calls.clear();
+  return false;
+}
+
+void ChatParser::StreamCalls(v1::Delta& delta) {
+  // Each scan starts over, so a long call gets fewer, to keep the work linear.
+  constexpr size_t kGrowthDivisor = 128;
+  if (held_.size() <= scanned_ + scanned_ / kGrowthDivisor) return;
+  scanned_ = held_.size();
+  ScannedCalls found;
+  Scan(held_.size(), found);
+  calls_.Update(found, delta);
+}
+
+void ChatParser::EndCalls(size_t length, v1::Delta& delta) {
+  ScannedCalls found;
+  const bool whole = Scan(length, found);
+  after_tag_ = calls_.End(found, whole, delta);
+  if (!after_tag_) delta.mutable_text()->append(held_, 0, length);
   held_.erase(0, length);
+  scanned_ = 0;
 }
 
 bool ChatParser::Enter(State state) {

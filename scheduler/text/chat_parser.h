@@ -1,13 +1,13 @@
 #ifndef PSA_SCHEDULER_TEXT_CHAT_PARSER_H_
 #define PSA_SCHEDULER_TEXT_CHAT_PARSER_H_
 
-#include <optional>
 #include <string>
 #include <vector>
 
 #include "absl/strings/string_view.h"
 #include "psa/v1/generation.pb.h"
 #include "scheduler/text/thought_tags.h"
+#include "scheduler/text/tools/call_stream.h"
 #include "scheduler/text/tools/tool_format.h"
 
 namespace psa::scheduler {
@@ -44,7 +44,7 @@ class ChatParser {
   void Add(absl::string_view text, v1::Delta& delta);
   void Finish(v1::Delta& delta);
 
-  bool called_tools() const { return called_tools_; }
+  bool called_tools() const { return calls_.called_tools(); }
 
  private:
   enum class State {
@@ -70,12 +70,13 @@ class ChatParser {
   // Moves text to `out` up to `tag` or what may become it, less the white space
   // before that. Returns whether the whole tag is next.
   bool ReleaseUntil(absl::string_view tag, std::string& out);
-  // The calls in `text`, which begins with the opening tag.
-  std::optional<ParsedCalls> ParseTagged(absl::string_view text) const;
-  std::optional<ParsedCalls> ParseBare(absl::string_view text) const;
-  // Consumes `length` bytes, as what they parsed to, or else as content.
-  void Resolve(size_t length, std::optional<ParsedCalls> parsed,
-               v1::Delta& delta);
+  // Scans the first `length` bytes, as the state's kind of calls. See
+  // ToolFormat.
+  bool Scan(size_t length, ScannedCalls& found) const;
+  // Streams what is held of calls that have not ended.
+  void StreamCalls(v1::Delta& delta);
+  // Consumes `length` bytes, as calls if they are that and else as content.
+  void EndCalls(size_t length, v1::Delta& delta);
   bool Enter(State state);
 
   ReplyFormat format_;
@@ -87,7 +88,9 @@ class ChatParser {
   bool has_header_ = false;
   // Whether white space that comes next only pads a tag.
   bool after_tag_ = false;
-  bool called_tools_ = false;
+  CallStream calls_;
+  // How much was held at the last scan.
+  size_t scanned_ = 0;
 };
 
 }  // namespace psa::scheduler

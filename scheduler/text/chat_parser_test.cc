@@ -1,5 +1,7 @@
 #include "scheduler/text/chat_parser.h"
 
+#include <tuple>
+
 #include "absl/strings/str_cat.h"
 #include "gtest/gtest.h"
 
@@ -7,6 +9,17 @@ namespace psa::scheduler {
 namespace {
 
 using enum ReplyFormat::Thinking;
+
+// The name and the arguments that the parts of a call join to.
+std::string Streamed(const v1::Delta& all, const std::string& id) {
+  std::string joined;
+  int64_t index = -1;
+  for (const v1::ToolCallPart& part : all.tool_call_parts()) {
+    if (part.id() == id) index = part.index();
+    if (part.index() == index) joined += part.name() + part.arguments_json();
+  }
+  return joined;
+}
 
 std::string ParseInPieces(const ReplyFormat& format, absl::string_view text,
                           size_t piece) {
@@ -19,6 +32,7 @@ std::string ParseInPieces(const ReplyFormat& format, absl::string_view text,
   std::string parts = absl::StrCat(all.reasoning(), "|", all.text());
   for (const v1::ToolCall& call : all.tool_calls()) {
     absl::StrAppend(&parts, "|", call.name(), call.arguments_json());
+    EXPECT_EQ(Streamed(all, call.id()), call.name() + call.arguments_json());
   }
   return parts;
 }
@@ -168,6 +182,47 @@ TEST(ChatParserTest, KeepsEachFormatsBrokenCallsAsContent) {
       {&kGemmaToolFormat, "<|tool_call>call:f"}};
   for (const auto& [calls, text] : cases)
     EXPECT_EQ(Parse(With(*calls), text), "|" + text);
+}
+
+TEST(ChatParserTest, StreamsArgumentsAsTheyAreWritten) {
+  const std::tuple<const ToolFormat*, std::string, std::string> cases[] = {
+      {&kJsonToolFormat,
+       R"(<tool_call>{"name": "f", "arguments": {"text": "a \"b)",
+       R"("}}</tool_call>)"},
+      {&kJsonToolFormat, R"({"name": "f", "parameters": {"text": "a \"b)",
+       R"("}})"},
+      {&kQwenXmlToolFormat,
+       "<tool_call><function=f><parameter=text>\na \"b\n</par",
+       "ameter></function></tool_call>"},
+      {&kQwenXmlToolFormat, "<tool_call><function=f><parameter=text>a \"b</par",
+       "ameter></function></tool_call>"},
+      {&kMistralToolFormat, R"([TOOL_CALLS]f[ARGS]{"text": "a \"b)", R"("})"},
+      {&kMistralToolFormat,
+       R"([TOOL_CALLS][{"name": "f", "arguments": {"text": "a \"b)", R"("}}])"},
+      {&kGemmaToolFormat, R"(<|tool_call>call:f{text:<|"|>a "b<|)",
+       R"("|>}<tool_call|>)"},
+      {&kHarmonyToolFormat, R"( to=functions.f<|message|>{"text": "a \"b)",
+       R"("})"}};
+  for (const auto& [calls, start, rest] : cases) {
+    const ReplyFormat format = With(
+        *calls, calls == &kHarmonyToolFormat ? FormatOf("<|channel|>analysis")
+                                             : ReplyFormat());
+    ChatParser parser(format);
+    v1::Delta delta;
+    parser.Add(start, delta);
+    ASSERT_EQ(delta.tool_call_parts_size(), 1) << start;
+    EXPECT_EQ(Streamed(delta, delta.tool_call_parts(0).id()),
+              R"(f{"text":"a \"b)");
+    EXPECT_EQ(Parse(format, start + rest), R"(||f{"text":"a \"b"})");
+  }
+}
+
+TEST(ChatParserTest, ReadsAJsonCallInAnyOrder) {
+  EXPECT_EQ(
+      Parse(kWithTools,
+            R"(<tool_call>{"arguments": {"x": {}}, "name": "f"}</tool_call>
+<tool_call>{"name": "g", "meta": {"y": 1}, "arguments": {"x": 2}}</tool_call>)"),
+      R"(||f{"x":{}}|g{"x":2})");
 }
 
 TEST(ChatParserTest, SeesTheControlTokensOfItsFormatOnly) {

@@ -3,6 +3,20 @@ load("//base/build:cc.bzl", "cc_library")
 package(default_visibility = ["//scheduler/text:__pkg__"])
 
 cc_library(
+    name = "call_stream",
+    srcs = ["call_stream.cc"],
+    hdrs = ["call_stream.h"],
+    deps = [
+        ":tool_format",
+        "//base/net:secret",
+        "//base/text:json",
+        "//proto:generation",
+        "//scheduler:limits",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
     name = "tool",
     srcs = ["tool.cc"],
     hdrs = ["tool.h"],
@@ -30,10 +44,9 @@ cc_library(
     deps = [
         ":tool",
         "//base:prefix_hash",
-        "//base/net:secret",
         "//base/text:json",
-        "//proto:generation",
         "//scheduler:limits",
+        "//scheduler/text:stop_matcher",
         "//third_party:absl",
     ],
 )

@@ -3,28 +3,41 @@
 #include <string>
 
 #include "absl/strings/ascii.h"
-#include "base/net/secret.h"
+#include "absl/strings/match.h"
+#include "absl/strings/str_cat.h"
+#include "absl/strings/strip.h"
 #include "scheduler/limits.h"
+#include "scheduler/text/stop_matcher.h"
 
 namespace psa::scheduler {
 namespace {
 
-// Where the object at the start of `text` closes, if it does.
-size_t ObjectLength(absl::string_view text) {
+// Moves an object to `json`, less its white space. Returns whether it closed.
+bool ConsumeObject(absl::string_view& text, std::string& json) {
   int depth = 0;
-  bool quoted = false;
-  for (size_t i = 0; i < text.size(); ++i) {
-    if (text[i] == '"') {
+  bool quoted = false, escaped = false;
+  while (!text.empty()) {
+    const char next = text.front();
+    text.remove_prefix(1);
+    if (quoted || !absl::ascii_isspace(next)) json += next;
+    if (std::exchange(escaped, false)) continue;
+    if (next == '"') {
       quoted = !quoted;
     } else if (quoted) {
-      if (text[i] == '\\') ++i;
-    } else if (text[i] == '{') {
+      escaped = next == '\\';
+    } else if (next == '{') {
       ++depth;
-    } else if (text[i] == '}' && --depth == 0) {
-      return i + 1;
+    } else if (next == '}' && --depth == 0) {
+      return true;
     }
   }
-  return text.size();
+  return false;
+}
+
+// Null unless `json` is an object with a name.
+Json ParseCall(const std::string& json) {
+  const Json call = ParseJson(json, kJsonLimits).value_or(nullptr);
+  return call.contains("name") && call["name"].is_string() ? call : Json();
 }
 
 }  // namespace
@@ -38,32 +51,56 @@ std::optional<absl::string_view> ConsumeUntil(absl::string_view mark,
   return before;
 }
 
-Json ConsumeObject(absl::string_view& text) {
-  const absl::string_view object = text.substr(0, ObjectLength(text));
-  text.remove_prefix(object.size());
-  const Json value = ParseJson(object, kJsonLimits).value_or(nullptr);
-  return value.is_object() ? value : Json();
+bool ConsumeTag(absl::string_view tag, absl::string_view& text) {
+  text = absl::StripLeadingAsciiWhitespace(text);
+  return absl::ConsumePrefix(&text, tag);
 }
 
-bool AddCall(absl::string_view name, const Json& arguments,
-             ParsedCalls& parsed) {
+bool ConsumeArguments(absl::string_view name, absl::string_view& text,
+                      ScannedCalls& found) {
   name = absl::StripAsciiWhitespace(name);
-  if (name.empty() || !arguments.is_object()) return false;
-  v1::ToolCall& call = parsed.calls.emplace_back();
-  call.set_id("call_" + NewSecret().substr(0, 24));
-  call.set_name(std::string(name));
-  call.set_arguments_json(DumpJson(arguments));
-  return true;
+  if (name.empty() ||
+      !absl::StartsWith(absl::StripLeadingAsciiWhitespace(text), "{"))
+    return false;
+  found.calls.push_back({.name = std::string(name)});
+  return ConsumeObject(text, found.calls.back().arguments);
 }
 
-bool AddCall(const Json& object, ParsedCalls& parsed) {
-  if (!object.contains("name") || !object["name"].is_string()) return false;
-  Json arguments =
-      object.value("arguments", object.value("parameters", Json::object()));
-  if (arguments.is_string())
-    arguments =
-        ParseJson(arguments.get<std::string>(), kJsonLimits).value_or(nullptr);
-  return AddCall(object["name"].get<std::string>(), arguments, parsed);
+bool ConsumeJsonCall(absl::string_view& text, ScannedCalls& found) {
+  const absl::string_view source = text;
+  std::string json;
+  const bool closed = ConsumeObject(text, json);
+  const Json call = ParseCall(closed ? json : "");
+
+  // Usually the name comes first, and so the arguments can go out early.
+  const absl::string_view object =
+      source.substr(0, source.size() - text.size());
+  if (const size_t inner = object.find('{', object.find('{') + 1);
+      inner != absl::string_view::npos) {
+    const Json head = ParseCall(absl::StrCat(object.substr(0, inner), "{}}"));
+    if (head.is_object() &&
+        head.value("arguments", head.value("parameters", Json())).is_object()) {
+      absl::string_view arguments = object.substr(inner);
+      return ConsumeArguments(head["name"].get<std::string>(), arguments,
+                              found) &&
+             call.is_object();
+    }
+  }
+  if (!call.is_object()) return false;
+  const Json given =
+      call.value("arguments", call.value("parameters", Json::object()));
+  const std::string dumped =
+      given.is_string() ? given.get<std::string>() : DumpJson(given);
+  absl::string_view arguments = dumped;
+  return ConsumeArguments(call["name"].get<std::string>(), arguments, found) &&
+         absl::StripAsciiWhitespace(arguments).empty();
+}
+
+std::string OpenString(absl::string_view text, absl::string_view close) {
+  text.remove_suffix(PartialMatchLength(text, close));
+  std::string json = DumpJson(std::string(text));
+  json.pop_back();
+  return json;
 }
 
 std::optional<Json> ParseBareValue(absl::string_view text) {

@@ -11,19 +11,24 @@
 
 namespace psa::scheduler {
 
-// These remove what they return from the start of `text`.
+// These remove what they read from the start of `text`.
 
 // The text before `mark`, which goes too.
 std::optional<absl::string_view> ConsumeUntil(absl::string_view mark,
                                               absl::string_view& text);
-// A JSON object, after any white space. Null if there is none.
-Json ConsumeObject(absl::string_view& text);
+// After any white space.
+bool ConsumeTag(absl::string_view tag, absl::string_view& text);
+// Adds a call whose arguments are the JSON object that comes next, if one
+// begins. Returns whether that closed.
+bool ConsumeArguments(absl::string_view name, absl::string_view& text,
+                      ScannedCalls& found);
+// The same for an object with a "name", and "arguments" (Qwen) or "parameters"
+// (Llama 3).
+bool ConsumeJsonCall(absl::string_view& text, ScannedCalls& found);
 
-// Each returns whether it was given a call.
-bool AddCall(absl::string_view name, const Json& arguments,
-             ParsedCalls& parsed);
-// An object with a "name", and "arguments" (Qwen) or "parameters" (Llama 3).
-bool AddCall(const Json& object, ParsedCalls& parsed);
+// The JSON for a string that is still being written, up to where `close` may
+// have begun. It has no closing quote.
+std::string OpenString(absl::string_view text, absl::string_view close);
 
 // A value that is not quoted. Templates print some in Python's spelling.
 std::optional<Json> ParseBareValue(absl::string_view text);

@@ -2,11 +2,9 @@
 //   <|tool_call>call:f{x:1,y:<|"|>text<|"|>}<tool_call|>
 
 #include <string>
+#include <utility>
 
 #include "absl/strings/ascii.h"
-#include "absl/strings/match.h"
-#include "absl/strings/strip.h"
-#include "scheduler/limits.h"
 #include "scheduler/text/tools/call_reading.h"
 
 namespace psa::scheduler {
@@ -14,41 +12,40 @@ namespace {
 
 constexpr absl::string_view kQuote = "<|\"|>";
 
-// Null if it is malformed.
-Json ParseArguments(absl::string_view text) {
-  std::string json;
-  while (!(text = absl::StripLeadingAsciiWhitespace(text)).empty()) {
-    if (absl::ConsumePrefix(&text, kQuote)) {
-      const std::optional<absl::string_view> quoted =
-          ConsumeUntil(kQuote, text);
-      if (!quoted) return nullptr;
-      json += DumpJson(std::string(*quoted));
-      continue;
-    }
-    const absl::string_view word = text.substr(0, text.find_first_of("{}[]:,"));
-    text.remove_prefix(word.size());
-    if (word.empty()) {
-      json += text.front();
-      text.remove_prefix(1);
-    } else if (absl::StartsWith(text, ":")) {
-      json += DumpJson(std::string(absl::StripTrailingAsciiWhitespace(word)));
-    } else if (const std::optional<Json> value = ParseBareValue(word)) {
-      json += DumpJson(*value);
-    } else {
-      return nullptr;
-    }
+// Adds the next string, bare word or mark to `json`, and returns whether that
+// is whole.
+bool ConsumeToken(absl::string_view& text, std::string& json) {
+  if (ConsumeTag(kQuote, text)) {
+    const std::optional<absl::string_view> quoted = ConsumeUntil(kQuote, text);
+    json += quoted ? DumpJson(std::string(*quoted)) : OpenString(text, kQuote);
+    return quoted.has_value();
   }
-  return ParseJson(json, kJsonLimits).value_or(nullptr);
+  const size_t mark = text.find_first_of("{}[]:,");
+  if (mark == absl::string_view::npos) return false;
+  const std::string word(
+      absl::StripTrailingAsciiWhitespace(text.substr(0, mark)));
+  if (!word.empty()) {
+    const std::optional<Json> value =
+        text[mark] == ':' ? std::optional<Json>(std::in_place, word)
+                          : ParseBareValue(word);
+    if (!value) return false;
+    json += DumpJson(*value);
+  }
+  json += text[mark];
+  text.remove_prefix(mark + 1);
+  return true;
 }
 
-std::optional<ParsedCalls> Parse(absl::string_view text,
-                                 std::span<const Tool> /*tools*/) {
-  if (!absl::ConsumePrefix(&text, "call:")) return std::nullopt;
-  const absl::string_view name = text.substr(0, text.find('{'));
-  ParsedCalls parsed;
-  if (!AddCall(name, ParseArguments(text.substr(name.size())), parsed))
-    return std::nullopt;
-  return parsed;
+bool Scan(absl::string_view text, std::span<const Tool> /*tools*/,
+          ScannedCalls& found) {
+  if (!ConsumeTag("call:", text)) return false;
+  const std::string name(ConsumeUntil("{", text).value_or(""));
+  if (name.empty()) return false;
+  found.calls.push_back({name, "{"});
+  while (!absl::StripAsciiWhitespace(text).empty()) {
+    if (!ConsumeToken(text, found.calls.back().arguments)) return false;
+  }
+  return true;
 }
 
 }  // namespace
@@ -57,6 +54,6 @@ constexpr ToolFormat kGemmaToolFormat = {.sign = "<|tool_call>call:",
                                          .open = "<|tool_call>",
                                          .close = "<tool_call|>",
                                          .inner_tags = {kQuote},
-                                         .parse = Parse};
+                                         .scan = Scan};
 
 }  // namespace psa::scheduler

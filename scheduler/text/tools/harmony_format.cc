@@ -8,29 +8,27 @@
 namespace psa::scheduler {
 namespace {
 
-std::optional<ParsedCalls> Parse(absl::string_view text,
-                                 std::span<const Tool> /*tools*/) {
-  ParsedCalls parsed;
+bool Scan(absl::string_view text, std::span<const Tool> /*tools*/,
+          ScannedCalls& found) {
   while (std::optional<absl::string_view> header =
              ConsumeUntil("<|message|>", text)) {
     if (ConsumeUntil("to=functions.", *header)) {
       const absl::string_view name =
           header->substr(0, header->find_first_of(" <"));
-      if (!AddCall(name, ConsumeObject(text), parsed)) return std::nullopt;
+      if (!ConsumeArguments(name, text, found)) return false;
       continue;
     }
     const absl::string_view message = text.substr(0, text.find("<|end|>"));
     text.remove_prefix(message.size());
-    absl::StrAppend(&parsed.text, parsed.text.empty() ? "" : "\n", message);
+    absl::StrAppend(&found.text, found.text.empty() ? "" : "\n", message);
   }
-  if (parsed.calls.empty() && parsed.text.empty()) return std::nullopt;
-  return parsed;
+  return !found.calls.empty() || !found.text.empty();
 }
 
 }  // namespace
 
 constexpr ToolFormat kHarmonyToolFormat = {.sign = "<|channel|>commentary",
                                            .inner_tags = {"<|constrain|>"},
-                                           .parse = Parse};
+                                           .scan = Scan};
 
 }  // namespace psa::scheduler

@@ -7,21 +7,19 @@ namespace psa::scheduler {
 namespace {
 
 // Calls are apart by white space or semicolons.
-std::optional<ParsedCalls> Parse(absl::string_view text,
-                                 std::span<const Tool> /*tools*/) {
-  ParsedCalls parsed;
+bool Scan(absl::string_view text, std::span<const Tool> /*tools*/,
+          ScannedCalls& found) {
   for (size_t start = 0; (start = text.find_first_not_of(" \t\r\n;")) !=
                          absl::string_view::npos;) {
     text.remove_prefix(start);
-    if (!AddCall(ConsumeObject(text), parsed)) return std::nullopt;
+    if (!ConsumeJsonCall(text, found)) return false;
   }
-  if (parsed.calls.empty()) return std::nullopt;
-  return parsed;
+  return !found.calls.empty();
 }
 
 }  // namespace
 
 constexpr ToolFormat kJsonToolFormat = {
-    .open = "<tool_call>", .close = "</tool_call>", .parse = Parse};
+    .open = "<tool_call>", .close = "</tool_call>", .scan = Scan};
 
 }  // namespace psa::scheduler

@@ -3,9 +3,8 @@
 //   [TOOL_CALLS]f[CALL_ID]123456789[ARGS]{"x": 1}
 //   [TOOL_CALLS]f[ARGS]{"x": 1}[TOOL_CALLS]g[ARGS]{}
 
-#include "absl/strings/ascii.h"
-#include "absl/strings/strip.h"
-#include "scheduler/limits.h"
+#include <string>
+
 #include "scheduler/text/tools/call_reading.h"
 
 namespace psa::scheduler {
@@ -14,24 +13,22 @@ namespace {
 constexpr absl::string_view kOpen = "[TOOL_CALLS]", kId = "[CALL_ID]",
                             kArguments = "[ARGS]";
 
-std::optional<ParsedCalls> Parse(absl::string_view text,
-                                 std::span<const Tool> /*tools*/) {
-  ParsedCalls parsed;
-  if (const auto list = ParseJson(text, kJsonLimits);
-      list.ok() && list->is_array() && !list->empty()) {
-    for (const Json& call : *list) {
-      if (!AddCall(call, parsed)) return std::nullopt;
-    }
-    return parsed;
-  }
+bool Scan(absl::string_view text, std::span<const Tool> /*tools*/,
+          ScannedCalls& found) {
+  const bool is_list = ConsumeTag("[", text);
   do {
-    const absl::string_view head = ConsumeUntil(kArguments, text).value_or("");
-    if (!AddCall(head.substr(0, head.find(kId)), ConsumeObject(text), parsed))
-      return std::nullopt;
-    text = absl::StripLeadingAsciiWhitespace(text);
-  } while (absl::ConsumePrefix(&text, kOpen));
-  parsed.text = std::string(text);
-  return parsed;
+    if (is_list) {
+      if (!ConsumeJsonCall(text, found)) return false;
+    } else {
+      const absl::string_view head =
+          ConsumeUntil(kArguments, text).value_or("");
+      if (!ConsumeArguments(head.substr(0, head.find(kId)), text, found))
+        return false;
+    }
+  } while (ConsumeTag(is_list ? "," : kOpen, text));
+  if (is_list && !ConsumeTag("]", text)) return false;
+  found.text = std::string(text);
+  return true;
 }
 
 }  // namespace
@@ -39,7 +36,7 @@ std::optional<ParsedCalls> Parse(absl::string_view text,
 constexpr ToolFormat kMistralToolFormat = {.sign = kOpen,
                                            .open = kOpen,
                                            .inner_tags = {kId, kArguments},
-                                           .parse = Parse,
+                                           .scan = Scan,
                                            .id_length = 9};
 
 }  // namespace psa::scheduler

@@ -2,54 +2,63 @@
 //   <tool_call><function=f><parameter=x>1</parameter></function></tool_call>
 
 #include <algorithm>
+#include <string>
 
 #include "absl/strings/ascii.h"
+#include "absl/strings/str_cat.h"
 #include "absl/strings/strip.h"
 #include "scheduler/text/tools/call_reading.h"
 
 namespace psa::scheduler {
 namespace {
 
-bool ConsumeTag(absl::string_view tag, absl::string_view& text) {
-  text = absl::StripLeadingAsciiWhitespace(text);
-  return absl::ConsumePrefix(&text, tag);
+// Adds the value that comes next to `json`. Returns whether it closed.
+bool ConsumeValue(const std::string& parameter, const Tool& tool,
+                  absl::string_view& text, std::string& json) {
+  const bool is_string =
+      std::ranges::count(tool.string_parameters, parameter) > 0;
+  const bool nullable =
+      std::ranges::count(tool.nullable_parameters, parameter) > 0;
+  constexpr absl::string_view kEnd = "\n</parameter>";
+  absl::ConsumePrefix(&text, "\n");
+  const std::optional<absl::string_view> closed =
+      ConsumeUntil(kEnd.substr(1), text);
+  if (!closed) {
+    // Only then is its type certain. The tag may lack its line end.
+    if (is_string && !nullable)
+      json +=
+          std::min(OpenString(text, kEnd), OpenString(text, kEnd.substr(1)));
+    return false;
+  }
+  const std::string source(absl::StripSuffix(*closed, "\n"));
+  const std::optional<Json> value = ParseBareValue(source);
+  const bool is_bare = value && (!is_string || (nullable && value->is_null()));
+  json += DumpJson(is_bare ? *value : Json(source));
+  return true;
 }
 
-Json ValueOf(absl::string_view text, const std::string& parameter,
-             const Tool& tool) {
-  text = absl::StripSuffix(absl::StripPrefix(text, "\n"), "\n");
-  const std::optional<Json> value = ParseBareValue(text);
-  if (!value) return std::string(text);
-  if (value->is_null() &&
-      std::ranges::count(tool.nullable_parameters, parameter) > 0)
-    return nullptr;
-  if (std::ranges::count(tool.string_parameters, parameter) > 0)
-    return std::string(text);
-  return *value;
-}
-
-std::optional<ParsedCalls> Parse(absl::string_view text,
-                                 std::span<const Tool> tools) {
+bool Scan(absl::string_view text, std::span<const Tool> tools,
+          ScannedCalls& found) {
   // These models sometimes fall back on their forerunners' form.
   if (!ConsumeTag("<function=", text))
-    return kJsonToolFormat.parse(text, tools);
+    return kJsonToolFormat.scan(text, tools, found);
   const std::string name(ConsumeUntil(">", text).value_or(""));
+  if (name.empty()) return false;
   const auto tool = std::ranges::find(tools, name, &Tool::name);
   const Tool unknown;
-  Json arguments = Json::object();
-  while (ConsumeTag("<parameter=", text)) {
+  found.calls.push_back({name, "{"});
+  std::string& json = found.calls.back().arguments;
+  for (absl::string_view comma; ConsumeTag("<parameter=", text); comma = ",") {
     const std::string parameter(ConsumeUntil(">", text).value_or(""));
-    const std::optional<absl::string_view> value =
-        ConsumeUntil("</parameter>", text);
-    if (!value) return std::nullopt;
-    arguments[parameter] =
-        ValueOf(*value, parameter, tool == tools.end() ? unknown : *tool);
+    if (parameter.empty()) return false;
+    absl::StrAppend(&json, comma, DumpJson(parameter), ":");
+    if (!ConsumeValue(parameter, tool == tools.end() ? unknown : *tool, text,
+                      json))
+      return false;
   }
-  ParsedCalls parsed;
-  if (absl::StripAsciiWhitespace(text) != "</function>" ||
-      !AddCall(name, arguments, parsed))
-    return std::nullopt;
-  return parsed;
+  if (!ConsumeTag("</function>", text)) return false;
+  json += "}";
+  return absl::StripAsciiWhitespace(text).empty();
 }
 
 }  // namespace
@@ -57,6 +66,6 @@ std::optional<ParsedCalls> Parse(absl::string_view text,
 constexpr ToolFormat kQwenXmlToolFormat = {.sign = "<parameter=",
                                            .open = "<tool_call>",
                                            .close = "</tool_call>",
-                                           .parse = Parse};
+                                           .scan = Scan};
 
 }  // namespace psa::scheduler

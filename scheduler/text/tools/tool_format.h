@@ -2,20 +2,24 @@
 #define PSA_SCHEDULER_TEXT_TOOLS_TOOL_FORMAT_H_
 
 #include <array>
-#include <optional>
 #include <span>
 #include <string>
 #include <vector>
 
 #include "absl/strings/string_view.h"
-#include "psa/v1/generation.pb.h"
 #include "scheduler/text/tools/tool.h"
 
 namespace psa::scheduler {
 
-struct ParsedCalls {
-  // Each has a new id.
-  std::vector<v1::ToolCall> calls;
+// What a format makes of the calls that a reply has so far. More text only adds
+// calls, or extends the last one's arguments.
+struct ScannedCalls {
+  struct Call {
+    std::string name;
+    // JSON, or the start of it. It is not checked.
+    std::string arguments;
+  };
+  std::vector<Call> calls;
   // Content that came between them.
   std::string text;
 };
@@ -29,9 +33,10 @@ struct ToolFormat {
   absl::string_view open, close;
   // Other tags, which may be control tokens.
   std::array<absl::string_view, 2> inner_tags;
-  // Takes what lies between. Nothing, unless all of it parses.
-  std::optional<ParsedCalls> (*parse)(absl::string_view text,
-                                      std::span<const Tool> tools);
+  // Takes what lies between, or the start of it. Returns whether that is whole
+  // and well formed.
+  bool (*scan)(absl::string_view text, std::span<const Tool> tools,
+               ScannedCalls& found);
   // If not 0, the template takes only ids of this many letters and digits.
   int id_length = 0;
 };
