@@ -3,11 +3,19 @@
 import math
 
 import pytest
+from harness import Server
 from scripted import Scheduler
 
 # Long enough for several steps.
 TEXT = "".join(f"Room {number} has {number % 7} chairs. " for number in range(60))
 DENSE = {"temperature": 0, "attention": {"mode": "dense"}}
+
+
+@pytest.fixture(scope="module")
+def server():
+    """With 8-bit KV, a prompt that ends inside a block would round that differently."""
+    with Server("--kv-type", "f16") as server:
+        yield server
 
 
 def complete(server, prompt, **fields):
@@ -28,20 +36,19 @@ def test_a_prompts_scores_are_those_of_generating_it(server):
         forced = {"logit_bias": {tokens[at]: 100}, "logprobs": 1, "max_tokens": 1}
         generated = complete(server, tokens[:at], **forced)["logprobs"]
         assert generated["tokens"] == [scores["tokens"][at]]
-        # There the prompt's last block is open, and so is not yet rounded to 8 bits.
-        assert scores["token_logprobs"][at] == pytest.approx(
-            generated["token_logprobs"][0], abs=0.2
-        )
+        [score] = generated["token_logprobs"]
+        assert scores["token_logprobs"][at] == pytest.approx(score, abs=1e-3)
         assert scores["text_offset"][at] == len("".join(scores["tokens"][:at]))
 
 
 def test_a_stream_and_grpc_give_the_same_before_the_reply(server):
     options = {"model": "m", "prompt": TEXT, "echo": True, "logprobs": 2, "max_tokens": 2}
+    options["logit_bias"] = dict.fromkeys(server.tokenize(" the"), 100)
     create = server.openai().completions.create
     [whole] = create(**options, temperature=0).choices
     parts = [chunk.choices[0] for chunk in create(**options, temperature=0, stream=True)]
     assert "".join(part.text for part in parts) == whole.text == "".join(whole.logprobs.tokens)
-    assert whole.text.startswith(TEXT) and whole.text != TEXT
+    assert whole.text == TEXT + " the the"
     offsets = [at for part in parts if part.logprobs for at in part.logprobs.text_offset]
     assert offsets == whole.logprobs.text_offset
 

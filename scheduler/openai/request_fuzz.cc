@@ -117,8 +117,7 @@ std::vector<std::string> FuzzSeeds() {
 ["g"], "stop_token_ids": [7]})",
       R"({"content": "a", "add_special": true})",
       R"({"tokens": [1, 2]})",
-      "<tool_call><function=f><parameter=x>1</parameter></function></"
-      "tool_call>",
+      R"(<tool_call><function=f><parameter=x>1</parameter></function>)",
       R"([TOOL_CALLS]f[CALL_ID]a[ARGS]{"x": 1}[TOOL_CALLS]g[ARGS]{})",
       R"(<|tool_call>call:f{x:[1,None],y:<|"|>a<|"|>}<tool_call|>)",
       R"({"name": "f", "parameters": {"x": "\"}"}}; {"name": "f"})",

@@ -57,7 +57,7 @@ bool Scan(absl::string_view text, std::span<const Tool> tools,
       return false;
   }
   if (!ConsumeTag("</function>", text)) return false;
-  json += "}";
+  json += '}';
   return absl::StripAsciiWhitespace(text).empty();
 }
 
