@@ -29,11 +29,16 @@ spec:
     - matches:
         - path: {type: Exact, value: /v1/chat/completions}
         - path: {type: Exact, value: /v1/completions}
+        - path: {type: Exact, value: /v1/responses}
+        - path: {type: Exact, value: /v1/messages}
+        - path: {type: Exact, value: /v1/messages/count_tokens}
         - path: {type: PathPrefix, value: /v1/models}
         - path: {type: Exact, value: /v1/tokenize}
         - path: {type: Exact, value: /v1/detokenize}
+        - path: {type: Exact, value: /v1/tokenizer_info}
         - path: {type: Exact, value: /tokenize}
         - path: {type: Exact, value: /detokenize}
+        - path: {type: Exact, value: /tokenizer_info}
       backendRefs:
         - group: inference.networking.k8s.io
           kind: InferencePool
