@@ -105,6 +105,11 @@ absl::Status AddRequestVariables(absl::string_view json,
   return absl::OkStatus();
 }
 
+ChatMessage WithContinueMark(ChatMessage message) {
+  absl::StrAppend(&message.content, kContinueMark);
+  return message;
+}
+
 absl::Status CutAtContinueMark(std::string& prompt,
                                std::vector<ByteRange>& ranges) {
   const absl::string_view text = prompt;
@@ -156,11 +161,11 @@ class JinjaChatTemplate final : public ChatTemplate {
 
   absl::StatusOr<jinja::Variables> VariablesOf(const Chat& chat) const {
     jinja::List messages;
-    for (ChatMessage message : chat.messages) {
-      if (chat.continue_final_message &&
-          messages.size() + 1 == chat.messages.size())
-        absl::StrAppend(&message.content, kContinueMark);
-      const absl::StatusOr<Value> value = ToValue(message);
+    for (const ChatMessage& message : chat.messages) {
+      const bool continued =
+          chat.continue_final_message && &message == &chat.messages.back();
+      const absl::StatusOr<Value> value =
+          continued ? ToValue(WithContinueMark(message)) : ToValue(message);
       if (!value.ok()) {
         return Locate(absl::StrCat("messages[", messages.size(), "]"),
                       value.status());

@@ -65,6 +65,16 @@ v1::StepAttention Summarize(std::span<const LayerReads> layers) {
   return attention;
 }
 
+void WriteLogprobs(
+    std::span<const float> logits, int32_t token, int count,
+    v1::TokenLogprob& chosen,
+    google::protobuf::RepeatedPtrField<v1::TokenLogprob>& alternatives) {
+  const Logprobs logprobs(logits);
+  chosen = logprobs.Of(token);
+  for (const v1::TokenLogprob& other : logprobs.Top(count))
+    *alternatives.Add() = other;
+}
+
 }  // namespace
 
 v1::WorkerHello PlanRunner::Hello() const {
@@ -175,10 +185,8 @@ void PlanRunner::SequenceState::Score(int position,
   scored.mutable_token()->set_token(token);
   scored.mutable_token()->set_logprob(std::numeric_limits<float>::quiet_NaN());
   if (token < 0 || token >= std::ssize(logits)) return;
-  const Logprobs logprobs(logits);
-  *scored.mutable_token() = logprobs.Of(token);
-  for (const v1::TokenLogprob& alternative : logprobs.Top(start.top_logprobs()))
-    *scored.add_alternatives() = alternative;
+  WriteLogprobs(logits, token, start.top_logprobs(), *scored.mutable_token(),
+                *scored.mutable_alternatives());
 }
 
 absl::StatusOr<StepInput> PlanRunner::Prepare(const v1::SequenceInput& input,
@@ -236,12 +244,8 @@ void PlanRunner::WriteOutput(const StepInput& input, const StepOutput& result,
   state.last_sampled = token;
   output.mutable_sampled()->set_token(token);
   if (!start.has_top_logprobs()) return;
-  const Logprobs logprobs(result.logits);
-  *output.mutable_sampled() = logprobs.Of(token);
-  for (const v1::TokenLogprob& alternative :
-       logprobs.Top(start.top_logprobs())) {
-    *output.add_alternatives() = alternative;
-  }
+  WriteLogprobs(result.logits, token, start.top_logprobs(),
+                *output.mutable_sampled(), *output.mutable_alternatives());
 }
 
 void PlanRunner::Fail(const absl::Status& status, v1::SequenceOutput& output) {
