@@ -20,14 +20,10 @@ LONG_PROMPT_TOKENS, HEAD_START_SECONDS = 2890, 1
 
 
 @dataclass
-class Contender:
-    """A server with the fields of its requests, and its samples so far."""
+class Samples:
+    """What has been measured of one program at one setting."""
 
     name: str
-    process: Process
-    fields: Json = field(default_factory=dict)
-    # Tokens to ask for beyond those that are timed; see overlap_tokens.
-    extra_tokens: int = 0
     short_decode: list[float] = field(default_factory=list)
     prefill: list[float] = field(default_factory=list)
     question_seconds: list[float] = field(default_factory=list)
@@ -37,13 +33,27 @@ class Contender:
     single_decode: list[float] = field(default_factory=list)
     decode: list[float] = field(default_factory=list)
     kv_read_fraction: list[float] = field(default_factory=list)
+    ready_seconds: float | None = None
     error: str | None = None
+
+
+class Contender(Samples):
+    """A server with the fields of its requests, and its samples so far."""
+
+    def __init__(
+        self, name: str, process: Process, fields: Json | None = None, extra_tokens: int = 0
+    ) -> None:
+        super().__init__(name, ready_seconds=process.ready_seconds)
+        self.process = process
+        self.fields = fields or {}
+        # Tokens to ask for beyond those that are timed; see overlap_tokens.
+        self.extra_tokens = extra_tokens
 
     def complete(
         self, stream: int, prompt: Sequence[int], tokens: int, **hooks: Callable[[], object]
     ) -> Reply:
         # llama.cpp keeps a prompt in the slot that read it.
-        slot = {"id_slot": stream} if self.name.startswith("llama.cpp") else {}
+        slot = {"id_slot": stream} if "llama.cpp" in self.name else {}
         return complete(self.process.port, prompt, tokens, {**self.fields, **slot}, **hooks)
 
     def complete_all(

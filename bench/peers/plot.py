@@ -9,11 +9,12 @@ FAMILIES = {
     OURS: "PSA",
     OURS_DENSE: "PSA, dense",
     "llama.cpp": "llama.cpp",
+    "ik_llama.cpp": "ik_llama.cpp",
     "vllm": "vLLM",
     "openvino": "OpenVINO",
 }
 COLOURS = {OURS: "#0b62c4", OURS_DENSE: "#8db7e6"}
-PANEL_WIDTH, PANEL_HEIGHT, LABEL_WIDTH, LONGEST_BAR, ROW_HEIGHT = 380, 150, 90, 230, 22
+PANEL_WIDTH, PANEL_HEIGHT, LABEL_WIDTH, LONGEST_BAR, ROW_HEIGHT = 380, 172, 96, 230, 22
 
 
 def as_svg(result: Json) -> str:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from statistics import median
 
 from peers.client import Json
-from peers.measure import Contender
+from peers.measure import Samples
+from peers.servers import family_of
 
 SPEEDS = ("short_decode", "single_decode", "decode", "prefill")
 OURS, OURS_DENSE, BASELINE = "psa", "psa:dense", "baseline"
@@ -12,12 +13,12 @@ OTHER_FIGURES = ("kv_read_fraction", "question_seconds", "short_wait_seconds", "
 MIB = 1 << 20
 
 
-def row(contender: Contender) -> Json:
+def row(contender: Samples) -> Json:
     samples = {key: getattr(contender, key) for key in (*SPEEDS, *OTHER_FIGURES)}
     return {
         "name": contender.name,
         **{key: median(values) if values else None for key, values in samples.items()},
-        "ready_seconds": contender.process.ready_seconds,
+        "ready_seconds": contender.ready_seconds,
         "samples": samples,
         "error": contender.error,
     }
@@ -29,7 +30,7 @@ def best_of(rows: Sequence[Json], family: str, speed: str) -> Json | None:
     members = [
         row
         for row in rows
-        if row.get(speed) and (row["name"] if ours else row["name"].partition(":")[0]) == family
+        if row.get(speed) and (row["name"] if ours else family_of(row["name"])) == family
     ]
     return max(members, key=lambda row: float(row[speed]), default=None)
 
@@ -39,7 +40,7 @@ def ratios(rows: Sequence[Json]) -> list[Json]:
     return [
         {"of": speed, "over": best["name"], "is": ours[speed] / best[speed]}
         for speed in SPEEDS
-        for family in ("llama.cpp", "vllm", "openvino", OURS_DENSE, BASELINE)
+        for family in ("llama.cpp", "ik_llama.cpp", "vllm", "openvino", OURS_DENSE, BASELINE)
         if (ours := best_of(rows, OURS, speed)) and (best := best_of(rows, family, speed))
     ]
 
@@ -61,13 +62,13 @@ def as_text(result: Json) -> str:
         "{model}, {threads} threads, {streams} x {depth} tokens, on {cpu}".format(**result),
         ", ".join(f"{package} {number}" for package, number in result["versions"].items()),
         "",
-        f"{'tokens a second':24}" + "".join(f"{title:>14}" for title in titles),
+        f"{'tokens a second':32}" + "".join(f"{title:>14}" for title in titles),
     ]
     for server in result["servers"]:
         cells = [cell(server.get(speed), 1) for speed in SPEEDS]
         cells.append(cell(server.get("question_seconds"), 1))
         cells += [cell(server.get("kv_read_fraction"), 3), cell(server.get("ready_seconds"), 2)]
-        lines.append(f"{server['name']:24}{''.join(cells)}{'  failed' if server['error'] else ''}")
+        lines.append(f"{server['name']:32}{''.join(cells)}{'  failed' if server['error'] else ''}")
     lines.append("")
     for ratio in result["ratios"]:
         lines.append(f"{ratio['of'].replace('_', ' ')}: {ratio['is']:.2f}x {ratio['over']}")

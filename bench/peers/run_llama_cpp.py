@@ -20,6 +20,7 @@ def main() -> None:
     # Each stream keeps its own cache, so none attends over another's cells or is swapped out.
     params.kv_unified = False
     params.cache_ram_mib = 0
+    params.no_extra_bufts = not settings["repack"]
     flash = "ENABLED" if settings["flash"] else "DISABLED"
     params.flash_attn_type = xllamacpp.llama_flash_attn_type[f"LLAMA_FLASH_ATTN_TYPE_{flash}"]
     params.cache_type_k = xllamacpp.ggml_type[f"GGML_TYPE_{settings['k'].upper()}"]

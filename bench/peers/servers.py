@@ -5,19 +5,30 @@ import json
 import os
 import subprocess
 import sys
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from peers.client import BenchmarkError, Json
 from peers.process import Process, free_port
 
-# Arguments of run_llama_cpp.py.
-LLAMA_CPP: dict[str, Json] = {
-    "llama.cpp:no-flash": {"flash": False, "k": "f16", "v": "f16"},
-    "llama.cpp:flash": {"flash": True, "k": "f16", "v": "f16"},
+_LLAMA_ATTENTION: dict[str, Json] = {
+    "no-flash": {"flash": False, "k": "f16", "v": "f16"},
+    "flash": {"flash": True, "k": "f16", "v": "f16"},
     # Without flash attention, only the keys can be quantised.
-    "llama.cpp:no-flash-q8": {"flash": False, "k": "q8_0", "v": "f16"},
-    "llama.cpp:flash-q8": {"flash": True, "k": "q8_0", "v": "q8_0"},
+    "no-flash-q8": {"flash": False, "k": "q8_0", "v": "f16"},
+    "flash-q8": {"flash": True, "k": "q8_0", "v": "q8_0"},
+}
+# llama.cpp repacks its weights unless told not to, and ik_llama.cpp only if told to.
+LLAMA_CPP: dict[str, Json] = {
+    f"llama.cpp:{name}{suffix}": attention | {"repack": not suffix}
+    for name, attention in _LLAMA_ATTENTION.items()
+    for suffix in ("", "-no-repack")
+}
+IK_LLAMA_CPP: dict[str, Json] = {
+    f"ik_llama.cpp:{name}{suffix}": _LLAMA_ATTENTION[name] | {"repack": bool(suffix)}
+    for name in ("flash", "flash-q8")
+    for suffix in ("", "-repack")
 }
 # Arguments of `vllm serve`.
 VLLM = {
@@ -34,7 +45,7 @@ OPENVINO: dict[str, Json] = {
     for kv in ("u8", "f16")
     for step_tokens in (256, 2048)
 }
-PEERS = [*LLAMA_CPP, *VLLM, *OPENVINO]
+PEERS = [*LLAMA_CPP, *IK_LLAMA_CPP, *VLLM, *OPENVINO]
 
 # Nothing is looked up or reported, and every socket stays on loopback.
 OFFLINE = {
@@ -60,8 +71,12 @@ class Setup:
     context: int
     # Of all streams, at 16 bits and without sliding windows.
     kv_bytes: int
-    # A build of llama.cpp's server, to use in place of the wheel.
-    llama_server: Path | None = None
+    # The user's own `llama-server` or `llama-bench`, by the family that it stands for.
+    builds: Mapping[str, Path] = field(default_factory=dict)
+
+
+def family_of(peer: str) -> str:
+    return peer.partition(":")[0]
 
 
 def start_psa(setup: Setup) -> Process:
@@ -74,7 +89,7 @@ def start_psa(setup: Setup) -> Process:
 def start_peer(name: str, setup: Setup) -> Process:
     if name in OPENVINO:
         return _start_openvino(name, setup)
-    return _start_llama_cpp(name, setup) if name in LLAMA_CPP else _start_vllm(name, setup)
+    return _start_vllm(name, setup) if name in VLLM else _start_llama_cpp(name, setup)
 
 
 def _start_openvino(name: str, setup: Setup) -> Process:
@@ -93,7 +108,7 @@ def _start_openvino(name: str, setup: Setup) -> Process:
 def _start_llama_cpp(name: str, setup: Setup) -> Process:
     port = free_port()
     settings = {
-        **LLAMA_CPP[name],
+        **(LLAMA_CPP | IK_LLAMA_CPP)[name],
         "model": str(setup.model),
         "port": port,
         "threads": setup.threads,
@@ -101,12 +116,16 @@ def _start_llama_cpp(name: str, setup: Setup) -> Process:
         "context": setup.context,
     }
     command = [sys.executable, "-B", "-m", "peers.run_llama_cpp", json.dumps(settings)]
-    if setup.llama_server:
+    if program := setup.builds.get(family_of(name)):
         flags = (
-            "--host 127.0.0.1 --port {port} --offline --threads {threads} --parallel {streams} "
-            "--no-kv-unified --cache-ram 0 --cache-type-k {k} --cache-type-v {v}"
+            "--host 127.0.0.1 --port {port} --threads {threads} --parallel {streams} "
+            "--cache-ram 0 --cache-type-k {k} --cache-type-v {v}"
         )
-        command = [str(setup.llama_server), "--model", str(setup.model)]
+        if name in IK_LLAMA_CPP:
+            flags += " --run-time-repack" if settings["repack"] else ""
+        else:
+            flags += " --offline --no-kv-unified" + ("" if settings["repack"] else " --no-repack")
+        command = [str(program), "--model", str(setup.model)]
         command += flags.format(**settings).split()
         command += ["--ctx-size", str(setup.streams * setup.context)]
         command += ["--flash-attn", "on" if settings["flash"] else "off"]
