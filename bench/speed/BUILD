@@ -6,6 +6,13 @@ cc_library(
     name = "bandwidth",
     srcs = ["bandwidth.cc"],
     hdrs = ["bandwidth.h"],
+    deps = [
+        "//base:mapping",
+        "//base:status_macros",
+        "//bench:stopwatch",
+        "//kernels:thread_team",
+        "//third_party:absl",
+    ],
 )
 
 cc_library(
@@ -26,6 +33,7 @@ cc_library(
         "//bench:prefill",
         "//bench:setting",
         "//bench:statistics",
+        "//bench:stopwatch",
         "//bench:table",
         "//model",
         "//third_party:absl",

@@ -1,71 +1,64 @@
 #include "bench/speed/bandwidth.h"
 
-#include <sys/mman.h>
-
 #include <algorithm>
-#include <barrier>
-#include <chrono>
+#include <cstddef>
 #include <cstdint>
 #include <cstring>
-#include <memory>
-#include <new>
-#include <thread>
-#include <vector>
+
+#include "absl/memory/memory.h"
+#include "base/status_macros.h"
+#include "bench/stopwatch.h"
 
 namespace psa::bench {
 namespace {
 
-constexpr size_t kTotalBytes = size_t{1} << 30;
-constexpr size_t kHugePage = size_t{2} << 20;
-constexpr int kPasses = 6;
+constexpr int64_t kTotalBytes = int64_t{1} << 30;
+// What a thread claims at least.
+constexpr int64_t kPieceBytes = 2 << 20;
+constexpr int64_t kPrefetchBytes = 3072;
 
-// A cache line is fetched whole, so one load a line moves every byte, on any
-// instruction set. Several runs at once keep more fetches in flight than one.
-uint64_t ReadEveryLine(const char* data, size_t bytes) {
-  constexpr size_t kLine = 64;
-  constexpr size_t kRuns = 4;
-  const size_t run_bytes = bytes / kRuns;
-  uint64_t sum = 0;
-  for (size_t offset = 0; offset < run_bytes; offset += kLine) {
-    for (size_t run = 0; run < kRuns; ++run) {
-      sum += data[run * run_bytes + offset];
+// Reads `kRuns` equal parts of the bytes side by side. A cache line is fetched
+// whole, so one load a line moves every byte, on any instruction set.
+template <int kRuns>
+void ReadEveryLine(const std::byte* data, int64_t bytes) {
+  constexpr int64_t kLine = 64;
+  const int64_t run_bytes = bytes / kRuns;
+  std::byte seen = {};
+  for (int64_t offset = 0; offset < run_bytes; offset += kLine) {
+    for (int run = 0; run < kRuns; ++run) {
+      const std::byte* const line = data + run * run_bytes + offset;
+      __builtin_prefetch(line + kPrefetchBytes);
+      seen |= *line;
     }
   }
-  return sum;
+  [[maybe_unused]] volatile const std::byte kept = seen;
 }
 
 }  // namespace
 
-double MeasureReadBandwidth(int threads) {
-  using Clock = std::chrono::steady_clock;
-  const size_t bytes =
-      std::max(kTotalBytes / threads / kHugePage, size_t{1}) * kHugePage;
-  std::vector<Clock::time_point> marks;
-  marks.reserve(kPasses + 1);
-  std::barrier all(threads, [&]() noexcept { marks.push_back(Clock::now()); });
-  const auto read = [&] {
-    const auto buffer =
-        std::make_unique_for_overwrite<char[]>(bytes + kHugePage);
-    char* data = buffer.get() + kHugePage -
-                 reinterpret_cast<uintptr_t>(buffer.get()) % kHugePage;
-    madvise(data, bytes, MADV_HUGEPAGE);
-    std::memset(data, 1, bytes);
-    all.arrive_and_wait();
-    for (int pass = 0; pass < kPasses; ++pass) {
-      [[maybe_unused]] volatile const uint64_t kept =
-          ReadEveryLine(data, bytes);
-      all.arrive_and_wait();
-    }
-  };
-  {
-    std::vector<std::jthread> readers(threads);
-    for (std::jthread& reader : readers) reader = std::jthread(read);
+absl::StatusOr<std::unique_ptr<BandwidthMeter>> BandwidthMeter::Create(
+    int threads) {
+  PSA_ASSIGN_OR_RETURN(Mapping memory,
+                       Mapping::Private(kTotalBytes + kPrefetchBytes));
+  // Pages that were never written would all be one page of zeros.
+  std::memset(memory.data(), 1, kTotalBytes + kPrefetchBytes);
+  return absl::WrapUnique(new BandwidthMeter(std::move(memory), threads));
+}
+
+double BandwidthMeter::Measure() {
+  double best = 0;
+  // Processors differ in how many runs keep the most fetches in flight.
+  for (const auto read :
+       {ReadEveryLine<1>, ReadEveryLine<2>, ReadEveryLine<4>}) {
+    const Stopwatch watch;
+    team_.For(kTotalBytes / kPieceBytes, /*grain=*/1,
+              [&](int begin, int end, int /*thread*/) {
+                read(memory_.data() + begin * kPieceBytes,
+                     (end - begin) * kPieceBytes);
+              });
+    best = std::max(best, kTotalBytes / watch.Seconds());
   }
-  std::chrono::duration<double> best = marks[1] - marks[0];
-  for (int pass = 1; pass < kPasses; ++pass) {
-    best = std::min<decltype(best)>(best, marks[pass + 1] - marks[pass]);
-  }
-  return bytes * threads / best.count();
+  return best;
 }
 
 }  // namespace psa::bench

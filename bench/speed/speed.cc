@@ -1,7 +1,6 @@
 #include "bench/speed/speed.h"
 
 #include <algorithm>
-#include <chrono>
 #include <memory>
 
 #include "absl/strings/str_format.h"
@@ -10,16 +9,11 @@
 #include "bench/speed/bandwidth.h"
 #include "bench/speed/stream_texts.h"
 #include "bench/statistics.h"
+#include "bench/stopwatch.h"
 #include "worker/engine/engine.h"
 
 namespace psa::bench {
 namespace {
-
-using Clock = std::chrono::steady_clock;
-
-double SecondsSince(Clock::time_point start) {
-  return std::chrono::duration<double>(Clock::now() - start).count();
-}
 
 struct Stream {
   std::vector<int32_t> text;
@@ -30,6 +24,8 @@ struct Stream {
 struct Contender {
   std::vector<std::unique_ptr<worker::Sequence>> forks;
   std::vector<double> step_ms;
+  // For each turn, the higher of those measured just before and after it.
+  std::vector<double> bandwidths;
   std::vector<double> audited_step_ms;
   double bytes_read = 0;
   double dense_bytes = 0;
@@ -65,9 +61,9 @@ absl::Status RunRound(worker::Engine& engine, std::span<const Stream> streams,
                    .decode = true,
                    .audit = audit};
     }
-    const Clock::time_point start = Clock::now();
+    const Stopwatch watch;
     PSA_ASSIGN_OR_RETURN(const auto outputs, engine.StepAll(inputs));
-    const double ms = 1000 * SecondsSince(start);
+    const double ms = 1000 * watch.Seconds();
     if (audit) contender.audited_step_ms.push_back(ms);
     if (audit || step == 0) continue;
     contender.step_ms.push_back(ms);
@@ -85,7 +81,7 @@ absl::Status RunRound(worker::Engine& engine, std::span<const Stream> streams,
 absl::Status TimeDecode(worker::Engine& engine,
                         const model::ModelConfig& config,
                         std::span<const Stream> streams,
-                        const SpeedOptions& options,
+                        const SpeedOptions& options, BandwidthMeter& meter,
                         const OnProgress& on_progress, SpeedReport& report) {
   const int depth = streams.front().sequence->length();
   const int count = streams.size();
@@ -97,11 +93,15 @@ absl::Status TimeDecode(worker::Engine& engine,
           engine.Fork(*stream.sequence, options.settings[i].ForPrompt(depth)));
     }
   }
+  double before = meter.Measure();
   for (int round = 0; round < options.rounds; ++round) {
     on_progress(absl::StrFormat("decode at depth %d, batch %d", depth, count),
                 static_cast<double>(round) / options.rounds);
     for (Contender& contender : contenders) {
       PSA_RETURN_IF_ERROR(RunRound(engine, streams, options, contender));
+      const double after = meter.Measure();
+      contender.bandwidths.push_back(std::max(before, after));
+      before = after;
     }
   }
   for (size_t i = 0; i < contenders.size(); ++i) {
@@ -110,6 +110,7 @@ absl::Status TimeDecode(worker::Engine& engine,
     const double bytes = engine.weight_bytes() +
                          contender.bytes_read / contender.step_ms.size() +
                          count * WindowBytes(config, depth, report.kv_type);
+    const double bandwidth = Median(contender.bandwidths);
     report.decode.push_back(
         {.depth = depth,
          .streams = count,
@@ -122,7 +123,8 @@ absl::Status TimeDecode(worker::Engine& engine,
          .speedup = Median(contenders.front().step_ms) / step_ms,
          .kv_read_fraction = contender.bytes_read / contender.dense_bytes,
          .bytes_per_step = bytes,
-         .bandwidth_share = 1000 * bytes / report.read_bandwidth / step_ms});
+         .read_bandwidth = bandwidth,
+         .bandwidth_share = 1000 * bytes / bandwidth / step_ms});
   }
   return absl::OkStatus();
 }
@@ -134,7 +136,7 @@ absl::StatusOr<double> Deepen(worker::Engine& engine, std::span<Stream> streams,
   const std::string stage = absl::StrFormat("prefill to depth %d", depth);
   const double total = static_cast<double>(depth - from) * streams.size();
   int done = 0;
-  const Clock::time_point start = Clock::now();
+  const Stopwatch watch;
   for (Stream& stream : streams) {
     PSA_RETURN_IF_ERROR(
         Prefill(
@@ -143,7 +145,7 @@ absl::StatusOr<double> Deepen(worker::Engine& engine, std::span<Stream> streams,
             [&](int tokens) { on_progress(stage, (done += tokens) / total); })
             .status());
   }
-  return SecondsSince(start);
+  return watch.Seconds();
 }
 
 }  // namespace
@@ -176,12 +178,11 @@ absl::StatusOr<SpeedReport> MeasureSpeed(const model::Model& model,
     streams.push_back({std::move(text), std::move(sequence)});
   }
 
-  on_progress("read bandwidth", 0);
-  SpeedReport report{
-      .model = model.name(),
-      .device = engine->device(),
-      .kv_type = engine->options().kv_type,
-      .read_bandwidth = MeasureReadBandwidth(engine->options().threads)};
+  PSA_ASSIGN_OR_RETURN(const auto meter,
+                       BandwidthMeter::Create(engine->options().threads));
+  SpeedReport report{.model = model.name(),
+                     .device = engine->device(),
+                     .kv_type = engine->options().kv_type};
   double prefill_seconds = 0;
   for (const int depth : options.depths) {
     PSA_ASSIGN_OR_RETURN(const double seconds,
@@ -191,9 +192,13 @@ absl::StatusOr<SpeedReport> MeasureSpeed(const model::Model& model,
     for (const int count : options.streams) {
       PSA_RETURN_IF_ERROR(TimeDecode(*engine, model.config(),
                                      std::span(streams).first(count), options,
-                                     on_progress, report));
+                                     *meter, on_progress, report));
     }
   }
+  std::vector<double> bandwidths(report.decode.size());
+  std::ranges::transform(report.decode, bandwidths.begin(),
+                         &DecodeSpeed::read_bandwidth);
+  report.read_bandwidth = Median(bandwidths);
   return report;
 }
 

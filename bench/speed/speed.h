@@ -50,7 +50,9 @@ struct DecodeSpeed {
   double kv_read_fraction = 0;
   // Weights and KV.
   double bytes_per_step = 0;
-  // The time to read those bytes at the machine's bandwidth, over the step's.
+  // Bytes a second, as a median of the measurements beside its turns.
+  double read_bandwidth = 0;
+  // The time to read a step's bytes at that bandwidth, over the step's own.
   double bandwidth_share = 0;
 };
 
@@ -58,7 +60,7 @@ struct SpeedReport {
   std::string model;
   std::string device;
   std::string kv_type;
-  // Bytes a second.
+  // The median of the decode rows'.
   double read_bandwidth = 0;
   std::vector<PrefillSpeed> prefill;
   std::vector<DecodeSpeed> decode;

@@ -15,7 +15,8 @@ std::string ToText(const SpeedReport& report) {
         {absl::StrCat(row.depth), Fixed(row.tokens_per_second, 1)});
   }
   Table decode{.header = {"decode", "depth", "streams", "tokens/s", "of dense",
-                          "step ms", "quartiles", "KV read", "of limit"}};
+                          "step ms", "quartiles", "KV read", "limit GB/s",
+                          "of limit"}};
   const bool audited = !std::isnan(report.decode.front().audited_step_ms);
   if (audited) decode.header.emplace_back("audited ms");
   for (const DecodeSpeed& row : report.decode) {
@@ -24,13 +25,14 @@ std::string ToText(const SpeedReport& report) {
          Fixed(row.tokens_per_second, 1), Fixed(row.speedup, 2) + "x",
          Fixed(row.step_ms, 2),
          Fixed(row.step_ms_p25, 1) + "-" + Fixed(row.step_ms_p75, 1),
-         Fixed(row.kv_read_fraction, 3), Percent(row.bandwidth_share)});
+         Fixed(row.kv_read_fraction, 3), Fixed(row.read_bandwidth / 1e9, 1),
+         Percent(row.bandwidth_share)});
     if (audited) decode.rows.back().push_back(Fixed(row.audited_step_ms, 2));
   }
-  return absl::StrCat(Printable(report.model), " on ", report.device, ", ",
-                      report.kv_type, " KV\nThe limit is the read bandwidth, ",
-                      Fixed(report.read_bandwidth / 1e9, 1), " GB/s.\n\n",
-                      ToText(prefill), "\n", ToText(decode));
+  return absl::StrCat(
+      Printable(report.model), " on ", report.device, ", ", report.kv_type,
+      " KV\nThe limit is the read bandwidth, measured beside each turn.\n\n",
+      ToText(prefill), "\n", ToText(decode));
 }
 
 std::string ToJsonText(const SpeedReport& report) {
@@ -55,6 +57,7 @@ std::string ToJsonText(const SpeedReport& report) {
              {"audited_step_ms", row.audited_step_ms},
              {"kv_read_fraction", row.kv_read_fraction},
              {"bytes_per_step", row.bytes_per_step},
+             {"read_bytes_per_second", row.read_bandwidth},
              {"bandwidth_share", row.bandwidth_share}});
   }
   return PrettyJson(json);
