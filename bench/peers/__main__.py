@@ -57,13 +57,14 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="tools/peers", description=__doc__)
     add = parser.add_argument
     add("--data", type=path, required=True, help="QMSum's or LongBench's JSONL, or any text")
-    add("--model", type=path, help="a GGUF file; by default the demo model")
+    add("--model", type=path, help="a GGUF file; by default the tests' SmolLM2-135M")
     add("--depth", type=positive, default=7680, help="tokens in a prompt (%(default)s)")
     add("--streams", type=positive, default=1, help="documents decoded at once (%(default)s)")
     add("--tokens", type=positive, default=64, help="tokens decoded in a turn (%(default)s)")
     add("--rounds", type=positive, default=3, help="turns of each server (%(default)s)")
     add("--cold-rounds", type=positive, default=1, help="turns at a cold question (%(default)s)")
     add("--fairness", action="store_true", help="also time a short prompt behind a long one")
+    add("--no-memory", action="store_true", help="spare the prefill that measures psa's memory")
     add("--threads", type=positive, default=len(os.sched_getaffinity(0)), help="(%(default)s)")
     add(
         "--peers",
@@ -149,13 +150,18 @@ def compare(arguments: argparse.Namespace, running: contextlib.ExitStack) -> Jso
         builds=own_builds(arguments),
     )
 
-    # Alone, because a peer that maps the same file would take its share of the pages; and in a
-    # server of its own, so that the timed one starts with nothing cached.
-    say("memory: psa")
+    # In a server of its own, so that the timed one starts with nothing cached.
+    memory = None
     with start_psa(setup) as alone:
         prompts = make_prompts(documents, functools.partial(tokenize, alone.port), streams, depth)
-        pss = measure.peak_memory(Contender(report.OURS, alone, {}, extra_tokens), prompts, tokens)
-    weight_bytes, kv_bytes = setup.model.stat().st_size, streams * kv.bytes(depth + tokens)
+        if not arguments.no_memory:
+            # Before the peers start, since one that maps the same file takes a share of its pages.
+            say("memory: psa")
+            first = Contender(report.OURS, alone, {}, extra_tokens)
+            pss = measure.peak_memory(first, prompts, tokens)
+            memory = report.memory(
+                pss, setup.model.stat().st_size, streams * kv.bytes(depth + tokens)
+            )
 
     psa = running.enter_context(start_psa(setup))
     ours = Contender(report.OURS, psa, {}, extra_tokens)
@@ -211,12 +217,7 @@ def compare(arguments: argparse.Namespace, running: contextlib.ExitStack) -> Jso
         "versions": versions(arguments),
         "servers": rows,
         "ratios": report.ratios(rows),
-        "memory": {
-            "pss_bytes": pss,
-            "weight_bytes": weight_bytes,
-            "kv_bytes": kv_bytes,
-            "budget_bytes": weight_bytes + kv_bytes + 200 * report.MIB,
-        },
+        "memory": memory,
         "idle_cores": idle_cores,
     }
 

@@ -24,6 +24,15 @@ def row(contender: Samples) -> Json:
     }
 
 
+def memory(pss_bytes: int, weight_bytes: int, kv_bytes: int) -> Json:
+    return {
+        "pss_bytes": pss_bytes,
+        "weight_bytes": weight_bytes,
+        "kv_bytes": kv_bytes,
+        "budget_bytes": weight_bytes + kv_bytes + 200 * MIB,
+    }
+
+
 def best_of(rows: Sequence[Json], family: str, speed: str) -> Json | None:
     """The fastest row of a peer's settings, or one of our own two."""
     ours = family in (OURS, OURS_DENSE)
@@ -78,11 +87,12 @@ def as_text(result: Json) -> str:
                 "{name}: a short prompt behind a long one waits {short_wait_seconds:.2f} s, and "
                 "the long one takes {long_slowdown:.2f}x as long".format(**server)
             )
-    memory = {key: size / MIB for key, size in result["memory"].items()}
-    lines += [
-        "",
-        "psa's memory: {pss_bytes:.0f} MiB, against {budget_bytes:.0f} MiB (weights "
-        "{weight_bytes:.0f} + KV {kv_bytes:.0f} + 200)".format(**memory),
-        f"cores used by all servers while idle: {result['idle_cores']:.2f}",
-    ]
+    lines.append("")
+    if result["memory"]:
+        sizes = {key: size / MIB for key, size in result["memory"].items()}
+        lines.append(
+            "psa's memory: {pss_bytes:.0f} MiB, against {budget_bytes:.0f} MiB (weights "
+            "{weight_bytes:.0f} + KV {kv_bytes:.0f} + 200)".format(**sizes)
+        )
+    lines.append(f"cores used by all servers while idle: {result['idle_cores']:.2f}")
     return "\n".join(lines)
