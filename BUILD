@@ -22,6 +22,8 @@ package_group(
         "//cli/...",
         "//kernels/...",
         "//kvstore/...",
+        # Its tests read what it has encoded.
+        "//model/quantize",
         "//worker/...",
     ],
 )

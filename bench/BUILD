@@ -79,6 +79,11 @@ cc_test(
 )
 
 cc_library(
+    name = "stopwatch",
+    hdrs = ["stopwatch.h"],
+)
+
+cc_library(
     name = "table",
     srcs = ["table.cc"],
     hdrs = ["table.h"],

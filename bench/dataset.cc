@@ -15,14 +15,14 @@
 namespace psa::bench {
 namespace {
 
-// One line of a JSONL file.
+// One line of a JSONL file, or one item of a JSON array.
 struct Record {
   std::string dataset;
   const Task* task = nullptr;
   Case item;
   // Cases that weigh more come first.
   size_t weight = 0;
-  int line = 0;
+  int number = 0;
 };
 
 Record ReadMeeting(const JsonField& meeting) {
@@ -67,18 +67,8 @@ Record ReadLongBench(const JsonField& line, const std::string& file_stem) {
   return record;
 }
 
-absl::StatusOr<Record> ParseLine(absl::string_view line,
-                                 const std::string& file_stem) {
-  const absl::StatusOr<JsonField> parsed = JsonField::Parse(line);
-  if (!parsed.ok()) {
-    return absl::InvalidArgumentError(
-        absl::StrCat("not JSON; each line must hold one whole object (",
-                     parsed.status().message(), ")"));
-  }
-  const JsonField& value = *parsed;
-  if (!value->is_object()) {
-    return absl::InvalidArgumentError("each line must hold one JSON object");
-  }
+absl::StatusOr<Record> ReadRecord(const JsonField& value,
+                                  const std::string& file_stem) {
   const bool is_meeting = value.Has("meeting_transcripts");
   if (!is_meeting && !value.Has("context")) {
     return absl::InvalidArgumentError(
@@ -94,19 +84,88 @@ absl::StatusOr<Record> ParseLine(absl::string_view line,
   return record;
 }
 
-bool IsJsonLines(const std::filesystem::path& path, absl::string_view text) {
-  const std::string ending = absl::AsciiStrToLower(path.extension().string());
-  if (ending == ".jsonl" || ending == ".ndjson" || ending == ".json") {
-    return true;
+absl::StatusOr<Record> ParseLine(absl::string_view line,
+                                 const std::string& file_stem) {
+  const absl::StatusOr<JsonField> parsed = JsonField::Parse(line);
+  if (!parsed.ok()) {
+    return absl::InvalidArgumentError(
+        absl::StrCat("not JSON; each line must hold one whole object (",
+                     parsed.status().message(), ")"));
   }
+  if (!(*parsed)->is_object())
+    return absl::InvalidArgumentError("each line must hold one JSON object");
+  return ReadRecord(*parsed, file_stem);
+}
+
+enum class Format { kText, kJsonLines, kJsonArray };
+
+// `text` is not blank.
+Format FormatOf(const std::filesystem::path& path, absl::string_view text) {
+  const std::string ending = absl::AsciiStrToLower(path.extension().string());
+  const bool named_json =
+      ending == ".jsonl" || ending == ".ndjson" || ending == ".json";
   text = absl::StripLeadingAsciiWhitespace(text);
+  if (text.front() == '[') {
+    if (ending == ".json") return Format::kJsonArray;
+    const absl::StatusOr<Json> whole = ParseJson(text);
+    if (whole.ok() && !whole->empty() && whole->front().is_object())
+      return Format::kJsonArray;
+  }
   const absl::string_view first = text.substr(0, text.find('\n'));
-  return first.front() == '{' && ParseJson(first).ok();
+  return named_json || (first.front() == '{' && ParseJson(first).ok())
+             ? Format::kJsonLines
+             : Format::kText;
+}
+
+// Adds a record that `path` has at `place`, such as ":12".
+absl::Status AddRecord(absl::StatusOr<Record> record,
+                       const std::filesystem::path& path,
+                       const std::string& place, std::vector<Record>& records) {
+  if (!record.ok()) {
+    return absl::InvalidArgumentError(
+        absl::StrCat(path.string(), place, ": ", record.status().message()));
+  }
+  record->number = records.size();
+  record->item.source = path.filename().string() + place;
+  records.push_back(*std::move(record));
+  return absl::OkStatus();
+}
+
+absl::StatusOr<std::vector<Record>> ReadLines(const std::filesystem::path& path,
+                                              absl::string_view text) {
+  std::vector<Record> records;
+  int number = 0;
+  for (const absl::string_view line : absl::StrSplit(text, '\n')) {
+    ++number;
+    if (absl::StripAsciiWhitespace(line).empty()) continue;
+    PSA_RETURN_IF_ERROR(AddRecord(ParseLine(line, path.stem().string()), path,
+                                  absl::StrCat(":", number), records));
+  }
+  return records;
+}
+
+absl::StatusOr<std::vector<Record>> ReadArray(const std::filesystem::path& path,
+                                              absl::string_view text) {
+  const absl::StatusOr<JsonField> array = JsonField::Parse(text);
+  if (!array.ok() || (*array)->empty()) {
+    return absl::InvalidArgumentError(absl::StrCat(
+        path.string(), ": ",
+        array.ok() ? "the array is empty" : array.status().message()));
+  }
+  std::vector<Record> records;
+  for (const JsonField& item : array->Items()) {
+    PSA_RETURN_IF_ERROR(AddRecord(
+        item->is_object()
+            ? ReadRecord(item, path.stem().string())
+            : absl::InvalidArgumentError("each item must be a JSON object"),
+        path, absl::StrCat("[", records.size(), "]"), records));
+  }
+  return records;
 }
 
 std::vector<Dataset> GroupByDataset(std::vector<Record> records) {
   std::ranges::sort(records, [](const Record& a, const Record& b) {
-    return a.weight != b.weight ? a.weight > b.weight : a.line < b.line;
+    return a.weight != b.weight ? a.weight > b.weight : a.number < b.number;
   });
   std::vector<Dataset> datasets;
   std::map<std::pair<std::string, const Task*>, size_t> places;
@@ -128,25 +187,15 @@ absl::StatusOr<std::vector<Dataset>> ParseDatasets(const std::string& path,
   }
   const std::filesystem::path file(path);
   const std::string name = file.filename().string();
-  if (!IsJsonLines(file, text)) {
+  const Format format = FormatOf(file, text);
+  if (format == Format::kText) {
     const Case whole{.source = name,
                      .document = std::string(absl::StripAsciiWhitespace(text))};
     return std::vector<Dataset>{{name, &TextTask(), {whole}}};
   }
-  std::vector<Record> records;
-  int number = 0;
-  for (const absl::string_view line : absl::StrSplit(text, '\n')) {
-    ++number;
-    if (absl::StripAsciiWhitespace(line).empty()) continue;
-    absl::StatusOr<Record> record = ParseLine(line, file.stem().string());
-    if (!record.ok()) {
-      return absl::InvalidArgumentError(
-          absl::StrCat(path, ":", number, ": ", record.status().message()));
-    }
-    record->line = number;
-    record->item.source = absl::StrCat(name, ":", number);
-    records.push_back(*std::move(record));
-  }
+  PSA_ASSIGN_OR_RETURN(std::vector<Record> records,
+                       format == Format::kJsonArray ? ReadArray(file, text)
+                                                    : ReadLines(file, text));
   return GroupByDataset(std::move(records));
 }
 

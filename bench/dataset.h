@@ -35,10 +35,10 @@ struct Dataset {
   std::vector<Case> cases;
 };
 
-// Reads QMSum's JSONL, LongBench's JSONL or plain text. A file is JSONL if its
-// name says so or its first line is a JSON object, and gives one dataset for
-// each `dataset` that its lines name. Plain text is one case. An error names
-// the file and the line.
+// Reads QMSum's or LongBench's records, as JSONL or as one JSON array, or else
+// plain text. The name or the content tells which. Records give one dataset for
+// each `dataset` that they name, and plain text is one case. An error names the
+// file and the line or item.
 absl::StatusOr<std::vector<Dataset>> ParseDatasets(const std::string& path,
                                                    absl::string_view text);
 

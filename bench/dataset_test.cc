@@ -74,6 +74,27 @@ TEST(DatasetTest, TellsTextFromJsonLinesWithoutAnExtension) {
   EXPECT_EQ(text[0].cases[0].document, "{\\bf Title}\nBody");
 }
 
+TEST(DatasetTest, ReadsOneArrayAndNamesABadItem) {
+  const std::string start = std::string("[\n  ") + kQuestion + ",\n  ";
+  for (const std::string name : {"a.json", "stdin"}) {
+    PSA_ASSERT_OK_AND_ASSIGN(const auto datasets,
+                             ParseDatasets(name, start + kQuestion + "\n]\n"));
+    ASSERT_EQ(datasets[0].cases.size(), 2);
+    EXPECT_EQ(datasets[0].cases[1].source, name + "[1]");
+  }
+  const std::pair<std::string, const char*> faults[] = {
+      {start + "5]", "a.json[1]: each item must be a JSON object"},
+      {start + R"({"context": "x"}])", "`[1].input` is required"},
+      {start, "a.json: invalid JSON"},
+      {"[]", "a.json: the array is empty"}};
+  for (const auto& [text, cause] : faults) {
+    EXPECT_THAT(ParseDatasets("a.json", text),
+                FailsWith(absl::StatusCode::kInvalidArgument, cause));
+  }
+  PSA_ASSERT_OK_AND_ASSIGN(const auto text, ParseDatasets("a", "[1] A note."));
+  EXPECT_EQ(text[0].task, &TextTask());
+}
+
 TEST(DatasetTest, NamesTheFileLineAndCauseOfABadLine) {
   const std::pair<const char*, const char*> faults[] = {
       {R"({"context": "cut sh)", "not JSON"},

@@ -2,10 +2,12 @@
 
 #include <algorithm>
 #include <cmath>
+#include <optional>
 #include <set>
 
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_cat.h"
+#include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
 #include "absl/strings/strip.h"
 #include "base/status_macros.h"
@@ -78,7 +80,7 @@ absl::Status SetValue(absl::string_view value, Setting& setting) {
   return kernels::Validate(attention);
 }
 
-absl::StatusOr<std::vector<Setting>> ParseSpec(
+absl::StatusOr<std::vector<Setting>> ParseDecode(
     const std::string& spec, const kernels::AttentionSettings& flags) {
   const std::vector<std::string> parts = absl::StrSplit(spec, ':');
   const auto named = ParseAttentionMode(parts[0], AttentionMode::kScoreGap);
@@ -109,6 +111,67 @@ absl::StatusOr<std::vector<Setting>> ParseSpec(
   return settings;
 }
 
+// `own` is what follows the spec's "@", if it has one.
+absl::Status SetPrefill(std::optional<absl::string_view> own,
+                        const kernels::AttentionSettings& flags,
+                        Setting& setting) {
+  kernels::AttentionSettings& attention = setting.attention;
+  attention.prefill_threshold = flags.prefill_threshold;
+  if (!own) {
+    // A rule that ranks by another summary has no sketches to prefill with.
+    if (!setting.IsDense() && attention.summary == "sketch")
+      attention.prefill = flags.prefill;
+    return absl::OkStatus();
+  }
+  attention.prefill =
+      own == "exact" ? PrefillMode::kExact : PrefillMode::kProgressive;
+  if (own != "exact" && !absl::SimpleAtod(*own, &attention.prefill_threshold))
+    return absl::InvalidArgumentError("exact or a threshold must follow the @");
+  setting.names_prefill = !setting.IsDense();
+  return kernels::Validate(attention);
+}
+
+absl::StatusOr<std::vector<Setting>> ParseSpec(
+    const std::string& spec, const kernels::AttentionSettings& flags) {
+  const size_t at = spec.find('@');
+  std::optional<absl::string_view> prefill;
+  if (at != std::string::npos) prefill = absl::string_view(spec).substr(at + 1);
+  PSA_ASSIGN_OR_RETURN(std::vector<Setting> settings,
+                       ParseDecode(spec.substr(0, at), flags));
+  for (Setting& setting : settings)
+    PSA_RETURN_IF_ERROR(SetPrefill(prefill, flags, setting));
+  return settings;
+}
+
+std::string DecodeRule(const Setting& setting) {
+  return AttentionModeName(setting.attention.mode) +
+         (ModeOf(setting).uses_summary ? ":" + setting.attention.summary : "");
+}
+
+std::string KnobSuffix(const Setting& setting) {
+  const kernels::AttentionSettings& attention = setting.attention;
+  switch (ModeOf(setting).knob) {
+    case Knob::kThreshold:
+      return absl::StrCat(":", attention.threshold);
+    case Knob::kBlocks:
+      return setting.block_share > 0
+                 ? absl::StrCat(":", 100 * setting.block_share, "%")
+                 : absl::StrCat(":", attention.top_k_blocks);
+    case Knob::kGap:
+      return absl::StrCat(":", attention.score_gap);
+    case Knob::kNone:
+      break;
+  }
+  return "";
+}
+
+std::string PrefillSuffix(const Setting& setting) {
+  if (!setting.names_prefill) return "";
+  return setting.attention.PrefillsProgressively()
+             ? absl::StrCat("@", setting.attention.prefill_threshold)
+             : "@exact";
+}
+
 }  // namespace
 
 kernels::AttentionSettings Setting::ForPrompt(int tokens) const {
@@ -121,24 +184,48 @@ kernels::AttentionSettings Setting::ForPrompt(int tokens) const {
 }
 
 std::string Setting::Rule() const {
-  return AttentionModeName(attention.mode) +
-         (ModeOf(*this).uses_summary ? ":" + attention.summary : "");
+  return DecodeRule(*this) + PrefillSuffix(*this);
 }
 
 std::string Setting::Name() const {
-  switch (ModeOf(*this).knob) {
-    case Knob::kThreshold:
-      return absl::StrCat(Rule(), ":", attention.threshold);
-    case Knob::kBlocks:
-      return block_share > 0
-                 ? absl::StrCat(Rule(), ":", 100 * block_share, "%")
-                 : absl::StrCat(Rule(), ":", attention.top_k_blocks);
-    case Knob::kGap:
-      return absl::StrCat(Rule(), ":", attention.score_gap);
-    case Knob::kNone:
-      break;
-  }
-  return Rule();
+  return DecodeRule(*this) + KnobSuffix(*this) + PrefillSuffix(*this);
+}
+
+std::string Setting::PrefillName() const {
+  return attention.PrefillsProgressively()
+             ? absl::StrCat("progressive:", attention.prefill_threshold)
+             : "exact";
+}
+
+std::string Setting::Flags(int tokens) const {
+  const kernels::AttentionSettings own = ForPrompt(tokens), usual;
+  kernels::AttentionSettings automatic = own;
+  automatic.prefill = PrefillMode::kAuto;
+  const bool progressive = own.PrefillsProgressively();
+  const Mode& mode = ModeOf(*this);
+  std::vector<std::string> flags;
+  const auto add = [&](bool needed, const auto&... words) {
+    if (needed) flags.push_back(absl::StrCat(words...));
+  };
+  add(own.mode != usual.mode, "--attention ", AttentionModeName(own.mode));
+  add(mode.uses_summary && own.summary != usual.summary, "--summary ",
+      own.summary);
+  add(mode.knob == Knob::kThreshold && own.threshold != usual.threshold,
+      "--threshold ", own.threshold);
+  add(mode.knob == Knob::kThreshold && own.whole_blocks, "--whole-blocks");
+  add(mode.knob == Knob::kBlocks, "--top-k-blocks ", own.top_k_blocks);
+  add(progressive != automatic.PrefillsProgressively(), "--prefill ",
+      progressive ? "progressive" : "exact");
+  add(progressive && own.prefill_threshold != usual.prefill_threshold,
+      "--prefill-threshold ", own.prefill_threshold);
+  return absl::StrJoin(flags, " ");
+}
+
+Setting SettingOfFlags(const kernels::AttentionSettings& flags) {
+  // Without its prefill in its name, this would pass for the dense baseline.
+  return {.attention = flags,
+          .names_prefill = flags.mode == AttentionMode::kDense &&
+                           flags.PrefillsProgressively()};
 }
 
 absl::StatusOr<std::vector<Setting>> ParseSettings(
@@ -160,7 +247,7 @@ absl::StatusOr<std::vector<Setting>> ParseSettings(
       std::ranges::for_each(*parsed, add);
     }
   }
-  add({.attention = extra});
+  add(SettingOfFlags(extra));
   if (settings.size() > kMaxSettings) {
     return absl::InvalidArgumentError(absl::StrCat(
         settings.size(), " settings are given; the most is ", kMaxSettings));

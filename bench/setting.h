@@ -15,6 +15,8 @@ struct Setting {
   kernels::AttentionSettings attention;
   // If above 0, the blocks to read are this share of a prompt's.
   double block_share = 0;
+  // Whether it has a prefill of its own, and not that of the engine's flags.
+  bool names_prefill = false;
 
   kernels::AttentionSettings ForPrompt(int tokens) const;
 
@@ -23,12 +25,25 @@ struct Setting {
   std::string Name() const;
   // The name without its value, such as "progressive:sketch".
   std::string Rule() const;
-  bool IsDense() const { return attention.mode == AttentionMode::kDense; }
-  // Whether this is how the product attends unless told otherwise.
+  // "exact", or the likes of "progressive:0.97".
+  std::string PrefillName() const;
+  // The flags that make a server attend so to prompts of about `tokens`. They
+  // are empty for the defaults.
+  std::string Flags(int tokens) const;
+  bool CanServe() const { return attention.mode <= AttentionMode::kTopK; }
+  // Whether it reads everything, in prefill too.
+  bool IsDense() const {
+    return attention.mode == AttentionMode::kDense &&
+           !attention.PrefillsProgressively();
+  }
+  // Whether it decodes as the product does unless told otherwise.
   bool IsDefault() const { return Name() == Setting().Name(); }
 };
 
 inline constexpr int kMaxSettings = 128;
+
+// How an engine with these flags attends.
+Setting SettingOfFlags(const kernels::AttentionSettings& flags);
 
 // Dense, then the settings that `specs` name, then `extra`, each once. A spec
 // is
@@ -38,7 +53,8 @@ inline constexpr int kMaxSettings = 128;
 //   sink-window:BLOCKS,...
 //   score-gap:GAP,...
 // or a set: "default", a sample of every rule, or "all", a ladder of each.
-// Each takes `extra`'s whole_blocks, and its summary unless one is given.
+// Each takes `extra`'s whole_blocks, and its summary unless one is given. But
+// for dense, each also takes its prefill, unless @exact or @THRESHOLD follows.
 absl::StatusOr<std::vector<Setting>> ParseSettings(
     const std::vector<std::string>& specs,
     const kernels::AttentionSettings& extra);

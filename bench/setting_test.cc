@@ -54,6 +54,29 @@ TEST(SettingTest, WholeBlocksHoldsForEverySetting) {
   EXPECT_TRUE(settings[2].attention.whole_blocks);
 }
 
+TEST(SettingTest, PrefillsAsTheFlagsSayUnlessASettingHasItsOwn) {
+  PSA_ASSERT_OK_AND_ASSIGN(
+      const auto settings,
+      ParseSettings({"progressive:0.9", "progressive:0.95@exact", "dense@0.9",
+                     "topk:min-max:25%"},
+                    {}));
+  std::vector<std::string> described;
+  described.reserve(settings.size());
+  for (const Setting& setting : settings)
+    described.push_back(setting.PrefillName() + " " + setting.Flags(3200));
+  EXPECT_THAT(
+      described,
+      ElementsAre("exact --attention dense", "progressive:0.97 --threshold 0.9",
+                  "exact --prefill exact",
+                  "progressive:0.9 --attention dense --prefill progressive "
+                  "--prefill-threshold 0.9",
+                  "exact --attention topk --summary min-max --top-k-blocks 25",
+                  "progressive:0.97 "));
+  PSA_ASSERT_OK_AND_ASSIGN(const auto again,
+                           ParseSettings(Names(settings), {}));
+  EXPECT_EQ(Names(again), Names(settings));
+}
+
 TEST(SettingTest, NamesWhatIsWrong) {
   const std::pair<const char*, const char*> faults[] = {
       {"", "must begin with"},
@@ -63,6 +86,8 @@ TEST(SettingTest, NamesWhatIsWrong) {
       {"progressive:nan", "threshold"},
       {"progressive:sketch", "\"sketch\" is not a number"},
       {"topk:nonesuch:4", "no summary \"nonesuch\""},
+      {"dense@", "must follow the @"},
+      {"dense@2", "threshold"},
       {"topk:0.25", "such as 25%"},
       {"topk:101%", "(0%, 100%]"},
       {"sink-window:mean:4", "sink-window:VALUE"}};

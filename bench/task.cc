@@ -96,6 +96,14 @@ absl::string_view MetricName(Metric metric) {
       return "rouge_l";
     case Metric::kContains:
       return "retrieved";
+    case Metric::kCount:
+      return "counted";
+    case Metric::kCopy:
+      return "copied";
+    case Metric::kLength:
+      return "tokens";
+    case Metric::kMixed:
+      return "score";
     case Metric::kNone:
       break;
   }

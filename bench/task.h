@@ -5,7 +5,20 @@
 
 namespace psa::bench {
 
-enum class Metric { kNone, kF1, kRougeL, kContains };
+enum class Metric {
+  kNone,
+  kF1,
+  kRougeL,
+  kContains,
+  // Whether the answer's first number is the right one.
+  kCount,
+  // The share of a passage's words that come before the first mistake.
+  kCopy,
+  // The answer's tokens, which are no score: more is not better.
+  kLength,
+  // Each answer has the metric of its own task.
+  kMixed,
+};
 
 // How a kind of data is put to a model, and how the answer is scored. A prompt
 // is `opening`, the document, `bridge`, the question, and `closing`.

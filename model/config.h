@@ -38,8 +38,8 @@ struct AttentionConfig {
   float scale = 1;
   // A token attends to this many tokens, itself included; 0 for all.
   int sliding_window = 0;
-  // An index into ModelConfig::ropes.
-  int rope = 0;
+  // An index into ModelConfig::ropes; none if the layer encodes no positions.
+  std::optional<int> rope = 0;
   // Whether a sigmoid gate, projected as the queries are, scales the output.
   bool gated = false;
   // Whether the values are the keys, as those are before their norm and RoPE.

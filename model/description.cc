@@ -55,6 +55,11 @@ absl::Status CheckModel(const ModelDescription& model) {
     return Malformed("there are ", model.full_layers.size(),
                      " layer types for ", model.layer_count, " layers");
   }
+  if (!model.rope_layers.empty() &&
+      std::ssize(model.rope_layers) < model.layer_count) {
+    return Malformed("no_rope_layers has ", model.rope_layers.size(),
+                     " entries for ", model.layer_count, " layers");
+  }
   return absl::OkStatus();
 }
 
@@ -108,7 +113,14 @@ class LayerResolver {
     return full > 0 ? full : usual;
   }
 
-  absl::StatusOr<int> RopeFor(int layer, int head_size) {
+  bool HasRope(int layer) const {
+    if (!model_.rope_layers.empty()) return model_.rope_layers[layer];
+    const int period = model_.no_rope_period;
+    return period == 0 || (layer + 1) % period != 0;
+  }
+
+  absl::StatusOr<std::optional<int>> RopeFor(int layer, int head_size) {
+    if (!HasRope(layer)) return std::nullopt;
     const bool sliding = IsGemma(model_.family) && !IsFull(layer);
     const auto [entry, is_new] =
         ropes_.try_emplace({sliding, head_size}, config_.ropes.size());

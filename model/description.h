@@ -68,6 +68,10 @@ struct ModelDescription {
   RopeSettings rope;
   // Only Gemma's sliding layers use this.
   RopeSettings sliding_rope;
+  // Which layers have RoPE. If this is empty, all do but every
+  // `no_rope_period`th, where that is not 0.
+  std::vector<bool> rope_layers;
+  int no_rope_period = 0;
 
   // Names whatever makes the KV differ from what the same files give by
   // default, or gave in an earlier release. It is part of the fingerprint, so

@@ -17,6 +17,7 @@ struct Architecture {
 constexpr Architecture kArchitectures[] = {
     {FileFormat::kGguf, "llama", Family::kLlama},
     {FileFormat::kGguf, "mistral3", Family::kLlama},
+    {FileFormat::kGguf, "smollm3", Family::kLlama},
     {FileFormat::kGguf, "qwen2", Family::kQwen2},
     {FileFormat::kGguf, "qwen3", Family::kQwen3},
     {FileFormat::kGguf, "qwen3moe", Family::kQwen3},
@@ -30,6 +31,7 @@ constexpr Architecture kArchitectures[] = {
     {FileFormat::kHuggingFace, "mixtral", Family::kLlama},
     {FileFormat::kHuggingFace, "ministral3", Family::kLlama},
     {FileFormat::kHuggingFace, "mistral3", Family::kLlama},
+    {FileFormat::kHuggingFace, "smollm3", Family::kLlama},
     {FileFormat::kHuggingFace, "qwen2", Family::kQwen2},
     {FileFormat::kHuggingFace, "qwen3", Family::kQwen3},
     {FileFormat::kHuggingFace, "qwen3_moe", Family::kQwen3},

@@ -11,7 +11,7 @@ namespace psa::model {
 enum class FileFormat { kGguf, kHuggingFace };
 
 enum class Family {
-  // Mistral, Mixtral and Ministral too.
+  // Mistral, Mixtral, Ministral and SmolLM too.
   kLlama,
   // Adds biases to queries, keys and values.
   kQwen2,

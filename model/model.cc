@@ -143,13 +143,16 @@ class MappedModel final : public Model {
 
 }  // namespace
 
+absl::StatusOr<Checkpoint> OpenCheckpoint(const std::string& path) {
+  std::error_code ignored;
+  return std::filesystem::is_directory(path, ignored)
+             ? OpenHuggingFaceFolder(path)
+             : OpenGguf(path);
+}
+
 absl::StatusOr<std::unique_ptr<Model>> Model::Open(const std::string& path,
                                                    const RopeOverrides& rope) {
-  std::error_code ignored;
-  PSA_ASSIGN_OR_RETURN(Checkpoint checkpoint,
-                       std::filesystem::is_directory(path, ignored)
-                           ? OpenHuggingFaceFolder(path)
-                           : OpenGguf(path));
+  PSA_ASSIGN_OR_RETURN(Checkpoint checkpoint, OpenCheckpoint(path));
   auto model = std::make_unique<MappedModel>(path, std::move(checkpoint));
   if (const absl::Status status = model->Bind(rope); !status.ok()) {
     return Locate(path, status);

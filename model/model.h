@@ -15,6 +15,12 @@
 
 namespace psa::model {
 
+struct Checkpoint;
+
+// Reads the tables of a GGUF file or a Hugging Face folder, and does not check
+// that its tensors make a model.
+absl::StatusOr<Checkpoint> OpenCheckpoint(const std::string& path);
+
 // An open model. Its files are mapped, not read, so opening is quick and a
 // process that never touches the weights never pays for them. Thread-safe.
 class Model {

@@ -8,7 +8,7 @@ import pytest
 from harness import PSA, REPO, Server, model_path, run_psa, tiny_model
 
 sys.path.append(str(REPO / "bench"))
-from peers import client, inputs, measure, plot, report, servers  # noqa: E402
+from peers import client, inputs, llama_bench, measure, plot, report, servers  # noqa: E402
 
 SMALL_LOAD = ("--context", 96, "--max-tokens", 4, "--requests", 3, "--documents", 1)
 
@@ -31,7 +31,7 @@ def test_speed_has_a_row_for_each_depth_batch_and_setting():
     for (_, streams, _), row in rows.items():
         assert row["tokens_per_second"] == pytest.approx(1000 * streams / row["step_ms"])
         assert row["audited_step_ms"] is not None
-        limit_ms = 1000 * row["bytes_per_step"] / result["read_bytes_per_second"]
+        limit_ms = 1000 * row["bytes_per_step"] / row["read_bytes_per_second"]
         assert row["bandwidth_share"] == pytest.approx(limit_ms / row["step_ms"])
     # A second stream adds its KV, 30 layers of 3 heads of 64 channels, but no weights.
     added = rows[256, 2, "dense"]["bytes_per_step"] - rows[256, 1, "dense"]["bytes_per_step"]
@@ -147,6 +147,32 @@ def test_the_peer_comparison_can_drive_psa(tmp_path):
     # Two 8-bit blocks with their scales, and on average two 16-bit rows.
     assert dense.kv_read_fraction == [pytest.approx((2 * 4416 + 2 * 256) / (66 * 256))]
     assert not client.is_healthy(process.port)
+
+
+def test_llama_benchs_prefill_is_what_the_long_run_adds():
+    samples = measure.Samples("llama.cpp:flash")
+    short, long = llama_bench.Timing(1, 3), llama_bench.Timing(4, 13)
+    llama_bench.add_samples(samples, 1032, 16, short, long)
+    assert (samples.prefill, samples.short_decode, samples.decode) == ([100], [16], [4])
+    assert samples.question_seconds == [pytest.approx(10.32 + 127 / 4)]
+
+
+def test_llama_bench_gets_each_peers_setting_and_its_failure_is_shown(tmp_path):
+    program, told = tmp_path / "llama-bench", tmp_path / "arguments"
+    builds = {"llama.cpp": program, "ik_llama.cpp": program}
+    setup = servers.Setup(PSA, "m.gguf", tmp_path, 2, 1, context=0, kv_bytes=0, builds=builds)
+    result = json.dumps([{"avg_ns": 5e8}], indent=2)
+    program.write_text(f"#!/bin/sh\necho \"$@\" >{told}\necho '[a note]' '{result}'\n")
+    program.chmod(0o755)
+    for name, flags in [
+        ("llama.cpp:flash-no-repack", "-ctk f16 -ctv f16 -fa 1 --repack 0 -n 8 -d 900"),
+        ("ik_llama.cpp:flash-q8-repack", "-ctk q8_0 -ctv q8_0 -fa 1 -rtr 1 -n 0 -gp 900,8"),
+    ]:
+        assert llama_bench.run(name, setup, 900, 8).decode_seconds == 0.5
+        assert f"-m m.gguf -t 2 {flags} " in told.read_text()
+    program.write_text("#!/bin/sh\necho no such model >&2\n")
+    with pytest.raises(client.BenchmarkError, match="no such model"):
+        llama_bench.run("llama.cpp:flash", setup, 900, 8)
 
 
 def test_peers_are_timed_only_while_all_streams_decode():

@@ -43,10 +43,11 @@ def report(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def rows(report):
-    """The default set of settings and threshold 1, on plain text, by name."""
+    """The default set of settings and threshold 1, on plain text in decode alone, by name."""
     found = evaluate(
         *("--data", LICENCE, "--context", 1700, "--cases", 1, "--steps", 12, "--target", 0.98),
         *("--settings", "default", "progressive:1", "--report", report),
+        *("--prefill", "exact"),
     )
     return {row["setting"]: row for row in found}
 
@@ -129,6 +130,48 @@ def test_a_window_loses_the_pass_key_that_dense_finds():
     assert rows["progressive"]["block_fraction"] < 0.7
 
 
+def test_the_default_row_prefills_as_a_server_does():
+    found = evaluate(
+        *("--data", LICENCE, "--context", 1700, "--cases", 1, "--steps", 4),
+        *("--settings", "progressive:1@exact", "dense@0.97"),
+    )
+    rows = {row["setting"]: row for row in found}
+    default = rows["progressive:sketch:0.95"]
+    assert (default["prefill"], default["prefill_threshold"]) == ("progressive:0.97", 0.97)
+    assert rows["progressive:sketch:1@exact"]["kl"] < 1e-6 < rows["dense@0.97"]["kl"]
+    assert default["kl"] != rows["dense@0.97"]["kl"]
+    assert [row for row in found if "verdict" in row] == [default]
+
+
+def test_each_setting_writes_its_own_answers_to_the_tasks():
+    found = evaluate(
+        *("--tasks", "--context", 600, "--questions", 4, "--pool-size", "256MiB"),
+        *("--settings", "topk:2"),
+    )
+    rows = {(row["dataset"], row["mode"]): row for row in found}
+    kinds = {"tasks", *(f"tasks/{kind}" for kind in ("keys", "hops", "count", "copy", "length"))}
+    assert {dataset for dataset, _ in rows} == kinds
+    # So short a context is read whole.
+    dense, default = rows["tasks", "dense"], rows["tasks", "progressive"]
+    assert len(dense["answers"]) == 13 and default["answers"] == dense["answers"]
+    assert (default["relative_score"], default["relative_score_error"]) == (1, 0)
+    assert default["recommended"] and "provisional" in default["verdict"][-1]
+    # This model mixes the lockers up, but it gives a code, and two blocks do not suffice for that.
+    codes = {
+        mode: sum(bool(re.search(r"\d{5}", a["text"])) for a in rows["tasks/keys", mode]["answers"])
+        for mode in ("dense", "topk")
+    }
+    assert codes["topk"] < codes["dense"] == 4
+    assert rows["tasks/length", "dense"]["score"] > 1
+
+
+@pytest.mark.sanitized
+def test_the_text_ends_with_a_verdict():
+    run = run_psa("eval", "--model", tiny_model(), "--tasks", "--context", 900, "--questions", 1)
+    assert run.returncode == 0, run.stderr
+    assert re.search(r"\nLost: .+\nGained: .+ times as fast.+\nAdvice: Use .+\n$", run.stdout)
+
+
 def test_the_way_a_file_was_saved_changes_nothing(tmp_path):
     plain = write_lines(tmp_path / "plain.jsonl", QUESTION, QUESTION)
     windows = "\n" + plain.read_text().replace("\n", "\r\n\r\n")
@@ -136,9 +179,11 @@ def test_the_way_a_file_was_saved_changes_nothing(tmp_path):
     saved[0].write_bytes(windows.encode("utf-8-sig"))
     saved[1].write_bytes(windows.encode("utf-16"))
     saved[2].write_text((json.dumps(QUESTION | {"length": float("nan")}) + "\r") * 2)
+    saved.append(tmp_path / "array.json")
+    saved[3].write_bytes(json.dumps([QUESTION] * 2, indent=2).encode("utf-16"))
     found = evaluate("--data", plain, *saved, "--settings", "dense", "--max-tokens", 0)
     results = [(row["cases"], row["perplexity"]) for row in found if row["mode"] == "dense"]
-    assert results == [(2, pytest.approx(results[0][1]))] * 4
+    assert results == [(2, pytest.approx(results[0][1]))] * 5
 
 
 def test_a_malformed_line_is_named_and_an_older_report_is_kept(tmp_path):
@@ -174,6 +219,9 @@ def test_the_report_replaces_an_older_one_and_no_input(tmp_path):
         ([], "give --data"),
         (["--data", "/no/such/file"], "/no/such/file"),
         (["--passkey", "--cases", 0], "--cases is 0"),
+        (["--tasks", "--questions", 0], "--questions is 0"),
+        (["--tasks", "--context", 20], "no room for the tasks' document"),
+        (["--tasks", "--pool-size", "1MiB"], "pool"),
         (["--passkey", "--target", 98], "--target is 98"),
         (["--passkey", "--settings", "topk:1"], 'setting "topk:1"'),
         (["--passkey", "--report", "/no/such/page.html"], "cannot write /no/such/page.html"),

@@ -18,6 +18,7 @@ cc_library(
     hdrs = ["accuracy_output.h"],
     deps = [
         ":accuracy",
+        ":verdict",
         "//base:log",
         "//base/text:json",
         "//bench:table",
@@ -52,10 +53,25 @@ cc_library(
     deps = [
         ":encoded_case",
         ":eval_options",
+        ":prompts",
+        ":replies",
         ":scores",
         ":tally",
         "//base:status_macros",
         "//bench:statistics",
+        "//model",
+        "//third_party:absl",
+        "//worker/engine",
+    ],
+)
+
+cc_library(
+    name = "eval_engine",
+    hdrs = ["eval_engine.h"],
+    deps = [
+        ":eval_options",
+        "//base:status_macros",
+        "//kvstore/client:local_link",
         "//model",
         "//third_party:absl",
         "//worker/engine",
@@ -77,11 +93,13 @@ cc_library(
     deps = [
         ":accuracy",
         ":comparison",
+        ":eval_engine",
         ":eval_options",
+        ":prompts",
         "//base:status_macros",
         "//base/text:progress_bar",
         "//bench:dataset",
-        "//bench:prefill",
+        "//bench/eval/tasks:quiz_run",
         "//model",
         "//third_party:absl",
         "//worker/engine:engine_options",
@@ -95,6 +113,7 @@ cc_library(
     deps = [
         ":accuracy",
         ":comparison",
+        ":eval_engine",
         ":eval_options",
         "//base:status_macros",
         "//base/text:progress_bar",
@@ -135,12 +154,31 @@ cc_library(
 )
 
 cc_library(
-    name = "passkey",
-    srcs = ["passkey.cc"],
-    hdrs = ["passkey.h"],
+    name = "prompts",
+    srcs = ["prompts.cc"],
+    hdrs = ["prompts.h"],
     deps = [
-        "//bench:dataset",
+        ":tally",
+        "//base:status_macros",
+        "//bench:prefill",
+        "//bench:setting",
+        "//bench:statistics",
+        "//bench:stopwatch",
         "//third_party:absl",
+        "//worker/engine",
+    ],
+)
+
+cc_library(
+    name = "replies",
+    srcs = ["replies.cc"],
+    hdrs = ["replies.h"],
+    deps = [
+        "//base:status_macros",
+        "//bench:statistics",
+        "//model:tokenizer",
+        "//third_party:absl",
+        "//worker/engine",
     ],
 )
 
@@ -199,8 +237,29 @@ cc_test(
     srcs = ["encoded_case_test.cc"],
     deps = [
         ":encoded_case",
-        ":passkey",
         "//base:testing",
         "//bench:test_tokenizer",
+        "//bench/eval/tasks:passkey",
+    ],
+)
+
+cc_library(
+    name = "verdict",
+    srcs = ["verdict.cc"],
+    hdrs = ["verdict.h"],
+    deps = [
+        ":accuracy",
+        "//bench:table",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "verdict_test",
+    size = "small",
+    srcs = ["verdict_test.cc"],
+    deps = [
+        ":verdict",
+        "//base:testing",
     ],
 )

@@ -49,6 +49,9 @@ struct Accuracy {
   // The mean over `answers`.
   double score = NAN;
   std::vector<Answer> answers;
+  // Of one stream.
+  double prefill_tokens_per_second = NAN;
+  double decode_tokens_per_second = NAN;
 };
 
 struct DatasetAccuracy {
@@ -60,6 +63,8 @@ struct DatasetAccuracy {
   int steps = 0;
   // The first is dense.
   std::vector<Accuracy> rows;
+  // Of the generated tasks: each kind by itself, with rows in the same order.
+  std::vector<DatasetAccuracy> parts;
 
   // Whether dense has a score above 0, for others to be measured against.
   bool HasScore() const { return rows.front().score > 0; }
@@ -91,6 +96,8 @@ struct Evaluation {
   std::string kv_type;
   std::optional<double> target;
   std::vector<DatasetAccuracy> datasets;
+  // The name of the setting that the engine's flags give.
+  std::string own_setting = Setting().Name();
 };
 
 }  // namespace psa::bench

@@ -2,8 +2,10 @@
 
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_format.h"
+#include "absl/strings/str_join.h"
 #include "base/log.h"
 #include "base/text/json.h"
+#include "bench/eval/verdict.h"
 
 namespace psa::bench {
 namespace {
@@ -20,27 +22,51 @@ std::string WithError(double share, const DatasetAccuracy& dataset,
 }
 
 CaptionedTable SettingsTable(const DatasetAccuracy& dataset) {
+  // The generated tasks have no steps at which all are fed the same token.
+  const bool compared = dataset.parts.empty();
   const bool scored = !dataset.rows.front().answers.empty();
-  Table table{.header = {"setting", "bytes", "KL", "top-1", "mass", "mass p1"}};
-  if (scored) {
-    table.header.emplace_back(MetricName(dataset.metric));
-    table.header.emplace_back("of dense");
-  }
+  Table table{.header = {"setting", "prefill", "bytes"}, .label_columns = 2};
+  const auto add = [](std::vector<std::string>& cells, bool wanted,
+                      std::initializer_list<std::string> more) {
+    if (wanted) cells.insert(cells.end(), more);
+  };
+  add(table.header, compared, {"KL", "top-1", "mass", "mass p1"});
+  add(table.header, scored,
+      {std::string(MetricName(dataset.metric)), "of dense"});
   for (const Accuracy& row : dataset.rows) {
-    table.rows.push_back({Label(row), Fixed(row.coverage.kv_read_fraction, 3),
-                          Fixed(row.kl, 4), Fixed(row.top1_agreement, 3),
-                          Fixed(row.coverage.true_mass_mean, 3),
-                          Fixed(row.coverage.true_mass_p1, 3)});
-    if (scored) {
-      table.rows.back().push_back(Fixed(row.score, 3));
-      table.rows.back().push_back(
-          WithError(dataset.RelativeScore(row), dataset, row));
+    table.rows.push_back({Label(row), row.setting.PrefillName(),
+                          Fixed(row.coverage.kv_read_fraction, 3)});
+    add(table.rows.back(), compared,
+        {Fixed(row.kl, 4), Fixed(row.top1_agreement, 3),
+         Fixed(row.coverage.true_mass_mean, 3),
+         Fixed(row.coverage.true_mass_p1, 3)});
+    add(table.rows.back(), scored,
+        {Fixed(row.score, 3),
+         WithError(dataset.RelativeScore(row), dataset, row)});
+  }
+  return {absl::StrCat(
+              "Bytes are a share of dense 16-bit KV.",
+              compared ? " Mass is the true attention weight covered." : "",
+              scored ? " ± is one standard error." : "",
+              dataset.Default() ? " * decodes as the default does." : ""),
+          table};
+}
+
+CaptionedTable PartsTable(const DatasetAccuracy& dataset) {
+  Table table{.header = {"task", "setting", "questions", "score", "of dense"},
+              .label_columns = 2};
+  for (const DatasetAccuracy& part : dataset.parts) {
+    for (const Accuracy& row : part.rows) {
+      table.rows.push_back(
+          {part.name, Label(row), absl::StrCat(row.answers.size()),
+           Fixed(row.score, part.metric == Metric::kLength ? 1 : 3),
+           WithError(part.RelativeScore(row), part, row)});
     }
   }
-  return {absl::StrCat("Bytes are a share of dense 16-bit KV; mass is the true "
-                       "attention weight covered.",
-                       dataset.Default() ? " * is the default." : ""),
-          table};
+  return {
+      "Each kind of task. Length is a free reply's tokens, and is not part "
+      "of the score above.",
+      table};
 }
 
 CaptionedTable PasskeyTable(const DatasetAccuracy& dataset) {
@@ -102,6 +128,11 @@ Json RowJson(const Evaluation& evaluation, const DatasetAccuracy& dataset,
              const Accuracy& row) {
   const std::string rule = row.setting.Rule();
   Json json = ToJson(row.setting);
+  const kernels::AttentionSettings& attention = row.setting.attention;
+  json["prefill"] = row.setting.PrefillName();
+  json["prefill_threshold"] = attention.PrefillsProgressively()
+                                  ? Json(attention.prefill_threshold)
+                                  : Json();
   json["model"] = evaluation.model;
   json["kv_type"] = evaluation.kv_type;
   json["dataset"] = dataset.name;
@@ -119,6 +150,8 @@ Json RowJson(const Evaluation& evaluation, const DatasetAccuracy& dataset,
   json["score"] = row.score;
   json["relative_score"] = dataset.RelativeScore(row);
   json["relative_score_error"] = dataset.RelativeScoreError(row);
+  json["prefill_tokens_per_second"] = row.prefill_tokens_per_second;
+  json["decode_tokens_per_second"] = row.decode_tokens_per_second;
   if (evaluation.target) {
     json["kept"] = dataset.Kept(row);
     json["cheapest_for_target"] =
@@ -142,14 +175,25 @@ Json RowJson(const Evaluation& evaluation, const DatasetAccuracy& dataset,
 
 std::string Describe(const DatasetAccuracy& dataset) {
   return absl::StrFormat(
-      "%d case%s of %.0f prompt tokens on average, compared on %d tokens.",
-      dataset.cases, dataset.cases == 1 ? "" : "s", dataset.mean_prompt_tokens,
-      dataset.steps);
+      "%d case%s of %.0f prompt tokens on average, %s.", dataset.cases,
+      dataset.cases == 1 ? "" : "s", dataset.mean_prompt_tokens,
+      dataset.parts.empty()
+          ? absl::StrCat("compared on ", dataset.steps, " tokens")
+          : absl::StrCat("with ", dataset.rows.front().answers.size(),
+                         " scored questions"));
+}
+
+std::vector<std::string> VerdictLines(const Evaluation& evaluation,
+                                      const DatasetAccuracy& dataset) {
+  const Verdict verdict = Judge(evaluation, dataset);
+  return {"Lost: " + verdict.lost, "Gained: " + verdict.gained,
+          "Advice: " + verdict.advice};
 }
 
 std::vector<CaptionedTable> Tables(const DatasetAccuracy& dataset,
                                    std::optional<double> target) {
-  std::vector<CaptionedTable> tables = {SettingsTable(dataset)};
+  std::vector<CaptionedTable> tables = {SettingsTable(dataset),
+                                        PartsTable(dataset)};
   if (dataset.metric == Metric::kContains &&
       !dataset.rows.front().answers.empty()) {
     tables.push_back(PasskeyTable(dataset));
@@ -173,14 +217,30 @@ std::string ToText(const Evaluation& evaluation) {
       absl::StrAppend(&text, "\n", caption, "\n", ToText(table));
     }
   }
+  for (const DatasetAccuracy& dataset : evaluation.datasets) {
+    absl::StrAppend(&text, "\n== Verdict on ", evaluation.own_setting,
+                    ", from ", Printable(dataset.name), "\n\n",
+                    absl::StrJoin(VerdictLines(evaluation, dataset), "\n"),
+                    "\n");
+  }
   return text;
 }
 
 std::string ToJsonText(const Evaluation& evaluation) {
   Json rows = Json::array();
   for (const DatasetAccuracy& dataset : evaluation.datasets) {
+    const Verdict verdict = Judge(evaluation, dataset);
     for (const Accuracy& row : dataset.rows) {
       rows.push_back(RowJson(evaluation, dataset, row));
+      rows.back()["recommended"] = &row == verdict.recommended;
+      if (row.setting.Name() == evaluation.own_setting)
+        rows.back()["verdict"] = VerdictLines(evaluation, dataset);
+    }
+    for (const DatasetAccuracy& part : dataset.parts) {
+      for (const Accuracy& row : part.rows) {
+        rows.push_back(RowJson(evaluation, part, row));
+        rows.back()["dataset"] = dataset.name + "/" + part.name;
+      }
     }
   }
   return PrettyJson(rows);

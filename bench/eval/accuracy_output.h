@@ -17,10 +17,15 @@ struct CaptionedTable {
 // What was run on `dataset`, in a sentence.
 std::string Describe(const DatasetAccuracy& dataset);
 
-// Every setting, and then whichever apply: the passkey by depth, each rule at
-// the default's KL, and each rule's cheapest setting that keeps `target`.
+// Every setting, and then whichever apply: each kind of task, the passkey by
+// depth, each rule at the default's KL, and each rule's cheapest setting that
+// keeps `target`.
 std::vector<CaptionedTable> Tables(const DatasetAccuracy& dataset,
                                    std::optional<double> target);
+
+// The verdict on `dataset`, in three paragraphs.
+std::vector<std::string> VerdictLines(const Evaluation& evaluation,
+                                      const DatasetAccuracy& dataset);
 
 std::string ToText(const Evaluation& evaluation);
 

@@ -1,16 +1,31 @@
 #include "bench/eval/comparison.h"
 
 #include <algorithm>
-#include <numeric>
 #include <utility>
 
-#include "absl/strings/str_cat.h"
 #include "absl/strings/str_format.h"
 #include "base/status_macros.h"
+#include "bench/eval/replies.h"
 #include "bench/eval/scores.h"
 #include "bench/statistics.h"
 
 namespace psa::bench {
+
+absl::StatusOr<std::unique_ptr<model::ChatTemplate>> ChatTemplateOf(
+    const model::Model& model, const model::Tokenizer& tokenizer) {
+  if (model.chat_template().empty()) return nullptr;
+  return model::ChatTemplate::Parse(model.chat_template(), tokenizer);
+}
+
+absl::Status CheckContext(absl::string_view source, int prompt_tokens,
+                          int reply_tokens, int max_context) {
+  if (prompt_tokens + reply_tokens <= max_context) return absl::OkStatus();
+  return absl::OutOfRangeError(absl::StrFormat(
+      "%s: a prompt of %d tokens and an answer of %d pass the model's "
+      "context of %d; give --context %d or less",
+      source, prompt_tokens, reply_tokens, max_context,
+      max_context - reply_tokens));
+}
 
 absl::StatusOr<std::vector<std::vector<EncodedCase>>> EncodeDatasets(
     const model::Model& model, const model::Tokenizer& tokenizer,
@@ -19,11 +34,8 @@ absl::StatusOr<std::vector<std::vector<EncodedCase>>> EncodeDatasets(
   std::unique_ptr<model::ChatTemplate> chat_template;
   std::vector<std::vector<EncodedCase>> plan;
   for (const Dataset& dataset : datasets) {
-    if (dataset.task->chat && !chat_template &&
-        !model.chat_template().empty()) {
-      PSA_ASSIGN_OR_RETURN(
-          chat_template,
-          model::ChatTemplate::Parse(model.chat_template(), tokenizer));
+    if (dataset.task->chat && !chat_template) {
+      PSA_ASSIGN_OR_RETURN(chat_template, ChatTemplateOf(model, tokenizer));
     }
     const CaseLimits limits{.cases = options.cases,
                             .prompt_tokens = options.context,
@@ -34,13 +46,8 @@ absl::StatusOr<std::vector<std::vector<EncodedCase>>> EncodeDatasets(
     const int reply = std::max(
         options.steps, std::min(options.max_tokens, dataset.task->max_tokens));
     for (const EncodedCase& encoded : plan.back()) {
-      if (std::ssize(encoded.prompt) + reply > max_context) {
-        return absl::OutOfRangeError(absl::StrFormat(
-            "%s: a prompt of %d tokens and an answer of %d pass the model's "
-            "context of %d; give --context %d or less",
-            encoded.source, encoded.prompt.size(), reply, max_context,
-            max_context - reply));
-      }
+      PSA_RETURN_IF_ERROR(CheckContext(encoded.source, encoded.prompt.size(),
+                                       reply, max_context));
     }
   }
   return plan;
@@ -118,45 +125,22 @@ absl::Status Comparison::Generate(std::span<const Start> starts,
                                   const OnStep& on_step) {
   const int max_tokens = AnswerTokens(encoded);
   if (max_tokens == 0) return absl::OkStatus();
-  PSA_ASSIGN_OR_RETURN(const Forks forks, Fork(starts));
-  std::vector<int32_t> last(forks.size(), encoded.prompt.back());
-  std::vector<std::string> texts(forks.size());
-  std::vector<size_t> running(forks.size());
-  std::iota(running.begin(), running.end(), 0);
-  for (int step = 0; step < max_tokens && !running.empty(); ++step) {
-    std::vector<worker::StepInput> inputs;
-    inputs.reserve(running.size());
-    for (const size_t i : running) {
-      // As in a server, the first token comes from prefill.
-      inputs.push_back({.sequence = forks[i].get(),
-                        .tokens = {&last[i], 1},
-                        .decode = step > 0});
-    }
-    PSA_ASSIGN_OR_RETURN(const std::span<worker::StepOutput> outputs,
-                         engine_.StepAll(inputs));
-    const std::vector<size_t> ran = std::exchange(running, {});
-    for (size_t place = 0; place < ran.size(); ++place) {
-      const size_t i = ran[place];
-      last[i] = Likeliest(outputs[place].logits);
-      if (Append(last[i], texts[i])) running.push_back(i);
-    }
-    on_step();
+  PSA_ASSIGN_OR_RETURN(Forks forks, Fork(starts));
+  std::vector<Reply> replies;
+  for (std::unique_ptr<worker::Sequence>& fork : forks) {
+    replies.push_back({.sequence = std::move(fork),
+                       .last_token = encoded.prompt.back(),
+                       .max_tokens = max_tokens,
+                       .one_line = task_.one_line});
   }
-  for (size_t i = 0; i < texts.size(); ++i) {
+  PSA_RETURN_IF_ERROR(WriteReplies(engine_, tokenizer_, replies, on_step));
+  for (size_t i = 0; i < replies.size(); ++i) {
+    const std::string& text = replies[i].text;
     tallies_[i].AddAnswer({.source = encoded.source,
-                           .text = texts[i],
-                           .score = Score(task_, texts[i], encoded.answers)});
+                           .text = text,
+                           .score = Score(task_, text, encoded.answers)});
   }
   return absl::OkStatus();
-}
-
-bool Comparison::Append(int32_t token, std::string& text) const {
-  if (tokenizer_.EndsGeneration(token)) return false;
-  if (!tokenizer_.IsControl(token)) {
-    absl::StrAppend(&text, tokenizer_.Piece(token));
-  }
-  return !task_.one_line ||
-         text.find('\n', text.find_first_not_of('\n')) == std::string::npos;
 }
 
 }  // namespace psa::bench

@@ -9,11 +9,20 @@
 
 #include "bench/eval/encoded_case.h"
 #include "bench/eval/eval_options.h"
+#include "bench/eval/prompts.h"
 #include "bench/eval/tally.h"
 #include "model/model.h"
 #include "worker/engine/engine.h"
 
 namespace psa::bench {
+
+// Null for a base model, which has none.
+absl::StatusOr<std::unique_ptr<model::ChatTemplate>> ChatTemplateOf(
+    const model::Model& model, const model::Tokenizer& tokenizer);
+
+// Fails, saying what to give as --context, if both together do not fit.
+absl::Status CheckContext(absl::string_view source, int prompt_tokens,
+                          int reply_tokens, int max_context);
 
 // The cases of each dataset. Fails if one does not fit `max_context`.
 absl::StatusOr<std::vector<std::vector<EncodedCase>>> EncodeDatasets(
@@ -25,15 +34,10 @@ absl::StatusOr<std::vector<std::vector<EncodedCase>>> EncodeDatasets(
 std::string DescribeCase(const EncodedCase& encoded, int index, int total);
 
 // Decodes the cases of one dataset in several ways at once, and tallies each
-// way against the first.
+// way against the first. Each way starts from a prompt that holds StartOf the
+// case.
 class Comparison {
  public:
-  // One way's beginning: a sequence that holds StartOf the case, and how its
-  // fork attends.
-  struct Start {
-    const worker::Sequence* prompt;
-    kernels::AttentionSettings attention;
-  };
   using OnStep = std::function<void()>;
 
   Comparison(worker::Engine& engine, const model::Tokenizer& tokenizer,
@@ -59,7 +63,7 @@ class Comparison {
   absl::Status Generate(std::span<const Start> starts,
                         const EncodedCase& encoded, const OnStep& on_step);
 
-  const std::vector<Tally>& tallies() const { return tallies_; }
+  std::span<Tally> tallies() { return tallies_; }
   // All but the rows, once `cases` have run.
   DatasetAccuracy Describe(const std::string& name,
                            std::span<const EncodedCase> cases) const;
@@ -68,8 +72,6 @@ class Comparison {
   using Forks = std::vector<std::unique_ptr<worker::Sequence>>;
 
   absl::StatusOr<Forks> Fork(std::span<const Start> starts);
-  // Returns whether the answer goes on.
-  bool Append(int32_t token, std::string& text) const;
 
   worker::Engine& engine_;
   const model::Tokenizer& tokenizer_;

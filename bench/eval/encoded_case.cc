@@ -45,11 +45,7 @@ absl::StatusOr<Tokens> EncodePrompt(const Task& task, const Case& item,
   const std::string text = absl::StrCat(task.opening, document, task.bridge,
                                         item.questions.front(), task.closing);
   if (!task.chat) return tokenizer.Encode(text, kWholeText);
-  if (chat_template == nullptr) {
-    return tokenizer.Encode(text + "\nAnswer:\n", kWholeText);
-  }
-  return chat_template->Encode(
-      {.messages = {{.role = "user", .content = text}}});
+  return EncodeQuestion(text, "", tokenizer, chat_template);
 }
 
 absl::StatusOr<EncodedCase> EncodeCase(
@@ -113,6 +109,22 @@ absl::StatusOr<std::vector<EncodedCase>> MakeWindows(
 }
 
 }  // namespace
+
+absl::StatusOr<Tokens> EncodeQuestion(
+    const std::string& text, const std::string& reply_start,
+    const model::Tokenizer& tokenizer,
+    const model::ChatTemplate* chat_template) {
+  if (chat_template == nullptr)
+    return tokenizer.Encode(text + "\nAnswer:\n" + reply_start, kWholeText);
+  model::Chat chat = {.messages = {{.role = "user", .content = text}},
+                      .variables_json = R"({"enable_thinking": false})"};
+  if (!reply_start.empty()) {
+    chat.messages.push_back({.role = "assistant", .content = reply_start});
+    chat.add_generation_prompt = false;
+    chat.continue_final_message = true;
+  }
+  return chat_template->Encode(chat);
+}
 
 absl::StatusOr<std::vector<EncodedCase>> EncodeCases(
     const Dataset& dataset, const CaseLimits& limits,

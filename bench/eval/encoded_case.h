@@ -29,6 +29,14 @@ struct CaseLimits {
   int continuation_tokens = 0;
 };
 
+// A user's turn, and a reply that has begun with `reply_start`, which may be
+// empty. A model that thinks is asked not to. `chat_template` is null for a
+// base model.
+absl::StatusOr<std::vector<int32_t>> EncodeQuestion(
+    const std::string& text, const std::string& reply_start,
+    const model::Tokenizer& tokenizer,
+    const model::ChatTemplate* chat_template);
+
 // The first cases of `dataset` as tokens. Plain text gives consecutive windows,
 // each a prompt and its continuation. Control tokens spelled out in the data
 // stay text. `chat_template` is null for a base model.

@@ -3,7 +3,7 @@
 #include <set>
 
 #include "base/testing.h"
-#include "bench/eval/passkey.h"
+#include "bench/eval/tasks/passkey.h"
 #include "bench/test_tokenizer.h"
 
 namespace psa::bench {

@@ -1,6 +1,7 @@
 #ifndef PSA_BENCH_EVAL_EVAL_OPTIONS_H_
 #define PSA_BENCH_EVAL_EVAL_OPTIONS_H_
 
+#include <cstdint>
 #include <vector>
 
 #include "bench/setting.h"
@@ -19,6 +20,12 @@ struct EvalOptions {
   // The longest answer to generate for a score, where the task allows as many.
   // 0 for no scores.
   int max_tokens = 128;
+  // How many generated documents to ask about, and the most questions of each
+  // kind about one.
+  int quizzes = 0;
+  int questions = 32;
+  // 0 for most of the free memory.
+  int64_t pool_bytes = 0;
 };
 
 }  // namespace psa::bench

@@ -1,39 +1,58 @@
 #include "bench/eval/evaluator.h"
 
+#include <algorithm>
 #include <memory>
 #include <utility>
 
+#include "absl/strings/str_format.h"
 #include "base/status_macros.h"
 #include "bench/eval/comparison.h"
-#include "bench/prefill.h"
+#include "bench/eval/eval_engine.h"
+#include "bench/eval/prompts.h"
+#include "bench/eval/tasks/quiz_run.h"
 
 namespace psa::bench {
 namespace {
 
-// Prefills a case once, and runs every setting from there. `on_progress` is
-// told the share that is done.
+// `on_progress` is told the share that is done.
 absl::Status RunCase(worker::Engine& engine, const EvalOptions& options,
                      const EncodedCase& encoded, Comparison& comparison,
                      const std::function<void(double)>& on_progress) {
   // Roughly, in prefilled tokens. It only paces the progress bar.
   const double step_cost = 5.0 * options.settings.size();
-  const double cost =
-      encoded.prompt.size() + step_cost * (comparison.ComparedSteps(encoded) +
-                                           comparison.AnswerTokens(encoded));
+  const double cost = Prompts::Count(options.settings) * encoded.prompt.size() +
+                      step_cost * (comparison.ComparedSteps(encoded) +
+                                   comparison.AnswerTokens(encoded));
   double spent = 0;
   const auto spend = [&](double more) { on_progress((spent += more) / cost); };
   const auto on_step = [&] { spend(step_cost); };
 
-  PSA_ASSIGN_OR_RETURN(const std::unique_ptr<worker::Sequence> prompt,
-                       engine.NewSequence(options.settings[0].attention));
+  PSA_ASSIGN_OR_RETURN(const Prompts prompts,
+                       Prompts::Prefill(engine, options.settings,
+                                        Comparison::StartOf(encoded), spend));
   PSA_RETURN_IF_ERROR(
-      Prefill(engine, *prompt, Comparison::StartOf(encoded), spend).status());
-  std::vector<Comparison::Start> starts;
-  starts.reserve(options.settings.size());
-  for (const Setting& setting : options.settings)
-    starts.push_back({prompt.get(), setting.ForPrompt(prompt->length())});
-  PSA_RETURN_IF_ERROR(comparison.Compare(starts, encoded, on_step));
-  return comparison.Generate(starts, encoded, on_step);
+      prompts.Time(encoded.prompt.back(), comparison.tallies()));
+  PSA_RETURN_IF_ERROR(comparison.Compare(prompts.starts(), encoded, on_step));
+  return comparison.Generate(prompts.starts(), encoded, on_step);
+}
+
+absl::StatusOr<std::vector<EncodedQuiz>> EncodeQuizzes(
+    const model::Model& model, const model::Tokenizer& tokenizer,
+    const EvalOptions& options, int max_context) {
+  std::vector<EncodedQuiz> quizzes;
+  if (options.quizzes == 0) return quizzes;
+  const int reply =
+      std::ranges::max(QuizTasks(), {}, &Task::max_tokens).max_tokens;
+  PSA_RETURN_IF_ERROR(
+      CheckContext("--tasks", options.context, reply, max_context));
+  PSA_ASSIGN_OR_RETURN(const auto chat_template,
+                       ChatTemplateOf(model, tokenizer));
+  for (int seed = 0; seed < options.quizzes; ++seed) {
+    PSA_ASSIGN_OR_RETURN(quizzes.emplace_back(),
+                         EncodeQuiz(seed, options.context, options.questions,
+                                    tokenizer, chat_template.get()));
+  }
+  return quizzes;
 }
 
 }  // namespace
@@ -43,36 +62,55 @@ absl::StatusOr<Evaluation> Evaluate(const model::Model& model,
                                     const std::vector<Dataset>& datasets,
                                     const EvalOptions& options,
                                     const OnProgress& on_progress) {
-  const int batch = options.settings.size();
-  engine_options.AllowBatch(batch);
-  PSA_ASSIGN_OR_RETURN(const auto tokenizer, model.LoadTokenizer());
-  PSA_ASSIGN_OR_RETURN(const auto engine,
-                       worker::Engine::Create(model, engine_options));
-  PSA_ASSIGN_OR_RETURN(const auto plan,
-                       EncodeDatasets(model, *tokenizer, datasets, options,
-                                      engine->options().max_context));
-  int total = 0;
+  const int ways = options.settings.size();
+  const int batch =
+      ways * (options.quizzes > 0 ? QuizRun::kQuestionsAtOnce : 1);
+  PSA_ASSIGN_OR_RETURN(
+      const EvalEngine made,
+      EvalEngine::Create(model, std::move(engine_options), options, batch));
+  const auto& [tokenizer, link, engine] = made;
+  const int max_context = engine->options().max_context;
+  PSA_ASSIGN_OR_RETURN(
+      const auto plan,
+      EncodeDatasets(model, *tokenizer, datasets, options, max_context));
+  PSA_ASSIGN_OR_RETURN(const auto quizzes,
+                       EncodeQuizzes(model, *tokenizer, options, max_context));
+  int total = quizzes.size(), done = 0;
   for (const std::vector<EncodedCase>& cases : plan) total += cases.size();
+  std::string stage;
+  const auto show = [&](double share) {
+    on_progress(stage, (done + share) / total);
+  };
 
-  Evaluation evaluation{.model = model.name(),
-                        .device = engine->device(),
-                        .kv_type = engine->options().kv_type};
-  int done = 0;
+  Evaluation evaluation{
+      .model = model.name(),
+      .device = engine->device(),
+      .kv_type = engine->options().kv_type,
+      .own_setting = SettingOfFlags(engine->options().attention).Name()};
   for (size_t d = 0; d < datasets.size(); ++d) {
-    Comparison run(*engine, *tokenizer, options, *datasets[d].task, batch);
+    Comparison run(*engine, *tokenizer, options, *datasets[d].task, ways);
     for (const EncodedCase& encoded : plan[d]) {
-      const std::string stage = DescribeCase(encoded, done, total);
-      PSA_RETURN_IF_ERROR(RunCase(
-          *engine, options, encoded, run,
-          [&](double share) { on_progress(stage, (done + share) / total); }));
+      stage = DescribeCase(encoded, done, total);
+      PSA_RETURN_IF_ERROR(RunCase(*engine, options, encoded, run, show));
       ++done;
     }
     DatasetAccuracy result = run.Describe(datasets[d].name, plan[d]);
-    for (int i = 0; i < batch; ++i) {
+    for (int i = 0; i < ways; ++i) {
       result.rows.push_back(run.tallies()[i].Result(options.settings[i]));
     }
     evaluation.datasets.push_back(std::move(result));
   }
+  if (quizzes.empty()) return evaluation;
+
+  QuizRun run(*engine, *tokenizer, options.settings);
+  for (const EncodedQuiz& quiz : quizzes) {
+    stage =
+        absl::StrFormat("case %d of %d: %d questions about %d tokens", done + 1,
+                        total, quiz.items.size(), quiz.shared.size());
+    PSA_RETURN_IF_ERROR(run.Run(quiz, show));
+    ++done;
+  }
+  evaluation.datasets.push_back(run.Result());
   return evaluation;
 }
 

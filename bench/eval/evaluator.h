@@ -13,9 +13,10 @@
 
 namespace psa::bench {
 
-// Compares each setting with dense, on the engine that serves. A case is
-// prefilled once and forked for each setting, and the forks decode in one
-// batch. Every case is checked before any is run.
+// Compares each setting with dense, on the engine that serves: on `datasets`,
+// and then on any generated tasks. A case is prefilled once in each way that
+// the settings need and forked for each, and the forks decode in one batch.
+// Every case is checked before any is run.
 absl::StatusOr<Evaluation> Evaluate(const model::Model& model,
                                     worker::EngineOptions engine_options,
                                     const std::vector<Dataset>& datasets,

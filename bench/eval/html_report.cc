@@ -165,6 +165,10 @@ std::string ToHtml(const Evaluation& evaluation) {
       absl::StrAppend(&html, "<p>", EscapeHtml(caption), "</p>\n",
                       TableHtml(table));
     }
+    absl::StrAppend(&html, "<h3>Verdict on ",
+                    EscapeHtml(evaluation.own_setting), "</h3>\n");
+    for (const std::string& line : VerdictLines(evaluation, dataset))
+      absl::StrAppend(&html, "<p>", EscapeHtml(line), "</p>\n");
   }
   return html + "</html>\n";
 }

@@ -4,9 +4,9 @@
 #include <memory>
 #include <utility>
 
-#include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
 #include "bench/eval/comparison.h"
+#include "bench/eval/eval_engine.h"
 #include "bench/prefill.h"
 #include "bench/statistics.h"
 #include "kernels/kv_block.h"
@@ -109,7 +109,7 @@ absl::StatusOr<std::vector<Way>> WaysFor(const std::vector<double>& thresholds,
   for (const double threshold : thresholds) {
     attention.prefill_threshold = threshold;
     PSA_RETURN_IF_ERROR(Validate(attention));
-    ways.push_back({absl::StrCat("progressive:", threshold), attention});
+    ways.push_back({Setting{attention}.PrefillName(), attention});
   }
   return ways;
 }
@@ -124,7 +124,7 @@ absl::Status RunCase(worker::Engine& engine, const EncodedCase& encoded,
     on_progress((done += tokens) / (prompt.size() * ways.size()));
   });
   std::vector<std::unique_ptr<worker::Sequence>> prompts;
-  std::vector<Comparison::Start> dense, own;
+  std::vector<Start> dense, own;
   for (Way& way : ways) {
     PSA_ASSIGN_OR_RETURN(prompts.emplace_back(),
                          run.PrefillAndQuote(prompt, way));
@@ -154,10 +154,10 @@ absl::StatusOr<PrefillEvaluation> EvaluatePrefill(
     const std::vector<double>& thresholds, const OnProgress& on_progress) {
   PSA_ASSIGN_OR_RETURN(const std::vector<Way> unused_ways,
                        WaysFor(thresholds, engine_options.attention));
-  engine_options.AllowBatch(unused_ways.size());
-  PSA_ASSIGN_OR_RETURN(const auto tokenizer, model.LoadTokenizer());
-  PSA_ASSIGN_OR_RETURN(const auto engine,
-                       worker::Engine::Create(model, engine_options));
+  PSA_ASSIGN_OR_RETURN(const EvalEngine made,
+                       EvalEngine::Create(model, std::move(engine_options),
+                                          options, unused_ways.size()));
+  const auto& [tokenizer, link, engine] = made;
   PSA_ASSIGN_OR_RETURN(const auto plan,
                        EncodeDatasets(model, *tokenizer, datasets, options,
                                       engine->options().max_context));

@@ -121,6 +121,39 @@ double FMeasure(size_t common, size_t predicted, size_t expected) {
   return common == 0 ? 0 : 2.0 * common / (predicted + expected);
 }
 
+// Without case or ASCII punctuation.
+std::vector<std::string> PlainWords(absl::string_view text) {
+  std::string plain = absl::AsciiStrToLower(text);
+  std::ranges::replace_if(
+      plain,
+      [](char c) { return absl::ascii_ispunct(c) || absl::ascii_isspace(c); },
+      ' ');
+  return absl::StrSplit(plain, ' ', absl::SkipEmpty());
+}
+
+// In digits, though the text may spell out a small one. Empty if it has none.
+std::string FirstNumber(absl::string_view text) {
+  constexpr absl::string_view kSpelled[] = {"zero",  "one",  "two", "three",
+                                            "four",  "five", "six", "seven",
+                                            "eight", "nine"};
+  for (const std::string& word : PlainWords(text)) {
+    if (std::ranges::all_of(word, absl::ascii_isdigit)) return word;
+    if (word == "once") return "1";
+    if (word == "twice") return "2";
+    if (const auto* found = std::ranges::find(kSpelled, word);
+        found != std::end(kSpelled))
+      return std::to_string(found - kSpelled);
+  }
+  return "";
+}
+
+double CopiedShare(absl::string_view prediction, absl::string_view passage) {
+  const std::vector<std::string> given = PlainWords(prediction),
+                                 wanted = PlainWords(passage);
+  const auto copied = std::ranges::mismatch(wanted, given).in1 - wanted.begin();
+  return copied == 0 ? 0 : 1.0 * copied / wanted.size();
+}
+
 double ScoreOne(Metric metric, absl::string_view prediction,
                 absl::string_view reference) {
   switch (metric) {
@@ -130,6 +163,12 @@ double ScoreOne(Metric metric, absl::string_view prediction,
       return RougeL(prediction, reference);
     case Metric::kContains:
       return absl::StrContains(prediction, reference) ? 1 : 0;
+    case Metric::kCount:
+      return FirstNumber(prediction) == reference ? 1 : 0;
+    case Metric::kCopy:
+      return CopiedShare(prediction, reference);
+    case Metric::kLength:
+    case Metric::kMixed:
     case Metric::kNone:
       break;
   }

@@ -1,6 +1,7 @@
 #include "bench/eval/tally.h"
 
 #include <cmath>
+#include <utility>
 
 namespace psa::bench {
 namespace {
@@ -35,6 +36,16 @@ void Tally::AddStep(double kl, bool top1_agrees, double log_probability,
   agreements_ += top1_agrees ? 1 : 0;
   kl_ += kl;
   log_probability_ += log_probability;
+  AddReads(reads);
+}
+
+void Tally::AddAnswer(Answer answer,
+                      std::span<const worker::LayerReads> reads) {
+  answers_.push_back(std::move(answer));
+  AddReads(reads);
+}
+
+void Tally::AddReads(std::span<const worker::LayerReads> reads) {
   for (const worker::LayerReads& layer : reads) {
     all_layers_.Add(layer);
     layers_[layer.layer].Add(layer);
@@ -44,13 +55,16 @@ void Tally::AddStep(double kl, bool top1_agrees, double log_probability,
 Accuracy Tally::Result(const Setting& setting) const {
   double scores = 0;
   for (const Answer& answer : answers_) scores += answer.score;
-  Accuracy result{.setting = setting,
-                  .kl = Ratio(kl_, steps_),
-                  .top1_agreement = Ratio(agreements_, steps_),
-                  .perplexity = std::exp(-Ratio(log_probability_, steps_)),
-                  .coverage = all_layers_.Result(),
-                  .score = Ratio(scores, answers_.size()),
-                  .answers = answers_};
+  Accuracy result{
+      .setting = setting,
+      .kl = Ratio(kl_, steps_),
+      .top1_agreement = Ratio(agreements_, steps_),
+      .perplexity = std::exp(-Ratio(log_probability_, steps_)),
+      .coverage = all_layers_.Result(),
+      .score = Ratio(scores, answers_.size()),
+      .answers = answers_,
+      .prefill_tokens_per_second = Ratio(prefilled_tokens_, prefill_seconds_),
+      .decode_tokens_per_second = 1 / Median(step_seconds_)};
   for (const auto& [layer, reads] : layers_) {
     result.layers.push_back({layer, reads.Result()});
   }

@@ -18,7 +18,13 @@ class Tally {
   // One compared step. `log_probability` is that of the token which follows.
   void AddStep(double kl, bool top1_agrees, double log_probability,
                std::span<const worker::LayerReads> reads);
-  void AddAnswer(Answer answer) { answers_.push_back(std::move(answer)); }
+  // `reads` are those of its decode steps, unless they are not to count.
+  void AddAnswer(Answer answer, std::span<const worker::LayerReads> reads = {});
+  void AddPrefill(int tokens, double seconds) {
+    prefilled_tokens_ += tokens;
+    prefill_seconds_ += seconds;
+  }
+  void AddTimedStep(double seconds) { step_seconds_.push_back(seconds); }
 
   int steps() const { return steps_; }
   Accuracy Result(const Setting& setting) const;
@@ -37,6 +43,8 @@ class Tally {
     ShareHistogram true_mass;
   };
 
+  void AddReads(std::span<const worker::LayerReads> reads);
+
   int steps_ = 0;
   int agreements_ = 0;
   double kl_ = 0;
@@ -44,6 +52,9 @@ class Tally {
   Reads all_layers_;
   std::map<int, Reads> layers_;
   std::vector<Answer> answers_;
+  double prefilled_tokens_ = 0;
+  double prefill_seconds_ = 0;
+  std::vector<double> step_seconds_;
 };
 
 }  // namespace psa::bench

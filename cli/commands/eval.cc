@@ -8,11 +8,12 @@
 #include "bench/eval/accuracy_output.h"
 #include "bench/eval/evaluator.h"
 #include "bench/eval/html_report.h"
-#include "bench/eval/passkey.h"
 #include "bench/eval/prefill_output.h"
+#include "bench/eval/tasks/passkey.h"
 #include "cli/commands/commands.h"
 #include "cli/flags/engine_flags.h"
 #include "cli/flags/flag_bounds.h"
+#include "cli/flags/store_flags.h"
 #include "cli/output/console.h"
 
 namespace psa::cli {
@@ -23,6 +24,10 @@ struct EvalFlags {
   bench::EvalOptions options;
   std::vector<std::string> data;
   bool passkey = false;
+  bool tasks = false;
+  // Unset for the usual number, which is lower for the tasks.
+  std::optional<int> cases;
+  ByteSize pool_size;
   std::vector<std::string> settings;
   std::vector<std::string> prefill_thresholds;
   std::optional<double> target;
@@ -30,32 +35,44 @@ struct EvalFlags {
   bool json = false;
 };
 
+bench::EvalOptions OptionsOf(const EvalFlags& flags) {
+  bench::EvalOptions options = flags.options;
+  options.cases = flags.cases.value_or(options.cases);
+  // A generated document has many questions, so one is enough to begin with.
+  if (flags.tasks) options.quizzes = flags.cases.value_or(1);
+  options.pool_bytes = flags.pool_size.bytes;
+  return options;
+}
+
 absl::Status Check(const EvalFlags& flags) {
-  if (flags.data.empty() && !flags.passkey) {
+  if (flags.data.empty() && !flags.passkey && !flags.tasks) {
     return absl::InvalidArgumentError(
-        "give --data FILE (QMSum or LongBench JSONL, or any text), or "
+        "give --data FILE (QMSum or LongBench JSONL, or any text), --tasks or "
         "--passkey");
   }
   if (!flags.prefill_thresholds.empty() &&
-      (!flags.settings.empty() || flags.target || !flags.report.empty())) {
+      (flags.tasks || !flags.settings.empty() || flags.target ||
+       !flags.report.empty())) {
     return absl::InvalidArgumentError(
         "--prefill-thresholds compares prefills, and so does not go with "
-        "--settings, --target or --report");
+        "--tasks, --settings, --target or --report");
   }
-  const bench::EvalOptions& options = flags.options;
+  PSA_RETURN_IF_ERROR(CheckSize("--pool-size", flags.pool_size));
+  const bench::EvalOptions options = OptionsOf(flags);
   return CheckBounds(
       {{"cases", 1.0 * options.cases, 1, 10000},
        {"context", 1.0 * options.context, 16, worker::kLongestContext},
        {"steps", 1.0 * options.steps, 1, 4096},
        {"max-tokens", 1.0 * options.max_tokens, 0, 4096},
+       {"questions", 1.0 * options.questions, 1, 1024},
        {"target", flags.target.value_or(1), 0.01, 1}});
 }
 
 absl::StatusOr<std::vector<bench::Dataset>> ReadData(const EvalFlags& flags) {
   PSA_ASSIGN_OR_RETURN(auto datasets, bench::ReadDatasets(flags.data, Warn));
   if (flags.passkey) {
-    datasets.push_back(
-        bench::MakePasskeyDataset(flags.options.cases, flags.options.context));
+    datasets.push_back(bench::MakePasskeyDataset(OptionsOf(flags).cases,
+                                                 flags.options.context));
   }
   return datasets;
 }
@@ -80,7 +97,7 @@ absl::StatusOr<bench::PrefillEvaluation> RunPrefillEvaluation(
   PSA_ASSIGN_OR_RETURN(const auto datasets, ReadData(flags));
   PSA_ASSIGN_OR_RETURN(const auto model, flags.engine.OpenModel());
   ProgressBar progress;
-  return bench::EvaluatePrefill(*model, engine, datasets, flags.options,
+  return bench::EvaluatePrefill(*model, engine, datasets, OptionsOf(flags),
                                 thresholds, progress.Callback());
 }
 
@@ -92,11 +109,13 @@ void PrintResult(const Evaluation& evaluation, bool json) {
 }
 
 absl::StatusOr<bench::Evaluation> RunEvaluation(const EvalFlags& flags) {
-  bench::EvalOptions options = flags.options;
+  bench::EvalOptions options = OptionsOf(flags);
   PSA_ASSIGN_OR_RETURN(const worker::EngineOptions engine,
                        flags.engine.Options());
   std::vector<std::string> specs = flags.settings;
-  if (specs.empty()) specs = {flags.target ? "all" : "default"};
+  // Each setting writes every answer of the tasks, so they get no sample of
+  // rules.
+  if (specs.empty() && !flags.tasks) specs = {flags.target ? "all" : "default"};
   PSA_ASSIGN_OR_RETURN(options.settings,
                        bench::ParseSettings(specs, engine.attention));
   PSA_ASSIGN_OR_RETURN(const auto datasets, ReadData(flags));
@@ -132,12 +151,20 @@ void AddEvalCommand(Command& root) {
       "eval", "Measure what each attention setting loses against dense");
   auto& flags = command.Own<EvalFlags>();
   flags.engine.AddTo(command);
-  command.AddPathFlag("data", &flags.data,
-                      "Files of QMSum's JSONL, LongBench's JSONL, or any text");
+  command.AddPathFlag(
+      "data", &flags.data,
+      "Files of QMSum's or LongBench's JSONL or JSON, or any text");
   command.AddFlag("passkey", &flags.passkey,
                   "Run a generated task: find a number hidden in a long text");
-  command.AddFlag("cases", &flags.options.cases,
-                  "The most cases from each dataset");
+  command.AddFlag("tasks", &flags.tasks,
+                  "Ask many questions about a generated text: look-alike keys, "
+                  "two hops, counting, copying, and free replies");
+  command.AddFlag("questions", &flags.options.questions,
+                  "With --tasks, the most questions of each kind in a case");
+  command.AddFlag(
+      "cases", &flags.cases,
+      "The most cases from each dataset; by default 8, and 1 of --tasks");
+  AddPoolSizeFlag(command, &flags.pool_size);
   command.AddFlag("context", &flags.options.context,
                   "The most tokens in a prompt; documents are cut to fit");
   command.AddFlag("steps", &flags.options.steps,
@@ -148,7 +175,8 @@ void AddEvalCommand(Command& root) {
   command.AddFlag("settings", &flags.settings,
                   "What to compare: default, all, or the likes of "
                   "progressive:sketch:0.9,0.95 topk:min-max:25%,64 "
-                  "sink-window:25% score-gap:5");
+                  "sink-window:25% score-gap:5; @exact or @0.97 after one sets "
+                  "its prefill");
   command.AddFlag("prefill-thresholds", &flags.prefill_thresholds,
                   "Compare progressive prefill with exact instead, at the "
                   "likes of 0.9,0.95");

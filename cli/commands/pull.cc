@@ -1,16 +1,12 @@
 #include <iostream>
-#include <optional>
 #include <string>
 #include <vector>
 
 #include "base/log.h"
 #include "base/status_macros.h"
-#include "base/text/progress_bar.h"
 #include "cli/commands/commands.h"
+#include "cli/flags/model_flags.h"
 #include "model/errors.h"
-#include "model/hub/demo.h"
-#include "model/hub/fetch.h"
-#include "model/hub/name.h"
 #include "model/model.h"
 
 namespace psa::cli {
@@ -21,21 +17,19 @@ struct PullFlags {
   bool no_check = false;
 };
 
-absl::StatusOr<std::string> Pull(const std::string& text, bool check) {
-  ProgressBar bar;
-  if (text == model::kDemoModel) return model::FetchDemoModel(bar.Callback());
-  const std::optional<model::HubName> name = model::ParseHubName(text);
-  if (!name)
-    return absl::InvalidArgumentError("this is not OWNER/REPO[:QUANT]");
-  PSA_ASSIGN_OR_RETURN(std::string path,
-                       model::FetchModel(*name, {check, bar.Callback()}));
-  if (check) PSA_RETURN_IF_ERROR(model::Model::Open(path).status());
-  return path;
+absl::StatusOr<std::string> Pull(const std::string& name,
+                                 const SourceOptions& options) {
+  PSA_ASSIGN_OR_RETURN(const LocatedModel located, PullModel(name, options));
+  if (options.check)
+    PSA_RETURN_IF_ERROR(model::Model::Open(located.path).status());
+  return located.path;
 }
 
-absl::Status RunPull(const PullFlags& flags) {
+absl::Status RunPull(const Command& command, const PullFlags& flags) {
+  PSA_ASSIGN_OR_RETURN(SourceOptions options, ReadSourceOptions(command));
+  options.check = !flags.no_check;
   for (const std::string& name : flags.names) {
-    const absl::StatusOr<std::string> path = Pull(name, !flags.no_check);
+    const absl::StatusOr<std::string> path = Pull(name, options);
     if (!path.ok()) return model::Locate(name, path.status());
     std::cout << Printable(*path) << "\n" << std::flush;
   }
@@ -53,7 +47,8 @@ void AddPullCommand(Command& root) {
                        "Each is OWNER/REPO[:QUANT], or demo");
   command.AddFlag("no-check", &flags.no_check,
                   "Fetch even a model that is not supported");
-  command.OnRun([&flags] { return RunPull(flags); });
+  AddQuantizeFlag(command);
+  command.OnRun([&command, &flags] { return RunPull(command, flags); });
 }
 
 }  // namespace psa::cli

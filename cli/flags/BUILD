@@ -90,15 +90,30 @@ cc_library(
     hdrs = ["model_flags.h"],
     deps = [
         ":command",
-        "//base:log",
+        ":model_source",
         "//base:status_macros",
-        "//base/text:progress_bar",
         "//model",
         "//model:errors",
         "//model:rope_overrides",
-        "//model/hub:demo",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "model_source",
+    srcs = ["model_source.cc"],
+    hdrs = ["model_source.h"],
+    deps = [
+        "//base:log",
+        "//base:status_macros",
+        "//base:system",
+        "//base/text:progress_bar",
+        "//model:errors",
         "//model/hub:fetch",
         "//model/hub:name",
+        "//model/hub:settings",
+        "//model/quantize:quantization",
+        "//model/quantize:quantized_copy",
         "//third_party:absl",
     ],
 )
@@ -138,6 +153,7 @@ cc_library(
     hdrs = ["store_flags.h"],
     deps = [
         ":command",
+        "//base:status_macros",
         "//kvstore/daemon:store_options",
         "//third_party:absl",
     ],

@@ -1,57 +1,19 @@
 #include "cli/flags/model_flags.h"
 
-#include <filesystem>
-#include <optional>
-#include <system_error>
-
 #include "absl/strings/str_cat.h"
-#include "base/log.h"
 #include "base/status_macros.h"
-#include "base/text/progress_bar.h"
 #include "model/errors.h"
-#include "model/hub/demo.h"
-#include "model/hub/fetch.h"
-#include "model/hub/name.h"
 
 namespace psa::cli {
-namespace {
-
-// Apache-2.0, with a context of 32K and a KV that is large beside its weights.
-constexpr char kDefaultModel[] = "Qwen/Qwen3-0.6B-GGUF";
-
-absl::StatusOr<std::string> Fetch(const model::HubName& name) {
-  ProgressBar bar;
-  return model::FetchModel(name, {.on_progress = bar.Callback()});
-}
-
-absl::StatusOr<LocatedModel> LocateDemo() {
-  ProgressBar bar;
-  const absl::StatusOr<std::string> path =
-      model::FetchDemoModel(bar.Callback());
-  if (!path.ok())
-    return model::Locate("the demo model cannot be fetched", path.status());
-  return LocatedModel{*path};
-}
-
-absl::StatusOr<LocatedModel> LocateDefault() {
-  const absl::StatusOr<std::string> path = Fetch({kDefaultModel});
-  if (path.ok()) return LocatedModel{*path, kDefaultModel};
-  Log(LogLevel::kWarning,
-      absl::StrCat("using the demo model, whose answers are weak, since ",
-                   kDefaultModel,
-                   " cannot be fetched: ", path.status().message()));
-  return LocateDemo();
-}
-
-}  // namespace
 
 void ModelFlags::AddTo(Command& command) {
   command_ = &command;
   command.AddPathFlag(
-      "model", &model_,
+      "model", &command.Own<std::string>(),
       absl::StrCat("A GGUF file, a Hugging Face folder, OWNER/REPO[:QUANT] on "
                    "the hub, or demo; on one machine the default is ",
                    kDefaultModel));
+  AddQuantizeFlag(command);
   command.AddFlag("rope-scaling", &rope_.scaling,
                   "none, linear or yarn, in place of the model's");
   command.AddFlag("rope-scale", &rope_.scale,
@@ -87,20 +49,26 @@ absl::Status RequireModel(const Command& command) {
              : absl::InvalidArgumentError("--model is required");
 }
 
+void AddQuantizeFlag(Command& command) {
+  command.AddFlag("quantize", &command.Own<std::string>(),
+                  "none, q8_0 or q4_k_m: quantise 16- and 32-bit weights, and "
+                  "keep the result for the next start");
+}
+
+absl::StatusOr<SourceOptions> ReadSourceOptions(const Command& command) {
+  if (!command.Given("quantize")) return SourceOptions();
+  const std::string name = command.GivenFlags()["PSA_QUANTIZE"];
+  if (const auto quantization = model::ParseQuantization(name))
+    return SourceOptions{quantization};
+  return absl::InvalidArgumentError(absl::StrCat(
+      "--quantize must be none, q8_0 or q4_k_m, not ", model::Quoted(name)));
+}
+
 absl::StatusOr<LocatedModel> LocateModel(const Command& command) {
-  if (!command.Given("model")) return LocateDefault();
-  const std::string model = command.GivenFlags()["PSA_MODEL"];
-  if (model.empty()) return absl::InvalidArgumentError("--model is empty");
-  if (std::error_code ignored;
-      model == model::kDemoModel && !std::filesystem::exists(model, ignored))
-    return LocateDemo();
-  const std::optional<model::HubName> name = model::ParseHubName(model);
-  if (!name || model::SuggestsPath(model)) return LocatedModel{model};
-  const absl::StatusOr<std::string> path = Fetch(*name);
-  if (!path.ok())
-    return model::Locate(model + " is no local path, and cannot be fetched",
-                         path.status());
-  return LocatedModel{*path, model};
+  PSA_ASSIGN_OR_RETURN(const SourceOptions options, ReadSourceOptions(command));
+  return command.Given("model")
+             ? LocateModel(command.GivenFlags()["PSA_MODEL"], options)
+             : LocateDefaultModel(options);
 }
 
 }  // namespace psa::cli

@@ -6,22 +6,17 @@
 
 #include "absl/status/statusor.h"
 #include "cli/flags/command.h"
+#include "cli/flags/model_source.h"
 #include "model/model.h"
 #include "model/rope_overrides.h"
 
 namespace psa::cli {
 
-struct LocatedModel {
-  std::string path;
-  // As it was typed, if the model is from the hub; else empty.
-  std::string hub_name;
-};
-
 // The flags that say which model to run.
 class ModelFlags {
  public:
-  // Adds --model, and llama.cpp's flags for RoPE. `command` must outlive this
-  // object.
+  // Adds --model, --quantize, and llama.cpp's flags for RoPE. `command` must
+  // outlive this object.
   void AddTo(Command& command);
 
   absl::StatusOr<LocatedModel> Locate() const;
@@ -31,15 +26,17 @@ class ModelFlags {
 
  private:
   const Command* command_ = nullptr;
-  std::string model_;
   model::RopeOverrides rope_;
 };
 
 // For the parts of a cluster, which must not each fall back on their own.
 absl::Status RequireModel(const Command& command);
 
-// Finds what --model names, or else the default, and fetches it if
-// need be. That may take long, so call it while signals still end the process.
+void AddQuantizeFlag(Command& command);
+// For a command that has that flag.
+absl::StatusOr<SourceOptions> ReadSourceOptions(const Command& command);
+
+// Finds what --model names, or else the default, as model_source.h says.
 absl::StatusOr<LocatedModel> LocateModel(const Command& command);
 
 }  // namespace psa::cli

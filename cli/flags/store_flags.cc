@@ -1,14 +1,25 @@
 #include "cli/flags/store_flags.h"
 
 #include "absl/strings/str_cat.h"
+#include "base/status_macros.h"
 
 namespace psa::cli {
 
-void StoreFlags::AddTo(Command& command) {
-  command_ = &command;
-  command.AddFlag("pool-size", &pool_size_,
+void AddPoolSizeFlag(Command& command, ByteSize* size) {
+  command.AddFlag("pool-size", size,
                   "A worker's memory for the KV cache, such as 2GiB; by "
                   "default most of what is free");
+}
+
+absl::Status CheckSize(absl::string_view flag, ByteSize size) {
+  constexpr int64_t kLargest = int64_t{1} << 50;
+  if (size.bytes >= 0 && size.bytes <= kLargest) return absl::OkStatus();
+  return absl::InvalidArgumentError(absl::StrCat(flag, " is too large"));
+}
+
+void StoreFlags::AddTo(Command& command) {
+  command_ = &command;
+  AddPoolSizeFlag(command, &pool_size_);
   command.AddFlag(
       "prefix-cache-size", &prefix_cache_size_,
       "How far prompts that are only cached may grow a pool in RAM; by default "
@@ -33,9 +44,7 @@ absl::StatusOr<kvstore::StoreOptions> StoreFlags::Options() const {
         std::pair("--prefix-cache-size", prefix_cache_size_),
         std::pair("--host-cache-size", host_cache_size_),
         std::pair("--cache-size", cache_size_)}) {
-    constexpr int64_t kLargest = int64_t{1} << 50;
-    if (size.bytes < 0 || size.bytes > kLargest)
-      return absl::InvalidArgumentError(absl::StrCat(flag, " is too large"));
+    PSA_RETURN_IF_ERROR(CheckSize(flag, size));
   }
   kvstore::StoreOptions options = options_;
   options.pool_bytes = pool_size_.bytes;

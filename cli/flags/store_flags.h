@@ -7,6 +7,11 @@
 
 namespace psa::cli {
 
+// Adds --pool-size alone, for a command that keeps its pool in its own process.
+void AddPoolSizeFlag(Command& command, ByteSize* size);
+// Fails if `flag` is larger than any machine could have.
+absl::Status CheckSize(absl::string_view flag, ByteSize size);
+
 // The flags that size a kvstore's memory and disk.
 class StoreFlags {
  public:

@@ -51,6 +51,9 @@ absl::StatusOr<Environment> SettingsForChildren(const Command& command) {
   Environment settings = command.GivenFlags();
   PSA_ASSIGN_OR_RETURN(const LocatedModel model, LocateModel(command));
   settings["PSA_MODEL"] = model.path;
+  // The children take the files as they now are, and give no advice of their
+  // own.
+  settings["PSA_QUANTIZE"] = "none";
   if (!model.hub_name.empty())
     settings.try_emplace("PSA_SERVED_MODEL_NAME", model.hub_name);
   return settings;

@@ -15,6 +15,16 @@ cc_library(
 )
 
 cc_library(
+    name = "head",
+    srcs = ["head.cc"],
+    hdrs = ["head.h"],
+    deps = [
+        ":file",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
     name = "metadata",
     srcs = ["metadata.cc"],
     hdrs = ["metadata.h"],

@@ -127,9 +127,8 @@ absl::StatusOr<GgufFile::Value> GgufFile::ReadValue(Cursor& cursor,
   return value;
 }
 
-absl::StatusOr<GgufFile::TensorEntry> GgufFile::ReadTensorEntry(
-    Cursor& cursor) {
-  TensorEntry entry{.name = cursor.ReadString()};
+absl::StatusOr<GgufTensorEntry> GgufFile::ReadTensorEntry(Cursor& cursor) {
+  GgufTensorEntry entry{.name = cursor.ReadString()};
   const auto dimensions = cursor.Read<uint32_t>();
   if (!cursor.overran() && dimensions > kMaxDimensions) {
     return Malformed("tensor ", Quoted(entry.name), " has ", dimensions,
@@ -167,9 +166,12 @@ absl::StatusOr<GgufFile> GgufFile::Parse(absl::string_view bytes) {
   GgufFile file;
   for (uint64_t i = 0; i < key_count; ++i) {
     const absl::string_view key = cursor.ReadString();
+    const absl::string_view start = cursor.rest();
     const auto type = cursor.Read<GgufType>();
     if (cursor.overran()) return Truncated("its metadata");
     PSA_ASSIGN_OR_RETURN(file.values_[key], ReadValue(cursor, type, 0));
+    file.values_[key].encoded =
+        start.substr(0, start.size() - cursor.rest().size());
   }
   for (uint64_t i = 0; i < tensor_count; ++i) {
     PSA_ASSIGN_OR_RETURN(file.entries_.emplace_back(), ReadTensorEntry(cursor));
@@ -177,12 +179,18 @@ absl::StatusOr<GgufFile> GgufFile::Parse(absl::string_view bytes) {
   file.tables_ = bytes.substr(0, bytes.size() - cursor.rest().size());
 
   PSA_ASSIGN_OR_RETURN(const size_t alignment,
-                       file.Count("general.alignment", 32));
+                       file.Count("general.alignment", kGgufAlignment));
   if (alignment == 0) return Malformed("general.alignment is 0");
   const size_t data_offset =
       (file.tables_.size() + alignment - 1) / alignment * alignment;
   file.data_ = bytes.substr(std::min(data_offset, bytes.size()));
   return file;
+}
+
+GgufValues GgufFile::EncodedValues() const {
+  GgufValues values;
+  for (const auto& [key, value] : values_) values.emplace(key, value.encoded);
+  return values;
 }
 
 absl::StatusOr<GgufFile::Value> GgufFile::Find(absl::string_view key,
@@ -246,7 +254,7 @@ absl::StatusOr<std::vector<absl::string_view>> GgufFile::Strings(
 }
 
 absl::Status GgufFile::CheckTensorTypes(Skip skip) const {
-  for (const TensorEntry& entry : entries_) {
+  for (const GgufTensorEntry& entry : entries_) {
     if (skip(entry.name) || FindTensorType(entry.type)) continue;
     return Unsupported("tensor type ", UnsupportedTypeName(entry.type),
                        " in tensor ", Quoted(entry.name),
@@ -257,7 +265,7 @@ absl::Status GgufFile::CheckTensorTypes(Skip skip) const {
 
 absl::Status GgufFile::AddTensorsTo(StoredTensors& tensors, Skip skip) const {
   PSA_RETURN_IF_ERROR(CheckTensorTypes(skip));
-  for (const TensorEntry& entry : entries_) {
+  for (const GgufTensorEntry& entry : entries_) {
     if (skip(entry.name)) continue;
     PSA_RETURN_IF_ERROR(AddTensor(entry.name,
                                   InfoOf(static_cast<TensorType>(entry.type)),

@@ -8,6 +8,7 @@
 #include <cstdint>
 #include <map>
 #include <optional>
+#include <string>
 #include <vector>
 
 #include "absl/functional/function_ref.h"
@@ -32,6 +33,20 @@ enum class GgufType : uint32_t {
   kUint64,
   kInt64,
   kFloat64,
+};
+
+// Of the tensors' data, unless general.alignment says otherwise.
+inline constexpr int64_t kGgufAlignment = 32;
+
+// Metadata by key. Each value is as in the file, with its type before it.
+using GgufValues = std::map<std::string, std::string>;
+
+struct GgufTensorEntry {
+  absl::string_view name;
+  // The outermost dimension first.
+  std::vector<int64_t> shape;
+  uint32_t type = 0;
+  uint64_t offset = 0;
 };
 
 class GgufFile {
@@ -63,6 +78,8 @@ class GgufFile {
   // Only checks their types, and so needs none of their data.
   absl::Status CheckTensorTypes(Skip skip) const;
 
+  // A copy of the metadata, for writing another file.
+  GgufValues EncodedValues() const;
   // Both tables, as they are in the file.
   absl::string_view tables() const { return tables_; }
 
@@ -75,23 +92,18 @@ class GgufFile {
     bool is_array = false;
     uint64_t count = 1;
     absl::string_view bytes;
-  };
-
-  struct TensorEntry {
-    absl::string_view name;
-    std::vector<int64_t> shape;
-    uint32_t type = 0;
-    uint64_t offset = 0;
+    // All that follows its key in the file.
+    absl::string_view encoded;
   };
 
   static absl::StatusOr<Value> ReadValue(Cursor& cursor, GgufType type,
                                          int depth);
-  static absl::StatusOr<TensorEntry> ReadTensorEntry(Cursor& cursor);
+  static absl::StatusOr<GgufTensorEntry> ReadTensorEntry(Cursor& cursor);
   absl::StatusOr<Value> Find(absl::string_view key, bool is_array,
                              bool is_string) const;
 
   std::map<absl::string_view, Value> values_;
-  std::vector<TensorEntry> entries_;
+  std::vector<GgufTensorEntry> entries_;
   absl::string_view tables_;
   absl::string_view data_;
 };

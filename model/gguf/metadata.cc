@@ -127,6 +127,8 @@ class Reader {
       model_.sliding_rope.base =
           Number("rope.local.freq_base", model_.sliding_rope.base);
     }
+    // No key says so: llama.cpp knows it by the architecture's name.
+    if (model_.sizes.architecture == "smollm3") model_.no_rope_period = 4;
     rope.base = Number("rope.freq_base", rope.base);
     model_.sliding_rope.base =
         Number("rope.freq_base_swa", model_.sliding_rope.base);

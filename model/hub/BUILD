@@ -3,18 +3,15 @@ load("//base/build:cc.bzl", "cc_library")
 package(default_visibility = ["//model:__subpackages__"])
 
 cc_library(
-    name = "demo",
-    srcs = ["demo.cc"],
-    hdrs = ["demo.h"],
-    visibility = ["//:model_users"],
+    name = "cache_files",
+    srcs = ["cache_files.cc"],
+    hdrs = ["cache_files.h"],
     deps = [
-        ":package_index",
-        ":settings",
+        "//base:file_descriptor",
+        "//base:log",
         "//base:status_macros",
-        "//base/text:output_file",
-        "//base/text:progress_bar",
+        "//base:system",
         "//third_party:absl",
-        "//third_party:minizip",
     ],
 )
 
@@ -23,10 +20,9 @@ cc_library(
     srcs = ["download.cc"],
     hdrs = ["download.h"],
     deps = [
+        ":cache_files",
         ":http",
         ":listing",
-        "//base:file_descriptor",
-        "//base:log",
         "//base:status_macros",
         "//base:system",
         "//third_party:absl",
@@ -68,6 +64,7 @@ cc_library(
         "//model:errors",
         "//model/gguf:open",
         "//model/huggingface:open",
+        "//model/quantize:quantization",
         "//third_party:absl",
     ],
 )
@@ -108,22 +105,6 @@ cc_library(
 )
 
 cc_library(
-    name = "package_index",
-    srcs = ["package_index.cc"],
-    hdrs = ["package_index.h"],
-    deps = [
-        ":download",
-        ":http",
-        ":listing",
-        "//base:status_macros",
-        "//base:system",
-        "//base/text:progress_bar",
-        "//third_party:absl",
-        "//third_party:curl",
-    ],
-)
-
-cc_library(
     name = "repo_cache",
     srcs = ["repo_cache.cc"],
     hdrs = ["repo_cache.h"],
@@ -138,6 +119,7 @@ cc_library(
     name = "settings",
     srcs = ["settings.cc"],
     hdrs = ["settings.h"],
+    visibility = ["//:model_users"],
     deps = [
         "//base:status_macros",
         "//base:system",

@@ -1,13 +1,9 @@
 #include "model/hub/download.h"
 
-#include <fcntl.h>
 #include <openssl/evp.h>
-#include <sys/file.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include <algorithm>
-#include <cerrno>
 #include <chrono>
 #include <memory>
 #include <system_error>
@@ -15,48 +11,14 @@
 
 #include "absl/strings/escaping.h"
 #include "absl/strings/str_cat.h"
-#include "base/file_descriptor.h"
-#include "base/log.h"
 #include "base/status_macros.h"
 #include "base/system.h"
+#include "model/hub/cache_files.h"
 
 namespace psa::model {
 namespace {
 
 namespace fs = std::filesystem;
-
-absl::Status Failed(absl::string_view verb, const fs::path& path) {
-  // Never Unavailable, which would be tried again.
-  return absl::FailedPreconditionError(
-      absl::StrCat("cannot ", verb, " ", path.string(), ": ",
-                   std::generic_category().message(errno)));
-}
-
-absl::StatusOr<FileDescriptor> Create(const fs::path& path) {
-  std::error_code error;
-  fs::create_directories(path.parent_path(), error);
-  FileDescriptor file(
-      open(path.c_str(), O_RDWR | O_CREAT | O_APPEND | O_CLOEXEC, 0666));
-  if (file.valid()) return file;
-  if (error) errno = error.value();
-  return Failed("create", path);
-}
-
-absl::StatusOr<FileDescriptor> TakeLock(const Download& download) {
-  for (;;) {
-    PSA_ASSIGN_OR_RETURN(FileDescriptor lock, Create(download.lock));
-    if (flock(lock.get(), LOCK_EX | LOCK_NB) != 0) {
-      if (errno != EWOULDBLOCK) return Failed("lock", download.lock);
-      Log(LogLevel::kWarning,
-          "waiting for another process that is fetching " + download.file.path);
-      if (TEMP_FAILURE_RETRY(flock(lock.get(), LOCK_EX)) != 0)
-        return Failed("lock", download.lock);
-    }
-    // Python's filelock deletes the file as it lets go.
-    if (struct stat info; fstat(lock.get(), &info) != 0 || info.st_nlink > 0)
-      return lock;
-  }
-}
 
 // The blob while it grows, and its hash so far.
 class PartialBlob {
@@ -69,7 +31,7 @@ class PartialBlob {
   // Takes in what is there already.
   absl::Status Open() {
     const HubFile& file = download_.file;
-    PSA_ASSIGN_OR_RETURN(file_, Create(path_));
+    PSA_ASSIGN_OR_RETURN(file_, OpenToAppend(path_));
     const bool from_git = file.oid.size() == kGitHashDigits;
     EVP_DigestInit_ex(hash_.get(), from_git ? EVP_sha1() : EVP_sha256(),
                       nullptr);
@@ -80,19 +42,14 @@ class PartialBlob {
     for (std::string piece(1 << 20, '\0');;) {
       const ssize_t count =
           pread(file_.get(), piece.data(), piece.size(), size_);
-      if (count < 0) return Failed("read", path_);
-      if (count == 0) return CheckRoom();
+      if (count < 0) return FileError("read", path_);
+      if (count == 0) return CheckRoom(path_, file.size - size_, "HF_HOME");
       PSA_RETURN_IF_ERROR(Count(absl::string_view(piece).substr(0, count)));
     }
   }
 
   absl::Status Append(absl::string_view bytes) {
-    for (absl::string_view rest = bytes; !rest.empty();) {
-      const ssize_t count =
-          TEMP_FAILURE_RETRY(write(file_.get(), rest.data(), rest.size()));
-      if (count < 0) return Failed("write", path_);
-      rest.remove_prefix(count);
-    }
+    PSA_RETURN_IF_ERROR(model::Append(file_, path_, bytes));
     return Count(bytes);
   }
 
@@ -104,7 +61,7 @@ class PartialBlob {
       return Discard(absl::DataLossError("its checksum is wrong"));
     if (fsync(file_.get()) != 0 ||
         rename(path_.c_str(), download_.blob.c_str()) != 0)
-      return Failed("write", download_.blob);
+      return FileError("write", download_.blob);
     return absl::OkStatus();
   }
 
@@ -122,21 +79,9 @@ class PartialBlob {
       return absl::OkStatus();
     std::string start(checked, '\0');
     if (pread(file_.get(), start.data(), checked, 0) != checked)
-      return Failed("read", path_);
+      return FileError("read", path_);
     const absl::Status status = download_.check_start(start);
     return status.ok() ? status : Discard(status);
-  }
-
-  absl::Status CheckRoom() const {
-    std::error_code error;
-    const int64_t needed = download_.file.size - size_;
-    const fs::space_info space = fs::space(path_, error);
-    if (error || space.available >= static_cast<uint64_t>(needed))
-      return absl::OkStatus();
-    return absl::ResourceExhaustedError(absl::StrCat(
-        "it needs ", FormatBytes(needed), " in ", path_.parent_path().string(),
-        ", where ", FormatBytes(space.available),
-        " are free; HF_HOME names another place"));
   }
 
   absl::Status Discard(absl::Status cause) const {
@@ -178,7 +123,9 @@ absl::Status Complete(HubHttp& http, const Download& download) {
 }  // namespace
 
 absl::Status DownloadBlob(HubHttp& http, const Download& download) {
-  PSA_ASSIGN_OR_RETURN(const FileDescriptor lock, TakeLock(download));
+  PSA_ASSIGN_OR_RETURN(
+      const FileDescriptor lock,
+      TakeLock(download.lock, "fetching " + download.file.path));
   std::error_code missing;
   if (static_cast<int64_t>(fs::file_size(download.blob, missing)) ==
       download.file.size)

@@ -12,6 +12,7 @@
 #include "model/errors.h"
 #include "model/gguf/open.h"
 #include "model/huggingface/open.h"
+#include "model/quantize/quantization.h"
 
 namespace psa::model {
 namespace {
@@ -105,10 +106,7 @@ absl::Status NoneChosen(std::span<const Candidate> candidates,
                         const std::string& quant) {
   constexpr size_t kMostNamed = 40;
   if (candidates.empty())
-    return absl::NotFoundError(
-        quant.empty()
-            ? "it has neither GGUF files nor safetensors"
-            : "it has no GGUF files, so leave out \":" + quant + "\"");
+    return absl::NotFoundError("it has neither GGUF files nor safetensors");
   return absl::NotFoundError(absl::StrCat(
       "it has no GGUF file for ", quant.empty() ? "Q4_K_M or Q8_0" : quant,
       "; after a \":\", name the quantisation of one of ",
@@ -136,11 +134,17 @@ absl::StatusOr<FileChoice> ChooseFiles(std::span<const HubFile> files,
       if (HasTag(candidate, tag)) return ChooseParts(files, candidate);
     }
   }
+  const bool has_safetensors =
+      FindFile(files, kWholeWeights).ok() || FindFile(files, kShardIndex).ok();
   if (quant.empty()) {
-    if (FindFile(files, kWholeWeights).ok() ||
-        FindFile(files, kShardIndex).ok())
-      return ChooseFolder(files);
+    if (has_safetensors) return ChooseFolder(files);
     if (candidates.size() == 1) return ChooseParts(files, candidates[0]);
+  } else if (has_safetensors && candidates.empty()) {
+    if (ParseQuantization(quant)) return ChooseFolder(files);
+    return absl::NotFoundError(absl::StrCat(
+        "it has no GGUF files, and safetensors can be quantised to Q4_K_M or "
+        "Q8_0 but not to ",
+        Quoted(quant)));
   }
   return NoneChosen(candidates, quant);
 }

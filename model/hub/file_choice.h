@@ -19,7 +19,8 @@ struct FileChoice {
 };
 
 // Chooses the GGUF file of `quant`, with all its parts. Without a `quant`, it
-// takes Q4_K_M, Q8_0, safetensors, or the only GGUF model, in that order.
+// takes Q4_K_M, Q8_0, safetensors, or the only GGUF model, in that order. With
+// no GGUF files, it takes safetensors for a `quant` that we can make of them.
 absl::StatusOr<FileChoice> ChooseFiles(std::span<const HubFile> files,
                                        const std::string& quant);
 

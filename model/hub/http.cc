@@ -136,7 +136,7 @@ absl::Status HubHttp::Get(const std::string& path, int timeout, int64_t offset,
   if (code == CURLE_OK) return Refusal();
   return {IsTransient(code) ? absl::StatusCode::kUnavailable
                             : absl::StatusCode::kFailedPrecondition,
-          absl::StrCat("a request to ", settings_.title, " failed: ",
+          absl::StrCat("a request to the hub failed: ",
                        detail[0] != '\0' ? detail : curl_easy_strerror(code))};
 }
 
@@ -167,11 +167,11 @@ absl::Status HubHttp::Refusal() const {
         "the repository is gated; accept its terms on the hub, and ", token));
   // To a stranger, the hub does not tell a missing repository from a private
   // one.
-  if (cause == "RepoNotFound" || (code == 401 && !settings_.endpoint.empty()))
+  if (cause == "RepoNotFound" || code == 401)
     return absl::NotFoundError(absl::StrCat(
         "the hub has no such repository; if it is private, ", token));
   const std::string answer =
-      absl::StrCat(settings_.title, " answered with status ", code,
+      absl::StrCat("the hub answered with status ", code,
                    cause.empty() ? "" : ", " + Quoted(cause));
   return code == 408 || code == 429 || code >= 500
              ? absl::UnavailableError(answer)

@@ -15,10 +15,7 @@ std::string CacheHome();
 struct HubSettings {
   static absl::StatusOr<HubSettings> FromEnvironment();
 
-  // What errors call the server.
-  std::string title = "the hub";
-  // Without a final "/". Empty for a server that is no hub, whose URLs are
-  // given whole.
+  // Without a final "/".
   std::string endpoint;
   // Empty for none.
   std::string token;

@@ -47,6 +47,7 @@ class TextReader {
     ReadLayerTypes();
     if (Is(Family::kQwen35)) ReadDeltaNet();
     if (Is(Family::kGemma4)) ReadGemma4();
+    if (type_ == "smollm3") ReadSmolLm3();
     // Transformers ignores it, and that is sound within the original context.
     if (const JsonField chunks = text_["dual_chunk_attention_config"]) {
       int& context = model_.sizes.max_context;
@@ -75,7 +76,7 @@ class TextReader {
     model_.attention.query_heads = count("num_attention_heads", 8);
     sizes.max_context = count("max_position_embeddings", 131072);
     model_.attention.kv_heads =
-        text_["num_key_value_heads"].Count(gemma ? 4 : 0);
+        text_["num_key_value_heads"].Count(gemma || type_ == "smollm3" ? 4 : 0);
     const int usual_head_size = gemma || Is(Family::kQwen35)            ? 256
                                 : IsAny(type_, {"qwen3", "ministral3"}) ? 128
                                                                         : 0;
@@ -178,6 +179,7 @@ class TextReader {
     RopeSettings& rope = model_.rope;
     rope.base = text_["rope_theta"].Number(gemma || type_ == "mixtral" ? 1e6
                                            : Is(Family::kGptOss)       ? 1.5e5
+                                           : type_ == "smollm3"        ? 2e6
                                                                        : 1e4);
     rope.share =
         text_["partial_rotary_factor"].Number(Is(Family::kQwen35) ? 0.25 : 1);
@@ -191,7 +193,7 @@ class TextReader {
   }
 
   void ReadLayerTypes() {
-    if (type_ == "llama") return;
+    if (IsAny(type_, {"llama", "smollm3"})) return;
     int usual_window = IsAny(type_, {"mixtral", "ministral3"}) ? 0 : 4096;
     if (IsGemma(model_.family)) {
       model_.full_layer_period = text_["sliding_window_pattern"].Count(6);
@@ -227,6 +229,19 @@ class TextReader {
                         .key_size = text_["linear_key_head_dim"].Count(),
                         .value_size = text_["linear_value_head_dim"].Count(),
                         .conv_size = text_["linear_conv_kernel_dim"].Count()};
+  }
+
+  void ReadSmolLm3() {
+    // Transformers would slide the layers without RoPE, but no model does.
+    Refuse(text_, {"use_sliding_window"});
+    for (const JsonField& layer : text_["layer_types"].Items()) {
+      if (layer.String() != "full_attention")
+        text_.Fail(Unsupported("layer type ", Quoted(layer.String())));
+    }
+    model_.no_rope_period = text_["no_rope_layer_interval"].Count(4);
+    // Despite the list's name, a 1 marks a layer that has RoPE.
+    for (const JsonField& layer : text_["no_rope_layers"].Items())
+      model_.rope_layers.push_back(layer.Count() != 0);
   }
 
   void ReadGemma4() {
@@ -275,7 +290,7 @@ absl::StatusOr<ModelDescription> DescribeFromConfig(const JsonField& config) {
                                        "mistral3", "qwen3_5", "qwen3_5_moe"});
   const JsonField text = multimodal ? config["text_config"] : config;
   model.tied_output = config["tie_word_embeddings"].Bool(
-      IsGemma(model.family) || type == "mistral3" ||
+      IsGemma(model.family) || IsAny(type, {"mistral3", "smollm3"}) ||
       text["tie_word_embeddings"].Bool(false));
   if (type == "mistral3") {
     type = text["model_type"].String("mistral");

@@ -52,7 +52,8 @@ TEST(ConfigTest, AgreesWithTransformers) {
     }
     for (const JsonField& expected : row["ropes"].Items()) {
       const RopeConfig& rope =
-          config.ropes[AttentionOf(config, expected["layer"].Count()).rope];
+          config.ropes[AttentionOf(config, expected["layer"].Count())
+                           .rope.value()];
       EXPECT_FLOAT_EQ(rope.magnitude, expected["magnitude"].Number());
       size_t pair = 0;
       for (const JsonField& frequency : expected["frequencies"].Items()) {
@@ -88,6 +89,25 @@ TEST(ConfigTest, AWindowOfTheWholeContextIsFullAttention) {
   EXPECT_EQ(AttentionOf(config, 0).sliding_window, 0);
 }
 
+TEST(ConfigTest, SmolLm3ListsItsLayersWithRopeOrGivesAnInterval) {
+  const auto has_rope = [](const std::string& settings) {
+    const ModelConfig config =
+        ResolveWith(R"("model_type": "smollm3", "num_hidden_layers": 4,
+                       "num_key_value_heads": 2)" +
+                    settings)
+            .value();
+    std::vector<bool> layers(config.layers.size());
+    for (size_t i = 0; i < layers.size(); ++i)
+      layers[i] = AttentionOf(config, i).rope.has_value();
+    return layers;
+  };
+  EXPECT_EQ(has_rope(""), std::vector({true, true, true, false}));
+  EXPECT_EQ(has_rope(R"(, "no_rope_layer_interval": 2)"),
+            std::vector({true, false, true, false}));
+  EXPECT_EQ(has_rope(R"(, "no_rope_layers": [0, 1, 1, 1])"),
+            std::vector({false, true, true, true}));
+}
+
 TEST(ConfigTest, NamesWhatItCannotExpress) {
   const std::pair<const char*, const char*> cases[] = {
       {R"("model_type": "mamba")", "architecture \"mamba\""},
@@ -102,6 +122,8 @@ TEST(ConfigTest, NamesWhatItCannotExpress) {
       {R"("quantization_config": {"bits": 4})", "quantization_config"},
       {R"("hidden_act": "relu")", "relu"},
       {R"("use_sliding_window": true, "layer_types": ["conv"])", "conv"},
+      {R"("model_type": "smollm3", "use_sliding_window": true)",
+       "use_sliding_window"},
   };
   for (const auto& [settings, named] : cases) {
     EXPECT_THAT(ResolveWith(settings),
@@ -116,6 +138,7 @@ TEST(ConfigTest, NamesABadValue) {
       {R"("head_dim": -1)", "`head_dim` must be an integer in [0, "},
       {R"("rope_scaling": 4)", "`rope_scaling` must be an object"},
       {R"("num_hidden_layers": 2000000000)", "number of layers"},
+      {R"("model_type": "smollm3", "no_rope_layers": [1])", "no_rope_layers"},
       {R"("rope_scaling": {"type": "linear", "factor": 0})", "RoPE"},
   };
   for (const auto& [settings, named] : cases) {

@@ -132,8 +132,9 @@ class FolderReader {
   }
 
   absl::StatusOr<std::set<std::string>> ListShards() {
-    if (Exists(folder_ / kWholeWeights))
-      return std::set<std::string>{kWholeWeights};
+    for (const char* whole : {kWholeWeights, kQuantizedWeights}) {
+      if (Exists(folder_ / whole)) return std::set<std::string>{whole};
+    }
     if (!Exists(folder_ / kShardIndex)) {
       return absl::NotFoundError(absl::StrCat(
           folder_.string(), " has no ", kWholeWeights,
@@ -150,7 +151,9 @@ class FolderReader {
     PSA_ASSIGN_OR_RETURN(const std::set<std::string> shards, ListShards());
     for (const std::string& shard : shards) {
       PSA_ASSIGN_OR_RETURN(const absl::string_view bytes, Map(shard));
-      const absl::Status status = AddSafetensors(bytes, checkpoint_.tensors);
+      const absl::Status status =
+          AddSafetensors(bytes, checkpoint_.tensors,
+                         /*allow_quantized=*/shard == kQuantizedWeights);
       if (!status.ok()) return Locate((folder_ / shard).string(), status);
     }
     return absl::OkStatus();

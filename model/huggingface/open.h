@@ -16,6 +16,9 @@ inline constexpr char kShardIndex[] = "model.safetensors.index.json";
 inline constexpr const char* kOptionalFolderFiles[] = {
     "tokenizer_config.json", "generation_config.json", "chat_template.json",
     "chat_template.jinja", "additional_chat_templates/tool_use.jinja"};
+// A folder that we have quantised has this instead. It is laid out as
+// safetensors are, but its tensors may have GGUF's types.
+inline constexpr char kQuantizedWeights[] = "model.quantized";
 
 // The files that a kShardIndex names.
 absl::StatusOr<std::set<std::string>> ReadShardIndex(absl::string_view index);

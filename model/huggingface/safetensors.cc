@@ -45,7 +45,8 @@ std::vector<int64_t> Integers(const JsonField& array) {
 }
 
 absl::Status AddEntry(const std::string& name, const JsonField& entry,
-                      absl::string_view data, StoredTensors& tensors) {
+                      absl::string_view data, bool allow_quantized,
+                      StoredTensors& tensors) {
   const absl::string_view dtype = entry["dtype"].String();
   const std::vector<int64_t> shape = Integers(entry["shape"]);
   const std::vector<int64_t> offsets = Integers(entry["data_offsets"]);
@@ -55,7 +56,8 @@ absl::Status AddEntry(const std::string& name, const JsonField& entry,
   if (dtype == kRawBytes.name &&
       (absl::EndsWith(name, "_blocks") || absl::EndsWith(name, "_scales"))) {
     info = &kRawBytes;
-  } else if (info == std::end(kTensorTypes) || info->run_weights != 1) {
+  } else if (info == std::end(kTensorTypes) ||
+             (info->run_weights != 1 && !allow_quantized)) {
     return Unsupported("tensor type ", Quoted(dtype), " in tensor ",
                        Quoted(name), "; F32, F16 and BF16 are supported");
   }
@@ -72,7 +74,8 @@ absl::Status AddEntry(const std::string& name, const JsonField& entry,
 
 }  // namespace
 
-absl::Status AddSafetensors(absl::string_view bytes, StoredTensors& tensors) {
+absl::Status AddSafetensors(absl::string_view bytes, StoredTensors& tensors,
+                            bool allow_quantized) {
   // The file is the header's size, the header in JSON, and the data.
   uint64_t header_size = 0;
   if (bytes.size() <= sizeof header_size || bytes[sizeof header_size] != '{') {
@@ -85,8 +88,8 @@ absl::Status AddSafetensors(absl::string_view bytes, StoredTensors& tensors) {
                        JsonField::Parse(bytes.substr(0, header_size)));
   for (const JsonField& entry : header.Members()) {
     if (const auto name = NameInTextModel(entry.key())) {
-      PSA_RETURN_IF_ERROR(
-          AddEntry(*name, entry, bytes.substr(header_size), tensors));
+      PSA_RETURN_IF_ERROR(AddEntry(*name, entry, bytes.substr(header_size),
+                                   allow_quantized, tensors));
     }
   }
   return header.status();

@@ -9,8 +9,9 @@ namespace psa::model {
 
 // Adds the tensors of a safetensors file, as views of `bytes`. A model that
 // also sees images gives only its language model, under the names that a text
-// model would use.
-absl::Status AddSafetensors(absl::string_view bytes, StoredTensors& tensors);
+// model would use. The format itself has no quantised types.
+absl::Status AddSafetensors(absl::string_view bytes, StoredTensors& tensors,
+                            bool allow_quantized = false);
 
 }  // namespace psa::model
 

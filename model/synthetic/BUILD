@@ -7,7 +7,7 @@ cc_library(
     srcs = ["gguf_writer.cc"],
     hdrs = ["gguf_writer.h"],
     deps = [
-        "//model/gguf:file",
+        "//model/gguf:head",
         "//third_party:absl",
     ],
 )

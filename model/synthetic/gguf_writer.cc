@@ -1,24 +1,16 @@
 #include "model/synthetic/gguf_writer.h"
 
-#include "absl/strings/str_cat.h"
-
 namespace psa::model {
 namespace {
-
-std::string Sized(absl::string_view string) {
-  return absl::StrCat(BytesOf<uint64_t>(string.size()), string);
-}
 
 std::string ArrayHead(GgufType type, uint64_t size) {
   return BytesOf(GgufType::kArray) + BytesOf(type) + BytesOf(size);
 }
 
-void Align(std::string& bytes) { bytes.resize((bytes.size() + 31) / 32 * 32); }
-
 }  // namespace
 
 void GgufWriter::SetCount(const std::string& key, uint32_t value) {
-  values_[key] = BytesOf(GgufType::kUint32) + BytesOf(value);
+  values_[key] = EncodeCount(value);
 }
 
 void GgufWriter::SetFloat(const std::string& key, float value) {
@@ -44,22 +36,14 @@ void GgufWriter::SetStrings(const std::string& key,
 }
 
 std::string GgufWriter::Bytes() const {
-  std::string tables = "GGUF" + BytesOf<uint32_t>(3) +
-                       BytesOf<uint64_t>(tensors_.size()) +
-                       BytesOf<uint64_t>(values_.size());
-  for (const auto& [key, value] : values_) tables += Sized(key) + value;
+  std::vector<GgufTensorEntry> entries;
   std::string data;
   for (const auto& [name, tensor] : tensors_) {
-    Align(data);
-    tables += Sized(name) + BytesOf<uint32_t>(tensor.shape.size());
-    for (size_t i = tensor.shape.size(); i-- > 0;) {
-      tables += BytesOf(tensor.shape[i]);
-    }
-    tables += BytesOf(tensor.type) + BytesOf<uint64_t>(data.size());
+    data.append(-std::ssize(data) & (kGgufAlignment - 1), '\0');
+    entries.push_back({name, tensor.shape, tensor.type, data.size()});
     data += tensor.bytes;
   }
-  Align(tables);
-  return tables + data;
+  return GgufHead(values_, entries) + data;
 }
 
 std::vector<GgufWriter> GgufWriter::Split(int count) const {

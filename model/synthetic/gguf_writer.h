@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "absl/strings/string_view.h"
-#include "model/gguf/file.h"
+#include "model/gguf/head.h"
 
 namespace psa::model {
 
@@ -44,16 +44,9 @@ class GgufWriter {
   std::vector<GgufWriter> Split(int count) const;
 
  private:
-  // Each value is as in the file, with its type before it.
-  std::map<std::string, std::string> values_;
+  GgufValues values_;
   std::map<std::string, TensorData> tensors_;
 };
-
-// The bytes of `value` in memory.
-template <typename T>
-std::string BytesOf(T value) {
-  return {reinterpret_cast<const char*>(&value), sizeof value};
-}
 
 }  // namespace psa::model
 

@@ -28,10 +28,13 @@ void RequireSound(const ModelConfig& config, const AttentionConfig& heads,
   const int keys = heads.kv_heads * heads.head_size;
   Require(std::isfinite(heads.scale) && heads.sliding_window >= 0,
           "a layer's scale and window are sound");
-  const int rotating = 2 * std::ssize(config.ropes.at(heads.rope).frequencies);
-  Require(rotating == heads.head_size ||
-              (heads.gated && rotating < heads.head_size),
-          "each pair of channels has a frequency, but with partial RoPE");
+  if (heads.rope) {
+    const int rotating =
+        2 * std::ssize(config.ropes.at(*heads.rope).frequencies);
+    Require(rotating == heads.head_size ||
+                (heads.gated && rotating < heads.head_size),
+            "each pair of channels has a frequency, but with partial RoPE");
+  }
   RequireShape(attention.query, queries, hidden);
   if (heads.gated) RequireShape(attention.gate, queries, hidden);
   if (!heads.kv_layer) RequireShape(attention.key, keys, hidden);

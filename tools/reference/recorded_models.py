@@ -1,10 +1,11 @@
 """Records tiny models as transformers saves them and as llama.cpp's converter rewrites them.
 
-    recorded_models.py LLAMA_CPP_SOURCE SCRATCH_FOLDER
+    recorded_models.py LLAMA_CPP_SOURCE SCRATCH_FOLDER [NAME...]
 
 Writes each file's settings and list of tensors to model/testing/testdata/layouts.json. Every
 tensor is filled from a seed, as recorded_model.cc fills it, and what transformers makes of the
-folder and llama.cpp of the GGUF file goes to worker/engine/testdata/recorded_logits.json.
+folder and llama.cpp of the GGUF file goes to worker/engine/testdata/recorded_logits.json. With
+names, only those models are recorded anew.
 
 The scratch folder also keeps NAME.gguf with the converter's own values, and NAME.json with both
 references' results for it. Give the two to //worker/reference:compare.
@@ -25,7 +26,7 @@ import llama_cpp
 import numpy as np
 import torch
 import transformers
-from common import Json, split_mix, write_rows
+from common import REPO, Json, split_mix, write_rows
 from logits import make_case
 from safetensors.torch import load_file, save_file
 
@@ -133,6 +134,8 @@ MODELS: dict[str, tuple[str, Json]] = {
     "gemma4_moe": ("gemma4_text", GEMMA4_MOE),
     "gpt_oss": ("gpt_oss", GPT_OSS),
     "gpt_oss_mxfp4": ("gpt_oss", GPT_OSS),
+    # The fourth layer has no RoPE.
+    "smollm3": ("smollm3", SIZES | {"num_hidden_layers": 5, "pad_token_id": None}),
 }
 # llama.cpp has no dense layers in the first, and the second converts as its sibling does.
 ONLY_FOLDERS = {"qwen3_moe_mixed", "gemma4_unified"}
@@ -263,9 +266,14 @@ def refill_gguf(name: str, path: Path) -> Json:
     return {"name": f"{name}.gguf", "metadata": metadata, "tensors": tensors}
 
 
-def main(source: Path, scratch: Path) -> None:
+def update_rows(path: str, rows: list[Json]) -> None:
+    by_name = {row["name"]: row for row in [*json.loads((REPO / path).read_text()), *rows]}
+    write_rows(path, (row for row in by_name.values() if Path(row["name"]).stem in MODELS))
+
+
+def main(source: Path, scratch: Path, names: list[str]) -> None:
     layouts, cases = [], []
-    for name in MODELS:
+    for name in names:
         tokens = random.Random(name).choices(range(VOCABULARY), k=135)
         layout, case = record_folder(name, scratch / name, tokens)
         layouts.append(layout)
@@ -283,9 +291,9 @@ def main(source: Path, scratch: Path) -> None:
         refilled.write_bytes(converted.read_bytes())
         layouts.append(refill_gguf(name, refilled))
         cases.append(llama_cpp.make_case(f"{name}.gguf", refilled, case, VOCABULARY))
-    write_rows("model/testing/testdata/layouts.json", layouts)
-    write_rows("worker/engine/testdata/recorded_logits.json", cases)
+    update_rows("model/testing/testdata/layouts.json", layouts)
+    update_rows("worker/engine/testdata/recorded_logits.json", cases)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).resolve(), Path(sys.argv[2]))
+    main(Path(sys.argv[1]).resolve(), Path(sys.argv[2]), sys.argv[3:] or list(MODELS))

@@ -83,6 +83,7 @@ cc_library(
         "//base:log",
         "//base:status_macros",
         "//base:system",
+        "//base/text:progress_bar",
         "//kernels/gpu:gpu_kernels",
         "//kernels:attention_settings",
         "//kvstore/client:local_link",

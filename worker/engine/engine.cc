@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "base/status_macros.h"
 #include "base/system.h"
+#include "base/text/progress_bar.h"
 #include "kernels/gpu/gpu_kernels.h"
 #include "kvstore/client/local_link.h"
 #include "worker/batch.h"
@@ -42,10 +43,7 @@ class DeviceEngine : public Engine {
                    device_.driver != nullptr ? kGpuStepTokens : kCpuStepTokens);
     }
     // Before the pool, which is sized by what is free.
-    PSA_ASSIGN_OR_RETURN(
-        transformer_,
-        Transformer::Load(model_, *device_.backend, options_.max_step_tokens,
-                          options_.max_sequences));
+    PSA_ASSIGN_OR_RETURN(transformer_, LoadTransformer());
     PSA_RETURN_IF_ERROR(OpenCache(link));
     return FitContextToPool();
   }
@@ -167,6 +165,23 @@ class DeviceEngine : public Engine {
   }
 
  private:
+  absl::StatusOr<std::unique_ptr<Transformer>> LoadTransformer() const {
+    // Less than this loads in about a second, and needs no progress bar.
+    constexpr int64_t kQuickBytes = 512 << 20;
+    int64_t bytes = 0;
+    for (const Tensor& matrix : model_.weights().matrices)
+      bytes += matrix.bytes();
+    // A node's workers share a terminal, so only the first draws on it.
+    const bool shown = bytes > kQuickBytes && options_.worker_index == 0;
+    const std::string stage =
+        absl::StrCat("loading ", model_.name(), " (", FormatBytes(bytes), ")");
+    ProgressBar bar;
+    return Transformer::Load(model_, *device_.backend, options_.max_step_tokens,
+                             options_.max_sequences, [&](double done) {
+                               if (shown) bar.Callback()(stage, done);
+                             });
+  }
+
   PrefixHash IdentityFor(absl::string_view kv_type) const {
     return ExtendHash(transformer_->weights_hash(), kv_type);
   }

@@ -59,14 +59,13 @@ void RopeTables::ApplyTemperature(const Batch& batch, int rope) {
   }
 }
 
-void RopeTables::Rotate(const model::AttentionConfig& layer,
-                        const kernels::DeviceFloats& table,
-                        const kernels::Rows& heads) const {
-  const kernels::Rows cos_sin = {table.get(), heads.count, WidthOf(layer.rope)};
-  if (cos_sin.width == 2 * layer.head_size) {
+void RopeTables::Rotate(int rope, const kernels::DeviceFloats& table,
+                        int head_size, const kernels::Rows& heads) const {
+  const kernels::Rows cos_sin = {table.get(), heads.count, WidthOf(rope)};
+  if (cos_sin.width == 2 * head_size) {
     backend_.Rope(heads, cos_sin, config_.rope_interleaved);
   } else {
-    backend_.PartialRope(heads, layer.head_size, cos_sin);
+    backend_.PartialRope(heads, head_size, cos_sin);
   }
 }
 

@@ -18,15 +18,18 @@ class RopeTables {
 
   absl::Status Allocate(int max_rows);
   void Upload(const Batch& batch);
-  // Rotate each head of each row, with the RoPE of a layer.
+  // These rotate each head of each row with the layer's RoPE, if it has one.
   void RotateKeys(const model::AttentionConfig& layer,
                   const kernels::Rows& keys) const {
-    Rotate(layer, tables_[layer.rope], keys);
+    if (layer.rope)
+      Rotate(*layer.rope, tables_[*layer.rope], layer.head_size, keys);
   }
   void RotateQueries(const model::AttentionConfig& layer,
                      const kernels::Rows& queries) const {
-    const kernels::DeviceFloats& own = query_tables_[layer.rope];
-    Rotate(layer, own != nullptr ? own : tables_[layer.rope], queries);
+    if (!layer.rope) return;
+    const kernels::DeviceFloats& own = query_tables_[*layer.rope];
+    Rotate(*layer.rope, own != nullptr ? own : tables_[*layer.rope],
+           layer.head_size, queries);
   }
 
  private:
@@ -36,8 +39,7 @@ class RopeTables {
 
   // Multiplies `staging_` by each position's temperature.
   void ApplyTemperature(const Batch& batch, int rope);
-  void Rotate(const model::AttentionConfig& layer,
-              const kernels::DeviceFloats& table,
+  void Rotate(int rope, const kernels::DeviceFloats& table, int head_size,
               const kernels::Rows& heads) const;
 
   const model::ModelConfig& config_;

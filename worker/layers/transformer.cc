@@ -25,12 +25,12 @@ float Capped(float logit, float cap) {
 
 absl::StatusOr<std::unique_ptr<Transformer>> Transformer::Load(
     const model::Model& model, kernels::Backend& backend, int max_tokens,
-    int max_sequences) {
+    int max_sequences, absl::FunctionRef<void(double)> on_progress) {
   PSA_RETURN_IF_ERROR(CheckWidth("hidden size", model.config().hidden_size));
   const int64_t host_bytes = HostBytesOfWeights(model, backend);
   PSA_RETURN_IF_ERROR(CheckRoomForWeights(host_bytes, 0));
   std::unique_ptr<Transformer> transformer(new Transformer(model, backend));
-  PSA_RETURN_IF_ERROR(transformer->LoadWeights(model, host_bytes));
+  PSA_RETURN_IF_ERROR(transformer->LoadWeights(model, host_bytes, on_progress));
   PSA_RETURN_IF_ERROR(model.CheckUnchanged());
   PSA_RETURN_IF_ERROR(
       transformer->AllocateActivations(max_tokens, max_sequences));
@@ -38,8 +38,9 @@ absl::StatusOr<std::unique_ptr<Transformer>> Transformer::Load(
   return transformer;
 }
 
-absl::Status Transformer::LoadWeights(const model::Model& model,
-                                      int64_t host_bytes) {
+absl::Status Transformer::LoadWeights(
+    const model::Model& model, int64_t host_bytes,
+    absl::FunctionRef<void(double)> on_progress) {
   const model::ModelWeights& weights = model.weights();
   // It is the largest, and is in memory twice as it loads. Now there is most
   // room.
@@ -47,6 +48,7 @@ absl::Status Transformer::LoadWeights(const model::Model& model,
   model.ReleasePages(weights.output.view());
   const LayerResources resources = {backend_, workspace_, rope_};
   for (const model::LayerWeights& stored : weights.layers) {
+    on_progress(1.0 * layers_.size() / weights.layers.size());
     // Other workers may be loading too.
     PSA_RETURN_IF_ERROR(CheckRoomForWeights(host_bytes, load_.matrix_bytes()));
     const model::LayerConfig& config = config_.layers[layers_.size()];

@@ -6,6 +6,7 @@
 #include <span>
 #include <vector>
 
+#include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
 #include "kernels/gpu/gpu_kernels.h"
 #include "model/model.h"
@@ -19,10 +20,11 @@ namespace psa::worker {
 class Transformer {
  public:
   // `model` and `backend` must outlive the result. A batch will have at most
-  // `max_tokens` tokens of `max_sequences` sequences.
+  // `max_tokens` tokens of `max_sequences` sequences. `on_progress` is told
+  // the share of the layers that is loaded.
   static absl::StatusOr<std::unique_ptr<Transformer>> Load(
       const model::Model& model, kernels::Backend& backend, int max_tokens,
-      int max_sequences);
+      int max_sequences, absl::FunctionRef<void(double)> on_progress);
 
   // Writes the batch's keys and values to its caches and fills in its outputs.
   // The logits last until the next call.
@@ -51,7 +53,8 @@ class Transformer {
         rope_(config_, backend) {}
 
   // `host_bytes` is what they will take of the host's memory.
-  absl::Status LoadWeights(const model::Model& model, int64_t host_bytes);
+  absl::Status LoadWeights(const model::Model& model, int64_t host_bytes,
+                           absl::FunctionRef<void(double)> on_progress);
   absl::Status AllocateActivations(int max_tokens, int max_sequences);
   // Runs the largest step through one layer of each shape, after which the
   // device holds all the memory that the products take.

@@ -1,5 +1,5 @@
-#ifndef PSA_BENCH_EVAL_PASSKEY_H_
-#define PSA_BENCH_EVAL_PASSKEY_H_
+#ifndef PSA_BENCH_EVAL_TASKS_PASSKEY_H_
+#define PSA_BENCH_EVAL_TASKS_PASSKEY_H_
 
 #include "bench/dataset.h"
 
@@ -11,4 +11,4 @@ Dataset MakePasskeyDataset(int cases, int tokens);
 
 }  // namespace psa::bench
 
-#endif  // PSA_BENCH_EVAL_PASSKEY_H_
+#endif  // PSA_BENCH_EVAL_TASKS_PASSKEY_H_
