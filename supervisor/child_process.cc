@@ -66,6 +66,9 @@ absl::StatusOr<std::unique_ptr<ChildProcess>> ChildProcess::Start(
     // The parent may have died before the death signal was set.
     if (prctl(PR_SET_PDEATHSIG, SIGKILL) != 0 || getppid() != parent) _exit(1);
     setsid();
+    // A shell starts a background job with SIGINT ignored, and a child that
+    // inherited that would miss a stop that comes as it starts.
+    signal(SIGINT, SIG_DFL);
     sigset_t none;
     sigemptyset(&none);
     sigprocmask(SIG_SETMASK, &none, nullptr);
