@@ -8,7 +8,7 @@ import signal
 import socket
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import grpc
 import pytest
@@ -131,6 +131,8 @@ def test_requests_outlive_deaths_that_strike_as_they_start_spill_and_end(victim,
         def wait_for_progress():
             goal = max(served) + 3
             wait_until(lambda: min(served) >= goal or any(c.done() for c in clients), "all go on")
+            for finished in filter(Future.done, clients):
+                finished.result()
 
         try:
             for _ in range(4):
