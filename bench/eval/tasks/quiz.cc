@@ -16,7 +16,7 @@ namespace {
 constexpr Task kTasks[] = {
     {.name = "keys",
      .metric = Metric::kContains,
-     .max_tokens = 12,
+     .max_tokens = 8,
      .one_line = true},
     {.name = "hops",
      .metric = Metric::kContains,
@@ -139,7 +139,7 @@ class QuizMaker {
           {kHops,
            absl::StrCat("Which locker does ", owners[i],
                         " own, and what is its code? Answer in one sentence."),
-           absl::StrCat(owners[i], " owns"), codes[i]});
+           absl::StrCat(owners[i], " owns locker"), codes[i]});
     }
   }
 
@@ -158,9 +158,9 @@ class QuizMaker {
       quiz_.questions.push_back(
           {kCount,
            absl::StrCat("How many times did the alarm in the ", kRooms[room],
-                        " ring?"),
-           absl::StrCat("The number of times that the alarm in the ",
-                        kRooms[room], " rang"),
+                        " ring? Answer with a number."),
+           absl::StrCat("I have counted. The number of times that the ",
+                        kRooms[room], "'s alarm rang is"),
            absl::StrCat(counts[room])});
     }
   }

@@ -19,8 +19,8 @@ struct Question {
   // One of QuizTasks.
   const Task* task = nullptr;
   std::string text;
-  // How the reply is made to begin; may be empty. It ends before what must be
-  // looked up, so that decode steps do the looking and not the prefill.
+  // How the reply is made to begin; may be empty. The token after it comes from
+  // prefill and is not the answer, so that decode steps must look that up.
   std::string reply_start;
   // Empty where only the reply's length counts.
   std::string answer;
