@@ -14,6 +14,7 @@ PAGE = 3
 
 def variables_for(endpoint, home):
     unset = ["HF_HUB_OFFLINE", "HF_HUB_CACHE", "HF_TOKEN", "HF_TOKEN_PATH"]
+    unset += ["TRANSFORMERS_OFFLINE", "HUGGINGFACE_HUB_CACHE", "HUGGING_FACE_HUB_TOKEN"]
     own = {"HF_ENDPOINT": endpoint, "HF_HOME": str(home), "no_proxy": "127.0.0.1"}
     return dict.fromkeys(unset, "") | own
 
@@ -40,6 +41,9 @@ class Handler(BaseHTTPRequestHandler):
         hub.requests.append((path, self.headers))
         if hub.status:
             return self.answer(hub.status)
+        if hub.busy:
+            hub.busy -= 1
+            return self.answer(429, {"Retry-After": 1})
         if path.startswith("/storage/"):
             return self.send_file(path.removeprefix("/storage/"))
         call = re.fullmatch(
@@ -97,6 +101,8 @@ class MockHub(contextlib.ExitStack):
         # Bytes to send in place of a file's, and after how many the next bodies break off.
         self.served, self.cuts = {}, []
         self.ranges = True
+        # How many of the next requests are told to come back in a second.
+        self.busy = 0
         self.requests = []
         self.endpoint, self.storage = self._listen(certificate), self._listen(certificate)
 

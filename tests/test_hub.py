@@ -80,6 +80,7 @@ def test_fills_the_standard_cache_and_fetches_once(hub, tmp_path):
     [
         ("", GGUF),
         (":q8_0", "tiny.Q8_0.gguf"),
+        (":Q8_0", "the-whole-tiny-Q8_0.gguf"),
         (":F16", "more/tiny 100%-f16.gguf"),
         (":Q4_K", "a-tiny-Q4_K.gguf"),
         (":UD-Q4_K_M", "tiny-UD-Q4_K_M.gguf"),
@@ -88,6 +89,7 @@ def test_fills_the_standard_cache_and_fetches_once(hub, tmp_path):
 )
 def test_chooses_the_quantisation(hub, quant, chosen):
     others = ["mmproj-F16.gguf", "mtp-Q8_0.gguf", "tiny-BF16.gguf", "tiny-UD-Q4_K_M.gguf", GGUF]
+    others.append("MTP/a-Q8_0.gguf")
     hub.files = dict.fromkeys([*others, chosen], weights())
     pull(hub, hub.repo + quant)
     assert [name for name, _ in hub.downloads()] == [chosen]
@@ -99,13 +101,13 @@ def test_lists_what_there_is_if_the_quantisation_is_missing(hub):
     assert "neither GGUF files nor safetensors" in refusal(hub)
 
 
-def test_takes_every_part_of_a_split_file(hub):
+def test_takes_every_part_of_a_split_file(hub, tmp_path):
     parts = files_in(Path(tiny_model(kind="split")).parent)
     hub.files |= {f"Q6_K/{name}": data for name, data in parts.items()}
     assert files_in(pull(hub, "owner/tiny:Q6_K").parent) == parts
     hub.commit = "2" * 40
     del hub.files["Q6_K/tiny-00002-of-00002.gguf"]
-    assert "no file" in refusal(hub, "owner/tiny:Q6_K")
+    assert "no file" in refusal(hub, "owner/tiny:Q6_K", HF_HOME=str(tmp_path / "empty"))
 
 
 def test_takes_only_what_a_folder_needs(hub):
@@ -198,6 +200,27 @@ def test_a_cached_copy_serves_offline_and_when_the_hub_fails(hub):
     hub.status = 503
     assert pull(hub) == newer
     assert "status 503" in refusal(hub, "owner/tiny:F16")
+
+
+def test_a_cached_copy_serves_when_a_newer_file_cannot_be_fetched(hub):
+    older = pull(hub)
+    hub.commit, hub.files, hub.token = "2" * 40, {GGUF: weights(2)}, "now gated"
+    assert pull(hub) == older
+
+
+def test_tries_again_when_the_hub_says_when(hub):
+    hub.busy = 1
+    assert pull(hub).read_bytes() == weights()
+    assert hub.requests[0][0] == hub.requests[1][0]
+
+
+def test_takes_the_older_names_of_the_variables(hub, tmp_path):
+    hub.token = "sesame"
+    older = {"HUGGING_FACE_HUB_TOKEN": "sesame", "HUGGINGFACE_HUB_CACHE": str(tmp_path / "old")}
+    assert pull(hub, **older).is_relative_to(tmp_path / "old")
+    hub.requests.clear()
+    pull(hub, **older, TRANSFORMERS_OFFLINE="1")
+    assert hub.requests == []
 
 
 def test_refuses_names_and_paths_that_leave_the_cache(hub):

@@ -114,8 +114,9 @@ absl::Status Complete(HubHttp& http, const Download& download) {
       return absl::UnavailableError(absl::StrCat(status.message(),
                                                  "; the next try goes on from ",
                                                  FormatBytes(before)));
-    std::this_thread::sleep_for(std::chrono::milliseconds(500) * failures *
-                                failures);
+    std::this_thread::sleep_for(std::max<std::chrono::milliseconds>(
+        std::chrono::milliseconds(500) * failures * failures,
+        http.RetryAfter()));
   }
   return blob.Finish();
 }

@@ -143,15 +143,18 @@ absl::StatusOr<std::string> FetchModel(const HubName& name,
                              "HF_HUB_OFFLINE is set, and it is not in ",
                              settings.cache.string()))
                        : ListRepository(http, name.repo);
-  if (listing.ok())
-    return Fetcher{name, options, cache, *listing, http}.Fetch();
+  absl::StatusOr<std::string> fetched =
+      listing.ok() ? Fetcher{name, options, cache, *listing, http}.Fetch()
+                   : listing.status();
+  if (fetched.ok()) return fetched;
 
   std::optional<std::string> cached = FindCached(cache, name);
-  if (!cached) return listing.status();
+  // A model that is not supported is no failure of the hub.
+  if (!cached || absl::IsUnimplemented(fetched.status())) return fetched;
   if (!settings.offline)
     Log(LogLevel::kWarning,
         absl::StrCat("using the cached copy of ", name.repo, ", since ",
-                     listing.status().message()));
+                     fetched.status().message()));
   return *std::move(cached);
 }
 

@@ -27,13 +27,15 @@ struct Candidate {
 
 // Projectors for images, statistics for quantising, and models for drafts.
 bool IsAccessory(const std::string& path) {
-  const std::string name =
-      absl::AsciiStrToLower(path.substr(path.rfind('/') + 1));
+  const std::string lower = "/" + absl::AsciiStrToLower(path);
+  const std::string name = lower.substr(lower.rfind('/') + 1);
+  const auto is_draft = [&](const std::string& kind) {
+    return name.starts_with(kind + "-") ||
+           absl::StrContains(lower, "/" + kind + "/");
+  };
   return absl::StrContains(name, "mmproj") || name.starts_with("imatrix") ||
          name.ends_with("imatrix.gguf") ||
-         std::ranges::any_of(
-             std::array{"mtp-", "eagle3-", "dflash-"},
-             [&](const char* start) { return name.starts_with(start); });
+         std::ranges::any_of(std::array{"mtp", "eagle3", "dflash"}, is_draft);
 }
 
 // Those with the shortest names first, which are the plain variants.

@@ -3,6 +3,7 @@
 #include <curl/curl.h>
 
 #include <algorithm>
+#include <thread>
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/match.h"
@@ -65,13 +66,20 @@ HubHttp::HubHttp(const HubSettings& settings)
 absl::StatusOr<HubHttp::Page> HubHttp::GetPage(const std::string& path) {
   constexpr size_t kMaxPageBytes = 16 << 20;
   Page page;
-  PSA_RETURN_IF_ERROR(
-      Get(path, settings_.api_timeout, 0, [&](absl::string_view bytes) {
-        page.body.append(bytes.data(), bytes.size());
-        return page.body.size() <= kMaxPageBytes
-                   ? absl::OkStatus()
-                   : Malformed("the hub's answer has over 16 MiB");
-      }));
+  const Sink sink = [&](absl::string_view bytes) {
+    page.body.append(bytes.data(), bytes.size());
+    return page.body.size() <= kMaxPageBytes
+               ? absl::OkStatus()
+               : Malformed("the hub's answer has over 16 MiB");
+  };
+  absl::Status status = Get(path, settings_.api_timeout, 0, sink);
+  // It tries again only if the hub says when, since a cached copy may serve.
+  if (absl::IsUnavailable(status) && RetryAfter().count() > 0) {
+    std::this_thread::sleep_for(RetryAfter());
+    page.body.clear();
+    status = Get(path, settings_.api_timeout, 0, sink);
+  }
+  PSA_RETURN_IF_ERROR(status);
   // Only the query is taken, since a mirror may link to the hub behind it.
   const std::string links = Header("Link");
   for (const absl::string_view link : absl::StrSplit(links, '<')) {
@@ -85,6 +93,12 @@ absl::StatusOr<HubHttp::Page> HubHttp::GetPage(const std::string& path) {
 absl::Status HubHttp::GetFile(const std::string& path, int64_t offset,
                               const Sink& sink) {
   return Get(path, settings_.download_timeout, offset, sink);
+}
+
+std::chrono::seconds HubHttp::RetryAfter() const {
+  curl_off_t seconds = 0;
+  curl_easy_getinfo(curl_.get(), CURLINFO_RETRY_AFTER, &seconds);
+  return std::chrono::seconds(std::clamp<curl_off_t>(seconds, 0, 60));
 }
 
 std::string HubHttp::EscapePath(absl::string_view path) {

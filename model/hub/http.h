@@ -1,6 +1,7 @@
 #ifndef PSA_MODEL_HUB_HTTP_H_
 #define PSA_MODEL_HUB_HTTP_H_
 
+#include <chrono>
 #include <cstdint>
 #include <functional>
 #include <memory>
@@ -32,6 +33,9 @@ class HubHttp {
   using Sink = std::function<absl::Status(absl::string_view)>;
   absl::Status GetFile(const std::string& path, int64_t offset,
                        const Sink& sink);
+
+  // How long the last answer asked us to wait, up to a minute; 0 if it did not.
+  std::chrono::seconds RetryAfter() const;
 
   // Escapes all but the slashes.
   static std::string EscapePath(absl::string_view path);

@@ -27,7 +27,7 @@ int SecondsIn(const char* variable) {
 }
 
 absl::StatusOr<std::string> ReadToken(const std::string& path) {
-  std::string token = Variable("HF_TOKEN");
+  std::string token = Variable("HF_TOKEN", Variable("HUGGING_FACE_HUB_TOKEN"));
   const std::string source = token.empty() ? path : "HF_TOKEN";
   if (std::error_code ignored;
       token.empty() && std::filesystem::exists(path, ignored)) {
@@ -45,11 +45,13 @@ std::string CacheHome() { return PathIn("XDG_CACHE_HOME", "~/.cache"); }
 
 absl::StatusOr<HubSettings> HubSettings::FromEnvironment() {
   const std::string home = PathIn("HF_HOME", CacheHome() + "/huggingface");
-  const std::string offline = absl::AsciiStrToLower(Variable("HF_HUB_OFFLINE"));
+  const std::string offline = absl::AsciiStrToLower(
+      Variable("HF_HUB_OFFLINE", Variable("TRANSFORMERS_OFFLINE")));
   HubSettings settings = {
       .endpoint = std::string(absl::StripSuffix(
           Variable("HF_ENDPOINT", "https://huggingface.co"), "/")),
-      .cache = PathIn("HF_HUB_CACHE", home + "/hub"),
+      .cache = PathIn("HF_HUB_CACHE",
+                      Variable("HUGGINGFACE_HUB_CACHE", home + "/hub")),
       .offline = offline == "1" || offline == "true" || offline == "yes" ||
                  offline == "on",
       .api_timeout = SecondsIn("HF_HUB_ETAG_TIMEOUT"),
