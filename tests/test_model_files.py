@@ -1,8 +1,11 @@
-"""What a server does when its model's files change under it."""
+"""What a server does when its model's files are damaged, or change under it."""
 
+import json
+import math
 import os
 import shutil
 import signal
+import struct
 from pathlib import Path
 
 import pytest
@@ -57,3 +60,19 @@ def test_a_file_that_is_deleted_or_replaced_serves_on_until_it_is_needed_again(m
         assert ask(server) == truth
         os.kill(server.children()[child], signal.SIGKILL)
         assert_stops(server, model)
+
+
+@pytest.mark.parametrize("tensor", ["norm", "proj"])
+def test_a_weight_that_is_no_number_is_an_error_and_no_empty_reply(tmp_path, tensor):
+    folder = Path(shutil.copytree(tiny_model(kind="folder"), tmp_path / "tiny"))
+    shard = min(folder.glob("*.safetensors"))
+    data = bytearray(shard.read_bytes())
+    start = 8 + struct.unpack_from("<Q", data)[0]
+    entry = next(entry for name, entry in json.loads(data[8:start]).items() if tensor in name)
+    struct.pack_into("<f", data, start + entry["data_offsets"][0], math.nan)
+    shard.write_bytes(data)
+    for flags in [], ["--kv-type=f16"]:
+        with Server(*flags, model=folder) as server:
+            status, answer = server.http("/v1/completions", {"prompt": "abc" * 20})
+            assert status == 500 and "not finite" in answer["error"]["message"]
+            assert "not finite" in server.log()

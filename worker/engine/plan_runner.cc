@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <limits>
+#include <set>
 
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
@@ -65,6 +66,31 @@ v1::StepAttention Summarize(std::span<const LayerReads> layers) {
   return attention;
 }
 
+// If a sequence's second input failed, that would free it under the first.
+absl::Status CheckInputsDiffer(const v1::StepPlan& plan) {
+  std::set<uint64_t> named;
+  for (const v1::SequenceInput& input : plan.inputs()) {
+    if (named.insert(input.sequence()).second) continue;
+    return absl::InternalError(absl::StrCat("the plan of step ", plan.step(),
+                                            " names sequence ",
+                                            input.sequence(), " twice"));
+  }
+  return absl::OkStatus();
+}
+
+// A GPU gives -infinity for the tokens that it has not picked.
+absl::Status CheckFinite(std::span<const float> logits) {
+  constexpr float kInfinity = std::numeric_limits<float>::infinity();
+  int usable = 0, finite = 0;
+  for (const float logit : logits) {
+    usable += logit < kInfinity ? 1 : 0;
+    finite += logit > -kInfinity ? 1 : 0;
+  }
+  if (usable == std::ssize(logits) && finite > 0) return absl::OkStatus();
+  return absl::InternalError(
+      "the model's logits are not finite; its weights may be damaged");
+}
+
 void WriteLogprobs(
     std::span<const float> logits, int32_t token, int count,
     v1::TokenLogprob& chosen,
@@ -99,6 +125,7 @@ v1::WorkerHello PlanRunner::Hello() const {
 }
 
 absl::StatusOr<v1::StepResult> PlanRunner::Run(const v1::StepPlan& plan) {
+  PSA_RETURN_IF_ERROR(CheckInputsDiffer(plan));
   for (const uint64_t id : plan.releases()) sequences_.erase(id);
   if (!plan.releases().empty()) PSA_RETURN_IF_ERROR(engine_.ReturnSpareSlots());
   v1::StepResult result;
@@ -247,6 +274,7 @@ absl::Status PlanRunner::WriteOutput(const StepInput& input,
   output.set_dense_prefill_pairs(result.prefill.dense_pairs);
   state.last_sampled.reset();
   if (!input.want_logits) return absl::OkStatus();
+  PSA_RETURN_IF_ERROR(CheckFinite(result.logits));
 
   const v1::SequenceStart& start = state.start;
   std::span<const int32_t> banned;

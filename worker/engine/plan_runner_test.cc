@@ -66,6 +66,16 @@ class PlanRunnerTest : public testing::Test {
   PlanRunner runner{*engine, /*audit_rate=*/0};
 };
 
+TEST_F(PlanRunnerTest, RefusesAPlanThatNamesASequenceTwice) {
+  v1::StepPlan plan;
+  plan.add_starts()->set_sequence(1);
+  plan.add_inputs()->set_sequence(1);
+  *plan.add_inputs() = plan.inputs(0);
+  plan.mutable_inputs(0)->add_tokens(5);
+  EXPECT_THAT(runner.Run(plan),
+              FailsWith(absl::StatusCode::kInternal, "sequence 1 twice"));
+}
+
 TEST_F(PlanRunnerTest, ASequenceFedAgainFromItsLogGoesOnTheSame) {
   const std::string options =
       "prompt_tokens: 40 top_logprobs: 0 "

@@ -16,8 +16,9 @@ namespace psa::worker {
 double UniformDraw(uint64_t seed, int position);
 
 // Chooses one sequence's tokens; see SamplingOptions. A choice depends on the
-// logits, the tokens so far and the position, so a sequence that is recomputed
-// from its start goes on as it would have.
+// logits, the tokens so far and the position, and on nothing else. A sequence
+// that is recomputed has slightly other logits, since its reply is then
+// prefilled, so it can go on otherwise from a close draw.
 class Sampler {
  public:
   explicit Sampler(const v1::SamplingOptions& options);
