@@ -45,13 +45,13 @@ constexpr int kSucceeded = 0, kFailed = 3;
 
 // Reads until the child closes its end.
 absl::Status Watch(pid_t child, int input, const ChildLimits& limits,
-                   const std::stop_token& stop, std::string& output) {
+                   const std::function<bool()>& wanted, std::string& output) {
   const auto deadline = std::chrono::steady_clock::now() + limits.time;
   const int64_t most_bytes = ResidentBytes(getpid()) + limits.memory_bytes;
   std::array<char, 1 << 16> buffer;
-  while (!stop.stop_requested()) {
+  while (wanted()) {
     if (std::chrono::steady_clock::now() > deadline) {
-      return absl::InvalidArgumentError(absl::StrCat(
+      return absl::DeadlineExceededError(absl::StrCat(
           "it takes more than ", limits.time.count() / 1000.0, " s"));
     }
     if (ResidentBytes(child) > most_bytes) {
@@ -65,14 +65,14 @@ absl::Status Watch(pid_t child, int input, const ChildLimits& limits,
     if (count == 0) return absl::OkStatus();
     if (count > 0) output.append(buffer.data(), count);
   }
-  return absl::UnavailableError("the server is shutting down");
+  return absl::CancelledError("nobody waits for it");
 }
 
 }  // namespace
 
 absl::StatusOr<std::string> RunInChild(
     const std::function<absl::StatusOr<std::string>()>& work,
-    const ChildLimits& limits, const std::stop_token& stop) {
+    const ChildLimits& limits, const std::function<bool()>& wanted) {
   std::array<int, 2> ends;
   if (pipe2(ends.data(), O_CLOEXEC) != 0)
     return absl::UnavailableError("cannot open a pipe");
@@ -84,13 +84,17 @@ absl::StatusOr<std::string> RunInChild(
   child_end = {};
 
   std::string output;
-  absl::Status watched = Watch(child, input.get(), limits, stop, output);
+  absl::Status watched = Watch(child, input.get(), limits, wanted, output);
   if (!watched.ok()) kill(child, SIGKILL);
   int status = 0;
   while (waitpid(child, &status, 0) < 0 && errno == EINTR) {
   }
   if (!watched.ok()) return watched;
   if (WIFEXITED(status) && WEXITSTATUS(status) == kSucceeded) return output;
+  // These signals come from outside, as from the kernel when memory is short.
+  if (WIFSIGNALED(status) &&
+      (WTERMSIG(status) == SIGKILL || WTERMSIG(status) == SIGTERM))
+    return absl::UnavailableError("the grammar's compiler was killed");
   return absl::InvalidArgumentError(WIFEXITED(status) &&
                                             WEXITSTATUS(status) == kFailed
                                         ? output

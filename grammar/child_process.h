@@ -4,7 +4,6 @@
 #include <chrono>
 #include <cstddef>
 #include <functional>
-#include <stop_token>
 #include <string>
 
 #include "absl/status/statusor.h"
@@ -21,11 +20,13 @@ struct ChildLimits {
 // code that cannot be interrupted, or may crash. It may allocate, but must take
 // no lock that another thread might hold.
 //
-// An error of `work` comes back as InvalidArgument, as do a crash and a limit
-// that was passed. Other codes mean that it did not get to run.
+// An error of `work` comes back as InvalidArgument, as do a crash and too much
+// memory: those would happen again. Too much time is DeadlineExceeded. The
+// child is ended, with Cancelled, as soon as `wanted` returns false.
 absl::StatusOr<std::string> RunInChild(
     const std::function<absl::StatusOr<std::string>()>& work,
-    const ChildLimits& limits, const std::stop_token& stop = {});
+    const ChildLimits& limits,
+    const std::function<bool()>& wanted = [] { return true; });
 
 }  // namespace psa::grammar
 

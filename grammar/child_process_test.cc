@@ -28,15 +28,25 @@ TEST(ChildProcessTest, ReportsAnErrorOrACrash) {
   EXPECT_THAT(RunInChild([] { return absl::UnknownError("why"); }, kAmple),
               FailsWith(kInvalid, "why"));
   const auto crash = [] {
-    raise(SIGKILL);
+    raise(SIGUSR1);
     return "";
   };
   EXPECT_THAT(RunInChild(crash, kAmple), FailsWith(kInvalid, "crash"));
 }
 
+TEST(ChildProcessTest, DoesNotBlameTheWorkIfItIsKilled) {
+  const auto killed = [] {
+    raise(SIGKILL);
+    return "";
+  };
+  EXPECT_THAT(RunInChild(killed, kAmple),
+              FailsWith(absl::StatusCode::kUnavailable, "killed"));
+}
+
 TEST(ChildProcessTest, EndsAChildThatPassesALimit) {
-  EXPECT_THAT(RunInChild(Hang, {.time = 50ms, .memory_bytes = 1 << 30}),
-              FailsWith(kInvalid, "more than 0.05 s"));
+  EXPECT_THAT(
+      RunInChild(Hang, {.time = 50ms, .memory_bytes = 1 << 30}),
+      FailsWith(absl::StatusCode::kDeadlineExceeded, "more than 0.05 s"));
   const auto hoard = [] {
     const std::string held(256 << 20, 'x');
     return Hang() + held;
@@ -46,10 +56,8 @@ TEST(ChildProcessTest, EndsAChildThatPassesALimit) {
 }
 
 TEST(ChildProcessTest, StopsOnRequest) {
-  std::stop_source stop;
-  stop.request_stop();
-  EXPECT_THAT(RunInChild(Hang, kAmple, stop.get_token()),
-              FailsWith(absl::StatusCode::kUnavailable, "shutting down"));
+  EXPECT_THAT(RunInChild(Hang, kAmple, [] { return false; }),
+              FailsWith(absl::StatusCode::kCancelled, "nobody"));
 }
 
 }  // namespace

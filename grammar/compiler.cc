@@ -1,5 +1,6 @@
 #include "grammar/compiler.h"
 
+#include <algorithm>
 #include <exception>
 #include <utility>
 
@@ -82,6 +83,14 @@ void Compiler::Work(const std::stop_token& stop) {
   }
 }
 
+bool Compiler::IsWanted(const Job& job) {
+  const MutexLock lock(mutex_);
+  return !job.waiter.expired() ||
+         std::ranges::any_of(queue_, [&](const Job& other) {
+           return other.key == job.key && !other.waiter.expired();
+         });
+}
+
 Compiler::Result Compiler::Run(const Job& job, const std::stop_token& stop) {
   {
     const MutexLock lock(mutex_);
@@ -89,10 +98,16 @@ Compiler::Result Compiler::Run(const Job& job, const std::stop_token& stop) {
   }
   const xgrammar::TokenizerInfo& tokens = vocabulary_.info();
   absl::StatusOr<std::string> serialized =
-      RunInChild([&] { return Serialize(job.source, tokens); }, kLimits, stop);
+      RunInChild([&] { return Serialize(job.source, tokens); }, kLimits,
+                 [&] { return !stop.stop_requested() && IsWanted(job); });
   const MutexLock lock(mutex_);
   if (!serialized.ok()) {
     const absl::Status& error = serialized.status();
+    if (stop.stop_requested())
+      return absl::UnavailableError("the server is shutting down");
+    // The machine may only have been busy, so this refusal is not kept.
+    if (absl::IsDeadlineExceeded(error))
+      return absl::InvalidArgumentError(error.message());
     if (!absl::IsInvalidArgument(error)) return error;
     return *cache_.Add(job.key, error, error.message().size());
   }

@@ -51,13 +51,15 @@ class Compiler {
   };
 
   void Work(const std::stop_token& stop);
+  // Whether any request still waits for the job's grammar.
+  bool IsWanted(const Job& job);
   Result Run(const Job& job, const std::stop_token& stop);
 
   const Vocabulary& vocabulary_;
   Mutex mutex_;
   CondVar has_job_;
   std::deque<Job> queue_ ABSL_GUARDED_BY(mutex_);
-  // Refusals too, since a client may retry one that took the whole time limit.
+  // It has the refusals that are the grammar's own fault, and so would recur.
   LruCache<Result> cache_ ABSL_GUARDED_BY(mutex_);
   std::jthread thread_;
 };

@@ -7,6 +7,7 @@
 #include "absl/strings/ascii.h"
 #include "absl/strings/match.h"
 #include "absl/strings/str_cat.h"
+#include "absl/time/clock.h"
 #include "base/status_macros.h"
 #include "base/text/utf8.h"
 #include "model/errors.h"
@@ -58,18 +59,43 @@ absl::StatusOr<Value> ToValue(const ToolCall& call) {
   return Value(std::move(fields));
 }
 
-absl::StatusOr<Value> ToValue(const ChatMessage& message) {
+absl::StatusOr<Value> ContentPart(const char* type, absl::string_view text) {
+  jinja::Dict fields;
+  fields.emplace_back("type", type);
+  PSA_RETURN_IF_ERROR(AddField(type, text, fields, /*required=*/true));
+  return Value(std::move(fields));
+}
+
+absl::Status AddContentParts(const ChatMessage& message, jinja::Dict& fields) {
+  jinja::List parts;
+  PSA_ASSIGN_OR_RETURN(parts.emplace_back(),
+                       ContentPart("thinking", message.reasoning_content));
+  PSA_ASSIGN_OR_RETURN(parts.emplace_back(),
+                       ContentPart("text", message.content));
+  fields.emplace_back("content", std::move(parts));
+  return absl::OkStatus();
+}
+
+absl::StatusOr<Value> ToValue(const ChatMessage& message,
+                              ThoughtField thought_field) {
   jinja::Dict fields;
   if (std::ranges::count(kRoles, message.role) > 0) {
     fields.emplace_back("role", message.role.c_str());
   } else {
     PSA_RETURN_IF_ERROR(AddField("role", message.role, fields));
   }
-  PSA_RETURN_IF_ERROR(
-      AddField("content", message.content, fields, /*required=*/true));
+  if (thought_field == ThoughtField::kContentPart &&
+      !message.reasoning_content.empty()) {
+    PSA_RETURN_IF_ERROR(AddContentParts(message, fields));
+  } else {
+    PSA_RETURN_IF_ERROR(
+        AddField("content", message.content, fields, /*required=*/true));
+  }
   PSA_RETURN_IF_ERROR(AddField("name", message.name, fields));
-  PSA_RETURN_IF_ERROR(
-      AddField("reasoning_content", message.reasoning_content, fields));
+  PSA_RETURN_IF_ERROR(AddField(thought_field == ThoughtField::kThinking
+                                   ? "thinking"
+                                   : "reasoning_content",
+                               message.reasoning_content, fields));
   PSA_RETURN_IF_ERROR(AddField("tool_call_id", message.tool_call_id, fields));
   jinja::List calls;
   for (const ToolCall& call : message.tool_calls) {
@@ -129,13 +155,15 @@ absl::Status CutAtContinueMark(std::string& prompt,
 
 class JinjaChatTemplate final : public ChatTemplate {
  public:
-  JinjaChatTemplate(jinja::Block program, const Tokenizer& tokenizer)
-      : program_(std::move(program)), tokenizer_(tokenizer) {}
+  JinjaChatTemplate(jinja::Block program, const Tokenizer& tokenizer,
+                    std::optional<absl::CivilDay> date)
+      : program_(std::move(program)), tokenizer_(tokenizer), date_(date) {}
 
-  absl::StatusOr<std::vector<int32_t>> Encode(const Chat& chat) const override {
+  absl::StatusOr<RenderedChat> Render(const Chat& chat) const override {
     PSA_ASSIGN_OR_RETURN(jinja::Variables variables, VariablesOf(chat));
-    const absl::StatusOr<jinja::Text> text =
-        jinja::Render(program_, std::move(variables));
+    const absl::StatusOr<jinja::Text> text = jinja::Render(
+        program_, std::move(variables),
+        date_ ? absl::FromCivil(*date_, absl::LocalTimeZone()) : absl::Now());
     if (!text.ok()) return Locate("chat template", text.status());
 
     std::string prompt;
@@ -151,7 +179,13 @@ class JinjaChatTemplate final : public ChatTemplate {
     }
     if (chat.continue_final_message)
       PSA_RETURN_IF_ERROR(CutAtContinueMark(prompt, from_request));
-    return tokenizer_.Encode(prompt, {.plain_ranges = from_request});
+    return RenderedChat{std::move(prompt), std::move(from_request)};
+  }
+
+  absl::StatusOr<std::vector<int32_t>> Tokenize(
+      const RenderedChat& prompt) const override {
+    return tokenizer_.Encode(prompt.text,
+                             {.plain_ranges = prompt.from_request});
   }
 
  private:
@@ -165,7 +199,8 @@ class JinjaChatTemplate final : public ChatTemplate {
       const bool continued =
           chat.continue_final_message && &message == &chat.messages.back();
       const absl::StatusOr<Value> value =
-          continued ? ToValue(WithContinueMark(message)) : ToValue(message);
+          continued ? ToValue(WithContinueMark(message), chat.thought_field)
+                    : ToValue(message, chat.thought_field);
       if (!value.ok()) {
         return Locate(absl::StrCat("messages[", messages.size(), "]"),
                       value.status());
@@ -186,16 +221,25 @@ class JinjaChatTemplate final : public ChatTemplate {
 
   jinja::Block program_;
   const Tokenizer& tokenizer_;
+  std::optional<absl::CivilDay> date_;
 };
 
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<ChatTemplate>> ChatTemplate::Parse(
-    absl::string_view source, const Tokenizer& tokenizer) {
+    absl::string_view source, const Tokenizer& tokenizer,
+    std::optional<absl::CivilDay> date) {
   if (source.empty()) return Malformed("the chat template is empty");
   absl::StatusOr<jinja::Block> program = jinja::Parse(source);
   if (!program.ok()) return Locate("chat template", program.status());
-  return std::make_unique<JinjaChatTemplate>(*std::move(program), tokenizer);
+  return std::make_unique<JinjaChatTemplate>(*std::move(program), tokenizer,
+                                             date);
+}
+
+absl::StatusOr<std::vector<int32_t>> ChatTemplate::Encode(
+    const Chat& chat) const {
+  PSA_ASSIGN_OR_RETURN(const RenderedChat prompt, Render(chat));
+  return Tokenize(prompt);
 }
 
 }  // namespace psa::model

@@ -28,12 +28,14 @@ namespace psa::scheduler {
 namespace {
 
 absl::StatusOr<ChatEncoder> LoadTemplateFile(
-    const std::string& path, const model::Tokenizer& tokenizer) {
+    const std::string& path, const model::Tokenizer& tokenizer,
+    std::optional<absl::CivilDay> date) {
   PSA_ASSIGN_OR_RETURN(const std::string source,
                        ReadTextFile(path, [](absl::string_view warning) {
                          Log(LogLevel::kWarning, warning);
                        }));
-  absl::StatusOr<ChatEncoder> encoder = ChatEncoder::Create(source, tokenizer);
+  absl::StatusOr<ChatEncoder> encoder =
+      ChatEncoder::Create(source, tokenizer, date);
   if (encoder.ok()) return encoder;
   return absl::InvalidArgumentError(
       absl::StrCat(path, ": ", encoder.status().message()));
@@ -42,7 +44,8 @@ absl::StatusOr<ChatEncoder> LoadTemplateFile(
 // The model serves plain text even without a template that works. The error is
 // for those who send it a chat.
 absl::StatusOr<ChatEncoder> LoadModelTemplate(
-    const model::Model& model, const model::Tokenizer& tokenizer) {
+    const model::Model& model, const model::Tokenizer& tokenizer,
+    std::optional<absl::CivilDay> date) {
   constexpr char kAdvice[] =
       "; send plain text, or start the server with --chat-template FILE";
   if (model.chat_template().empty()) {
@@ -50,7 +53,7 @@ absl::StatusOr<ChatEncoder> LoadModelTemplate(
         absl::StrCat("the model has no chat template", kAdvice));
   }
   absl::StatusOr<ChatEncoder> encoder =
-      ChatEncoder::Create(model.chat_template(), tokenizer);
+      ChatEncoder::Create(model.chat_template(), tokenizer, date);
   if (encoder.ok()) return encoder;
   const std::string problem =
       absl::StrCat("the model's chat template cannot be used: ",
@@ -138,7 +141,7 @@ class Server final : public SchedulerServer {
   }
 
   void StopAccepting() override { scheduler_->StopAccepting(); }
-  bool idle() const override { return scheduler_->idle(); }
+  bool idle() const override { return api_->idle(); }
 
  private:
   absl::Status MakeApi(const model::Model& model,
@@ -146,8 +149,8 @@ class Server final : public SchedulerServer {
     PSA_ASSIGN_OR_RETURN(tokenizer_, model.LoadTokenizer());
     const std::string& path = options.chat_template_path;
     absl::StatusOr<ChatEncoder> chat =
-        path.empty() ? LoadModelTemplate(model, *tokenizer_)
-                     : LoadTemplateFile(path, *tokenizer_);
+        path.empty() ? LoadModelTemplate(model, *tokenizer_, options.chat_date)
+                     : LoadTemplateFile(path, *tokenizer_, options.chat_date);
     if (!path.empty()) PSA_RETURN_IF_ERROR(chat.status());
     // Health needs a worker, and so changes only once all listeners are open.
     scheduler_.emplace(*tokenizer_, options.dispatch, [this](bool healthy) {

@@ -3,10 +3,12 @@
 
 #include <functional>
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "absl/time/civil_time.h"
 #include "base/net/tls.h"
 #include "model/rope_overrides.h"
 #include "scheduler/core/dispatch_options.h"
@@ -20,6 +22,8 @@ struct SchedulerServerOptions {
   bool ignore_model_sampling = false;
   // A file of Jinja that replaces the model's chat template, or empty.
   std::string chat_template_path;
+  // What the template is told in place of today's date.
+  std::optional<absl::CivilDay> chat_date;
   // What clients call the model; empty for the name of its file.
   std::string model_name;
 

@@ -91,7 +91,8 @@ def free_port():
 
 
 def dial(target):
-    return grpc.insecure_channel(target, options=[("grpc.enable_http_proxy", 0)])
+    options = [("grpc.enable_http_proxy", 0), ("grpc.max_receive_message_length", -1)]
+    return grpc.insecure_channel(target, options=options)
 
 
 class Metrics:

@@ -124,7 +124,7 @@ def test_calls_in_qwens_format(scripted):
     choice = answer(scripted, tools=TOOLS, parallel_tool_calls=False)
     assert calls_of(choice.message.tool_calls) == [oslo]
     assert answer(scripted, tools=TOOLS, tool_choice="none").message.content == QWEN_CALLS
-    assert "weather" not in scripted.last_prompt()
+    assert json.dumps(TOOLS) in scripted.last_prompt()
 
 
 def test_a_call_in_llamas_format_goes_back_with_its_result(scripted):
@@ -172,6 +172,30 @@ def test_a_stop_token_ends_the_reply_and_adds_no_text(scripted):
     assert (choice.message.content, choice.finish_reason) == ("one", "stop")
 
 
+def test_a_stop_string_looks_at_thoughts_only_if_it_names_their_end(scripted):
+    scripted.will_say("<think>a\n\nb</think>\n\nc", "\n\nd")
+    message = answer(scripted, stop="\n\n").message
+    assert (message.reasoning, message.content) == ("a\n\nb", "c")
+    message = answer(scripted, stop="</think>").message
+    assert message.reasoning == "a\n\nb" and not message.content
+
+
+def test_an_image_in_a_tools_result_becomes_a_note(scripted):
+    image = {"type": "image_url", "image_url": {"url": "data:,"}}
+    parts = [{"type": "text", "text": "A map:"}, image]
+    answer(scripted, [*QUESTION, {"role": "tool", "tool_call_id": "a", "content": parts}])
+    assert "A map:\n[image_url left out" in scripted.last_prompt()
+
+    block = {"type": "tool_result", "tool_use_id": "a", "content": [{"type": "image"}]}
+    chat = [{"role": "user", "content": [block]}]
+    scripted.anthropic().messages.create(model="m", max_tokens=9, messages=chat)
+    assert "[image left out" in scripted.last_prompt()
+
+    item = {"type": "function_call_output", "call_id": "a", "output": [{"type": "input_image"}]}
+    scripted.openai().responses.create(model="m", input=[item])
+    assert "[input_image left out" in scripted.last_prompt()
+
+
 def test_stop_strings_count_only_after_min_tokens(scripted):
     scripted.will_say("a", ".", "b", ".", "c")
     assert answer(scripted, stop=".", extra_body={"min_tokens": 1}).message.content == "a"
@@ -211,7 +235,7 @@ def test_a_template_without_tools_gets_them_as_text():
         ]
         answer(demo, [*QUESTION, message, *results], tools=TOOLS)
         *_, said, told, _ = demo.last_prompt().split("<|im_start|>")
-        assert told.startswith("user\n<tool_response>\n-3\n</tool_response>\n\n<tool_response>\n9")
+        assert told.startswith("user\nHere is the result:\n-3\n") and "result:\n9\n" in told
         # The model is shown its calls in a form that comes back as the same calls.
         demo.will_say(said.removeprefix("assistant\n"))
         again = answer(demo, tools=TOOLS).message

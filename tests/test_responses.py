@@ -17,6 +17,8 @@ EVENT = TypeAdapter(ResponseStreamEvent)
 
 
 def text_of(item):
+    if item.type == "custom_tool_call":
+        return item.input
     return item.arguments if item.type == "function_call" else item.content[0].text
 
 
@@ -91,6 +93,49 @@ def test_thoughts_and_calls_go_back_as_they_came(scripted):
     )
 
 
+PATCH = {
+    "type": "custom",
+    "name": "patch",
+    "format": {"type": "grammar", "syntax": "lark", "definition": "start: /.+/"},
+}
+MAPS = {"type": "namespace", "name": "mcp__maps", "description": "Of places", "tools": TOOLS}
+
+
+def test_tools_in_a_namespace_and_custom_tools_go_back_as_they_came(scripted):
+    written = '<tool_call>{"name": "patch", "arguments": {"input": "a\\n\\"b"}}</tool_call>'
+    scripted.will_say(CALL.replace("weather", "mcp__maps__weather") % "Oslo", written)
+    response = respond(scripted, tools=[MAPS, PATCH])
+    weather, patch = response.output
+    assert (weather.namespace, weather.name) == ("mcp__maps", "weather")
+    assert (patch.type, patch.name, patch.input) == ("custom_tool_call", "patch", 'a\n"b')
+    assert [tool.type for tool in response.tools] == ["namespace", "custom"]
+    for shown in "mcp__maps__weather", "Of places", "start: /.+/":
+        assert shown in scripted.last_prompt()
+
+    done = {"type": "custom_tool_call_output", "call_id": patch.call_id, "output": "Done"}
+    respond(scripted, [{"role": "user", "content": "a"}, weather, patch, done], tools=[MAPS, PATCH])
+    assert (
+        '[mcp__maps__weather {"city": "Oslo"}][patch {"input": "a\\n\\"b"}]<|im_end|>\n'
+        "<|im_start|>tool\nDone"
+    ) in scripted.last_prompt()
+
+
+def test_what_codex_reads(scripted):
+    create = scripted.openai().responses.create
+    *_, last = create(model="m", input="a " * 9000, stream=True)
+    assert (last.type, last.response.error.code) == ("response.failed", "context_length_exceeded")
+    with pytest.raises(openai.BadRequestError, match="too long"):
+        create(model="m", input="a " * 9000)
+    with pytest.raises(openai.BadRequestError, match="store: false"):
+        create(model="m", input=[{"type": "item_reference", "id": "a"}])
+    assert scripted.http("/v1/models")[1]["models"] == []
+
+    scripted.will_say(CALL % "Oslo")
+    events = create(model="m", input="a", tools=TOOLS, stream=True)
+    [done] = [event for event in events if event.type == "response.function_call_arguments.done"]
+    assert done.name == "weather"
+
+
 def test_the_clients_stream_helper(scripted):
     scripted.will_say("<think>Hm</think>Looking.", CALL % "Oslo")
     with scripted.openai().responses.stream(model="m", input="Well?", tools=TOOLS) as stream:
@@ -110,6 +155,9 @@ def test_there_is_one_system_message_and_only_functions_are_offered(scripted):
     [
         ({"previous_response_id": "resp-1"}, "previous_response_id"),
         ({"background": True}, "background"),
+        ({"include": ["message.output_text.logprobs"]}, "include[0]"),
+        ({"extra_body": {"mirostat": 2}}, "mirostat"),
+        ({"tools": [MAPS, PATCH | {"name": "mcp__maps__weather"}]}, "tools[1].name"),
         ({"truncation": "auto"}, "truncation"),
         ({"text": {"format": {"type": "grammar"}}}, "text.format.type"),
         ({"tool_choice": "required"}, "tool_choice"),

@@ -1,11 +1,13 @@
 """Schemas, regexes, choices and grammars, and calls that are held to a tool's schema."""
 
+import contextlib
 import json
 import os
 import random
 import re
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Annotated, Literal
 
 import grpc
@@ -13,8 +15,9 @@ import jsonschema
 import openai
 import pydantic
 import pytest
-from harness import REPO, Server, tiny_model
+from harness import REPO, Server, tiny_model, wait_until
 from random_schemas import random_schema
+from scripted import Scheduler
 
 QUESTION = [{"role": "user", "content": "Describe the capital of Japan, in JSON."}]
 CHAT = "/v1/chat/completions"
@@ -249,7 +252,7 @@ ARGUMENTS = {
 def random_model(tmp_path, tags, ending=""):
     """A server whose model says anything that it may, and whose template has the tags."""
     template = tmp_path / "chat.jinja"
-    template.write_text(f"{{# tools {tags} #}}{{{{ messages[0].content }}}}{ending}")
+    template.write_text(f"{{# {tags} #}}{{{{ tools }}}}{{{{ messages[0].content }}}}{ending}")
     return Server("--chat-template", template, model=tiny_model())
 
 
@@ -262,8 +265,15 @@ def test_a_forced_call_in_each_familys_format(tmp_path, family):
     tools = [tool("f", ARGUMENTS, strict=True), tool("now", None)]
     with random_model(tmp_path, tags) as server:
         choices = [
-            ask(server, tools=tools, tool_choice="required", seed=seed, max_tokens=600)
-            for seed in range(12)
+            ask(
+                server,
+                tools=tools,
+                tool_choice="required",
+                seed=seed,
+                max_tokens=600,
+                temperature=3,
+            )
+            for seed in range(24)
         ]
     calls = [
         call["function"]
@@ -294,3 +304,70 @@ def test_a_reply_keeps_to_its_grammar_on_the_next_worker():
         text += "".join(event.delta.text for event in stream)
         assert server.metrics().total("psa_requests_resumed_total") == 1
     assert re.fullmatch(pattern, text)
+
+
+def test_tool_choice_none_keeps_the_model_from_calling(server):
+    told = {"role": "user", "content": "Repeat this line ten times: <tool_call>"}
+    options = {"tools": [tool("f", {})], "temperature": 0, "max_tokens": 60}
+    options |= {"messages": [told, {"role": "assistant", "content": "<tool_call>\n" * 3}]}
+    options |= {"continue_final_message": True}
+    assert "<tool_call>" in ask(server, **options)["message"]["content"]
+    assert "<tool_call>" not in ask(server, **options, tool_choice="none")["message"]["content"]
+
+
+@pytest.mark.sanitized
+def test_a_worker_gets_each_grammar_once(scripted):
+    for _ in range(2):
+        ask(scripted, guided_regex="once|only", n=3)
+    grammars = [start.grammar for start in scripted.worker.starts()]
+    assert [bool(grammar.serialized) for grammar in grammars] == [True] + [False] * 5
+    assert len({grammar.key for grammar in grammars}) == 1
+
+
+def compilers(scheduler):
+    tasks = Path(f"/proc/{scheduler.process.pid}/task").iterdir()
+    with contextlib.suppress(OSError):  # A thread has just ended.
+        return [int(pid) for task in tasks for pid in (task / "children").read_text().split()]
+    return []
+
+
+@contextlib.contextmanager
+def compiling(scheduler, pattern):
+    """Sends a request, and gives its connection and its compiler, which is frozen."""
+    connection = scheduler.send(CHAT, {"messages": QUESTION, "guided_regex": pattern})
+    [pid] = wait_until(lambda: compilers(scheduler), "a compiler starts")
+    os.kill(pid, signal.SIGSTOP)
+    with contextlib.closing(connection):
+        yield connection, pid
+
+
+# It compiles for about a second.
+SLOW = "(.{1,99}a){1,99}" * 3
+
+
+def test_a_compiler_that_is_killed_does_not_condemn_the_grammar():
+    with Scheduler() as scheduler:
+        scheduler.join()
+        with compiling(scheduler, SLOW) as (connection, pid):
+            os.kill(pid, signal.SIGKILL)
+            assert connection.getresponse().status == 503
+        ask(scheduler, guided_regex=SLOW)
+
+
+def test_a_compile_that_nobody_waits_for_ends():
+    with Scheduler() as scheduler:
+        scheduler.join()
+        with compiling(scheduler, SLOW):
+            pass
+        # Less than the limit on a compile's time, which would end it too.
+        wait_until(lambda: not compilers(scheduler), "the compiler ends", timeout=15)
+
+
+def test_a_drain_serves_a_request_whose_grammar_compiles():
+    with Scheduler() as scheduler:
+        scheduler.join()
+        with compiling(scheduler, SLOW) as (connection, pid):
+            scheduler.process.send_signal(signal.SIGTERM)
+            wait_until(lambda: "draining" in scheduler.log(), "it drains")
+            os.kill(pid, signal.SIGCONT)
+            assert connection.getresponse().status == 200

@@ -17,7 +17,7 @@ def serve(tmp_path, reply, body="{{ messages[0].content }}"):
     """A scheduler whose template has the tags of `reply`, as the family's own has."""
     thoughts = "<|channel|>analysis" if "<|channel|>" in reply else ""
     template = tmp_path / "chat.jinja"
-    template.write_text(f"{{# tools {thoughts} {reply} #}}{body}")
+    template.write_text(f"{{# {thoughts} {reply} #}}{{{{ tools or '' }}}}{body}")
     return Scheduler("--chat-template", template)
 
 
@@ -45,8 +45,9 @@ def test_mistrals_template_gets_ids_of_nine_characters_that_still_match(tmp_path
     calls = [{"id": id, "function": {"name": "now"}} for id in ids]
     results = [{"role": "tool", "tool_call_id": id, "content": ""} for id in ids]
     body = (
-        "{% for call in messages[0].tool_calls %}{{ call.id }} {% endfor %}"
-        "{% for result in messages[1:] %}{{ result.tool_call_id }} {% endfor %}"
+        "{% for message in messages %}{{ message.content }} {{ message.tool_call_id }} "
+        "{% for call in message.tool_calls %}{{ call.id }} {{ call.function.arguments or '' }}"
+        "{% endfor %}{% endfor %}"
     )
     with serve(tmp_path, "[TOOL_CALLS]", body) as scheduler:
         chat = {"messages": [{"role": "assistant", "tool_calls": calls}, *results]}

@@ -34,6 +34,7 @@ struct SchedulerFlags {
   std::string metrics_sockets;
   std::string allowed_origins;
   std::string reasoning_field = "both";
+  std::string chat_date;
 };
 
 void AddFrontEndFlags(Command& command, SchedulerFlags& flags) {
@@ -57,6 +58,9 @@ void AddFrontEndFlags(Command& command, SchedulerFlags& flags) {
   command.AddPathFlag(
       "chat-template", &options.chat_template_path,
       "A Jinja file to use in place of the model's chat template");
+  command.AddFlag("chat-date", &flags.chat_date,
+                  "The date that chat templates show, as YYYY-MM-DD, so that "
+                  "cached prompts outlast the day; by default today");
   command.AddFlag("served-model-name", &options.model_name,
                   "The model's name in the APIs; by default its file's, or its "
                   "name on the hub");
@@ -99,6 +103,12 @@ absl::Status Validate(const SchedulerFlags& flags) {
        {"prefill-time", server.dispatch.prefill.seconds, 0.001, 60}});
 }
 
+absl::StatusOr<absl::CivilDay> ParseDate(const std::string& text) {
+  if (absl::CivilDay date; absl::ParseCivilTime(text, &date)) return date;
+  return absl::InvalidArgumentError(
+      "--chat-date must be a date such as 2026-01-31");
+}
+
 // The usual soft limit of 1,024 is below the number of connections allowed.
 void RaiseDescriptorLimit() {
   rlimit limit = {};
@@ -129,6 +139,9 @@ absl::Status RunScheduler(SchedulerFlags flags) {
   setenv("GRPC_POLL_STRATEGY", "poll", /*replace=*/0);
   PSA_RETURN_IF_ERROR(flags.log.Apply("scheduler"));
   PSA_RETURN_IF_ERROR(Validate(flags));
+  if (!flags.chat_date.empty()) {
+    PSA_ASSIGN_OR_RETURN(flags.server.chat_date, ParseDate(flags.chat_date));
+  }
   PSA_ASSIGN_OR_RETURN(const LocatedModel model, flags.model.Locate());
   flags.server.model_path = model.path;
   flags.server.rope = flags.model.rope();

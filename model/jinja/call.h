@@ -8,6 +8,7 @@
 
 #include "absl/status/statusor.h"
 #include "absl/strings/string_view.h"
+#include "absl/time/time.h"
 #include "model/errors.h"
 #include "model/jinja/budget.h"
 #include "model/jinja/value.h"
@@ -48,6 +49,8 @@ struct Call {
   Value self;
   List positional;
   std::vector<std::pair<std::string, Value>> keywords;
+  // What a global function takes for the present.
+  absl::Time now;
 };
 
 using Result = absl::StatusOr<Value>;

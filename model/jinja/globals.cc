@@ -2,7 +2,6 @@
 
 #include <utility>
 
-#include "absl/time/clock.h"
 #include "absl/time/time.h"
 #include "base/status_macros.h"
 #include "model/jinja/printer.h"
@@ -67,7 +66,7 @@ Result FormatNow(const Call& call) {
   if (format.size() > kLongest) return Malformed("a time format is too long");
   // The format may be the request's, and passes through.
   return Value(FromUtf8(
-      absl::FormatTime(ToUtf8(format), absl::Now(), absl::LocalTimeZone()),
+      absl::FormatTime(ToUtf8(format), call.now, absl::LocalTimeZone()),
       Origin::kRequest));
 }
 

@@ -82,7 +82,8 @@ Value LoopState(const List& items, int64_t index) {
 
 class Interpreter {
  public:
-  explicit Interpreter(int64_t input_weight) : budget_(input_weight) {}
+  Interpreter(int64_t input_weight, absl::Time now)
+      : budget_(input_weight), now_(now) {}
 
   // What `block` prints.
   absl::StatusOr<Text> Capture(const Block& block, Scope& scope) {
@@ -261,7 +262,7 @@ class Interpreter {
 
   // Runs a filter, a test or a function, which is values[0].
   Result Invoke(const Expression& expression, const List& values) {
-    Call call{.budget = budget_, .self = values[0]};
+    Call call{.budget = budget_, .self = values[0], .now = now_};
     for (size_t i = 1; i < values.size(); ++i) {
       const std::string& keyword = expression.operands[i].keyword;
       if (keyword.empty()) {
@@ -322,6 +323,7 @@ class Interpreter {
   }
 
   Budget budget_;
+  const absl::Time now_;
   Text output_;
   int depth_ = 0;
   int line_ = 1;
@@ -329,10 +331,11 @@ class Interpreter {
 
 }  // namespace
 
-absl::StatusOr<Text> Render(const Block& program, Variables variables) {
+absl::StatusOr<Text> Render(const Block& program, Variables variables,
+                            absl::Time now) {
   int64_t weight = 0;
   for (const auto& entry : variables) weight += entry.second.weight();
-  Interpreter interpreter(weight);
+  Interpreter interpreter(weight, now);
   Scope scope{.variables = std::move(variables)};
   absl::StatusOr<Text> text = interpreter.Capture(program, scope);
   if (text.ok()) return text;

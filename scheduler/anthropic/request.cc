@@ -41,7 +41,7 @@ void ReadToolResult(const JsonField& block, v1::ChatMessage& message) {
   message.set_tool_call_id(std::string(block["tool_use_id"].String()));
   // Templates have no other way to tell.
   message.set_content((block["is_error"].Bool(false) ? "Error: " : "") +
-                      ReadContent(block["content"]));
+                      ReadToolOutput(block["content"]));
 }
 
 // Each of a user's tool results becomes a message, ahead of the user's text.
@@ -77,7 +77,7 @@ void ReadMessage(const JsonField& field, v1::Chat& chat) {
 }
 
 void ReadTools(const JsonField& body, v1::Chat& chat) {
-  if (!ReadToolChoice(body, chat)) return;
+  ReadToolChoice(body, chat);
   Json tools = Json::array();
   for (const JsonField& tool : body["tools"].Items()) {
     // The others are those that Anthropic defines or runs.

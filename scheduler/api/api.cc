@@ -160,7 +160,8 @@ absl::StatusOr<std::unique_ptr<Reply>> Api::Submit(
     NoteRefusal(id, error);
   };
   return SubmitConstrained(std::move(request), std::move(wake),
-                           std::move(on_refusal), compiler_, scheduler_);
+                           std::move(on_refusal), compiler_, scheduler_,
+                           constrained_replies_);
 }
 
 absl::StatusOr<v1::TokenizeResponse> Api::Tokenize(

@@ -1,6 +1,7 @@
 #ifndef PSA_SCHEDULER_API_API_H_
 #define PSA_SCHEDULER_API_API_H_
 
+#include <atomic>
 #include <functional>
 #include <memory>
 #include <string>
@@ -32,6 +33,9 @@ class Api {
   absl::Status Authorize(absl::string_view authorization) const;
 
   absl::Status Health() const { return scheduler_.Health(); }
+
+  // Whether every request has been answered, those whose grammars compile too.
+  bool idle() const { return constrained_replies_ == 0 && scheduler_.idle(); }
 
   // The scheduler's metrics, in Prometheus' format.
   std::string MetricsText() const;
@@ -75,6 +79,7 @@ class Api {
   Scheduler& scheduler_;
   const std::string api_key_;
   const grammar::Vocabulary vocabulary_;
+  mutable std::atomic<int> constrained_replies_ = 0;
   mutable grammar::Compiler compiler_;
 };
 

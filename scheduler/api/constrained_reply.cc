@@ -50,7 +50,8 @@ class Submission final : public grammar::Compiler::Waiter {
     PSA_RETURN_IF_ERROR(result.status());
     v1::Grammar& grammar = *request_.settings.mutable_grammar();
     grammar.set_key((*result)->key);
-    grammar.set_serialized((*result)->serialized);
+    request_.serialized_grammar = {*result, &(*result)->serialized};
+    request_.came_before_drain = true;
     return scheduler_.Submit(std::move(request_), wake_);
   }
 
@@ -65,8 +66,12 @@ class Submission final : public grammar::Compiler::Waiter {
 
 class ConstrainedReply final : public Reply {
  public:
-  explicit ConstrainedReply(std::shared_ptr<Submission> submission)
-      : submission_(std::move(submission)) {}
+  ConstrainedReply(std::shared_ptr<Submission> submission,
+                   std::atomic<int>& open_replies)
+      : submission_(std::move(submission)), open_replies_(open_replies) {
+    ++open_replies_;
+  }
+  ~ConstrainedReply() override { --open_replies_; }
 
   absl::StatusOr<std::optional<v1::GenerateStreamResponse>> Next() override {
     PSA_ASSIGN_OR_RETURN(Reply* const reply, submission_->reply());
@@ -80,6 +85,7 @@ class ConstrainedReply final : public Reply {
 
  private:
   const std::shared_ptr<Submission> submission_;
+  std::atomic<int>& open_replies_;
 };
 
 }  // namespace
@@ -87,12 +93,14 @@ class ConstrainedReply final : public Reply {
 std::unique_ptr<Reply> SubmitConstrained(
     Request request, std::function<void()> wake,
     std::function<void(const absl::Status&)> on_refusal,
-    grammar::Compiler& compiler, Scheduler& scheduler) {
+    grammar::Compiler& compiler, Scheduler& scheduler,
+    std::atomic<int>& open_replies) {
   std::string source = std::exchange(request.grammar, {}).value_or("");
   auto submission = std::make_shared<Submission>(
       std::move(request), std::move(wake), std::move(on_refusal), scheduler);
   compiler.Compile(std::move(source), submission);
-  return std::make_unique<ConstrainedReply>(std::move(submission));
+  return std::make_unique<ConstrainedReply>(std::move(submission),
+                                            open_replies);
 }
 
 }  // namespace psa::scheduler

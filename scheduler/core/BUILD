@@ -37,6 +37,7 @@ cc_library(
         ":sequence",
         "//base:prefix_hash",
         "//base:status_macros",
+        "//grammar:lru_cache",
         "//proto:worker",
         "//third_party:absl",
     ],

@@ -25,8 +25,9 @@ constexpr int kMostOvertakenSteps = 2;
 // can tell.
 bool CanShare(const v1::SequenceStart& a, const v1::SequenceStart& b) {
   const auto prefill = [](const v1::AttentionOptions& options) {
-    return std::tuple(options.mode() == v1::ATTENTION_MODE_DENSE,
-                      options.prefill(), options.prefill_threshold());
+    return std::tuple(
+        options.mode() == v1::ATTENTION_MODE_DENSE || options.threshold() == 1,
+        options.prefill(), options.prefill_threshold());
   };
   return a.cache_salt() == b.cache_salt() &&
          prefill(a.attention()) == prefill(b.attention());
@@ -337,6 +338,11 @@ void Batcher::Start(Sequence& sequence, Plan& plan) {
   start.set_sequence(sequence.progress.id_on_worker = ++last_sequence_);
   if (worker_.caches_prefixes())
     start.mutable_tokens()->Add(sequence.tokens.begin(), sequence.tokens.end());
+  const auto& serialized = sequence.serialized_grammar;
+  if (serialized && sent_grammars_.Find(start.grammar().key()) == nullptr) {
+    sent_grammars_.Add(start.grammar().key(), true, serialized->size());
+    start.mutable_grammar()->set_serialized(*serialized);
+  }
 }
 
 std::optional<Batcher::Plan> Batcher::NextPlan(bool even_if_empty) {

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "absl/status/statusor.h"
+#include "grammar/lru_cache.h"
 #include "psa/v1/worker.pb.h"
 #include "scheduler/core/admission.h"
 #include "scheduler/core/dispatch_options.h"
@@ -157,6 +158,9 @@ class Batcher {
   std::list<Sequence*> preempted_;
   std::vector<uint64_t> releases_;
   std::deque<InFlight> in_flight_;
+  // The grammars that the worker has. Its cache follows the same rule and sees
+  // the same starts, so it has at least these.
+  grammar::LruCache<bool> sent_grammars_;
   // The latest steps in a row in which the oldest prompt did not go first.
   int overtaken_steps_ = 0;
   // Whether the last step put its prefill off for a lookup.

@@ -268,6 +268,15 @@ TEST_F(BatcherTest, NoneWaitsForAPrefixThatItCannotShare) {
   EXPECT_THAT(Send(), testing::EndsWith("5?"));
 }
 
+TEST_F(BatcherTest, AThresholdOfOneDoesNotWaitForProgressiveBlocks) {
+  Start(CachingHello());
+  Sequence exact = NewSequence(150, 1);
+  exact.settings.mutable_attention()->set_threshold(1);
+  Add(1, NewSequence(150, 1));
+  Add(2, exact);
+  EXPECT_THAT(Steps(1), ElementsAre("1? 2?"));
+}
+
 TEST_F(BatcherTest, TheNextPrefillsThePrefixOfOneThatIsCancelled) {
   Start(CachingHello());
   Add(1, NewSequence(150, 1));

@@ -135,17 +135,20 @@ absl::StatusOr<std::unique_ptr<Reply>> Scheduler::Submit(
       HashPrefixes(request.settings.cache_salt(), request.prompt);
 
   const MutexLock lock(mutex_);
-  PSA_RETURN_IF_ERROR(CheckAccepting());
+  if (!request.came_before_drain || shut_down_ ||
+      dispatcher_.max_context() == 0)
+    PSA_RETURN_IF_ERROR(CheckAccepting());
   PSA_ASSIGN_OR_RETURN(const int room,
                        RoomAfter(prompt_tokens, dispatcher_.max_context()));
   request.reply.max_tokens = std::min(request.reply.max_tokens, room);
   const RequestId id = ++last_id_;
-  PSA_RETURN_IF_ERROR(
-      dispatcher_.Add({.id = id,
-                       .tokens = std::move(request.prompt),
-                       .max_length = prompt_tokens + request.reply.max_tokens,
-                       .settings = std::move(request.settings),
-                       .prefixes = std::move(prefixes)}));
+  PSA_RETURN_IF_ERROR(dispatcher_.Add(
+      {.id = id,
+       .tokens = std::move(request.prompt),
+       .max_length = prompt_tokens + request.reply.max_tokens,
+       .settings = std::move(request.settings),
+       .serialized_grammar = std::move(request.serialized_grammar),
+       .prefixes = std::move(prefixes)}));
   requests_[id] = std::make_shared<RequestOutput>(
       std::move(request.id), prompt_tokens, std::move(request.reply),
       std::move(wake), tokenizer_, metrics_);

@@ -29,8 +29,12 @@ struct Request {
   // A seed is drawn if there is none.
   v1::SequenceStart settings;
   ReplyOptions reply;
-  // The source of a grammar, until Api::Submit has compiled it into `settings`.
+  // The source of a grammar, until Api::Submit has compiled it.
   std::optional<std::string> grammar;
+  // See Sequence.
+  std::shared_ptr<const std::string> serialized_grammar;
+  // Whether it came before any drain began, and so is served in spite of one.
+  bool came_before_drain = false;
 };
 
 // A client's end of a request. Destroying it cancels the request; it must not

@@ -2,7 +2,9 @@
 #define PSA_SCHEDULER_CORE_SEQUENCE_H_
 
 #include <cstdint>
+#include <memory>
 #include <optional>
+#include <string>
 #include <vector>
 
 #include "psa/v1/worker.pb.h"
@@ -49,8 +51,10 @@ struct Sequence {
   std::vector<int32_t> tokens;
   // It is finished at this length.
   int max_length = 0;
-  // All but the id and the tokens.
+  // All but the id, the tokens and the serialized grammar.
   v1::SequenceStart settings;
+  // The compiled form of `settings.grammar`, which requests share.
+  std::shared_ptr<const std::string> serialized_grammar;
   Prefixes prefixes;
 
   // The Dispatcher sets these. `worker` is 0 while it is in the queue.

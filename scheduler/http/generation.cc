@@ -18,6 +18,13 @@ HttpPart WithId(HttpPart part, const std::string& id) {
   return part;
 }
 
+HttpPart AsEventStream(HttpPart part) {
+  part.headers = {{"Content-Type", "text/event-stream; charset=utf-8"},
+                  {"Cache-Control", "no-cache"},
+                  {"X-Accel-Buffering", "no"}};
+  return part;
+}
+
 // One failed choice fails it all.
 class Generation final : public HttpResponse {
  public:
@@ -46,10 +53,7 @@ class Generation final : public HttpResponse {
       return part;
     }
     // The header goes out at once, to tell that the request was accepted.
-    part.headers = {{"Content-Type", "text/event-stream; charset=utf-8"},
-                    {"Cache-Control", "no-cache"},
-                    {"X-Accel-Buffering", "no"}};
-    return WithId(std::move(part), id_);
+    return WithId(AsEventStream(std::move(part)), id_);
   }
 
  private:
@@ -104,6 +108,11 @@ std::unique_ptr<HttpResponse> Generate(const Api& api, const std::string& id,
     return std::make_unique<Generation>(id, *std::move(request), errors,
                                         *std::move(replies));
   api.NoteRefusal(id, replies.status());
+  if (request.ok() && request->stream &&
+      request->writer->StreamsRefusal(replies.status())) {
+    return Ready(WithId(
+        AsEventStream({.body = request->writer->Fail(replies.status())}), id));
+  }
   return Ready(WithId(ErrorPart(errors, replies.status()), id));
 }
 

@@ -234,8 +234,10 @@ class HttpApi final : public HttpHandler {
                          : ErrorPart(OpenAiErrorBody, health);
     }
     if (path == "/models") {
-      return JsonPart(
-          DumpJson({{"object", "list"}, {"data", Json::array({ModelJson()})}}));
+      // Codex wants `models`. With no entry there, it keeps its own settings.
+      return JsonPart(DumpJson({{"object", "list"},
+                                {"data", Json::array({ModelJson()})},
+                                {"models", Json::array()}}));
     }
     if (path == "/tokenizer_info") return JsonPart(DumpJson(TokenizerJson()));
     // Any name means the one model, here as in a request.

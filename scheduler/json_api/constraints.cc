@@ -81,7 +81,7 @@ void ReadStructuredOutput(const JsonField& body, const JsonField& format,
   }
 }
 
-bool ReadToolChoice(const JsonField& body, v1::Chat& chat) {
+void ReadToolChoice(const JsonField& body, v1::Chat& chat) {
   const JsonField given = body["tool_choice"];
   v1::ToolChoice& choice = *chat.mutable_tool_choice();
   const bool is_object = given->is_object();
@@ -92,14 +92,15 @@ bool ReadToolChoice(const JsonField& body, v1::Chat& chat) {
       is_object ? given["type"].String() : given.String("auto");
   if (type == "required" || type == "any") {
     choice.set_required(true);
-  } else if (is_object && (type == "function" || type == "tool")) {
+  } else if (is_object &&
+             (type == "function" || type == "tool" || type == "custom")) {
     const JsonField name = given["function"].Or(given)["name"];
     if (name.String().empty()) name.Reject("is empty");
     choice.set_name(Text(name));
   } else if (type != "auto" && type != "none") {
     given.Reject("must be auto, none, required or any, or name a tool");
   }
-  return type != "none";
+  choice.set_none(type == "none");
 }
 
 }  // namespace psa::scheduler

@@ -13,8 +13,8 @@ namespace psa::scheduler {
 void ReadStructuredOutput(const JsonField& body, const JsonField& format,
                           v1::GenerateRequest& request);
 
-// Takes any API's `tool_choice`. Returns whether the model sees the tools.
-bool ReadToolChoice(const JsonField& body, v1::Chat& chat);
+// Takes any API's `tool_choice`.
+void ReadToolChoice(const JsonField& body, v1::Chat& chat);
 
 }  // namespace psa::scheduler
 

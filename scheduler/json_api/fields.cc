@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "absl/functional/function_ref.h"
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_cat.h"
 #include "base/attention_mode.h"
@@ -70,6 +71,19 @@ void ReadSampling(const JsonField& body, v1::SamplingOptions& sampling) {
   ReadLogitBias(body["logit_bias"], sampling);
 }
 
+// Fields of vLLM and llama.cpp that would change what is drawn, each with the
+// value that changes nothing.
+void RejectOtherSamplers(const JsonField& body) {
+  static const Json* const table = new Json(*ParseJson(R"({
+    "allowed_token_ids": null, "bad_words": [], "logits_processors": [],
+    "use_beam_search": false, "length_penalty": 1, "lora": [],
+    "typical_p": 1, "mirostat": 0, "dry_multiplier": 0, "xtc_probability": 0,
+    "dynatemp_range": 0, "top_n_sigma": -1, "tfs_z": 1, "n_indent": 0
+  })"));
+  for (const auto& entry : table->items())
+    AllowOnly(body[entry.key()], entry.value());
+}
+
 void ReadAttention(const JsonField& field, v1::AttentionOptions& attention) {
   // This object is our own, so an unknown key is a mistake.
   constexpr absl::string_view kKeys[] = {"mode", "threshold", "top_k_blocks",
@@ -99,6 +113,24 @@ void ReadAttention(const JsonField& field, v1::AttentionOptions& attention) {
     attention.set_prefill_threshold(threshold.Number());
 }
 
+// The member of a part that has its text; empty if it is of another kind.
+absl::string_view TextKeyOf(absl::string_view type) {
+  constexpr absl::string_view kTextTypes[] = {
+      "text", "input_text", "output_text", "reasoning_text", "summary_text"};
+  if (type == "refusal") return type;
+  return std::ranges::count(kTextTypes, type) > 0 ? "text" : "";
+}
+
+std::string JoinParts(const JsonField& content,
+                      absl::FunctionRef<std::string(const JsonField&)> read) {
+  if (!content->is_array()) return Text(content);
+  std::string text;
+  absl::string_view separator;
+  for (const JsonField& part : content.Items(kMaxMessages))
+    absl::StrAppend(&text, std::exchange(separator, "\n"), read(part));
+  return text;
+}
+
 }  // namespace
 
 std::string Text(const JsonField& field) {
@@ -125,6 +157,7 @@ void AllowOnly(const JsonField& field, const Json& neutral) {
 
 void ReadCommonOptions(const JsonField& body, v1::GenerateRequest& request) {
   ReadSampling(body, *request.mutable_sampling());
+  RejectOtherSamplers(body);
   ReadAttention(body["attention"], *request.mutable_attention());
   request.set_ignore_eos(body["ignore_eos"].Bool(false));
   request.set_cache_salt(Text(body["cache_salt"]));
@@ -144,23 +177,27 @@ void ReadStop(const JsonField& stop, v1::GenerateRequest& request) {
 }
 
 absl::string_view ReadTextPart(const JsonField& part) {
-  constexpr absl::string_view kTextTypes[] = {
-      "text", "input_text", "output_text", "reasoning_text", "summary_text"};
   const absl::string_view type = part["type"].String();
-  if (type == "refusal") return part[type].String();
-  if (std::ranges::count(kTextTypes, type) > 0) return part["text"].String();
+  if (const absl::string_view key = TextKeyOf(type); !key.empty())
+    return part[key].String();
   part.Reject(absl::StrCat("has the type ", Excerpt(type),
                            ", but only text is supported"));
   return "";
 }
 
 std::string ReadContent(const JsonField& content) {
-  if (!content->is_array()) return Text(content);
-  std::string text;
-  absl::string_view separator;
-  for (const JsonField& part : content.Items(kMaxMessages))
-    absl::StrAppend(&text, std::exchange(separator, "\n"), ReadTextPart(part));
-  return text;
+  return JoinParts(content, [](const JsonField& part) {
+    return std::string(ReadTextPart(part));
+  });
+}
+
+std::string ReadToolOutput(const JsonField& content) {
+  return JoinParts(content, [](const JsonField& part) {
+    const absl::string_view type = part["type"].String();
+    if (!TextKeyOf(type).empty()) return std::string(ReadTextPart(part));
+    return absl::StrCat("[", Excerpt(type),
+                        " left out, since this model reads only text]");
+  });
 }
 
 void AppendLine(absl::string_view line, std::string& text) {

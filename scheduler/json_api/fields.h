@@ -34,6 +34,9 @@ void ReadStop(const JsonField& stop, v1::GenerateRequest& request);
 absl::string_view ReadTextPart(const JsonField& part);
 // A string, or parts, which are joined by line ends.
 std::string ReadContent(const JsonField& content);
+// The same for a tool's result. An agent cannot help what its tools return, so
+// a part that is no text becomes a note.
+std::string ReadToolOutput(const JsonField& content);
 void AppendLine(absl::string_view line, std::string& text);
 
 // A tool in the form that templates take, from an object that has its `name`,

@@ -26,6 +26,11 @@ class ReplyWriter {
   virtual std::string Add(int choice, v1::GenerateStreamResponse event) = 0;
   // The events that end a stream with an error.
   virtual std::string Fail(const absl::Status& error) = 0;
+  // Whether a stream that is refused so begins and fails, and gets no HTTP
+  // error.
+  virtual bool StreamsRefusal(const absl::Status& /*error*/) const {
+    return false;
+  }
 
   virtual bool done() const = 0;
   // The body of an answer that is done and not streamed.

@@ -54,6 +54,7 @@ cc_library(
     srcs = ["responses_request.cc"],
     hdrs = ["responses_request.h"],
     deps = [
+        ":responses_tools",
         "//base/text:json",
         "//base/text:utf8",
         "//proto:generation",
@@ -61,6 +62,19 @@ cc_library(
         "//scheduler/json_api:block_writer",
         "//scheduler/json_api:body",
         "//scheduler/json_api:constraints",
+        "//scheduler/json_api:fields",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "responses_tools",
+    srcs = ["responses_tools.cc"],
+    hdrs = ["responses_tools.h"],
+    deps = [
+        "//base/text:json",
+        "//base/text:utf8",
+        "//scheduler:limits",
         "//scheduler/json_api:fields",
         "//third_party:absl",
     ],

@@ -22,10 +22,6 @@ constexpr char kUnsupported[] = R"({
   "chat_template": null,
   "truncate_prompt_tokens": null, "skip_special_tokens": true,
   "include_stop_str_in_output": false,
-  "allowed_token_ids": null, "bad_words": [], "logits_processors": [],
-  "use_beam_search": false, "length_penalty": 1, "lora": [],
-  "typical_p": 1, "mirostat": 0, "dry_multiplier": 0, "xtc_probability": 0,
-  "dynatemp_range": 0, "top_n_sigma": -1, "tfs_z": 1, "n_indent": 0,
   "post_sampling_probs": false, "structural_tag": null,
   "return_tokens_as_token_ids": false
 })";
@@ -85,7 +81,9 @@ void ReadToolCall(const JsonField& field, v1::ToolCall& call) {
 void ReadMessage(const JsonField& field, v1::ChatMessage& message) {
   message.set_role(std::string(field["role"].String()));
   if (message.role() != "assistant") field["content"].Require();
-  message.set_content(ReadContent(field["content"]));
+  message.set_content(message.role() == "tool"
+                          ? ReadToolOutput(field["content"])
+                          : ReadContent(field["content"]));
   message.set_name(Text(field["name"]));
   message.set_reasoning(
       Text(field["reasoning_content"].Or(field["reasoning"])));
@@ -106,8 +104,8 @@ void ReadChat(const JsonField& body, v1::Chat& chat) {
     ReadMessage(message, *chat.add_messages());
   }
 
-  if (ReadToolChoice(body, chat) && body["tools"])
-    chat.set_tools_json(DumpJson(*body["tools"]));
+  ReadToolChoice(body, chat);
+  if (body["tools"]) chat.set_tools_json(DumpJson(*body["tools"]));
   ReadTemplateVariables(body, body["reasoning_effort"], /*thinks=*/{}, chat);
   chat.set_continue_final_message(body["continue_final_message"].Bool(false));
   if (const JsonField add = body["add_generation_prompt"])

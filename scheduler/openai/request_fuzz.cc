@@ -2,7 +2,9 @@
 // is also read as a model's reply, which may hold JSON that calls tools.
 
 #include <algorithm>
+#include <utility>
 
+#include "absl/strings/match.h"
 #include "base/fuzzing/target.h"
 #include "model/model.h"
 #include "model/testing/tiny_model.h"
@@ -25,12 +27,33 @@ constexpr absl::string_view kTemplate = R"(
 {%- for call in message.tool_calls %}{{ call | tojson(indent=1) }}{% endfor %}
 {%- endfor %}<think>)";
 
+// Refuses or drops nearly all that a chat can be repaired for.
+constexpr absl::string_view kStrictTemplate = R"(
+{%- for tool in tools or [] %}{{ tool.function.description + "" }}{% endfor %}
+{%- set turn = namespace(of_user=true) %}
+{%- for message in messages %}<|im_start|>
+{%- if message.role == "system" or message.tool_calls | length > 1 %}
+{{- raise_exception("refused") }}
+{%- elif message.tool_calls %}<|tool_call>call:
+{{- message.tool_calls[0].function.arguments | items | list }}
+{%- elif message.role == "tool" %}{{ message.content }}
+{%- elif (message.role == "user") != turn.of_user %}
+{{- raise_exception("refused") }}
+{%- else %}{% set turn.of_user = not turn.of_user %}{{ message.content }}
+{%- endif %}{% endfor %})";
+
 void FuzzChat(const v1::Chat& chat) {
   static const auto kTokenizer =
       model::Model::Open(model::WriteGguf({.layers = 1}))
           .value()
           ->LoadTokenizer()
           .value();
+  static const scheduler::ChatEncoder kStrictEncoder =
+      scheduler::ChatEncoder::Create(kStrictTemplate, *kTokenizer).value();
+  if (const auto repaired = kStrictEncoder.Encode(chat); repaired.ok()) {
+    Require(std::ranges::count(repaired->tokens, kTokenizer->eos()) == 0,
+            "a repair makes no control token of a request's text");
+  }
   static const scheduler::ChatEncoder kEncoder =
       scheduler::ChatEncoder::Create(kTemplate, *kTokenizer).value();
   const auto prompt = kEncoder.Encode(chat);
@@ -68,13 +91,17 @@ bool FuzzGeneration(const absl::StatusOr<Request>& request) {
 
 std::string ReadReply(absl::string_view text, size_t piece) {
   // An input that has a format's sign is read in that format.
-  scheduler::ChatParser parser(
-      {.thinking = scheduler::ReplyFormat::Thinking::kOptional,
-       .tools = {{.name = "f", .string_parameters = {"x"}}},
-       .calls = &scheduler::ToolFormatOf(text)});
+  scheduler::ReplyFormat format = {
+      .thinking = scheduler::ReplyFormat::Thinking::kOptional,
+      .tools = {{.name = "f", .parameters = {{"x", true}, {"y"}}}},
+      .calls = &scheduler::ToolFormatOf(text)};
+  for (const auto& [sign, tags] : scheduler::kThoughtFormats) {
+    if (absl::StrContains(text, sign)) format.tags = tags;
+  }
+  scheduler::ChatParser parser(std::move(format));
   v1::Delta reply;
   for (size_t at = 0; at < text.size(); at += piece) {
-    parser.Add(text.substr(at, piece), reply);
+    parser.Add(parser.AddThoughts(text.substr(at, piece), reply), reply);
   }
   parser.Finish(reply);
   std::string parts = reply.reasoning() + '|' + reply.text();
@@ -115,9 +142,20 @@ std::vector<std::string> FuzzSeeds() {
 "is_error": true}]}, {"role": "assistant", "content": "e "}], "tools": [{"name":
 "f", "input_schema": {}}], "thinking": {"type": "adaptive"}, "stop_sequences":
 ["g"], "stop_token_ids": [7]})",
+      R"({"input": [{"type": "custom_tool_call", "call_id": "a", "name": "g",
+"namespace": "n", "input": "b"}, {"type": "custom_tool_call_output", "call_id":
+"a", "output": [{"type": "input_image"}]}], "tools": [{"type": "namespace",
+"name": "n", "tools": [{"type": "custom", "name": "g", "format": {"type":
+"grammar", "syntax": "lark", "definition": "c"}}, {"type": "function", "name":
+"f", "parameters": {"properties": {"x": {"$ref": "#/y"}}}}]}]})",
       R"({"content": "a", "add_special": true})",
       R"({"tokens": [1, 2]})",
       R"(<tool_call><function=f><parameter=x>1</parameter></function>)",
+      R"(<think><function=f><parameter=x>a
+<parameter=y>1</function></tool_call></think>)",
+      R"(<|channel>thought<channel|><|tool_call>call:f{x:"a"}<tool_call|>)",
+      R"(<|channel|>analysis<|message|>a<|end|><|channel|>commentary<|message|>b
+<|end|><|start|>assistant to=functions.f<|message|>{})",
       R"([TOOL_CALLS]f[CALL_ID]a[ARGS]{"x": 1}[TOOL_CALLS]g[ARGS]{})",
       R"(<|tool_call>call:f{x:[1,None],y:<|"|>a<|"|>}<tool_call|>)",
       R"({"name": "f", "parameters": {"x": "\"}"}}; {"name": "f"})",

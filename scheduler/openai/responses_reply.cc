@@ -16,9 +16,15 @@ class ResponsesWriter final : public BlockWriter {
   ResponsesWriter(const ResponsesRequest& request, ReplyHeader header)
       : BlockWriter(request.style),
         header_(std::move(header)),
-        settings_(request.settings) {}
+        settings_(request.settings),
+        tools_(request.tools) {}
 
   std::string Whole() const override { return DumpJson(FinalResponse()); }
+
+  // Codex shortens its history only when a stream tells it so.
+  bool StreamsRefusal(const absl::Status& error) const override {
+    return absl::IsOutOfRange(error);
+  }
 
  private:
   using enum Block::Kind;
@@ -36,15 +42,23 @@ class ResponsesWriter final : public BlockWriter {
   }
 
   void OnText(const std::string& text) override {
-    EmitText("delta", "delta", text);
+    // A custom tool's input is known only once its arguments are whole.
+    if (!IsCustomCall(blocks().back())) EmitText("delta", "delta", text);
   }
 
   void OnClose() override {
     const Block& block = blocks().back();
-    EmitText("done", block.kind == kToolCall ? "arguments" : "text",
-             block.text);
-    if (block.kind != kToolCall)
+    if (IsCustomCall(block)) {
+      const std::string input = CustomInput(block.text);
+      EmitOfItem("custom_tool_call_input.delta", {{"delta", input}});
+      EmitOfItem("custom_tool_call_input.done", {{"input", input}});
+    } else if (block.kind == kToolCall) {
+      EmitOfItem("function_call_arguments.done",
+                 {{"name", ToolOf(block).name}, {"arguments", block.text}});
+    } else {
+      EmitText("done", "text", block.text);
       EmitOfItem("content_part.done", {{"part", Part(block)}});
+    }
     Emit("output_item.done",
          {{"output_index", last_index()}, {"item", Item(last_index())}});
   }
@@ -93,6 +107,17 @@ class ResponsesWriter final : public BlockWriter {
                std::move(fields));
   }
 
+  // The model may call a tool that was not offered.
+  ClientTool ToolOf(const Block& call) const {
+    const auto found = tools_.find(call.name);
+    return found != tools_.end() ? found->second
+                                 : ClientTool{.name = call.name};
+  }
+
+  bool IsCustomCall(const Block& block) const {
+    return block.kind == kToolCall && ToolOf(block).custom;
+  }
+
   bool cut_off() const {
     return done() && summary().finish_reason() == v1::FINISH_REASON_LENGTH;
   }
@@ -124,10 +149,13 @@ class ResponsesWriter final : public BlockWriter {
                             : unfinished ? "incomplete"
                                          : "completed"}};
     if (block.kind == kToolCall) {
-      item.update({{"type", "function_call"},
+      const ClientTool tool = ToolOf(block);
+      item.update({{"type", tool.custom ? "custom_tool_call" : "function_call"},
                    {"call_id", block.id},
-                   {"name", block.name},
-                   {"arguments", block.text}});
+                   {"name", tool.name}});
+      if (!tool.name_space.empty()) item["namespace"] = tool.name_space;
+      item[tool.custom ? "input" : "arguments"] =
+          tool.custom ? CustomInput(block.text) : block.text;
       return item;
     }
     item.update(block.kind == kText
@@ -173,6 +201,7 @@ class ResponsesWriter final : public BlockWriter {
 
   const ReplyHeader header_;
   const Json settings_;
+  const ClientTools tools_;
   const int64_t created_ = std::time(nullptr);
   int64_t sent_ = 0;
 };

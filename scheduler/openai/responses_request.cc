@@ -24,6 +24,12 @@ void RejectUnsupported(const JsonField& body) {
   AllowOnly(body["background"], false);
   AllowOnly(body["truncation"], "disabled");
   AllowOnly(body["top_logprobs"], 0);
+  AllowOnly(body["context_management"], Json::array());
+  AllowOnly(body["moderation"], nullptr);
+  for (const JsonField& extra : body["include"].Items()) {
+    if (*extra == "message.output_text.logprobs")
+      extra.Reject("is not supported; /v1/chat/completions has `logprobs`");
+  }
 }
 
 v1::ChatMessage& AddMessage(const std::string& role, v1::Chat& chat) {
@@ -59,20 +65,28 @@ void ReadItem(const JsonField& item, v1::Chat& chat) {
         item[item["content"]->empty() ? "summary" : "content"];
     AppendLine(ReadContent(parts),
                *MessageToExtend("assistant", chat).mutable_reasoning());
-  } else if (type == "function_call") {
+  } else if (type == "function_call" || type == "custom_tool_call") {
     v1::ToolCall& call = *MessageToExtend("assistant", chat).add_tool_calls();
     call.set_id(std::string(item["call_id"].String()));
-    call.set_name(std::string(item["name"].String()));
-    call.set_arguments_json(Text(item["arguments"]));
-  } else if (type == "function_call_output") {
+    call.set_name(FunctionName(item));
+    call.set_arguments_json(type == "function_call"
+                                ? Text(item["arguments"])
+                                : CustomArguments(Text(item["input"])));
+  } else if (type == "function_call_output" ||
+             type == "custom_tool_call_output") {
     v1::ChatMessage& message = AddMessage("tool", chat);
     message.set_tool_call_id(std::string(item["call_id"].String()));
     item["output"].Require();
-    message.set_content(ReadContent(item["output"]));
+    message.set_content(ReadToolOutput(item["output"]));
+  } else if (type == "item_reference") {
+    item.Reject(
+        "refers to a stored item, but this server stores nothing; set `store: "
+        "false`, so that the client sends whole items");
   } else {
     item.Reject(absl::StrCat("has the type ", Excerpt(type),
-                             ", but only message, reasoning, function_call and "
-                             "function_call_output are supported"));
+                             ", but only messages, reasoning, and the calls "
+                             "and outputs of function and custom tools are "
+                             "supported"));
   }
 }
 
@@ -88,18 +102,14 @@ void ReadInput(const JsonField& body, v1::Chat& chat) {
   if (chat.messages().empty()) input.Reject("is empty");
 }
 
-// Returns those that the model is offered, as a response lists them. Codex
-// sends tools such as web search unasked, so other kinds are no error.
-Json ReadTools(const JsonField& body, v1::Chat& chat) {
-  Json offered = Json::array(), listed = Json::array();
-  if (!ReadToolChoice(body, chat)) return listed;
-  for (const JsonField& tool : body["tools"].Items()) {
-    if (tool["type"].String() != "function") continue;
-    offered.push_back(FunctionTool(tool, "parameters"));
-    listed.emplace_back(offered.back()["function"])["type"] = "function";
-  }
-  if (!offered.empty()) chat.set_tools_json(DumpJson(offered));
-  return listed;
+OfferedTools ReadTools(const JsonField& body, v1::Chat& chat) {
+  ReadToolChoice(body, chat);
+  if (!chat.tool_choice().name().empty() && body["tool_choice"]["namespace"])
+    chat.mutable_tool_choice()->set_name(FunctionName(body["tool_choice"]));
+  OfferedTools offered = ReadResponsesTools(body["tools"]);
+  if (!offered.functions.empty())
+    chat.set_tools_json(DumpJson(offered.functions));
+  return offered;
 }
 
 ResponsesRequest ReadRequest(const JsonField& body) {
@@ -108,6 +118,7 @@ ResponsesRequest ReadRequest(const JsonField& body) {
       .style = {.stream = body["stream"].Bool(false),
                 .parallel_tool_calls = body["parallel_tool_calls"].Bool(true)}};
   ReadCommonOptions(body, request.prompt);
+  ReadStop(body["stop"], request.prompt);
   ReadStructuredOutput(body, body["text"]["format"], request.prompt);
   if (const JsonField most = body["max_output_tokens"])
     request.prompt.set_max_tokens(most.Integer({}, 1, kMaxInt));
@@ -115,8 +126,10 @@ ResponsesRequest ReadRequest(const JsonField& body) {
   ReadInput(body, chat);
   ReadTemplateVariables(body, body["reasoning"]["effort"], /*thinks=*/{}, chat);
 
+  OfferedTools offered = ReadTools(body, chat);
+  request.tools = std::move(offered.by_function);
   request.settings = {
-      {"tools", ReadTools(body, chat)},
+      {"tools", std::move(offered.listed)},
       {"tool_choice",
        body["tool_choice"] ? *body["tool_choice"] : Json("auto")},
       {"parallel_tool_calls", request.style.parallel_tool_calls}};

@@ -8,6 +8,7 @@
 #include "base/text/json.h"
 #include "psa/v1/generation.pb.h"
 #include "scheduler/json_api/block_writer.h"
+#include "scheduler/openai/responses_tools.h"
 
 namespace psa::scheduler {
 
@@ -16,6 +17,7 @@ struct ResponsesRequest {
   BlockStyle style;
   // The settings that a response repeats.
   Json settings;
+  ClientTools tools;
 };
 
 absl::StatusOr<ResponsesRequest> ParseResponsesRequest(absl::string_view body);

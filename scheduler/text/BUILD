@@ -20,8 +20,9 @@ cc_library(
         "//model:chat_template",
         "//proto:generation",
         "//scheduler:limits",
+        "//scheduler/text/history:probes",
+        "//scheduler/text/history:template_fit",
         "//scheduler/text/tools:tool_format",
-        "//scheduler/text/tools:tools_as_text",
         "//third_party:absl",
     ],
 )
@@ -46,6 +47,7 @@ cc_test(
     srcs = ["chat_parser_test.cc"],
     deps = [
         ":chat_parser",
+        "//base/text:json",
         "//third_party:absl",
         "//third_party:gtest",
     ],
@@ -62,6 +64,7 @@ cc_library(
         "//model:tokenizer",
         "//proto:generation",
         "//proto:worker",
+        "//third_party:absl",
     ],
 )
 

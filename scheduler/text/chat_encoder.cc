@@ -10,7 +10,7 @@
 #include "base/text/field_error.h"
 #include "base/text/utf8.h"
 #include "scheduler/limits.h"
-#include "scheduler/text/tools/tools_as_text.h"
+#include "scheduler/text/history/probes.h"
 
 namespace psa::scheduler {
 namespace {
@@ -33,7 +33,8 @@ absl::StatusOr<model::ChatMessage> ReadMessage(const v1::ChatMessage& given,
       .content = given.content(),
       .name = given.name(),
       .reasoning_content = given.reasoning(),
-      .tool_call_id = IdForTemplate(calls, given.tool_call_id())};
+      .tool_call_id =
+          role == "tool" ? IdForTemplate(calls, given.tool_call_id()) : ""};
   for (const v1::ToolCall& call : given.tool_calls()) {
     message.tool_calls.push_back(
         {IdForTemplate(calls, call.id()), call.name(), call.arguments_json()});
@@ -44,13 +45,13 @@ absl::StatusOr<model::ChatMessage> ReadMessage(const v1::ChatMessage& given,
 }  // namespace
 
 absl::StatusOr<ChatEncoder> ChatEncoder::Create(
-    absl::string_view source, const model::Tokenizer& tokenizer) {
+    absl::string_view source, const model::Tokenizer& tokenizer,
+    std::optional<absl::CivilDay> date) {
   ChatEncoder encoder;
   encoder.tokenizer_ = &tokenizer;
   PSA_ASSIGN_OR_RETURN(encoder.template_,
-                       model::ChatTemplate::Parse(source, tokenizer));
-  encoder.takes_tools_ = absl::StrContains(source, "tools");
-  if (encoder.takes_tools_) encoder.tool_format_ = &ToolFormatOf(source);
+                       model::ChatTemplate::Parse(source, tokenizer, date));
+  encoder.fit_ = ProbeTemplate(*encoder.template_, source);
   for (const auto& [sign, tags] : kThoughtFormats) {
     if (encoder.thought_tags_ == nullptr && absl::StrContains(source, sign))
       encoder.thought_tags_ = &tags;
@@ -77,29 +78,28 @@ absl::StatusOr<ChatEncoder::Prompt> ChatEncoder::Encode(
   for (const v1::ChatMessage& message : chat.messages()) {
     PSA_ASSIGN_OR_RETURN(
         model::ChatMessage read,
-        ReadMessage(message, input.messages.size(), *tool_format_));
+        ReadMessage(message, input.messages.size(), *fit_.tool_format));
     input.messages.push_back(std::move(read));
   }
 
   Prompt prompt;
-  prompt.format.calls = tool_format_;
+  prompt.format.calls = fit_.tool_format;
   if (!chat.tools_json().empty()) {
     PSA_ASSIGN_OR_RETURN(prompt.format.tools, ReadTools(chat.tools_json()));
   }
-  if (!prompt.format.tools.empty()) {
-    if (takes_tools_) {
-      input.tools_json = chat.tools_json();
-    } else {
-      input.messages = WithToolsAsText(input.messages, chat.tools_json());
-    }
-  }
+  if (!prompt.format.tools.empty()) input.tools_json = chat.tools_json();
 
-  absl::StatusOr<std::vector<int32_t>> tokens = template_->Encode(input);
+  const auto rendered = RenderFitted(*template_, fit_, input);
+  absl::StatusOr<std::vector<int32_t>> tokens =
+      rendered.ok() ? template_->Tokenize(*rendered) : rendered.status();
   if (!tokens.ok()) {
     // A template may quote the chat, and gRPC drops a status that is too long.
     return absl::InvalidArgumentError(Excerpt(tokens.status().message(), 1000));
   }
   prompt.tokens = *std::move(tokens);
+  if (chat.tool_choice().none())
+    prompt.format.forbids_calls =
+        !std::exchange(prompt.format.tools, {}).empty();
   prompt.format.thinking = ThinkingAfter(prompt.tokens);
   if (thought_tags_ != nullptr) prompt.format.tags = *thought_tags_;
   return prompt;

@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -10,15 +11,17 @@
 #include "model/chat_template.h"
 #include "psa/v1/generation.pb.h"
 #include "scheduler/text/chat_parser.h"
+#include "scheduler/text/history/template_fit.h"
 
 namespace psa::scheduler {
 
 // Checks a client's chat and makes a prompt of it. Thread-safe.
 class ChatEncoder {
  public:
-  // `source` is Jinja. `tokenizer` must outlive the result.
-  static absl::StatusOr<ChatEncoder> Create(absl::string_view source,
-                                            const model::Tokenizer& tokenizer);
+  // The arguments are those of ChatTemplate::Parse.
+  static absl::StatusOr<ChatEncoder> Create(
+      absl::string_view source, const model::Tokenizer& tokenizer,
+      std::optional<absl::CivilDay> date = {});
 
   struct Prompt {
     std::vector<int32_t> tokens;
@@ -32,8 +35,7 @@ class ChatEncoder {
 
   const model::Tokenizer* tokenizer_ = nullptr;
   std::unique_ptr<model::ChatTemplate> template_;
-  bool takes_tools_ = false;
-  const ToolFormat* tool_format_ = &kJsonToolFormat;
+  TemplateFit fit_;
   // Null if it has none.
   const ThoughtTags* thought_tags_ = nullptr;
 };

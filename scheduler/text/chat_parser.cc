@@ -5,15 +5,26 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/match.h"
+#include "absl/strings/str_cat.h"
 #include "absl/strings/strip.h"
 #include "scheduler/text/stop_matcher.h"
 
 namespace psa::scheduler {
+namespace {
+
+// A message's header ends with this, and begins with one of the others.
+constexpr absl::string_view kHeaderEnd = "<|message|>";
+constexpr absl::string_view kHeaderStarts[] = {"<|start|>", "<|channel|>",
+                                               "<|constrain|>", "to="};
+
+}  // namespace
 
 bool ReplyFormat::IsTag(absl::string_view piece) const {
-  const auto& [open, close, header] = tags;
-  for (const absl::string_view tag : {open, close, header[0], header[1]}) {
-    if (thinking != Thinking::kNever && absl::StrContains(tag, piece))
+  if (thinking != Thinking::kNever) {
+    for (const absl::string_view tag : {tags.open, tags.close}) {
+      if (absl::StrContains(tag, piece)) return true;
+    }
+    if (tags.has_headers() && std::ranges::count(kHeaderStarts, piece) > 0)
       return true;
   }
   return !tools.empty() && (piece == calls->open || piece == calls->close ||
@@ -22,10 +33,37 @@ bool ReplyFormat::IsTag(absl::string_view piece) const {
 
 ChatParser::ChatParser(ReplyFormat format) : format_(std::move(format)) {
   using enum ReplyFormat::Thinking;
+  using enum Marker::Kind;
+  const ThoughtTags& tags = format_.tags;
   after_tag_ = format_.thinking == kBegun;
-  state_ = format_.thinking == kBegun      ? State::kThinking
-           : format_.thinking == kOptional ? State::kOpening
-                                           : State::kAnswerStart;
+  state_ = format_.thinking == kBegun   ? State::kThinking
+           : format_.thinking == kNever ? State::kAnswerStart
+           : tags.has_headers()         ? State::kHeader
+                                        : State::kOpening;
+  thought_markers_ = {{kThoughtEnd, std::string(tags.close)}};
+  AddCallMarkers(content_markers_);
+  // Under a grammar the model makes none of the slips that follow.
+  if (format_.constrained) return;
+  AddCallMarkers(thought_markers_);
+  if (!content_markers_.empty() && !format_.calls->close.empty())
+    content_markers_.push_back({kCallEnd, std::string(format_.calls->close)});
+  if (format_.thinking == kNever) return;
+  if (tags.anywhere)
+    content_markers_.push_back({kThought, std::string(tags.open)});
+  if (tags.anywhere || tags.has_headers())
+    content_markers_.push_back({kThoughtEnd, std::string(tags.close)});
+}
+
+void ChatParser::AddCallMarkers(std::vector<Marker>& markers) const {
+  const ToolFormat& calls = *format_.calls;
+  if (format_.tools.empty() || calls.open.empty()) return;
+  markers.push_back({Marker::Kind::kCall, std::string(calls.open)});
+  if (format_.constrained || calls.before_untagged_name.empty()) return;
+  for (const Tool& tool : format_.tools) {
+    markers.push_back({Marker::Kind::kCall,
+                       absl::StrCat(calls.before_untagged_name, tool.name,
+                                    calls.after_untagged_name)});
+  }
 }
 
 void ChatParser::Add(absl::string_view text, v1::Delta& delta) {
@@ -36,18 +74,56 @@ void ChatParser::Add(absl::string_view text, v1::Delta& delta) {
     StreamCalls(delta);
 }
 
-void ChatParser::Finish(v1::Delta& delta) {
-  if (state_ == State::kThinking) {
-    delta.mutable_reasoning()->append(std::exchange(held_, ""));
-    return;
+std::string ChatParser::AddThoughts(absl::string_view text, v1::Delta& delta) {
+  if (answer_begun_) return std::string(text);
+  held_.append(text.data(), text.size());
+  const auto before_answer = [this] { return state_ < State::kAnswerStart; };
+  while (before_answer() && Step(delta)) {
   }
-  // A reply that always opens with a header was cut off in that.
-  if ((state_ == State::kOpening || state_ == State::kAnswerHeader) &&
-      !format_.tags.answer_header[0].empty())
-    held_.clear();
+  if (after_tag_) absl::StripLeadingAsciiWhitespace(&held_);
+  if (before_answer() || held_.empty()) return "";
+  answer_begun_ = true;
+  delta.mutable_reasoning()->append(std::exchange(call_in_thoughts_, ""));
+  return std::exchange(held_, "");
+}
+
+void ChatParser::Finish(v1::Delta& delta) {
+  FinishCalls(delta);
+  if (state_ == State::kThinking) {
+    (call_in_thoughts_.empty() ? *delta.mutable_reasoning() : call_in_thoughts_)
+        .append(std::exchange(held_, ""));
+  }
+  // The reply was cut off in a header.
+  if (state_ == State::kHeader && absl::StrContains(held_, "<|")) held_.clear();
+  delta.mutable_text()->append(std::exchange(held_, ""));
+  if (!call_in_thoughts_.empty()) FinishCallInThoughts(delta);
+}
+
+void ChatParser::FinishCalls(v1::Delta& delta) {
+  if (state_ == State::kTaggedCall && closed_ > 0) {
+    if (ScannedCalls found; !Scan(held_.size(), /*ended=*/true, found)) {
+      // The closing tags were in no argument: the call was malformed.
+      tags_left_in_arguments_ = 0;
+      closed_ = 0;
+      while (Step(delta)) {
+      }
+    }
+  }
   if (state_ == State::kTaggedCall || state_ == State::kBareCalls)
     EndCalls(held_.size(), delta);
-  delta.mutable_text()->append(std::exchange(held_, ""));
+}
+
+void ChatParser::FinishCallInThoughts(v1::Delta& delta) {
+  ChatParser parser({.tools = format_.tools, .calls = format_.calls});
+  v1::Delta read;
+  parser.Add(call_in_thoughts_, read);
+  parser.Finish(read);
+  if (!read.text().empty() || called_tools()) {
+    delta.mutable_reasoning()->append(call_in_thoughts_);
+    return;
+  }
+  delta.MergeFrom(read);
+  calls_ = std::move(parser.calls_);
 }
 
 bool ChatParser::Step(v1::Delta& delta) {
@@ -59,10 +135,10 @@ bool ChatParser::Step(v1::Delta& delta) {
       return ReadOpening();
     case State::kThinking:
       return ReadThinking(delta);
-    case State::kAnswerHeader:
-      return ReadAnswerHeader();
+    case State::kHeader:
+      return ReadHeader();
     case State::kAnswerStart:
-      return ReadAnswerStart();
+      return ReadAnswerStart(delta);
     case State::kContent:
       return ReadContent(delta);
     case State::kTaggedCall:
@@ -82,34 +158,48 @@ bool ChatParser::ReadOpening() {
     return Enter(State::kThinking);
   }
   return !absl::StartsWith(format_.tags.open, text) &&
-         Enter(State::kAnswerHeader);
+         Enter(State::kAnswerStart);
 }
 
 bool ChatParser::ReadThinking(v1::Delta& delta) {
-  const absl::string_view close = format_.tags.close;
-  if (!ReleaseUntil(close, *delta.mutable_reasoning())) return false;
-  held_.erase(0, absl::string_view(held_).find(close) + close.size());
-  after_tag_ = true;
-  return Enter(State::kAnswerHeader);
-}
-
-bool ChatParser::ReadAnswerHeader() {
-  const auto& header = format_.tags.answer_header;
-  const absl::string_view part = header[header_parts_];
-  has_header_ = absl::StartsWith(held_, part);
-  if (has_header_) {
-    held_.erase(0, part.size());
-  } else if (absl::StartsWith(part, held_)) {
-    return false;
+  const bool in_call = !call_in_thoughts_.empty();
+  const Marker* const marker =
+      in_call ? ReleaseUntil(std::span(thought_markers_).first(1),
+                             call_in_thoughts_)
+              : ReleaseUntil(thought_markers_, *delta.mutable_reasoning());
+  if (marker == nullptr) return false;
+  if (marker->kind == Marker::Kind::kCall) {
+    call_in_thoughts_ = held_.substr(0, held_.find(marker->tag)) + marker->tag;
+    held_.erase(0, call_in_thoughts_.size());
+    return true;
   }
-  return Enter(++header_parts_ < header.size() ? State::kAnswerHeader
-                                               : State::kAnswerStart);
+  Skip(*marker);
+  after_tag_ = true;
+  return Enter(format_.tags.has_headers() ? State::kHeader
+                                          : State::kAnswerStart);
 }
 
-bool ChatParser::ReadAnswerStart() {
+bool ChatParser::ReadHeader() {
+  const absl::string_view text = absl::StripLeadingAsciiWhitespace(held_);
+  if (std::ranges::none_of(kHeaderStarts, [&](absl::string_view start) {
+        return absl::StartsWith(text, start.substr(0, text.size()));
+      }))
+    return Enter(State::kContent);
+  const size_t end = absl::string_view(held_).find(kHeaderEnd);
+  if (end == absl::string_view::npos) return false;
+  const std::string header = held_.substr(0, end);
+  if (!format_.tools.empty() && absl::StrContains(header, "to=functions."))
+    return Enter(State::kTaggedCall);
+  held_.erase(0, end + kHeaderEnd.size());
+  after_tag_ = absl::StrContains(header, "<|channel|>analysis");
+  if (after_tag_) return Enter(State::kThinking);
+  if (after_message_) held_.insert(0, "\n");
+  return Enter(State::kContent);
+}
+
+bool ChatParser::ReadAnswerStart(v1::Delta& delta) {
+  delta.mutable_reasoning()->append(std::exchange(call_in_thoughts_, ""));
   if (format_.tools.empty()) return Enter(State::kContent);
-  if (format_.calls->open.empty())
-    return Enter(has_header_ ? State::kContent : State::kTaggedCall);
   const absl::string_view text = absl::StripLeadingAsciiWhitespace(held_);
   if (text.empty()) return false;
   const bool may_be_bare = !format_.constrained || format_.calls->spelling.bare;
@@ -118,12 +208,28 @@ bool ChatParser::ReadAnswerStart() {
 }
 
 bool ChatParser::ReadContent(v1::Delta& delta) {
-  if (format_.tools.empty() || format_.calls->open.empty()) {
-    delta.mutable_text()->append(std::exchange(held_, ""));
+  using enum Marker::Kind;
+  std::string& text = *delta.mutable_text();
+  if (content_markers_.empty()) {
+    text += std::exchange(held_, "");
     return false;
   }
-  return ReleaseUntil(format_.calls->open, *delta.mutable_text()) &&
-         Enter(State::kTaggedCall);
+  const Marker* const marker = ReleaseUntil(content_markers_, text);
+  if (marker == nullptr) return false;
+  if (marker->kind == kCall) return Enter(State::kTaggedCall);
+  // The white space before the tag is the text's own. So is a call's closing
+  // tag, unless it doubles the last.
+  text.append(held_, 0, held_.find(marker->tag));
+  if (marker->kind == kCallEnd && !called_tools()) text += marker->tag;
+  Skip(*marker);
+  if (marker->kind == kCallEnd) {
+    after_tag_ = called_tools();
+    return true;
+  }
+  after_tag_ = after_message_ = true;
+  return Enter(marker->kind == kThought     ? State::kThinking
+               : format_.tags.has_headers() ? State::kHeader
+                                            : State::kContent);
 }
 
 bool ChatParser::ReadTaggedCall(v1::Delta& delta) {
@@ -133,37 +239,54 @@ bool ChatParser::ReadTaggedCall(v1::Delta& delta) {
   for (size_t at = 0;
        (at = text.find(close, closed_)) != absl::string_view::npos;) {
     closed_ = at + close.size();
-    // Under a grammar no call is malformed, so this tag is in an argument.
-    if (ScannedCalls found; format_.constrained && !Scan(closed_, found))
+    // If no whole call ends here, the tag may be in an argument.
+    if (ScannedCalls found;
+        (format_.constrained || tags_left_in_arguments_ > 0) &&
+        !Scan(closed_, /*ended=*/true, found)) {
+      --tags_left_in_arguments_;
       continue;
+    }
     EndCalls(closed_, delta);
     return Enter(State::kContent);
   }
   return false;
 }
 
-bool ChatParser::ReleaseUntil(absl::string_view tag, std::string& out) {
+const ChatParser::Marker* ChatParser::ReleaseUntil(
+    std::span<const Marker> markers, std::string& out) {
   const absl::string_view text = held_;
-  size_t end = text.find(tag);
-  const bool found = end != absl::string_view::npos;
-  if (!found) end = text.size() - PartialMatchLength(text, tag);
+  const Marker* next = nullptr;
+  size_t end = text.size();
+  for (const Marker& marker : markers) {
+    size_t at = text.find(marker.tag);
+    const bool whole = at != absl::string_view::npos;
+    if (!whole) at = text.size() - PartialMatchLength(text, marker.tag);
+    if (at > end || (at == end && !whole)) continue;
+    end = at;
+    next = whole ? &marker : nullptr;
+  }
   end = absl::StripTrailingAsciiWhitespace(text.substr(0, end)).size();
   out.append(held_, 0, end);
   held_.erase(0, end);
-  return found;
+  return next;
 }
 
-bool ChatParser::Scan(size_t length, ScannedCalls& found) const {
-  absl::string_view text = absl::string_view(held_).substr(0, length);
+void ChatParser::Skip(const Marker& marker) {
+  held_.erase(0, held_.find(marker.tag) + marker.tag.size());
+}
+
+bool ChatParser::Scan(size_t length, bool ended, ScannedCalls& found) const {
+  CallSource source = {absl::string_view(held_).substr(0, length),
+                       format_.tools, ended, format_.constrained};
   if (state_ == State::kTaggedCall) {
     const ToolFormat& calls = *format_.calls;
-    text =
-        absl::StripPrefix(absl::StripLeadingAsciiWhitespace(text), calls.open);
+    source.text = absl::StripPrefix(
+        absl::StripLeadingAsciiWhitespace(source.text), calls.open);
     // Models often end their turn without the closing tag.
-    return calls.scan(absl::StripSuffix(text, calls.close), format_.tools,
-                      found);
+    if (ended) source.text = absl::StripSuffix(source.text, calls.close);
+    return calls.scan(source, found);
   }
-  const bool whole = kJsonToolFormat.scan(text, format_.tools, found);
+  const bool whole = kJsonToolFormat.scan(source, found);
   const auto offered = [&](const ScannedCalls::Call& call) {
     return std::ranges::count(format_.tools, call.name, &Tool::name) > 0;
   };
@@ -178,15 +301,22 @@ void ChatParser::StreamCalls(v1::Delta& delta) {
   if (held_.size() <= scanned_ + scanned_ / kGrowthDivisor) return;
   scanned_ = held_.size();
   ScannedCalls found;
-  Scan(held_.size(), found);
+  Scan(held_.size(), /*ended=*/false, found);
   calls_.Update(found, delta);
 }
 
 void ChatParser::EndCalls(size_t length, v1::Delta& delta) {
   ScannedCalls found;
-  const bool whole = Scan(length, found);
+  const bool whole = Scan(length, /*ended=*/true, found);
   after_tag_ = calls_.End(found, whole, delta);
-  if (!after_tag_) delta.mutable_text()->append(held_, 0, length);
+  if (!after_tag_) {
+    absl::string_view text = absl::string_view(held_).substr(0, length);
+    // A header is no part of the content.
+    if (const size_t end = text.find(kHeaderEnd);
+        format_.tags.has_headers() && end != absl::string_view::npos)
+      text.remove_prefix(end + kHeaderEnd.size());
+    absl::StrAppend(delta.mutable_text(), text);
+  }
   held_.erase(0, length);
   scanned_ = closed_ = 0;
 }

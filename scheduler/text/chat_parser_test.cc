@@ -3,6 +3,7 @@
 #include <tuple>
 
 #include "absl/strings/str_cat.h"
+#include "base/text/json.h"
 #include "gtest/gtest.h"
 
 namespace psa::scheduler {
@@ -181,6 +182,109 @@ TEST(ChatParserTest, ReadsHarmonysMessages) {
   EXPECT_EQ(Parse(harmony, thought + aside + call), R"(a|b|f{"x":1})");
   EXPECT_EQ(Parse(harmony, thought + answer), R"(a|{"name": "f"})");
   EXPECT_EQ(Parse(harmony, aside + answer), "|b\n{\"name\": \"f\"}");
+}
+
+TEST(ChatParserTest, KeepsHarmonysHeadersOutOfTheContent) {
+  const ReplyFormat plain = FormatOf("<|channel|>analysis");
+  const std::string next = "<|end|><|start|>assistant";
+  const std::string three = "<|channel|>commentary<|message|>a" + next +
+                            "<|channel|>analysis<|message|>b" + next +
+                            "<|channel|>final<|message|>c";
+  for (const ReplyFormat& format : {plain, With(kHarmonyToolFormat, plain)}) {
+    EXPECT_TRUE(format.IsTag("<|constrain|>"));
+    EXPECT_EQ(Parse(format, "<|channel|>final <|constrain|>json<|message|>{}"),
+              "|{}");
+    EXPECT_EQ(Parse(format, three), "b|a\nc");
+    EXPECT_EQ(Parse(format, "<|channel|>commentary to=functions.f<|message|>a"),
+              "|a");
+    EXPECT_EQ(Parse(format, "no header"), "|no header");
+  }
+}
+
+TEST(ChatParserTest, TakesACallInThoughtsOnlyIfNoAnswerFollows) {
+  const std::string call = R"(<tool_call>{"name": "f"}</tool_call>)";
+  const std::string thought = "<think>a\n" + call;
+  EXPECT_EQ(Parse(kWithTools, thought), "a||f{}");
+  EXPECT_EQ(Parse(kWithTools, thought + call + "\n</think>\n"), "a||f{}|f{}");
+  EXPECT_EQ(Parse(kWithTools, thought + "</think>b"), "a\n" + call + "|b");
+  EXPECT_EQ(Parse(kWithTools, thought + "</think>" + call),
+            "a\n" + call + "||f{}");
+  EXPECT_EQ(Parse(kWithTools, thought + " or not"), "a\n" + call + " or not|");
+}
+
+TEST(ChatParserTest, ReadsAListOfCallsInOneTag) {
+  EXPECT_EQ(
+      Parse(kWithTools, R"(<tool_call>[{"name": "f", "arguments": {"x": 1}},
+{"name": "g", "arguments": {}}]</tool_call>)"),
+      R"(||f{"x":1}|g{})");
+}
+
+TEST(ChatParserTest, TypesAValueBehindAReference) {
+  const ReplyFormat format = {
+      .tools = ReadTools(R"([{"function": {"name": "f", "parameters": {
+        "$ref": "#/$defs/all", "$defs": {
+          "all": {"properties": {"a": {"$ref": "#/$defs/x~1y"}, "b": {"const": "7"},
+            "c": {"allOf": [{"$ref": "#/$defs/x~1y"}]}, "d": {"$ref": "#/$defs/loop"}}},
+          "x/y": {"enum": ["3.10"]}, "loop": {"$ref": "#/$defs/loop"}}}}}])")
+                   .value(),
+      .calls = &kQwenXmlToolFormat};
+  EXPECT_EQ(Parse(format,
+                  "<function=f><parameter=a>3.10</parameter><parameter=b>7"
+                  "</parameter><parameter=c>3.10</parameter><parameter=d>1"
+                  "</parameter></function>"),
+            R"(||f{"a":"3.10","b":"7","c":"3.10","d":1})");
+}
+
+TEST(ChatParserTest, TakesMarkupInAValueAsData) {
+  constexpr char kQuotedCall[] =
+      "<tool_call>\n<function=f>\n<parameter=count>\n1\n</parameter>\n"
+      "</function>\n</tool_call>";
+  for (const std::string value :
+       {"a </tool_call> b", "</parameter>", "a\n</function>\nb", "<tool_call|>",
+        "a\n</parameter>\n</function>\nb", "</think> <parameter=count>",
+        kQuotedCall}) {
+    const std::string json = DumpJson({{"text", value}});
+    const std::pair<const ToolFormat*, std::string> cases[] = {
+        {&kJsonToolFormat,
+         R"(<tool_call>{"name": "f", "arguments": )" + json + "}</tool_call>"},
+        {&kQwenXmlToolFormat, "<tool_call>\n<function=f>\n<parameter=text>\n" +
+                                  value +
+                                  "\n</parameter>\n</function>\n</tool_call>"},
+        {&kGemmaToolFormat,
+         "<|tool_call>call:f{text:<|\"|>" + value + "<|\"|>}<tool_call|>"}};
+    for (const auto& [calls, text] : cases)
+      EXPECT_EQ(Parse(With(*calls), text), "||f" + json) << text;
+  }
+}
+
+TEST(ChatParserTest, ReadsACallAfterAMalformedOne) {
+  const std::string broken = R"(<tool_call>{"name": "f</tool_call>)";
+  EXPECT_EQ(
+      Parse(kWithTools, broken + R"(<tool_call>{"name": "g"}</tool_call>)"),
+      "|" + broken + "|g{}");
+}
+
+TEST(ChatParserTest, ReadsQwensXmlWithTagsLeftOut) {
+  const ReplyFormat format = With(kQwenXmlToolFormat);
+  const std::string body =
+      "<function=f>\n<parameter=text>\na\n<parameter=count>\n2\n</function>\n";
+  const std::string call = R"(|f{"text":"a","count":2})";
+  EXPECT_EQ(Parse(format, "<tool_call>\n" + body + "</tool_call>"), "|" + call);
+  EXPECT_EQ(Parse(format, "So:\n" + body + "</tool_call>"), "|So:" + call);
+  EXPECT_EQ(Parse(format, body + body), "|" + call + call);
+  EXPECT_EQ(Parse(format, "Write <function=g> so."), "|Write <function=g> so.");
+}
+
+TEST(ChatParserTest, ReadsGemmasSlips) {
+  const ReplyFormat gemma = With(kGemmaToolFormat, FormatOf("<|channel>"));
+  const std::string call = "<|tool_call>call:f{count:1}<tool_call|>";
+  const std::string empty = "<|channel>thought\n<channel|>";
+  EXPECT_EQ(Parse(gemma, call + "<tool_call|>"), R"(||f{"count":1})");
+  EXPECT_EQ(Parse(gemma, call + empty), R"(||f{"count":1})");
+  EXPECT_EQ(Parse(gemma, empty + empty + "<channel|>a " + empty + "b"), "|a b");
+  EXPECT_EQ(
+      Parse(gemma, R"(<|tool_call>call:f{"text":"a, \"b\"}"}<tool_call|>)"),
+      R"(||f{"text":"a, \"b\"}"})");
 }
 
 TEST(ChatParserTest, KeepsEachFormatsBrokenCallsAsContent) {

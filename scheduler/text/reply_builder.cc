@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <utility>
 
+#include "absl/strings/match.h"
+
 namespace psa::scheduler {
 
 ReplyBuilder::ReplyBuilder(const model::Tokenizer& tokenizer,
@@ -13,6 +15,11 @@ ReplyBuilder::ReplyBuilder(const model::Tokenizer& tokenizer,
       stop_tokens_(std::move(options.stop_tokens)),
       ignore_eos_(options.ignore_eos),
       logprobs_(options.logprobs),
+      stops_in_thoughts_(std::ranges::any_of(
+          options.stop,
+          [&](const std::string& stop) {
+            return absl::StrContains(stop, options.format.tags.close);
+          })),
       stops_(std::move(options.stop)),
       parser_(std::move(options.format)),
       unechoed_(std::move(options.echo)) {}
@@ -46,8 +53,7 @@ v1::Delta ReplyBuilder::Add(const v1::SequenceOutput& output) {
       (is_end && !ignore_eos_) || std::ranges::count(stop_tokens_, token) > 0;
   if (!is_end && !ended_by_model &&
       (!tokenizer_.IsControl(token) || parser_.format().IsTag(piece))) {
-    const std::string text = characters_.Add(piece);
-    parser_.Add(tokens_ > min_tokens_ ? stops_.Add(text) : text, delta);
+    AddText(characters_.Add(piece), delta);
   }
   if (ended_by_model || stops_.stopped() || tokens_ == max_tokens_) {
     Finish(ended_by_model, delta);
@@ -55,8 +61,14 @@ v1::Delta ReplyBuilder::Add(const v1::SequenceOutput& output) {
   return delta;
 }
 
+void ReplyBuilder::AddText(absl::string_view text, v1::Delta& delta) {
+  const std::string rest =
+      stops_in_thoughts_ ? std::string(text) : parser_.AddThoughts(text, delta);
+  parser_.Add(tokens_ > min_tokens_ ? stops_.Add(rest) : rest, delta);
+}
+
 void ReplyBuilder::Finish(bool ended_by_model, v1::Delta& delta) {
-  parser_.Add(stops_.Add(characters_.Finish()), delta);
+  AddText(characters_.Finish(), delta);
   parser_.Add(stops_.Finish(), delta);
   parser_.Finish(delta);
   if (!ended_by_model && !stops_.stopped()) {

@@ -54,6 +54,7 @@ class ReplyBuilder {
   void Describe(const v1::TokenLogprob& chosen,
                 const Alternatives& alternatives, v1::Token& token) const;
   void Count(const v1::StepAttention& attention);
+  void AddText(absl::string_view text, v1::Delta& delta);
   void Finish(bool ended_by_model, v1::Delta& delta);
 
   const model::Tokenizer& tokenizer_;
@@ -62,6 +63,8 @@ class ReplyBuilder {
   const std::vector<int32_t> stop_tokens_;
   const bool ignore_eos_;
   const bool logprobs_;
+  // A stop string looks at thoughts only if one names their closing tag.
+  const bool stops_in_thoughts_;
   // Text passes through these three in turn.
   Utf8Assembler characters_;
   StopMatcher stops_;

@@ -142,7 +142,7 @@ absl::StatusOr<Node> Answer(const v1::GenerateRequest& request,
 Node AfterThoughts(const Node& answer, const ReplyFormat& format) {
   using enum ReplyFormat::Thinking;
   if (format.thinking == kNever) return answer;
-  const auto& [open, close, header] = format.tags;
+  const auto& [open, close, header, anywhere] = format.tags;
   const Node rest =
       Sequence({TextWithout(close), Literal(close),
                 header[0].empty() ? Regex(R"(\n{0,2})") : Literal(header[0])});
@@ -158,10 +158,13 @@ absl::StatusOr<std::optional<std::string>> ReplyGrammar(
     const v1::GenerateRequest& request, const ReplyFormat& format) {
   const v1::ToolChoice& choice = request.chat().tool_choice();
   const bool must_call = choice.required() || !choice.name().empty();
+  if (must_call && choice.none())
+    return FieldError("tool_choice", "both demands and forbids a call");
   if (must_call && format.tools.empty())
     return FieldError("tool_choice",
                       "demands a call, but there are no `tools`");
-  if (!must_call && std::ranges::none_of(format.tools, &Tool::strict) &&
+  if (!must_call && !format.forbids_calls &&
+      std::ranges::none_of(format.tools, &Tool::strict) &&
       request.structured_output().kind_case() ==
           v1::StructuredOutput::KIND_NOT_SET)
     return std::nullopt;

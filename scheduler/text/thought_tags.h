@@ -10,8 +10,13 @@ namespace psa::scheduler {
 // How a family marks the thoughts that come before its answer.
 struct ThoughtTags {
   absl::string_view open, close;
-  // What may precede the answer, in this order, and is no part of it.
+  // Set if a reply is a series of messages with headers, as in Harmony. These
+  // two are what follows the thoughts, and the answer's usual header.
   std::array<absl::string_view, 2> answer_header;
+  // Whether the tags are never text, and so count in the answer too.
+  bool anywhere = false;
+
+  bool has_headers() const { return !answer_header[0].empty(); }
 };
 
 // A chat template has the first whose `sign` is in it.
@@ -22,7 +27,7 @@ inline constexpr struct {
     {"<think>", {"<think>", "</think>"}},
     {"</think>", {"<think>", "</think>"}},
     {"[THINK]", {"[THINK]", "[/THINK]"}},
-    {"<|channel>", {"<|channel>thought", "<channel|>"}},
+    {"<|channel>", {"<|channel>thought", "<channel|>", {}, /*anywhere=*/true}},
     {"<|channel|>analysis",
      {"<|channel|>analysis<|message|>",
       "<|end|>",

@@ -40,7 +40,8 @@ absl::StatusOr<EncodedQuiz> EncodeQuiz(
           const Tokens prompt,
           EncodeQuestion(absl::StrCat(quiz.document, "\n\n", question.text),
                          question.reply_start, tokenizer, chat_template));
-      if ((length = std::ssize(prompt)) > prompt_tokens) break;
+      length = std::ssize(prompt);
+      if (length > prompt_tokens) break;
       if (encoded.items.empty()) encoded.shared = prompt;
       const size_t common =
           std::ranges::mismatch(prompt, encoded.shared).in1 - prompt.begin();

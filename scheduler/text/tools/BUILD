@@ -1,6 +1,6 @@
 load("//base/build:cc.bzl", "cc_library")
 
-package(default_visibility = ["//scheduler/text:__pkg__"])
+package(default_visibility = ["//scheduler/text:__subpackages__"])
 
 cc_library(
     name = "call_stream",
@@ -47,17 +47,6 @@ cc_library(
         "//base/text:json",
         "//scheduler:limits",
         "//scheduler/text:stop_matcher",
-        "//third_party:absl",
-    ],
-)
-
-cc_library(
-    name = "tools_as_text",
-    srcs = ["tools_as_text.cc"],
-    hdrs = ["tools_as_text.h"],
-    deps = [
-        "//base/text:json",
-        "//model:chat_template",
         "//third_party:absl",
     ],
 )

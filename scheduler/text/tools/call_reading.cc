@@ -107,6 +107,13 @@ bool ConsumeJsonCall(absl::string_view& text, ScannedCalls& found) {
          absl::StripAsciiWhitespace(arguments).empty();
 }
 
+bool ConsumeJsonCallList(absl::string_view& text, ScannedCalls& found) {
+  do {
+    if (!ConsumeJsonCall(text, found)) return false;
+  } while (ConsumeTag(",", text));
+  return ConsumeTag("]", text);
+}
+
 std::string OpenString(absl::string_view text, absl::string_view close) {
   text.remove_suffix(PartialMatchLength(text, close));
   std::string json = DumpJson(std::string(text));

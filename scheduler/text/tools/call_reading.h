@@ -25,6 +25,8 @@ bool ConsumeArguments(absl::string_view name, absl::string_view& text,
 // The same for an object with a "name", and "arguments" (Qwen) or "parameters"
 // (Llama 3).
 bool ConsumeJsonCall(absl::string_view& text, ScannedCalls& found);
+// The same for a list of such objects, whose "[" has been read.
+bool ConsumeJsonCallList(absl::string_view& text, ScannedCalls& found);
 
 // The JSON for a string that is still being written, up to where `close` may
 // have begun. It has no closing quote.

@@ -12,6 +12,20 @@ namespace {
 
 constexpr absl::string_view kQuote = "<|\"|>";
 
+// The model sometimes quotes a string as JSON does. Its opening quote has been
+// read. Returns whether it closed.
+bool ConsumeJsonString(absl::string_view& text, std::string& json) {
+  for (size_t at = 0; at < text.size(); at += text[at] == '\\' ? 2 : 1) {
+    if (text[at] != '"') continue;
+    const std::string inside(text.substr(0, at));
+    // What has a raw line end or an unknown escape is meant as it stands.
+    json += DumpJson(ParseJson('"' + inside + '"').value_or(inside));
+    text.remove_prefix(at + 1);
+    return true;
+  }
+  return false;
+}
+
 // Adds the next string, bare word or mark to `json`, and returns whether that
 // is whole.
 bool ConsumeToken(absl::string_view& text, std::string& json) {
@@ -20,6 +34,7 @@ bool ConsumeToken(absl::string_view& text, std::string& json) {
     json += quoted ? DumpJson(std::string(*quoted)) : OpenString(text, kQuote);
     return quoted.has_value();
   }
+  if (ConsumeTag("\"", text)) return ConsumeJsonString(text, json);
   const size_t mark = text.find_first_of("{}[]:,");
   if (mark == absl::string_view::npos) return false;
   const std::string word(
@@ -36,8 +51,8 @@ bool ConsumeToken(absl::string_view& text, std::string& json) {
   return true;
 }
 
-bool Scan(absl::string_view text, std::span<const Tool> /*tools*/,
-          ScannedCalls& found) {
+bool Scan(CallSource source, ScannedCalls& found) {
+  absl::string_view& text = source.text;
   if (!ConsumeTag("call:", text)) return false;
   const std::string name(ConsumeUntil("{", text).value_or(""));
   if (name.empty()) return false;

@@ -13,20 +13,18 @@ namespace {
 constexpr absl::string_view kOpen = "[TOOL_CALLS]", kId = "[CALL_ID]",
                             kArguments = "[ARGS]";
 
-bool Scan(absl::string_view text, std::span<const Tool> /*tools*/,
-          ScannedCalls& found) {
-  const bool is_list = ConsumeTag("[", text);
-  do {
-    if (is_list) {
-      if (!ConsumeJsonCall(text, found)) return false;
-    } else {
+bool Scan(CallSource source, ScannedCalls& found) {
+  absl::string_view& text = source.text;
+  if (ConsumeTag("[", text)) {
+    if (!ConsumeJsonCallList(text, found)) return false;
+  } else {
+    do {
       const absl::string_view head =
           ConsumeUntil(kArguments, text).value_or("");
       if (!ConsumeArguments(head.substr(0, head.find(kId)), text, found))
         return false;
-    }
-  } while (ConsumeTag(is_list ? "," : kOpen, text));
-  if (is_list && !ConsumeTag("]", text)) return false;
+    } while (ConsumeTag(kOpen, text));
+  }
   found.text = std::string(text);
   return true;
 }

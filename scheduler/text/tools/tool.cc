@@ -1,5 +1,11 @@
 #include "scheduler/text/tools/tool.h"
 
+#include <algorithm>
+#include <set>
+
+#include "absl/strings/str_replace.h"
+#include "absl/strings/str_split.h"
+#include "absl/strings/strip.h"
 #include "base/text/field_error.h"
 #include "base/text/json.h"
 #include "scheduler/limits.h"
@@ -7,27 +13,77 @@
 namespace psa::scheduler {
 namespace {
 
-const Json& Member(const Json& object, const char* key) {
+const Json& Nothing() {
   static const Json* const null = new Json;
-  const auto found = object.find(key);
-  return found == object.end() ? *null : *found;
+  return *null;
 }
 
-// Whether the schema names `type`, or lists a value of it. It follows no $ref.
-bool Allows(const Json& schema, const char* type) {
-  // A loop over a scalar visits that, and one over null nothing.
-  for (const Json& name : Member(schema, "type")) {
-    if (name == type) return true;
+const Json& Member(const Json& object, const std::string& key) {
+  const auto found = object.find(key);
+  return found == object.end() ? Nothing() : *found;
+}
+
+// What a `$ref` within `root` points to; null if that is nothing.
+const Json& Target(const Json& root, const Json& reference) {
+  const Json* place = &root;
+  absl::string_view path;
+  if (reference.is_string()) path = reference.get_ref<const std::string&>();
+  if (!absl::ConsumePrefix(&path, "#")) return Nothing();
+  for (const absl::string_view step :
+       absl::StrSplit(path, '/', absl::SkipEmpty())) {
+    place =
+        &Member(*place, absl::StrReplaceAll(step, {{"~1", "/"}, {"~0", "~"}}));
   }
-  for (const Json& value : Member(schema, "enum")) {
-    if (absl::string_view(value.type_name()) == type) return true;
-  }
-  for (const char* key : {"anyOf", "oneOf"}) {
-    for (const Json& choice : Member(schema, key)) {
-      if (Allows(choice, type)) return true;
+  return *place;
+}
+
+// `schema` and those that it refers to, combines or chooses among.
+std::vector<const Json*> Variants(const Json& root, const Json& schema) {
+  // It ends a cycle of references, and bounds the work for each parameter.
+  constexpr size_t kMostVariants = 64;
+  std::vector<const Json*> variants = {&schema};
+  const auto add = [&](const Json& other) {
+    if (other.is_object() && variants.size() < kMostVariants)
+      variants.push_back(&other);
+  };
+  for (size_t i = 0; i < variants.size(); ++i) {
+    add(Target(root, Member(*variants[i], "$ref")));
+    for (const char* key : {"anyOf", "oneOf", "allOf"}) {
+      const Json& list = Member(*variants[i], key);
+      if (!list.is_array()) continue;
+      for (size_t j = 0; j < std::min(list.size(), kMostVariants); ++j)
+        add(list[j]);
     }
   }
-  return false;
+  return variants;
+}
+
+// Whether the schema names `type`, or lists a value of it.
+bool Names(const Json& schema, absl::string_view type) {
+  // A loop over a scalar visits that, and one over null nothing.
+  for (const Json& name : Member(schema, "type")) {
+    if (name == std::string(type)) return true;
+  }
+  for (const Json& value : Member(schema, "enum")) {
+    if (value.type_name() == type) return true;
+  }
+  return schema.contains("const") && schema["const"].type_name() == type;
+}
+
+std::vector<Tool::Parameter> ReadParameters(const Json& root) {
+  std::vector<Tool::Parameter> parameters;
+  std::set<const Json*> seen;
+  for (const Json* object : Variants(root, root)) {
+    if (!seen.insert(object).second) continue;
+    for (const auto& property : Member(*object, "properties").items()) {
+      Tool::Parameter& parameter = parameters.emplace_back(property.key());
+      for (const Json* variant : Variants(root, property.value())) {
+        parameter.may_be_string |= Names(*variant, "string");
+        parameter.may_be_null |= Names(*variant, "null");
+      }
+    }
+  }
+  return parameters;
 }
 
 }  // namespace
@@ -47,13 +103,7 @@ absl::StatusOr<std::vector<Tool>> ReadTools(absl::string_view tools_json) {
     tool.name = function["name"].get<std::string>();
     tool.schema_json = DumpJson(Member(function, "parameters"));
     tool.strict = Member(function, "strict") == true;
-    for (const auto& parameter :
-         Member(Member(function, "parameters"), "properties").items()) {
-      if (Allows(parameter.value(), "string"))
-        tool.string_parameters.push_back(parameter.key());
-      if (Allows(parameter.value(), "null"))
-        tool.nullable_parameters.push_back(parameter.key());
-    }
+    tool.parameters = ReadParameters(Member(function, "parameters"));
   }
   return tools;
 }

@@ -12,10 +12,14 @@ namespace psa::scheduler {
 // What it takes to read or constrain a call of a tool. Some formats quote no
 // string, so only the schema tells "7" from 7.
 struct Tool {
+  struct Parameter {
+    std::string name;
+    bool may_be_string = false;
+    bool may_be_null = false;
+  };
+
   std::string name;
-  // Those that may be a string, and those that may be null.
-  std::vector<std::string> string_parameters;
-  std::vector<std::string> nullable_parameters;
+  std::vector<Parameter> parameters;
   // Its parameters; "null" if it states none.
   std::string schema_json;
   bool strict = false;

@@ -19,9 +19,8 @@ const ToolFormat& ToolFormatOf(absl::string_view chat_template) {
 }
 
 std::string IdForTemplate(const ToolFormat& format, const std::string& id) {
-  if (format.id_length == 0 || id.empty() ||
-      (std::cmp_equal(id.size(), format.id_length) &&
-       std::ranges::all_of(id, absl::ascii_isalnum)))
+  if (format.id_length == 0 || (std::cmp_equal(id.size(), format.id_length) &&
+                                std::ranges::all_of(id, absl::ascii_isalnum)))
     return id;
   constexpr absl::string_view kDigits =
       "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";

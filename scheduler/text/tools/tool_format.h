@@ -25,6 +25,17 @@ struct ScannedCalls {
   std::string text;
 };
 
+// The text of calls, without the tags around it.
+struct CallSource {
+  absl::string_view text;
+  // Those on offer.
+  std::span<const Tool> tools;
+  // If not, `text` is only the start, and more may follow.
+  bool ended = false;
+  // Whether a grammar has held it to the format's spelling.
+  bool constrained = false;
+};
+
 // The one spelling of calls that a grammar allows:
 //   prefix, before_name NAME after_name ARGUMENTS after_arguments, suffix
 struct CallSpelling {
@@ -43,14 +54,14 @@ struct ToolFormat {
   // A chat template has the format if this is in it.
   absl::string_view sign;
   // Calls lie between these. Without `close` they run to the reply's end, and
-  // without `open` they begin wherever the answer's header is missing.
+  // without `open` they begin with a message's header.
   absl::string_view open, close;
+  // If set, calls also begin without `open`, at a tool's name between these.
+  absl::string_view before_untagged_name, after_untagged_name;
   // Other tags, which may be control tokens.
   std::array<absl::string_view, 2> inner_tags;
-  // Takes what lies between, or the start of it. Returns whether that is whole
-  // and well formed.
-  bool (*scan)(absl::string_view text, std::span<const Tool> tools,
-               ScannedCalls& found);
+  // Returns whether the source is whole and well formed.
+  bool (*scan)(CallSource source, ScannedCalls& found);
   // If not 0, the template takes only ids of this many letters and digits.
   int id_length = 0;
   CallSpelling spelling;
