@@ -1,4 +1,4 @@
-load("//base/build:cc.bzl", "cc_library", "cc_test")
+load("//base/build:cc.bzl", "cc_binary", "cc_library", "cc_test")
 
 package(default_visibility = [
     "//cli:__subpackages__",
@@ -44,17 +44,6 @@ cc_library(
 )
 
 cc_library(
-    name = "json_schema",
-    srcs = ["json_schema.cc"],
-    hdrs = ["json_schema.h"],
-    deps = [
-        "//base/text:json",
-        "//base/text:utf8",
-        "//third_party:absl",
-    ],
-)
-
-cc_library(
     name = "lru_cache",
     hdrs = ["lru_cache.h"],
 )
@@ -73,15 +62,42 @@ cc_library(
     ],
 )
 
+cc_binary(
+    name = "probe",
+    testonly = True,
+    srcs = ["probe.cc"],
+    deps = [
+        ":compiler",
+        ":matcher",
+        "//base:status_macros",
+        "//base/text:json",
+        "//grammar/schema:rewrite",
+        "//grammar/schema:validator",
+        "//model",
+    ],
+)
+
 cc_library(
     name = "vocabulary",
     srcs = ["vocabulary.cc"],
     hdrs = ["vocabulary.h"],
     deps = [
+        ":xgrammar_hooks",
         ":xgrammar_log",
         "//model:tokenizer",
         "@xgrammar//:xgrammar",
     ],
+)
+
+cc_library(
+    name = "xgrammar_hooks",
+    srcs = ["xgrammar_hooks.cc"],
+    deps = [
+        "//grammar/schema:value_grammars",
+        "//third_party:xgrammar_hooks",
+    ],
+    # XGrammar calls back into it.
+    alwayslink = True,
 )
 
 cc_library(

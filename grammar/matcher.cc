@@ -56,6 +56,11 @@ class XGrammarMatcher final : public Matcher {
     }
   }
 
+  bool loading() const override {
+    return grammar_.wait_for(std::chrono::seconds(0)) !=
+           std::future_status::ready;
+  }
+
   void Accept(int32_t token) override {
     // With `ignore_eos` the reply goes on, and its text must stay valid.
     if (std::ranges::count(vocabulary_.end_tokens(), token) == 0)

@@ -16,6 +16,9 @@ class Matcher {
  public:
   virtual ~Matcher() = default;
 
+  // Whether the grammar is still being read, which NextTokens would wait for.
+  virtual bool loading() const = 0;
+
   // Tells of the reply's next token. Never blocks.
   virtual void Accept(int32_t token) = 0;
 

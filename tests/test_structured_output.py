@@ -17,7 +17,7 @@ import pydantic
 import pytest
 from harness import REPO, Server, tiny_model, wait_until
 from random_schemas import random_schema
-from scripted import Scheduler
+from scripted import Scheduler, read_stream
 
 QUESTION = [{"role": "user", "content": "Describe the capital of Japan, in JSON."}]
 CHAT = "/v1/chat/completions"
@@ -176,6 +176,29 @@ def test_a_bounded_string_has_no_raw_control_character(server):
     assert len(json.loads(text)) == 3
 
 
+@pytest.mark.sanitized
+@pytest.mark.parametrize(
+    ("reply", "words"),
+    [('{"n": 7}', "breaks its schema's `maximum`"), ('{"n": }', "is not JSON")],
+)
+def test_a_reply_that_escapes_its_grammar_is_no_success(scripted, reply, words):
+    schema = {"properties": {"n": {"type": "integer", "maximum": 5}}}
+    scripted.will_say(reply)
+    status, answer = scripted.http(CHAT, {"messages": QUESTION} | schema_format(schema))
+    assert status == 500 and words in answer["error"]["message"]
+    assert words in read_stream(scripted.open_stream(json_schema=schema))[1]
+    assert ask(scripted, **schema_format(schema), stop=":")["finish_reason"] == "stop"
+
+
+@pytest.mark.sanitized
+def test_only_a_strict_tools_calls_are_checked(scripted):
+    scripted.will_say('<tool_call>{"name": "f", "arguments": {}}</tool_call>')
+    for strict, expected in [(True, 500), (False, 200)]:
+        tools = [tool("f", {"required": ["x"]}, strict=strict)]
+        body = {"messages": QUESTION, "tools": tools, "tool_choice": "required"}
+        assert scripted.http(CHAT, body)[0] == expected
+
+
 def test_over_grpc(server):
     reply = server.generate(text="So:", structured_output={"choice": {"texts": ["up", "down"]}})
     assert reply.text in ("up", "down")
@@ -204,7 +227,7 @@ def test_a_tool_that_is_not_strict_may_have_any_schema(server):
         (schema_format({"minimum": 1}), "`minimum`"),
         (schema_format({"oneOf": [{"type": "integer"}, {"type": "number"}]}), "oneOf"),
         (schema_format({"type": "number", "multipleOf": 0.5}), "multipleOf"),
-        (schema_format({"pattern": "a+", "maxLength": 3}), "maxLength"),
+        (schema_format({"pattern": "a{4}", "maxLength": 3}), "maxLength, allows no value"),
         (schema_format({"$ref": "other.json"}), "other.json"),
         (schema_format({"type": "text"}), "text"),
         (schema_format({"properties": 5, "required": ["a"]}), "`required`"),
@@ -241,11 +264,12 @@ def test_requests_pass_those_whose_grammars_compile(scripted):
 FAMILIES = json.loads((REPO / "tests/testdata/tool_calls.json").read_text())["replies"]
 ARGUMENTS = {
     "properties": {
-        "text": {"type": "string", "pattern": "^[a-z]{2} [0-9]$"},
+        "text": {"type": "string", "pattern": '^(?!a)[a-z]{2}[ "][0-9]$'},
         "digits": {"type": "string", "enum": ["42"]},
+        "level": {"enum": ["auto", 7]},
         "where": {"properties": {"x": {"type": "boolean"}}, "required": ["x"]},
     },
-    "required": ["text", "digits", "where"],
+    "required": ["text", "digits", "level", "where"],
 }
 
 
@@ -292,6 +316,16 @@ def test_thoughts_are_free_until_they_close(tmp_path):
     with random_model(tmp_path, "", "<think>") as server:
         message = ask(server, guided_choice=["yes"], seed=1, max_tokens=40)["message"]
     assert len(message["reasoning"]) > 10 and not message["content"]
+
+
+@pytest.mark.sanitized
+def test_thoughts_end_at_their_budget(tmp_path):
+    body = {"messages": QUESTION, "max_tokens": 60, "seed": 1, "ignore_eos": True}
+    body["thinking"] = {"type": "enabled", "budget_tokens": 20}
+    with random_model(tmp_path, "", "<think>") as server:
+        thoughts, answer = server.http("/v1/messages", body)[1]["content"]
+    # A token of this model is a byte.
+    assert 5 < len(thoughts["thinking"]) <= 20 and answer["text"]
 
 
 @pytest.mark.sanitized

@@ -150,13 +150,27 @@ class Reader {
     if (type != "none") rope.scaling = std::string(type);
     rope.original_context =
         Count("rope.scaling.original_context_length", model_.sizes.max_context);
-    rope.temperature = Number("attention.temperature_scale", 0);
-    rope.beta_fast = Number("rope.scaling.yarn_beta_fast", rope.beta_fast);
-    rope.beta_slow = Number("rope.scaling.yarn_beta_slow", rope.beta_slow);
+    // In each pair, the second key is the one that Ollama's converter wrote.
+    const auto either = [this](const char* key, const char* ollamas,
+                               double fallback) {
+      // Ollama writes 0 for a setting that the model lacks.
+      const double value = Number(ollamas, 0);
+      if (Has(key) || value == 0 || value == fallback)
+        return Number(key, fallback);
+      absl::StrAppend(&model_.reading, ollamas, ";");
+      return value;
+    };
+    rope.temperature =
+        either("attention.temperature_scale", "rope.scaling_beta", 0);
+    rope.beta_fast = either("rope.scaling.yarn_beta_fast",
+                            "rope.scaling.beta_fast", rope.beta_fast);
+    rope.beta_slow = either("rope.scaling.yarn_beta_slow",
+                            "rope.scaling.beta_slow", rope.beta_slow);
     // Files of gpt-oss are older than this key.
     rope.truncate =
         Number("rope.scaling.yarn_truncate", Is(Family::kGptOss) ? 0 : 1) != 0;
-    if (const double all = Number("rope.scaling.yarn_log_multiplier", 0);
+    if (const double all = either("rope.scaling.yarn_log_multiplier",
+                                  "rope.scaling.mscale_all_dim", 0);
         all != 0)
       rope.magnitude =
           YarnMagnitude(rope.factor) / YarnMagnitude(rope.factor, all);

@@ -1,6 +1,7 @@
 // GGUF files as people have them, from many converters.
 
 #include <string>
+#include <tuple>
 
 #include "base/test_files.h"
 #include "base/testing.h"
@@ -64,6 +65,33 @@ TEST(GgufOpenTest, YarnAttnFactorDoesNotReplaceTheMagnitude) {
   GgufWriter file = ToGguf({.rope_scaling = "yarn", .rope_factor = 4});
   file.SetFloat("llama.rope.scaling.yarn_attn_factor", 0.878);
   EXPECT_NEAR(Open(file)->config().ropes[0].magnitude, 1.139, 0.001);
+}
+
+TEST(GgufOpenTest, ReadsOllamasNamesForYarn) {
+  const GgufWriter plain = ToGguf({.rope_scaling = "yarn", .rope_factor = 16});
+  GgufWriter usual = plain, ollamas = plain;
+  for (const auto [key, ollamas_key, value] :
+       {std::tuple("attention.temperature_scale", "rope.scaling_beta", 0.1),
+        {"rope.scaling.yarn_log_multiplier", "rope.scaling.mscale_all_dim", 1},
+        {"rope.scaling.yarn_beta_fast", "rope.scaling.beta_fast", 4}}) {
+    usual.SetFloat(std::string("llama.") + key, value);
+    ollamas.SetFloat(std::string("llama.") + ollamas_key, value);
+  }
+  const auto expected = Open(usual)->config().ropes[0];
+  const auto rope = Open(ollamas)->config().ropes[0];
+  EXPECT_EQ(rope.frequencies, expected.frequencies);
+  EXPECT_NE(rope.frequencies, Open(plain)->config().ropes[0].frequencies);
+  EXPECT_EQ(rope.magnitude, 1);
+  EXPECT_FLOAT_EQ(rope.temperature, 0.1);
+}
+
+TEST(GgufOpenTest, JoinsTheTokensOfOllamasGemma4ByItsMerges) {
+  GgufWriter file = ToGguf({});
+  file.SetString("tokenizer.ggml.model", "llama");
+  file.SetString("tokenizer.ggml.pre", "gemma4");
+  EXPECT_THAT(Encode(file, "th"), testing::SizeIs(1));
+  file.SetStrings("tokenizer.ggml.merges", {});
+  EXPECT_THAT(Encode(file, "th"), testing::SizeIs(2));
 }
 
 TEST(GgufOpenTest, ReadsOllamasGemma3) {

@@ -155,8 +155,13 @@ void ReadSpecialTokens(const GgufFile& file, TokenizerSpec& spec) {
 
 absl::StatusOr<TokenizerSpec> ReadGgufTokenizer(const GgufFile& file) {
   TokenizerSpec spec;
-  PSA_ASSIGN_OR_RETURN(const absl::string_view model,
+  PSA_ASSIGN_OR_RETURN(absl::string_view model,
                        file.String("tokenizer.ggml.model"));
+  // Ollama's converter calls Gemma 4's tokenizer "llama", although its merges
+  // and not its scores say how it joins tokens.
+  if (model == "llama" && file.Has("tokenizer.ggml.merges") &&
+      file.String("tokenizer.ggml.pre").value_or("") == "gemma4")
+    model = "gemma4";
   if (model != "gpt2" && model != "llama" && model != "gemma4")
     return Unsupported("tokenizer ", Quoted(model), " in tokenizer.ggml.model");
   PSA_RETURN_IF_ERROR(ReadTokens(file, spec));

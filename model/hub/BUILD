@@ -1,4 +1,4 @@
-load("//base/build:cc.bzl", "cc_library")
+load("//base/build:cc.bzl", "cc_library", "cc_test")
 
 package(default_visibility = ["//model:__subpackages__"])
 
@@ -12,6 +12,17 @@ cc_library(
         "//base:status_macros",
         "//base:system",
         "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "cache_files_test",
+    size = "small",
+    srcs = ["cache_files_test.cc"],
+    deps = [
+        ":cache_files",
+        "//base:test_files",
+        "//base:testing",
     ],
 )
 

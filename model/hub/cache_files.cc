@@ -61,6 +61,13 @@ absl::StatusOr<FileDescriptor> TakeLock(const fs::path& path,
   for (;;) {
     PSA_ASSIGN_OR_RETURN(FileDescriptor lock, OpenToAppend(path));
     if (flock(lock.get(), LOCK_EX | LOCK_NB) != 0) {
+      if (errno == ENOSYS || errno == ENOLCK || errno == EOPNOTSUPP) {
+        Log(LogLevel::kWarning,
+            absl::StrCat("the cache's file system has no locks, so no other "
+                         "process should be ",
+                         doing));
+        return lock;
+      }
       if (errno != EWOULDBLOCK) return FileError("lock", path);
       Log(LogLevel::kWarning,
           absl::StrCat("waiting for another process that is ", doing));

@@ -30,7 +30,8 @@ absl::Status CheckRoom(const std::filesystem::path& path, int64_t bytes,
                        absl::string_view variable);
 
 // The lock is held until the result closes. If another process has it, this
-// logs that the process is `doing` something, and waits.
+// logs that the process is `doing` something, and waits. Where the file system
+// has no locks, as some network mounts do, this warns and goes on without one.
 absl::StatusOr<FileDescriptor> TakeLock(const std::filesystem::path& path,
                                         absl::string_view doing);
 

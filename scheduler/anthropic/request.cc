@@ -114,6 +114,8 @@ MessagesRequest ReadRequest(const JsonField& body) {
   ReadStop(body["stop_sequences"], request.prompt);
   request.prompt.set_max_tokens(body["max_tokens"].Integer({}, 1, kMaxInt));
   ReadChat(body, *request.prompt.mutable_chat());
+  request.prompt.mutable_chat()->set_max_thinking_tokens(
+      body["thinking"]["budget_tokens"].Integer(0, 0, kMaxInt));
   ReadStructuredOutput(
       body, body["output_config"]["format"].Or(body["output_format"]),
       request.prompt);

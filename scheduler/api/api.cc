@@ -134,7 +134,13 @@ absl::Status Api::AddGrammar(const v1::GenerateRequest& given,
   ReplyFormat& format = request.reply.format;
   PSA_ASSIGN_OR_RETURN(request.grammar, ReplyGrammar(given, format));
   if (!request.grammar) return absl::OkStatus();
-  format.constrained = true;
+  format.constrained = ConstrainsAnswer(given, format);
+  if (given.structured_output().has_json_schema()) {
+    PSA_ASSIGN_OR_RETURN(
+        Json schema,
+        ParseJson(given.structured_output().json_schema(), kJsonLimits));
+    request.reply.schema = std::make_shared<Json>(std::move(schema));
+  }
   for (const int32_t token : vocabulary_.control_tokens()) {
     if (format.IsTag(tokenizer_.Piece(token)))
       request.settings.mutable_grammar()->add_tag_tokens(token);

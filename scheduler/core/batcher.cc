@@ -203,6 +203,7 @@ std::vector<Sequence*> Batcher::PrefillOrder(bool decodes) {
     if (progress.prefill_scheduled || progress.awaits_hit ||
         (progress.id_on_worker == 0 && worker_.caches_prefixes()))
       continue;
+    if (decodes && progress.awaits_grammar) continue;
     // New decodes would keep the oldest waiting for ever.
     if (decodes && WouldThrash(*sequence)) {
       if (order.empty()) return order;
@@ -404,6 +405,11 @@ absl::StatusOr<std::vector<Batcher::Outcome>> Batcher::Complete(
           progress.cached_tokens = hit.cached_tokens();
       progress.awaits_hit = false;
     }
+  }
+  for (Sequence* sequence : running_) {
+    Sequence::Progress& progress = sequence->progress;
+    progress.awaits_grammar = std::ranges::count(result.loading_grammars(),
+                                                 progress.id_on_worker) > 0;
   }
   // A lookup may wait for the disk.
   if (const InFlight& flight = in_flight_.front(); flight.lookups.empty()) {

@@ -218,6 +218,19 @@ TEST_F(BatcherTest, SendsOnePlanAheadOfADecodeAndNoneAheadOfAPrefill) {
   EXPECT_EQ(replies_[1].size(), 1U);
 }
 
+TEST_F(BatcherTest, NoStreamWaitsWhileTheWorkerReadsAnothersGrammar) {
+  Start(CachingHello());
+  Add(1, NewSequence(5, 10));
+  Steps(2);
+  Add(2, NewSequence(5, 10, /*token=*/7));
+  for (const char* expected : {"1 2?", "1", "1"}) {
+    EXPECT_EQ(Send(), expected);
+    results_.back().add_loading_grammars(2);
+    Receive();
+  }
+  EXPECT_THAT(Steps(2), ElementsAre("1", "1 2:5"));
+}
+
 TEST_F(BatcherTest, HasRoomWithinThePoolAndTheBatch) {
   Start(Hello(100, /*max_sequences=*/2));
   Add(1, NewSequence(40, 1));

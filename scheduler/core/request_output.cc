@@ -74,6 +74,8 @@ void RequestOutput::Take(const Batcher::Outcome& outcome,
   if (!delta.text().empty() || !delta.reasoning().empty() ||
       !delta.tool_call_parts().empty())
     seconds_without_text_ = 0;
+  if (!builder_.status().ok())
+    return Fail(builder_.status(), FinishCause::kInternal);
   if (builder_.finished()) Finish();
 }
 

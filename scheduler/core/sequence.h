@@ -36,6 +36,8 @@ struct Sequence {
     int cached_tokens = 0;
     // Whether it is started, but its PrefixHit has not come.
     bool awaits_hit = false;
+    // Whether the worker is still reading its grammar.
+    bool awaits_grammar = false;
     bool prefill_scheduled = false;
     // The oldest request that shares the most blocks of its prompt, or 0, and
     // how many.

@@ -85,6 +85,8 @@ fuzz_target(
     deps = [
         ":request",
         ":responses_request",
+        "//grammar/schema:rewrite",
+        "//grammar/schema:validator",
         "//model",
         "//model/testing:tiny_model",
         "//scheduler/anthropic:request",

@@ -1,11 +1,14 @@
 // The input is the body of an HTTP request, for every route that takes one. It
-// is also read as a model's reply, which may hold JSON that calls tools.
+// is also read as a model's reply, which may hold JSON that calls tools, and
+// as a JSON schema.
 
 #include <algorithm>
 #include <utility>
 
 #include "absl/strings/match.h"
 #include "base/fuzzing/target.h"
+#include "grammar/schema/rewrite.h"
+#include "grammar/schema/validator.h"
 #include "model/model.h"
 #include "model/testing/tiny_model.h"
 #include "scheduler/anthropic/request.h"
@@ -89,6 +92,16 @@ bool FuzzGeneration(const absl::StatusOr<Request>& request) {
   return Accepted(request.status()) && FuzzPrompt(request->prompt);
 }
 
+// The schema's `examples` are the values to check.
+bool FuzzSchema(absl::string_view text) {
+  const Json schema = ParseJson(text).value_or(nullptr);
+  if (!schema.is_object()) return false;
+  grammar::LenientSchema(schema, /*keep_lengths=*/false);
+  for (const Json& value : schema.value("examples", Json()))
+    grammar::Validator(schema).FindViolation(schema, value);
+  return Accepted(grammar::StrictSchema(schema).status());
+}
+
 std::string ReadReply(absl::string_view text, size_t piece) {
   // An input that has a format's sign is read in that format.
   scheduler::ReplyFormat format = {
@@ -150,6 +163,16 @@ std::vector<std::string> FuzzSeeds() {
 "f", "parameters": {"properties": {"x": {"$ref": "#/y"}}}}]}]})",
       R"({"content": "a", "add_special": true})",
       R"({"tokens": [1, 2]})",
+      R"json({"properties": {"a": {"type": "string", "maxLength": 3, "allOf":
+[{"pattern": "(?i)^(?!b|\\d)[^\\u00e9-\\u{ff}]{1,9}?(?<n>\\x41.)*$"}]}, "b":
+{"items": [{"$ref": "#/$defs/c"}, true], "additionalItems": {"anyOf": [{"not":
+{}}, {"type": "integer", "minimum": 0.5, "exclusiveMinimum": true}]}}, "d":
+{"propertyNames": {"$ref": "#/$defs/c"}, "required": ["e"], "minProperties": 1,
+"additionalProperties": {"oneOf": [{"const": 1}, {"$ref": "#/$defs/c"}]}}, "f":
+{"patternProperties": {"^g": {"type": "number", "multipleOf": 2}},
+"type": "object", "propertyNames": {"minLength": 1}}}, "$defs": {"c": {"enum":
+["e", 1], "type": "string"}}, "examples": [{"a": "cAd", "b": ["e", 1, 2], "d":
+{"e": 1}, "f": {"g": 4}}]})json",
       R"(<tool_call><function=f><parameter=x>1</parameter></function>)",
       R"(<think><function=f><parameter=x>a
 <parameter=y>1</function></tool_call></think>)",
@@ -172,6 +195,7 @@ bool Fuzz(absl::string_view input) {
   accepted |= FuzzGeneration(scheduler::Endpoint::kCompletions, input);
   accepted |= FuzzGeneration(scheduler::ParseResponsesRequest(input));
   accepted |= FuzzGeneration(scheduler::ParseMessagesRequest(input));
+  accepted |= FuzzSchema(input);
   accepted |= scheduler::ParseTokenizeRequest(input).ok();
   accepted |= scheduler::ParseDetokenizeRequest(input).ok();
   return accepted;

@@ -59,11 +59,26 @@ cc_library(
     hdrs = ["reply_builder.h"],
     deps = [
         ":chat_parser",
+        ":reply_check",
         ":stop_matcher",
         "//base/text:utf8",
         "//model:tokenizer",
         "//proto:generation",
         "//proto:worker",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
+    name = "reply_check",
+    srcs = ["reply_check.cc"],
+    hdrs = ["reply_check.h"],
+    deps = [
+        "//base/text:json",
+        "//grammar/schema:validator",
+        "//proto:generation",
+        "//scheduler:limits",
+        "//scheduler/text/tools:tool",
         "//third_party:absl",
     ],
 )
@@ -78,7 +93,7 @@ cc_library(
         "//base/text:field_error",
         "//base/text:json",
         "//base/text:utf8",
-        "//grammar:json_schema",
+        "//grammar/schema:rewrite",
         "//proto:generation",
         "//scheduler:limits",
         "//third_party:absl",

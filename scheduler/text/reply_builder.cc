@@ -22,6 +22,7 @@ ReplyBuilder::ReplyBuilder(const model::Tokenizer& tokenizer,
           })),
       stops_(std::move(options.stop)),
       parser_(std::move(options.format)),
+      check_(std::move(options.schema)),
       unechoed_(std::move(options.echo)) {}
 
 std::optional<v1::Echo> ReplyBuilder::AddPrefill(
@@ -58,6 +59,10 @@ v1::Delta ReplyBuilder::Add(const v1::SequenceOutput& output) {
   if (ended_by_model || stops_.stopped() || tokens_ == max_tokens_) {
     Finish(ended_by_model, delta);
   }
+  check_.Add(delta);
+  // A stop of the client's own may cut a reply short anywhere.
+  if (is_end && !ignore_eos_ && !stops_.stopped())
+    status_ = check_.Finish(parser_.format().tools);
   return delta;
 }
 

@@ -2,6 +2,7 @@
 #define PSA_SCHEDULER_TEXT_REPLY_BUILDER_H_
 
 #include <cstdint>
+#include <memory>
 #include <optional>
 #include <string>
 #include <vector>
@@ -11,6 +12,7 @@
 #include "psa/v1/generation.pb.h"
 #include "psa/v1/worker.pb.h"
 #include "scheduler/text/chat_parser.h"
+#include "scheduler/text/reply_check.h"
 #include "scheduler/text/stop_matcher.h"
 
 namespace psa::scheduler {
@@ -25,6 +27,8 @@ struct ReplyOptions {
   // The prompt's text, to give back first.
   std::string echo;
   ReplyFormat format;
+  // The JSON schema of its text, if it has one.
+  std::shared_ptr<const Json> schema;
 };
 
 // Turns a request's sampled tokens into the deltas that its client sees, and
@@ -44,6 +48,8 @@ class ReplyBuilder {
 
   int tokens() const { return tokens_; }
   bool finished() const { return reason_ != v1::FINISH_REASON_UNSPECIFIED; }
+  // An error if the model has ended a reply that breaks a schema.
+  const absl::Status& status() const { return status_; }
 
   // Has what the reply itself tells: no prompt counts and no timings.
   v1::Summary Summarize() const;
@@ -69,6 +75,8 @@ class ReplyBuilder {
   Utf8Assembler characters_;
   StopMatcher stops_;
   ChatParser parser_;
+  ReplyCheck check_;
+  absl::Status status_;
 
   std::string unechoed_;
   uint32_t scored_tokens_ = 0;

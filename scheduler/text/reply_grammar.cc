@@ -1,6 +1,7 @@
 #include "scheduler/text/reply_grammar.h"
 
 #include <algorithm>
+#include <limits>
 #include <utility>
 #include <vector>
 
@@ -9,7 +10,7 @@
 #include "base/text/field_error.h"
 #include "base/text/json.h"
 #include "base/text/utf8.h"
-#include "grammar/json_schema.h"
+#include "grammar/schema/rewrite.h"
 #include "scheduler/limits.h"
 
 namespace psa::scheduler {
@@ -75,7 +76,7 @@ absl::StatusOr<Node> StructuredText(const v1::StructuredOutput& output) {
 
 absl::StatusOr<Node> Arguments(const Tool& tool, size_t index,
                                absl::string_view style) {
-  PSA_ASSIGN_OR_RETURN(Json schema, ParseJson(tool.schema_json, kJsonLimits));
+  Json schema = *tool.schema;
   if (schema.is_null() || schema.empty())
     schema = {{"properties", Json::object()}};
   const std::string field = absl::StrCat("tools[", index, "]");
@@ -85,7 +86,9 @@ absl::StatusOr<Node> Arguments(const Tool& tool, size_t index,
   if (tool.strict) return StrictSchema(field, std::move(schema), style);
   for (const char* keyword : {"$ref", "anyOf", "oneOf", "allOf"})
     schema.erase(keyword);
-  return Schema(grammar::LenientSchema(std::move(schema)), style);
+  // XGrammar cannot bound the length of Gemma's strings.
+  const bool keep_lengths = style != "gemma";
+  return Schema(grammar::LenientSchema(std::move(schema), keep_lengths), style);
 }
 
 absl::StatusOr<Node> Calls(const v1::ToolChoice& choice,
@@ -139,12 +142,15 @@ absl::StatusOr<Node> Answer(const v1::GenerateRequest& request,
   return calls ? Either({text, *calls}) : text;
 }
 
-Node AfterThoughts(const Node& answer, const ReplyFormat& format) {
+// `budget` is in tokens, and 0 is none.
+Node AfterThoughts(const Node& answer, const ReplyFormat& format, int budget) {
   using enum ReplyFormat::Thinking;
   if (format.thinking == kNever) return answer;
   const auto& [open, close, header, anywhere] = format.tags;
+  Node thoughts = TextWithout(close);
+  if (budget > 0) thoughts.json["max_tokens"] = budget;
   const Node rest =
-      Sequence({TextWithout(close), Literal(close),
+      Sequence({thoughts, Literal(close),
                 header[0].empty() ? Regex(R"(\n{0,2})") : Literal(header[0])});
   return Sequence({format.thinking == kBegun
                        ? rest
@@ -153,6 +159,15 @@ Node AfterThoughts(const Node& answer, const ReplyFormat& format) {
 }
 
 }  // namespace
+
+bool ConstrainsAnswer(const v1::GenerateRequest& request,
+                      const ReplyFormat& format) {
+  const v1::ToolChoice& choice = request.chat().tool_choice();
+  return choice.required() || !choice.name().empty() || format.forbids_calls ||
+         std::ranges::any_of(format.tools, &Tool::strict) ||
+         request.structured_output().kind_case() !=
+             v1::StructuredOutput::KIND_NOT_SET;
+}
 
 absl::StatusOr<std::optional<std::string>> ReplyGrammar(
     const v1::GenerateRequest& request, const ReplyFormat& format) {
@@ -163,14 +178,16 @@ absl::StatusOr<std::optional<std::string>> ReplyGrammar(
   if (must_call && format.tools.empty())
     return FieldError("tool_choice",
                       "demands a call, but there are no `tools`");
-  if (!must_call && !format.forbids_calls &&
-      std::ranges::none_of(format.tools, &Tool::strict) &&
-      request.structured_output().kind_case() ==
-          v1::StructuredOutput::KIND_NOT_SET)
+  const int budget = std::min<uint32_t>(request.chat().max_thinking_tokens(),
+                                        std::numeric_limits<int>::max());
+  Node answer = TextWithout(format.tags.open);
+  if (ConstrainsAnswer(request, format)) {
+    PSA_ASSIGN_OR_RETURN(answer, Answer(request, format, must_call));
+  } else if (budget == 0 || format.thinking == ReplyFormat::Thinking::kNever) {
     return std::nullopt;
-  PSA_ASSIGN_OR_RETURN(const Node answer, Answer(request, format, must_call));
+  }
   return DumpJson({{"type", "structural_tag"},
-                   {"format", AfterThoughts(answer, format).json}});
+                   {"format", AfterThoughts(answer, format, budget).json}});
 }
 
 }  // namespace psa::scheduler

@@ -10,6 +10,10 @@
 
 namespace psa::scheduler {
 
+// Whether the request limits what may follow the model's thoughts.
+bool ConstrainsAnswer(const v1::GenerateRequest& request,
+                      const ReplyFormat& format);
+
 // The grammar of a whole reply, thoughts and calls included, as one of
 // XGrammar's structural tags. None if the request constrains nothing.
 absl::StatusOr<std::optional<std::string>> ReplyGrammar(

@@ -151,6 +151,10 @@ absl::StatusOr<v1::StepResult> PlanRunner::Run(const v1::StepPlan& plan) {
   if (sequences_.empty()) PSA_RETURN_IF_ERROR(engine_.FlushWrites());
   if (plan.has_cache_command())
     *result.mutable_cache_report() = engine_.Administer(plan.cache_command());
+  for (const auto& [id, state] : sequences_) {
+    if (state.matcher && state.matcher->loading())
+      result.add_loading_grammars(id);
+  }
   result.set_pool_used_bytes(engine_.pool_used_bytes());
   engine_.WriteStats(*result.mutable_cache());
   return result;

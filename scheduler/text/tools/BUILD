@@ -23,6 +23,7 @@ cc_library(
     deps = [
         "//base/text:field_error",
         "//base/text:json",
+        "//grammar/schema:validator",
         "//scheduler:limits",
         "//third_party:absl",
     ],
@@ -45,6 +46,7 @@ cc_library(
         ":tool",
         "//base:prefix_hash",
         "//base/text:json",
+        "//grammar/schema:validator",
         "//scheduler:limits",
         "//scheduler/text:stop_matcher",
         "//third_party:absl",

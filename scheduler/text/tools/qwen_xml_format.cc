@@ -13,6 +13,7 @@
 #include "absl/strings/match.h"
 #include "absl/strings/str_cat.h"
 #include "absl/strings/strip.h"
+#include "grammar/schema/validator.h"
 #include "scheduler/text/tools/call_reading.h"
 
 namespace psa::scheduler {
@@ -109,11 +110,21 @@ class CallReader {
     return {text.size(), false};
   }
 
+  // Whether `written`, which could also be read as `value`, is a string.
+  bool IsString(const Tool::Parameter& parameter, const std::string& written,
+                const Json& value) const {
+    if (!parameter.may_be_string || (parameter.may_be_null && value.is_null()))
+      return false;
+    return !parameter.may_be_other ||
+           !grammar::Validator(*tool_.schema)
+                .FindViolation(*parameter.schema, written);
+  }
+
   // Returns whether the value closed.
   bool ReadValue(const std::string& name) {
     const auto known =
         std::ranges::find(tool_.parameters, name, &Tool::Parameter::name);
-    const auto& [_, is_string, nullable] =
+    const Tool::Parameter parameter =
         known != tool_.parameters.end() ? *known : Tool::Parameter();
     absl::string_view& text = source_.text;
     absl::ConsumePrefix(&text, "\n");
@@ -121,15 +132,16 @@ class CallReader {
     const std::string written(absl::StripSuffix(text.substr(0, end), "\n"));
     if (!closed) {
       // Only then is its type certain.
-      if (is_string && !nullable)
+      if (parameter.may_be_string && !parameter.may_be_null &&
+          !parameter.may_be_other)
         absl::StrAppend(&json_, absl::StripSuffix(DumpJson(written), "\""));
       return false;
     }
     text = absl::StripPrefix(text.substr(end), kParameterEnd);
     const std::optional<Json> value = ParseBareValue(written);
-    const bool is_bare =
-        value && (!is_string || (nullable && value->is_null()));
-    json_ += DumpJson(is_bare ? *value : Json(written));
+    json_ += DumpJson(value && !IsString(parameter, written, *value)
+                          ? *value
+                          : Json(written));
     return true;
   }
 

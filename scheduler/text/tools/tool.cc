@@ -3,11 +3,9 @@
 #include <algorithm>
 #include <set>
 
-#include "absl/strings/str_replace.h"
-#include "absl/strings/str_split.h"
-#include "absl/strings/strip.h"
 #include "base/text/field_error.h"
 #include "base/text/json.h"
+#include "grammar/schema/validator.h"
 #include "scheduler/limits.h"
 
 namespace psa::scheduler {
@@ -23,20 +21,6 @@ const Json& Member(const Json& object, const std::string& key) {
   return found == object.end() ? Nothing() : *found;
 }
 
-// What a `$ref` within `root` points to; null if that is nothing.
-const Json& Target(const Json& root, const Json& reference) {
-  const Json* place = &root;
-  absl::string_view path;
-  if (reference.is_string()) path = reference.get_ref<const std::string&>();
-  if (!absl::ConsumePrefix(&path, "#")) return Nothing();
-  for (const absl::string_view step :
-       absl::StrSplit(path, '/', absl::SkipEmpty())) {
-    place =
-        &Member(*place, absl::StrReplaceAll(step, {{"~1", "/"}, {"~0", "~"}}));
-  }
-  return *place;
-}
-
 // `schema` and those that it refers to, combines or chooses among.
 std::vector<const Json*> Variants(const Json& root, const Json& schema) {
   // It ends a cycle of references, and bounds the work for each parameter.
@@ -47,7 +31,9 @@ std::vector<const Json*> Variants(const Json& root, const Json& schema) {
       variants.push_back(&other);
   };
   for (size_t i = 0; i < variants.size(); ++i) {
-    add(Target(root, Member(*variants[i], "$ref")));
+    if (const Json* target =
+            grammar::ResolveReference(root, Member(*variants[i], "$ref")))
+      add(*target);
     for (const char* key : {"anyOf", "oneOf", "allOf"}) {
       const Json& list = Member(*variants[i], key);
       if (!list.is_array()) continue;
@@ -77,9 +63,13 @@ std::vector<Tool::Parameter> ReadParameters(const Json& root) {
     if (!seen.insert(object).second) continue;
     for (const auto& property : Member(*object, "properties").items()) {
       Tool::Parameter& parameter = parameters.emplace_back(property.key());
+      parameter.schema = &property.value();
       for (const Json* variant : Variants(root, property.value())) {
         parameter.may_be_string |= Names(*variant, "string");
         parameter.may_be_null |= Names(*variant, "null");
+        for (const char* type :
+             {"integer", "number", "boolean", "array", "object"})
+          parameter.may_be_other |= Names(*variant, type);
       }
     }
   }
@@ -101,9 +91,9 @@ absl::StatusOr<std::vector<Tool>> ReadTools(absl::string_view tools_json) {
     }
     Tool& tool = tools.emplace_back();
     tool.name = function["name"].get<std::string>();
-    tool.schema_json = DumpJson(Member(function, "parameters"));
+    tool.schema = std::make_shared<Json>(Member(function, "parameters"));
     tool.strict = Member(function, "strict") == true;
-    tool.parameters = ReadParameters(Member(function, "parameters"));
+    tool.parameters = ReadParameters(*tool.schema);
   }
   return tools;
 }

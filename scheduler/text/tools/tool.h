@@ -1,11 +1,13 @@
 #ifndef PSA_SCHEDULER_TEXT_TOOLS_TOOL_H_
 #define PSA_SCHEDULER_TEXT_TOOLS_TOOL_H_
 
+#include <memory>
 #include <string>
 #include <vector>
 
 #include "absl/status/statusor.h"
 #include "absl/strings/string_view.h"
+#include "base/text/json.h"
 
 namespace psa::scheduler {
 
@@ -16,12 +18,16 @@ struct Tool {
     std::string name;
     bool may_be_string = false;
     bool may_be_null = false;
+    // Whether its schema names a type that is neither of those.
+    bool may_be_other = false;
+    // A part of the tool's schema.
+    const Json* schema = nullptr;
   };
 
   std::string name;
   std::vector<Parameter> parameters;
-  // Its parameters; "null" if it states none.
-  std::string schema_json;
+  // The schema of its parameters, which is JSON's null if it states none.
+  std::shared_ptr<const Json> schema;
   bool strict = false;
 };
 

@@ -1,8 +1,8 @@
 // Makes a JSON schema fit for XGrammar, which passes over many keywords in
 // silence.
 
-#ifndef PSA_GRAMMAR_JSON_SCHEMA_H_
-#define PSA_GRAMMAR_JSON_SCHEMA_H_
+#ifndef PSA_GRAMMAR_SCHEMA_REWRITE_H_
+#define PSA_GRAMMAR_SCHEMA_REWRITE_H_
 
 #include "absl/status/statusor.h"
 #include "base/text/json.h"
@@ -13,9 +13,10 @@ namespace psa::grammar {
 // the keyword that prevents this, and reads on from the name of a field.
 absl::StatusOr<Json> StrictSchema(Json schema);
 
-// Drops such keywords instead, and those that may fail to compile.
-Json LenientSchema(Json schema);
+// Drops such keywords instead, and those that may fail to compile. Without
+// `keep_lengths`, that includes the bounds on a string's length.
+Json LenientSchema(Json schema, bool keep_lengths);
 
 }  // namespace psa::grammar
 
-#endif  // PSA_GRAMMAR_JSON_SCHEMA_H_
+#endif  // PSA_GRAMMAR_SCHEMA_REWRITE_H_
