@@ -161,7 +161,8 @@ bool Automaton::Matches(absl::string_view text) {
 std::vector<CharSet> Automaton::Alphabet() {
   std::vector<CharSet> parts = {Complement({})};
   for (const CharSet& set : sets_) {
-    if ((budget_ -= std::ssize(parts)) < 0) break;
+    budget_ -= std::ssize(parts);
+    if (budget_ < 0) break;
     const CharSet others = Complement(set);
     for (const CharSet& part : std::exchange(parts, {})) {
       parts.push_back(Intersection(part, set));

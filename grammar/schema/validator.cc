@@ -232,7 +232,8 @@ const char* Validator::CheckProperty(const Json& schema,
 bool Validator::Search(const std::string& pattern, absl::string_view text) {
   auto known = automata_.find(pattern);
   if (known == automata_.end()) {
-    if ((budget_ -= std::ssize(pattern)) < 0) return true;
+    budget_ -= std::ssize(pattern);
+    if (gave_up()) return true;
     const absl::StatusOr<PatternNode> parsed = ParsePattern(pattern);
     if (!parsed.ok()) {
       budget_ = -1;

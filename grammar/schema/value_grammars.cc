@@ -223,7 +223,7 @@ absl::StatusOr<std::string> StringGrammar(const StringRule& rule,
     std::string& pattern = patterns.emplace_back("^(?![^]*");
     for (const char letter : rule.excluded)
       absl::StrAppendFormat(&pattern, "\\x%02x", letter);
-    pattern += ")";
+    pattern += ')';
   }
   PSA_ASSIGN_OR_RETURN(const Dfa dfa, BuildDfa(patterns, subject));
   return RuleWriter(spelling).Write(dfa);
