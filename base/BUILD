@@ -12,12 +12,25 @@ exports_files(
 )
 
 cc_library(
-    name = "attention_mode",
-    hdrs = ["attention_mode.h"],
+    name = "attention_settings",
+    hdrs = ["attention_settings.h"],
     deps = [
         "//base/text:choices",
         "//third_party:absl",
     ],
+)
+
+cc_library(
+    name = "check",
+    hdrs = ["check.h"],
+)
+
+cc_library(
+    name = "enable_checks",
+    testonly = True,
+    srcs = ["enable_checks.cc"],
+    deps = [":check"],
+    alwayslink = True,
 )
 
 cc_library(

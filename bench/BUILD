@@ -44,7 +44,7 @@ cc_library(
     deps = [
         "//base:status_macros",
         "//base/text:json",
-        "//kernels:attention_settings",
+        "//kernels:read_rule",
         "//kernels:kv_block",
         "//kernels:summary",
         "//third_party:absl",

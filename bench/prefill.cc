@@ -21,13 +21,13 @@ absl::StatusOr<worker::PrefillWork> Prefill(
     if (done + count < std::ssize(tokens) && excess < count) count -= excess;
     worker::StepInput input{.sequence = &sequence,
                             .tokens = tokens.subspan(done, count),
-                            .want_logits = false};
+                            .logit_rows = 0};
     if (each_logits) {
       input.each_logits = [&](int token, std::span<const float> logits) {
         each_logits(done + token, logits);
       };
     }
-    PSA_ASSIGN_OR_RETURN(const auto outputs, engine.StepAll({&input, 1}));
+    PSA_ASSIGN_OR_RETURN(const auto outputs, engine.Step({&input, 1}));
     work += outputs[0].prefill;
     done += count;
     on_step(count);

@@ -57,7 +57,7 @@ std::vector<std::string> Expand(const std::string& spec) {
 }
 
 absl::Status SetValue(absl::string_view value, Setting& setting) {
-  kernels::AttentionSettings& attention = setting.attention;
+  AttentionSettings& attention = setting.attention;
   const Knob knob = ModeOf(setting).knob;
   if (knob == Knob::kBlocks && absl::ConsumeSuffix(&value, "%")) {
     double percent = 0;
@@ -81,7 +81,7 @@ absl::Status SetValue(absl::string_view value, Setting& setting) {
 }
 
 absl::StatusOr<std::vector<Setting>> ParseDecode(
-    const std::string& spec, const kernels::AttentionSettings& flags) {
+    const std::string& spec, const AttentionSettings& flags) {
   const std::vector<std::string> parts = absl::StrSplit(spec, ':');
   const auto named = ParseAttentionMode(parts[0], AttentionMode::kScoreGap);
   if (!named) {
@@ -113,9 +113,8 @@ absl::StatusOr<std::vector<Setting>> ParseDecode(
 
 // `own` is what follows the spec's "@", if it has one.
 absl::Status SetPrefill(std::optional<absl::string_view> own,
-                        const kernels::AttentionSettings& flags,
-                        Setting& setting) {
-  kernels::AttentionSettings& attention = setting.attention;
+                        const AttentionSettings& flags, Setting& setting) {
+  AttentionSettings& attention = setting.attention;
   attention.prefill_threshold = flags.prefill_threshold;
   if (!own) {
     // A rule that ranks by another summary has no sketches to prefill with.
@@ -131,8 +130,8 @@ absl::Status SetPrefill(std::optional<absl::string_view> own,
   return kernels::Validate(attention);
 }
 
-absl::StatusOr<std::vector<Setting>> ParseSpec(
-    const std::string& spec, const kernels::AttentionSettings& flags) {
+absl::StatusOr<std::vector<Setting>> ParseSpec(const std::string& spec,
+                                               const AttentionSettings& flags) {
   const size_t at = spec.find('@');
   std::optional<absl::string_view> prefill;
   if (at != std::string::npos) prefill = absl::string_view(spec).substr(at + 1);
@@ -149,7 +148,7 @@ std::string DecodeRule(const Setting& setting) {
 }
 
 std::string KnobSuffix(const Setting& setting) {
-  const kernels::AttentionSettings& attention = setting.attention;
+  const AttentionSettings& attention = setting.attention;
   switch (ModeOf(setting).knob) {
     case Knob::kThreshold:
       return absl::StrCat(":", attention.threshold);
@@ -174,8 +173,8 @@ std::string PrefillSuffix(const Setting& setting) {
 
 }  // namespace
 
-kernels::AttentionSettings Setting::ForPrompt(int tokens) const {
-  kernels::AttentionSettings result = attention;
+AttentionSettings Setting::ForPrompt(int tokens) const {
+  AttentionSettings result = attention;
   if (block_share > 0) {
     const int blocks = tokens / kernels::kBlockTokens;
     result.top_k_blocks = std::max<int>(2, std::lround(block_share * blocks));
@@ -198,8 +197,8 @@ std::string Setting::PrefillName() const {
 }
 
 std::string Setting::Flags(int tokens) const {
-  const kernels::AttentionSettings own = ForPrompt(tokens), usual;
-  kernels::AttentionSettings automatic = own;
+  const AttentionSettings own = ForPrompt(tokens), usual;
+  AttentionSettings automatic = own;
   automatic.prefill = PrefillMode::kAuto;
   const bool progressive = own.PrefillsProgressively();
   const Mode& mode = ModeOf(*this);
@@ -221,7 +220,7 @@ std::string Setting::Flags(int tokens) const {
   return absl::StrJoin(flags, " ");
 }
 
-Setting SettingOfFlags(const kernels::AttentionSettings& flags) {
+Setting SettingOfFlags(const AttentionSettings& flags) {
   // Without its prefill in its name, this would pass for the dense baseline.
   return {.attention = flags,
           .names_prefill = flags.mode == AttentionMode::kDense &&
@@ -229,8 +228,7 @@ Setting SettingOfFlags(const kernels::AttentionSettings& flags) {
 }
 
 absl::StatusOr<std::vector<Setting>> ParseSettings(
-    const std::vector<std::string>& specs,
-    const kernels::AttentionSettings& extra) {
+    const std::vector<std::string>& specs, const AttentionSettings& extra) {
   std::vector<Setting> settings;
   std::set<std::string> names;
   const auto add = [&](const Setting& setting) {
@@ -257,7 +255,7 @@ absl::StatusOr<std::vector<Setting>> ParseSettings(
 
 Json ToJson(const Setting& setting) {
   const Mode& mode = ModeOf(setting);
-  const kernels::AttentionSettings& attention = setting.attention;
+  const AttentionSettings& attention = setting.attention;
   const auto only_if = [](bool used, const Json& value) {
     return used ? value : Json();
   };

@@ -6,19 +6,19 @@
 
 #include "absl/status/statusor.h"
 #include "base/text/json.h"
-#include "kernels/attention_settings.h"
+#include "kernels/read_rule.h"
 
 namespace psa::bench {
 
 // A way of attending, as one row of a comparison.
 struct Setting {
-  kernels::AttentionSettings attention;
+  AttentionSettings attention;
   // If above 0, the blocks to read are this share of a prompt's.
   double block_share = 0;
   // Whether it has a prefill of its own, and not that of the engine's flags.
   bool names_prefill = false;
 
-  kernels::AttentionSettings ForPrompt(int tokens) const;
+  AttentionSettings ForPrompt(int tokens) const;
 
   // As ParseSettings takes it, such as "progressive:sketch:0.95". Settings with
   // the same name attend alike.
@@ -43,7 +43,7 @@ struct Setting {
 inline constexpr int kMaxSettings = 128;
 
 // How an engine with these flags attends.
-Setting SettingOfFlags(const kernels::AttentionSettings& flags);
+Setting SettingOfFlags(const AttentionSettings& flags);
 
 // Dense, then the settings that `specs` name, then `extra`, each once. A spec
 // is
@@ -56,8 +56,7 @@ Setting SettingOfFlags(const kernels::AttentionSettings& flags);
 // Each takes `extra`'s whole_blocks, and its summary unless one is given. But
 // for dense, each also takes its prefill, unless @exact or @THRESHOLD follows.
 absl::StatusOr<std::vector<Setting>> ParseSettings(
-    const std::vector<std::string>& specs,
-    const kernels::AttentionSettings& extra);
+    const std::vector<std::string>& specs, const AttentionSettings& extra);
 
 // The fields that name `setting` in a row of JSON. Those that its mode does not
 // use are null.

@@ -18,25 +18,33 @@ cc_library(
 )
 
 cc_library(
-    name = "attention_settings",
-    srcs = ["attention_settings.cc"],
-    hdrs = ["attention_settings.h"],
+    name = "read_rule",
+    srcs = ["read_rule.cc"],
+    hdrs = ["read_rule.h"],
     deps = [
-        ":summary",
-        "//base:attention_mode",
+        ":read_plan",
+        "//base:attention_settings",
         "//third_party:absl",
     ],
 )
 
 cc_library(
     name = "backend",
-    hdrs = ["backend.h"],
+    srcs = ["grouped_experts.cc"],
+    hdrs = [
+        "backend.h",
+        "experts.h",
+        "grouped_experts.h",
+    ],
     deps = [
         ":attention",
         ":delta_net",
         ":prefill_plan",
+        ":quick_math",
         ":rows",
+        "//base:status_macros",
         "//base:tensor",
+        "//kernels/gpu:device_kv",
         "//third_party:absl",
     ],
 )
@@ -144,7 +152,6 @@ cc_library(
     hdrs = ["trial.h"],
     deps = [
         ":backend",
-        "//kernels/gpu:gpu_kernels",
         "//kernels/weights:weight_codes",
         "//third_party:absl",
     ],

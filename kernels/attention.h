@@ -84,12 +84,12 @@ struct PrefillHead {
   int first_block = 0;
   // Whether a piece came before this one.
   bool resumes = false;
-  // See DecodeHead.
+  // The attention sinks, as in DecodeHead.
   const float* sinks = nullptr;
   // Lets the back end compute with 16-bit integers.
   bool may_round = false;
-  // If it has entries, the tokens are whole runs, a piece may end at any block,
-  // and a block that none of them reads needs no memory behind its view.
+  // With a mask that has entries, the tokens are whole runs, a piece may end at
+  // any block, and a block that no token reads needs no memory behind its view.
   BlockMask mask;
 
   bool Reads(int token, int query_head, int block) const {
@@ -104,7 +104,7 @@ struct PrefillHead {
   bool ends() const { return end_position() == length; }
 };
 
-// One KV head of one sequence in a decode step.
+// One KV head of one row in a decode step.
 struct DecodeHead {
   const float* queries = nullptr;
   float* outputs = nullptr;
@@ -114,8 +114,6 @@ struct DecodeHead {
   int blocks = 0;
   std::span<const std::byte* const> summaries;
   ReadRule rule;
-  // If not empty, each query head ignores tokens that score below its entry.
-  std::span<const float> score_floors;
   // If not null, each query head's attention sink: the score of one more token,
   // whose value is zero. It counts as read from the start.
   const float* sinks = nullptr;
@@ -130,18 +128,17 @@ struct HeadProgress {
   // `wanted`, and then the blocks that will probably follow: worth loading.
   std::span<const int32_t> likely;
 
-  // The rest is set once the head is done.
+  // The fields below are set once the head is done.
 
   // Sealed blocks read, with any past the stop that went unused.
   int blocks_read = 0;
   // The rows of those blocks that were not read.
   int rows_skipped = 0;
-  // Tokens that some query head did not ignore.
-  int tokens_kept = 0;
+  // The tokens that count in the outputs.
+  int tokens_read = 0;
   double estimated_share = 1;
-  // For each query head, over the tokens read: log Σ exp(score), and the best.
+  // For each query head, log Σ exp(score) over those tokens.
   std::span<const float> log_mass;
-  std::span<const float> best_score;
 };
 
 inline int64_t BytesSkipped(const BlockLayout& layout,

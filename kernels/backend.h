@@ -9,11 +9,16 @@
 #include <memory>
 #include <span>
 #include <string>
+#include <type_traits>
+#include <variant>
 
 #include "absl/status/statusor.h"
 #include "base/tensor.h"
 #include "kernels/attention.h"
 #include "kernels/delta_net.h"
+#include "kernels/experts.h"
+#include "kernels/gpu/block_mover.h"
+#include "kernels/gpu/paged_decode.h"
 #include "kernels/prefill_plan.h"
 #include "kernels/rows.h"
 
@@ -22,8 +27,10 @@ namespace psa::kernels {
 // Every row length that a kernel sees is a multiple of this.
 inline constexpr int kWidthMultiple = 32;
 
-// Floats in device memory, which the host must not touch.
-using DeviceFloats = std::unique_ptr<float, std::function<void(float*)>>;
+// An array in device memory, which the host must not touch.
+template <typename T>
+using DeviceArray = std::unique_ptr<T, std::function<void(void*)>>;
+using DeviceFloats = DeviceArray<float>;
 
 // A weight matrix in the form that its back end multiplies.
 class Matrix {
@@ -45,7 +52,15 @@ struct MatMulGroup {
   std::span<const Product> products;
 };
 
-class GpuKernels;
+// How decode attention gets at the KV cache, which is the one way in which back
+// ends differ. One that computes in host memory is handed blocks by their
+// addresses. One with memory of its own keeps the block tables there, so that
+// the host need not wait for it during a step, and has blocks moved to it.
+struct DeviceKv {
+  PagedDecode* decode = nullptr;
+  BlockMover* mover = nullptr;
+};
+using KvAccess = std::variant<DecodeAttention*, DeviceKv>;
 
 // A device. Calls take effect in order, perhaps after they return; Download
 // waits for them and reports any failure. Spans are host memory. Not
@@ -54,12 +69,27 @@ class Backend {
  public:
   virtual ~Backend() = default;
 
-  // For people to read.
+  // Names the device, for people to read.
   virtual std::string Describe() const = 0;
 
-  virtual absl::StatusOr<DeviceFloats> Allocate(int64_t floats) = 0;
-  virtual void Upload(std::span<const float> host, float* device) = 0;
+  template <typename T = float>
+  absl::StatusOr<DeviceArray<T>> Allocate(int64_t count) {
+    absl::StatusOr<DeviceArray<void>> bytes = AllocateBytes(count * sizeof(T));
+    if (!bytes.ok()) return bytes.status();
+    return DeviceArray<T>(static_cast<T*>(bytes->release()),
+                          bytes->get_deleter());
+  }
+  template <typename T>
+  void Upload(std::span<const std::type_identity_t<T>> host, T* device) {
+    UploadBytes(host.data(), host.size_bytes(), device);
+  }
   virtual absl::Status Download(const float* device, std::span<float> host) = 0;
+  // As Download, but all except the `k` largest of each row may arrive as
+  // -infinity, which spares a GPU sending them.
+  virtual absl::Status DownloadTopK(const Rows& rows, int /*k*/,
+                                    std::span<float> host) {
+    return Download(rows.data, host);
+  }
   virtual void Copy(const void* from, size_t bytes, void* to) = 0;
 
   // The matrix is a copy: the tensor's memory is not used again.
@@ -70,7 +100,7 @@ class Backend {
 
   // Multiplies one input by several matrices. Unless the weights are F32, a
   // back end may round the input to 8 bits; but it keeps at least 15 in the
-  // first `precise_rows` rows.
+  // first `precise_rows` rows. No precise row's result depends on other rows.
   virtual void MatMul(const Rows& input, int precise_rows,
                       std::span<const Product> products) = 0;
 
@@ -99,14 +129,18 @@ class Backend {
   virtual void Prefill(const AttentionShape& shape,
                        std::span<const PrefillHead> heads) = 0;
 
-  // As a MatMul for each group.
+  // The matrices and biases in `layer` must outlive the result.
+  virtual absl::StatusOr<std::unique_ptr<Experts>> LoadExperts(
+      const ExpertLayer& layer) = 0;
+
+  // Does a MatMul for each group.
   virtual void GroupedMatMul(std::span<const MatMulGroup> groups) = 0;
 
   // Row i of `output` becomes row indices[i] of `input`.
   virtual void GatherRows(const Rows& input, std::span<const int32_t> indices,
                           const Rows& output) = 0;
-  // Each row of `output` becomes a weighted sum of rows of `input`. It has an
-  // equal share of `indices` and of `weights`.
+  // Each row of `output` becomes a weighted sum of rows of `input`. Every
+  // output row takes an equal share of `indices` and of `weights`.
   virtual void CombineRows(const Rows& input, std::span<const int32_t> indices,
                            std::span<const float> weights,
                            const Rows& output) = 0;
@@ -140,10 +174,12 @@ class Backend {
   virtual void PlanPrefill(const AttentionShape& shape,
                            std::span<const PrefillRun> runs) = 0;
 
-  // A back end has the first if it computes in host memory, and else the
-  // second.
-  virtual DecodeAttention* decode_attention() { return nullptr; }
-  virtual GpuKernels* gpu() { return nullptr; }
+  // The pointers last as long as the back end.
+  virtual KvAccess kv_access() = 0;
+
+ private:
+  virtual absl::StatusOr<DeviceArray<void>> AllocateBytes(int64_t bytes) = 0;
+  virtual void UploadBytes(const void* host, size_t bytes, void* device) = 0;
 };
 
 }  // namespace psa::kernels

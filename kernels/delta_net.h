@@ -17,7 +17,7 @@ struct DeltaNetShape {
   // A value head's page is [key_size][kPageChannels] floats.
   static constexpr int kPageChannels = 16;
 
-  // Of the queries, keys and values together, in that order.
+  // The channels of the queries, keys and values together, in that order.
   int channels() const {
     return 2 * key_heads * key_size + value_heads * value_size;
   }
@@ -41,7 +41,7 @@ struct DeltaNetShape {
   int value_heads = 0;
   int key_size = 0;
   int value_size = 0;
-  // From 2 to `key_size`.
+  // The convolution's taps: from 2 to `key_size`.
   int conv_size = 0;
   bool tiled_heads = false;
 };
@@ -66,9 +66,12 @@ struct DeltaNetLayer {
 struct DeltaNetSequence {
   int first_row = 0;
   int tokens = 0;
-  // If so, the state is taken to be zero, whatever the pages hold.
+  // Whether the sequence begins here. Its state is then taken to be zero,
+  // whatever the pages hold.
   bool starts = false;
   std::span<float* const> pages;
+  // Asks for the same bits as a call for each token would give.
+  bool token_by_token = false;
 };
 
 // Added to a query's or a key's squared length before it is divided by that.

@@ -9,18 +9,15 @@
 
 namespace psa::kernels {
 
-absl::StatusOr<DeviceFloats> HostBackend::Allocate(int64_t floats) {
-  hwy::AlignedFreeUniquePtr<float[]> memory =
-      hwy::AllocateAligned<float>(floats);
+absl::StatusOr<DeviceArray<void>> HostBackend::AllocateBytes(int64_t bytes) {
+  auto memory = hwy::AllocateAligned<uint8_t>(bytes);
   if (memory == nullptr) {
     return absl::ResourceExhaustedError(
-        absl::StrCat("no memory for ", floats, " floats"));
+        absl::StrCat("no memory for ", bytes, " bytes"));
   }
-  return DeviceFloats(memory.release(), hwy::AlignedFreer());
-}
-
-void HostBackend::Upload(std::span<const float> host, float* device) {
-  std::copy(host.begin(), host.end(), device);
+  return DeviceArray<void>(memory.release(), [](void* data) {
+    hwy::AlignedFreer()(static_cast<uint8_t*>(data));
+  });
 }
 
 absl::Status HostBackend::Download(const float* device, std::span<float> host) {
@@ -29,7 +26,7 @@ absl::Status HostBackend::Download(const float* device, std::span<float> host) {
 }
 
 void HostBackend::Copy(const void* from, size_t bytes, void* to) {
-  std::memcpy(to, from, bytes);
+  if (bytes > 0) std::memcpy(to, from, bytes);
 }
 
 void HostBackend::AppendKv(const BlockLayout& layout,

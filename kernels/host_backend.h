@@ -4,6 +4,7 @@
 #include <algorithm>
 
 #include "kernels/backend.h"
+#include "kernels/grouped_experts.h"
 #include "kernels/thread_team.h"
 
 namespace psa::kernels {
@@ -13,8 +14,6 @@ namespace psa::kernels {
 // little of a step to be worth tuning.
 class HostBackend : public Backend {
  public:
-  absl::StatusOr<DeviceFloats> Allocate(int64_t floats) override;
-  void Upload(std::span<const float> host, float* device) override;
   absl::Status Download(const float* device, std::span<float> host) override;
   void Copy(const void* from, size_t bytes, void* to) override;
 
@@ -23,6 +22,10 @@ class HostBackend : public Backend {
   void Summarize(const BlockLayout& layout,
                  std::span<const SummaryBuild> builds) override;
 
+  absl::StatusOr<std::unique_ptr<Experts>> LoadExperts(
+      const ExpertLayer& layer) override {
+    return NewGroupedExperts(*this, layer);
+  }
   void GatherRows(const Rows& input, std::span<const int32_t> indices,
                   const Rows& output) override;
   void CombineRows(const Rows& input, std::span<const int32_t> indices,
@@ -51,6 +54,11 @@ class HostBackend : public Backend {
   }
 
  private:
+  absl::StatusOr<DeviceArray<void>> AllocateBytes(int64_t bytes) override;
+  void UploadBytes(const void* host, size_t bytes, void* device) override {
+    Copy(host, bytes, device);
+  }
+
   ThreadTeam team_;
 };
 

@@ -70,7 +70,7 @@ struct BlockLayout {
     return type == KvType::kF16 ? 2 * elements()
                                 : elements() + 2 * kBlockTokens;
   }
-  // Of one token's key, or of its value, without any scales.
+  // The bytes of one token's key, or of its value, without any scales.
   constexpr int row_bytes() const {
     return type == KvType::kF16 ? 2 * head_size : head_size;
   }

@@ -18,12 +18,12 @@ struct PrefillRun {
   const float* queries = nullptr;
   // Floats from one token to the next.
   int stride = 0;
-  // Sealed.
+  // The run's own block, which is sealed.
   BlockView own_block;
-  // Of all the blocks before that. One head's runs share a table, and come in
-  // order.
+  // The sketches of all earlier blocks. One head's runs share a table, and come
+  // in order.
   std::span<const std::byte* const> sketches;
-  // See DecodeHead.
+  // The attention sinks, as in DecodeHead.
   const float* sinks = nullptr;
   double threshold = 1;
   // The plan is written to this run of the mask, up to its own block.

@@ -13,10 +13,6 @@ namespace psa::kernels {
 // The stopping rule is tested after this many blocks.
 inline constexpr int kMicrobatchBlocks = 4;
 
-// The usual ReadRule::unread_weight. Rounding the keys inflates a sum of
-// exponentials, so less is unread than the sketch says.
-inline constexpr float kUnreadWeight = 0.7;
-
 // When one KV head stops reading. The default reads everything.
 struct ReadRule {
   // What ranks the blocks. Without one, the order is from the newest back.

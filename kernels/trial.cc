@@ -73,14 +73,6 @@ std::vector<float> TrialInputs::Queries(const AttentionShape& shape,
   return Normal(tokens * shape.group * shape.layout.head_size);
 }
 
-DeviceFloats Trial::Put(std::span<const float> host) {
-  absl::StatusOr<DeviceFloats> device = backend_.Allocate(std::ssize(host));
-  status_.Update(device.status());
-  if (!status_.ok()) return nullptr;
-  backend_.Upload(host, device->get());
-  return *std::move(device);
-}
-
 DeviceFloats Trial::Blank(int64_t floats) {
   return Put(std::vector<float>(floats, kAllBitsSet));
 }
@@ -296,11 +288,14 @@ std::vector<TrialHead::Answer> TrialHead::Decode(
 }
 
 TrialDecode::TrialDecode(std::span<const TrialHead::Question> questions)
-    : questions_(questions),
-      trial_(questions[0].head->trial_),
-      gpu_(trial_.backend().gpu()) {
-  for (const auto& [head, queries, rule, floors, first_row, sinks] :
-       questions) {
+    : questions_(questions), trial_(questions[0].head->trial_) {
+  const KvAccess access = trial_.backend().kv_access();
+  if (const auto* device = std::get_if<DeviceKv>(&access)) {
+    gpu_ = device->decode;
+  } else {
+    host_ = std::get<DecodeAttention*>(access);
+  }
+  for (const auto& [head, queries, rule, first_row, sinks] : questions) {
     heads_.push_back(
         {.queries = memory_.emplace_back(trial_.Put(queries)).get(),
          .outputs =
@@ -309,7 +304,6 @@ TrialDecode::TrialDecode(std::span<const TrialHead::Question> questions)
          .blocks = static_cast<int>(head->blocks_.size()),
          .summaries = head->summaries_,
          .rule = rule,
-         .score_floors = floors,
          .sinks = sinks.empty()
                       ? nullptr
                       : memory_.emplace_back(trial_.Put(sinks)).get()});
@@ -328,24 +322,23 @@ void TrialDecode::MakeTables() {
   uint32_t id = 0;
   for (const TrialHead::Question& question : questions_) {
     first_ids_.push_back(id);
-    std::vector<float> words;
+    std::vector<uint32_t> words;
     for (const std::byte* summary : question.head->summaries_) {
-      words.push_back(std::bit_cast<float>(id++));
-      words.push_back(std::bit_cast<float>(static_cast<uint32_t>(
-          (summary - pool_.base) / PagedPool::kSummaryUnit)));
+      words.push_back(id++);
+      words.push_back((summary - pool_.base) / PagedPool::kSummaryUnit);
     }
-    tables_.push_back({reinterpret_cast<uint32_t*>(
-                           memory_.emplace_back(trial_.Put(words)).get()),
-                       /*stride=*/2, /*offset=*/0, question.first_row});
+    table_memory_.push_back(trial_.Put<uint32_t>(words));
+    tables_.push_back({table_memory_.back().get(), /*stride=*/2, /*offset=*/0,
+                       question.first_row});
   }
-  pool_.slots = slots_ =
-      reinterpret_cast<uint32_t*>(memory_.emplace_back(trial_.Blank(id)).get());
+  slots_ = trial_.Put<uint32_t>(std::vector(id, PagedPool::kNoSlot));
+  pool_.slots = slots_.get();
 }
 
 TableWrite TrialDecode::SlotWrite(size_t head, int block, bool present) const {
   const std::byte* const address =
       questions_[head].head->blocks_.at(block).keys;
-  return {slots_ + first_ids_[head] + block,
+  return {slots_.get() + first_ids_[head] + block,
           present
               ? static_cast<uint32_t>((address - pool_.base) / pool_.slot_bytes)
               : PagedPool::kNoSlot};
@@ -353,22 +346,20 @@ TableWrite TrialDecode::SlotWrite(size_t head, int block, bool present) const {
 
 std::span<const HeadProgress> TrialDecode::Begin(bool all_present) {
   const AttentionShape& shape = questions_[0].head->shape_;
-  if (gpu_ == nullptr)
-    return trial_.backend().decode_attention()->Begin(shape, heads_);
-  PagedDecode& decode = gpu_->paged_decode();
-  decode.Reset();
+  if (gpu_ == nullptr) return host_->Begin(shape, heads_);
+  gpu_->Reset();
   if (!all_present || !all_present_) {
     std::vector<TableWrite> writes;
     for (size_t i = 0; i < heads_.size(); ++i) {
       for (int block = 0; block < heads_[i].blocks; ++block)
         writes.push_back(SlotWrite(i, block, all_present));
     }
-    decode.Write(writes);
+    gpu_->Write(writes);
   }
   all_present_ = all_present;
   call_ =
-      decode.Attend(shape, pool_, heads_, tables_, /*may_miss=*/!all_present);
-  return decode.Await(call_);
+      gpu_->Attend(shape, pool_, heads_, tables_, /*may_miss=*/!all_present);
+  return gpu_->Await(call_);
 }
 
 std::span<const HeadProgress> TrialDecode::Pass(
@@ -384,14 +375,13 @@ std::span<const HeadProgress> TrialDecode::Pass(
     }
   }
   if (gpu_ == nullptr) {
-    return trial_.backend().decode_attention()->Read(
+    return host_->Read(
         std::vector<std::span<const BlockView>>(views.begin(), views.end()),
         [] {});
   }
-  PagedDecode& decode = gpu_->paged_decode();
-  decode.Write(writes);
-  decode.Resume(pool_);
-  return decode.Await(call_);
+  gpu_->Write(writes);
+  gpu_->Resume(pool_);
+  return gpu_->Await(call_);
 }
 
 std::vector<TrialHead::Answer> TrialDecode::Run(int round_blocks,
@@ -418,10 +408,9 @@ std::vector<TrialHead::Answer> TrialDecode::Run(int round_blocks,
     const HeadProgress& end = progress[i];
     TrialHead::Answer& answer = answers[i];
     answer.log_mass.assign(end.log_mass.begin(), end.log_mass.end());
-    answer.best_score.assign(end.best_score.begin(), end.best_score.end());
     answer.blocks_read = end.blocks_read;
     answer.rows_skipped = end.rows_skipped;
-    answer.tokens_kept = end.tokens_kept;
+    answer.tokens_read = end.tokens_read;
     answer.estimated_share = end.estimated_share;
   }
   return answers;

@@ -10,11 +10,10 @@
 
 #include "absl/functional/function_ref.h"
 #include "kernels/backend.h"
-#include "kernels/gpu/gpu_kernels.h"
 
 namespace psa::kernels {
 
-// Each is infinite if the sizes differ or are 0, or if there is a NaN.
+// Both errors are infinite if the sizes differ or are 0, or if there is a NaN.
 double LargestDifference(std::span<const float> a, std::span<const float> b);
 double RelativeError(std::span<const float> got,
                      std::span<const float> expected);
@@ -46,8 +45,15 @@ class Trial {
   Backend& backend() const { return backend_; }
   const absl::Status& status() const { return status_; }
 
-  DeviceFloats Put(std::span<const float> host);
-  // Every bit is set, which reads as NaN.
+  template <typename T = float>
+  DeviceArray<T> Put(std::span<const std::type_identity_t<T>> host) {
+    absl::StatusOr<DeviceArray<T>> device = backend_.Allocate<T>(host.size());
+    status_.Update(device.status());
+    if (!status_.ok()) return nullptr;
+    backend_.Upload(host, device->get());
+    return *std::move(device);
+  }
+  // Returns memory in which every bit is set, which reads as NaN.
   DeviceFloats Blank(int64_t floats);
   std::vector<float> Get(const float* device, int64_t floats);
 
@@ -102,18 +108,17 @@ class TrialHead {
     const TrialHead* head = nullptr;
     std::span<const float> queries;
     ReadRule rule;
-    std::span<const float> score_floors;
     // In the first block, whether that is sealed or open.
     int first_row = 0;
     std::span<const float> sinks;
   };
   struct Answer {
-    std::vector<float> outputs, log_mass, best_score;
+    std::vector<float> outputs, log_mass;
     // The blocks that were passed.
     std::vector<int32_t> order;
     int blocks_read = 0;
     int rows_skipped = 0;
-    int tokens_kept = 0;
+    int tokens_read = 0;
     double estimated_share = 0;
   };
   // The heads must share a trial and a shape. Each gets at most `round_blocks`
@@ -161,12 +166,15 @@ class TrialDecode {
 
   const std::span<const TrialHead::Question> questions_;
   Trial& trial_;
-  GpuKernels* const gpu_;
+  // Exactly one of these is set.
+  DecodeAttention* host_ = nullptr;
+  PagedDecode* gpu_ = nullptr;
   std::vector<DeviceFloats> memory_;
   std::vector<DecodeHead> heads_;
 
   PagedPool pool_;
-  uint32_t* slots_ = nullptr;
+  DeviceArray<uint32_t> slots_;
+  std::vector<DeviceArray<uint32_t>> table_memory_;
   std::vector<PagedHead> tables_;
   // Of each head's first block.
   std::vector<uint32_t> first_ids_;

@@ -1,3 +1,4 @@
+load("//base/build:cc.bzl", "cc_library")
 load("//third_party:system.bzl", "cc_proto")
 
 package(default_visibility = ["//:proto_users"])
@@ -41,4 +42,14 @@ cc_proto(
     src = "psa/v1/admin.proto",
     service = True,
     deps = [":cache"],
+)
+
+cc_library(
+    name = "attention_options",
+    srcs = ["attention_options.cc"],
+    hdrs = ["attention_options.h"],
+    deps = [
+        ":worker",
+        "//base:attention_settings",
+    ],
 )

@@ -1,7 +1,8 @@
 """A load on the tiny model whose replies show any token that is lost, repeated or miscomputed.
 
-At a temperature of 100 a token follows from the seed and its position, so a reply that slips by one
-position differs from there on. The log-probabilities follow from the KV cache.
+It runs with the default attention. At a temperature of 100 a token follows from the seed and its
+position, so a reply that slips by one position differs from there on. The log-probabilities follow
+from the KV cache, so they show a wrong block.
 """
 
 import contextlib
@@ -11,12 +12,14 @@ import random
 import signal
 
 import pytest
-from harness import Process, Server, decoding, tiny_model, unique_name
+from harness import Process, Server, tiny_model, unique_name
 
 SMALL = ("--threads", 1, "--pool-size", "64MiB")
 SECRET = "the workers' secret"
 BLOCK_TOKENS = 32
 STREAMS = 4
+# Up to this length, neither prefill nor decode skips a block.
+EXACT_TOKENS = 1024
 REPLY_TOKENS = 2000
 
 
@@ -28,11 +31,9 @@ def request(index, max_tokens=REPLY_TOKENS):
     return {
         "tokens": {"ids": prompt(index)},
         "sampling": {"temperature": 100, "seed": index},
-        # Progressive decoding and the prefill that replaces it after a fault differ by design.
-        "attention": {"mode": decoding.ATTENTION_MODE_DENSE},
         "max_tokens": max_tokens,
         "ignore_eos": True,
-        "logprobs": 0,
+        "logprobs": 1,
     }
 
 
@@ -45,13 +46,18 @@ def undisturbed_replies():
 def assert_undisturbed(index, tokens, count=REPLY_TOKENS):
     assert len(tokens) == count
     pairs = list(zip(tokens, undisturbed_replies()[index][:count], strict=True))
-    # Rounding depends on the batch, and now and then tips a draw over to the next id.
-    tipped = [got.id - wanted.id for got, wanted in pairs if got.id != wanted.id]
-    assert len(tipped) <= 2 and set(tipped) <= {-1, 1}
-    for got, wanted in pairs:
+    for position, (got, wanted) in enumerate(pairs, start=len(prompt(index))):
+        # After a fault, prefill replaces decode. The two were measured to differ by up to 0.002
+        # while they are exact, and by up to 0.06 once they skip different blocks.
+        tolerance = 0.01 if position < EXACT_TOKENS else 0.2
+        best, wanted_best = got.alternatives[0], wanted.alternatives[0]
+        assert best.logprob == pytest.approx(wanted_best.logprob, abs=tolerance), "the KV is wrong"
         if got.id != wanted.id:
             break
-        assert got.logprob == pytest.approx(wanted.logprob, abs=0.02)
+        assert got.logprob == pytest.approx(wanted.logprob, abs=tolerance), "the KV is wrong"
+    # Such a difference now and then tips a draw over to the next id, which changes later logits.
+    tipped = [got.id - wanted.id for got, wanted in pairs if got.id != wanted.id]
+    assert len(tipped) <= 2 + max(0, count - EXACT_TOKENS) // 100 and set(tipped) <= {-1, 1}
 
 
 class Stream:

@@ -30,10 +30,10 @@ class Sequence:
 class ScriptedWorker:
     """Gives each sequence the tokens that `script` held at its start, then the last one again.
 
-    With `caches_prefixes` in its hello, it remembers what it prefilled.
+    With `remembers`, it answers lookups from what it has prefilled. Otherwise it finds nothing.
     """
 
-    def __init__(self, target, script=(END_OF_TURN,), **hello):
+    def __init__(self, target, script=(END_OF_TURN,), remembers=False, **hello):
         self.script = list(script)
         self.plans = []
         # Those that are started and not released.
@@ -45,7 +45,7 @@ class ScriptedWorker:
         self.cache_stats = None
         self.report = lambda command: {}
         self.drained = threading.Event()
-        self._prefixes = set() if hello.get("caches_prefixes") else None
+        self._remembers, self._prefixes = remembers, set()
         # While this is clear, a step runs only for a call of `step`.
         self._free_running = True
         self._steps_allowed = 0
@@ -112,8 +112,7 @@ class ScriptedWorker:
         for start in plan.starts:
             cached = self._look_up(start)
             self.sequences[start.sequence] = Sequence(self.script, start, start.tokens[:cached])
-            if self._prefixes is not None:
-                result.hits.add(sequence=start.sequence, cached_tokens=cached)
+            result.hits.add(sequence=start.sequence, cached_tokens=cached)
         self.plans.append(plan)
         if plan.inputs:
             with self._gate:
@@ -122,7 +121,7 @@ class ScriptedWorker:
         for step_input in plan.inputs:
             sequence = self.sequences[step_input.sequence]
             sequence.fed.extend(step_input.tokens or [sequence.sample()])
-            if step_input.tokens and self._prefixes is not None:
+            if step_input.tokens and self._remembers:
                 self._prefixes.update(prefixes(sequence.start.cache_salt, sequence.fed))
             output = result.outputs.add(sequence=step_input.sequence)
             if sequence.start.score_prompt:

@@ -3,12 +3,15 @@
 import contextlib
 import http.client
 import json
+import mmap
 import os
 import signal
 import socket
+import struct
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 
 import grpc
 import pytest
@@ -34,6 +37,23 @@ SEALED_PROMPT_TOKENS = sum(len(prompt(i)) // BLOCK_TOKENS * BLOCK_TOKENS for i i
 
 def tiny_server(*flags):
     return Server(*SMALL, *flags, model=tiny_model())
+
+
+def test_the_load_notices_one_wrong_block():
+    slot_bytes, tag_bytes = 2560, 48  # For the tiny model's 8-bit blocks.
+    with tiny_server() as server:
+        assert_undisturbed(3, server.generate(**request(3, 8)).tokens, 8)
+        files = Path(f"/proc/{server.children()['kvstore']}/fd").iterdir()
+        (memory,) = [file for file in files if "psa-kv-pool" in os.readlink(file)]
+        with memory.open("r+b") as file, mmap.mmap(file.fileno(), 0) as pool:
+            slots = len(pool) // (slot_bytes + tag_bytes)
+            tags = struct.iter_unpack("<40xII", pool[slots * slot_bytes :])
+            # By the end of its block and its head, where a cached block begins.
+            starts = {tag: slot * slot_bytes for slot, tag in enumerate(tags)}
+            wrong, other = starts[64, 1], starts[96, 1]
+            pool.move(wrong, other, slot_bytes)
+        with pytest.raises(AssertionError, match="the KV is wrong"):
+            assert_undisturbed(3, server.generate(**request(3, 8)).tokens, 8)
 
 
 @pytest.mark.parametrize(

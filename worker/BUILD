@@ -4,7 +4,6 @@ package(default_visibility = [
     "//bench:__subpackages__",
     "//cli:__subpackages__",
     "//worker/attention:__pkg__",
-    "//worker/cache:__pkg__",
     "//worker/engine:__pkg__",
     "//worker/layers:__pkg__",
 ])
@@ -14,7 +13,7 @@ cc_library(
     hdrs = ["batch.h"],
     deps = [
         ":step",
-        "//worker/cache:kv_cache",
+        "//worker/sequence",
     ],
 )
 
@@ -55,7 +54,10 @@ cc_library(
 cc_library(
     name = "step",
     hdrs = ["step.h"],
-    deps = ["//third_party:absl"],
+    deps = [
+        "//base:prefix_hash",
+        "//third_party:absl",
+    ],
 )
 
 cc_library(

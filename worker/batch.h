@@ -5,30 +5,25 @@
 #include <span>
 #include <vector>
 
-#include "worker/cache/kv_cache.h"
+#include "worker/sequence/sequence.h"
 #include "worker/step.h"
 
 namespace psa::worker {
 
 // One sequence's part in a forward pass.
-struct BatchEntry {
-  KvCache* cache = nullptr;
-  std::span<const int32_t> tokens;
+struct BatchEntry : StepInput {
+  int rows() const { return std::ssize(tokens); }
+  // The sequence's length with all those rows.
+  int end_position() const { return sequence->length() + rows(); }
+
   // The row of its first token in the pass's activations.
   int first_row = 0;
-  bool want_logits = false;
-  int top_logits = 0;
-  bool audit = false;
   StepOutput* output = nullptr;
-  // Null unless wanted.
-  const LogitsSink* each_logits = nullptr;
-
-  // Its length once the pass is over.
-  int end_position() const { return cache->length() + std::ssize(tokens); }
+  // How many of the rows stay. It is set when the step is committed.
+  int kept = 0;
 };
 
-// The sequences of a forward pass: the decodes, one row each, then the
-// prefills.
+// The sequences of a forward pass: the decodes, then the prefills.
 struct Batch {
   std::span<const BatchEntry> decodes() const {
     return std::span(entries).first(decode_count);
@@ -40,6 +35,8 @@ struct Batch {
   std::vector<BatchEntry> entries;
   int decode_count = 0;
   int rows = 0;
+  // The first rows, which are those of the decodes. See Backend::MatMul.
+  int precise_rows = 0;
 };
 
 }  // namespace psa::worker

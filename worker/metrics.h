@@ -21,7 +21,7 @@ class WorkerMetrics {
   std::string Text() const;
 
  private:
-  // Prefill or decode.
+  // The metrics of one phase, which is prefill or decode.
   struct Phase {
     Phase(monitoring::Metrics& metrics, const char* name);
 

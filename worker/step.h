@@ -10,48 +10,57 @@
 #include <vector>
 
 #include "absl/status/status.h"
+#include "base/prefix_hash.h"
 
 namespace psa::worker {
 
-// A sequence, as an engine holds it: its KV cache. Destroying it gives its
-// memory back; it must not outlive its engine.
-class Sequence {
- public:
-  virtual ~Sequence() = default;
-  virtual int length() const = 0;
-};
+class Sequence;
 
-// `token` counts within a step's input.
-using LogitsSink = std::function<void(int token, std::span<const float>)>;
+// The most rows that a step may have beyond one for each input, counting every
+// row of a decode and every row that wants logits.
+inline constexpr int kMaxDraftRows = 64;
 
+// `row` counts within a step's input.
+using LogitsSink = std::function<void(int row, std::span<const float>)>;
+
+// One sequence's part in a step: a row for each token.
 struct StepInput {
   Sequence* sequence = nullptr;
-  // One token for a decode step; any number to prefill.
   std::span<const int32_t> tokens;
-  // Either kind attends as the sequence's settings say.
+  // In a decode, each row is computed as it would be in a step of its own, and
+  // all but the first can be taken back. The rows must lie in one block; see
+  // MaxDecodeRows. A prefill computes its rows together, which is faster.
   bool decode = false;
-  bool want_logits = true;
-  // Also measures the true mass of a decode step, at the cost of a dense read.
-  // It never changes the logits.
+  // How many of the last rows want logits.
+  int logit_rows = 1;
+  // Also measures the true mass of a decode, at the cost of a dense read. It
+  // never changes the logits.
   bool audit = false;
-  // If set, it is called during the step with the logits that follow each
-  // token, in order. They last for the call.
+  // If set, it is called during the step with the logits of each row, in order.
+  // They last for the call.
   LogitsSink each_logits;
   // If not 0, all but this many of the largest logits may come as -infinity,
   // which spares a GPU sending them.
   int top_logits = 0;
 };
 
-// What a decode step read in one full-attention layer, over all its heads.
+// The most rows that a decode can append to a sequence of `length` tokens.
+constexpr int MaxDecodeRows(int length) {
+  return kPrefixTokens - length % kPrefixTokens;
+}
+
+// What one row of a decode read in one full-attention layer, over all its
+// heads.
 struct LayerReads {
   int layer = 0;
-  // Summaries and the open block included.
+  int row = 0;
+  // The bytes read, with the summaries and the open block.
   int64_t bytes_read = 0;
   // The unread rows of the blocks that were read.
   int64_t bytes_skipped = 0;
   // What dense attention over 16-bit keys and values would read.
   int64_t dense_bytes = 0;
-  // Sealed blocks.
+  // The sealed blocks that were read, and all that there are.
   int64_t blocks_read = 0;
   int64_t blocks = 0;
   // The rule's estimate of the weight covered, as a mean over query heads.
@@ -77,7 +86,7 @@ struct StepOutput {
   // DataLoss if one of the sequence's blocks came back damaged. There is then
   // no other output, and the sequence can only be destroyed.
   absl::Status status;
-  // For the token after the input's last; empty unless wanted.
+  // A row of the vocabulary's size for each row that wants logits.
   std::span<float> logits;
   // Empty for prefill.
   std::vector<LayerReads> reads;

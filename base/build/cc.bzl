@@ -72,5 +72,5 @@ def cc_binary(**attributes):
 def cc_library(**attributes):
     _define(native.cc_library, **attributes)
 
-def cc_test(**attributes):
-    _define(native.cc_test, **attributes)
+def cc_test(deps = [], **attributes):
+    _define(native.cc_test, deps = deps + ["//base:enable_checks"], **attributes)

@@ -20,6 +20,7 @@ cc_library(
         "//bench:statistics",
         "//bench:table",
         "//kernels:backend",
+        "//kernels:read_rule",
         "//kernels/cpu:cpu_backend",
         "//third_party:absl",
     ],

@@ -11,6 +11,7 @@
 #include "bench/attention/random_cache.h"
 #include "bench/statistics.h"
 #include "kernels/cpu/cpu_backend.h"
+#include "kernels/read_rule.h"
 
 namespace psa::bench {
 namespace {
@@ -39,11 +40,8 @@ class ContextRun {
   void RunRound() {
     const int64_t before = HeapBytes();
     dense_ms_.push_back(TimeLayers({}));
-    progressive_ms_.push_back(
-        TimeLayers({.summary = &cache_.sketch(),
-                    .threshold = options_.threshold,
-                    .may_skip_rows = true,
-                    .unread_weight = kernels::kUnreadWeight}));
+    progressive_ms_.push_back(TimeLayers(kernels::ReadRuleFor(
+        {.threshold = options_.threshold, .always_dense_blocks = 0}, blocks_)));
     scratch_bytes_ += HeapBytes() - before;
   }
 
@@ -96,7 +94,8 @@ class ContextRun {
            .summaries = cache_.sketches(head).subspan(first_block, blocks_),
            .rule = rule});
     }
-    kernels::DecodeAttention& attention = *backend_->decode_attention();
+    kernels::DecodeAttention& attention =
+        *std::get<kernels::DecodeAttention*>(backend_->kv_access());
     std::span<const kernels::HeadProgress> progress =
         attention.Begin(cache_.shape(), heads_);
     std::vector<std::vector<kernels::BlockView>> views(heads_.size());

@@ -71,6 +71,7 @@ cc_library(
     deps = [
         ":eval_options",
         "//base:status_macros",
+        "//bench/baselines",
         "//kvstore/client:local_link",
         "//model",
         "//third_party:absl",

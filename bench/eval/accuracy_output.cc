@@ -128,7 +128,7 @@ Json RowJson(const Evaluation& evaluation, const DatasetAccuracy& dataset,
              const Accuracy& row) {
   const std::string rule = row.setting.Rule();
   Json json = ToJson(row.setting);
-  const kernels::AttentionSettings& attention = row.setting.attention;
+  const AttentionSettings& attention = row.setting.attention;
   json["prefill"] = row.setting.PrefillName();
   json["prefill_threshold"] = attention.PrefillsProgressively()
                                   ? Json(attention.prefill_threshold)

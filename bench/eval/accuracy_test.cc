@@ -14,8 +14,8 @@ using ::testing::Not;
 
 constexpr char kTopK[] = "topk:sketch";
 
-Accuracy Row(const kernels::AttentionSettings& attention, double bytes,
-             double kl, double top1, double score) {
+Accuracy Row(const AttentionSettings& attention, double bytes, double kl,
+             double top1, double score) {
   return {.setting = {attention},
           .kl = kl,
           .top1_agreement = top1,
@@ -25,8 +25,8 @@ Accuracy Row(const kernels::AttentionSettings& attention, double bytes,
 
 DatasetAccuracy Example() {
   const auto top = [](int blocks) {
-    return kernels::AttentionSettings{.mode = AttentionMode::kTopK,
-                                      .top_k_blocks = blocks};
+    return AttentionSettings{.mode = AttentionMode::kTopK,
+                             .top_k_blocks = blocks};
   };
   return {.rows = {Row({.mode = AttentionMode::kDense}, 1, 0, 1, 0.5),
                    Row({}, 0.3, 0.01, 0.9, 0.4),
@@ -84,12 +84,12 @@ TEST(TallyTest, WeighsBytesBySizeAndKeepsLayersApart) {
   Tally tally;
   tally.AddStep(
       0.1, true, std::log(0.5),
-      std::vector<worker::LayerReads>{{2, 10, 15, 100, 1, 4, 0.9, {1, 0.5}},
-                                      {5, 100, 0, 100, 4, 4, 1, {1, 1}}});
+      std::vector<worker::LayerReads>{{2, 0, 10, 15, 100, 1, 4, 0.9, {1, 0.5}},
+                                      {5, 0, 100, 0, 100, 4, 4, 1, {1, 1}}});
   tally.AddStep(
       0.3, false, std::log(0.125),
-      std::vector<worker::LayerReads>{{2, 90, 5, 300, 2, 8, 0.7, {1, 0.5}},
-                                      {5, 300, 0, 300, 8, 8, 1, {1, 1}}});
+      std::vector<worker::LayerReads>{{2, 0, 90, 5, 300, 2, 8, 0.7, {1, 0.5}},
+                                      {5, 0, 300, 0, 300, 8, 8, 1, {1, 1}}});
   const Accuracy result = tally.Result({});
   EXPECT_DOUBLE_EQ(result.kl, 0.2);
   EXPECT_DOUBLE_EQ(result.top1_agreement, 0.5);

@@ -104,7 +104,7 @@ absl::Status Comparison::Compare(std::span<const Start> starts,
   }
   for (int step = 0; step < ComparedSteps(encoded); ++step) {
     PSA_ASSIGN_OR_RETURN(const std::span<worker::StepOutput> outputs,
-                         engine_.StepAll(inputs));
+                         engine_.Step(inputs));
     const Distribution dense(outputs[0].logits);
     const int32_t dense_choice = Likeliest(outputs[0].logits);
     token = encoded.continuation.empty() ? dense_choice

@@ -5,6 +5,7 @@
 
 #include "absl/status/statusor.h"
 #include "base/status_macros.h"
+#include "bench/baselines/score_gap.h"
 #include "bench/eval/eval_options.h"
 #include "kvstore/client/local_link.h"
 #include "model/model.h"
@@ -20,6 +21,7 @@ struct EvalEngine {
                                            const EvalOptions& options,
                                            int batch) {
     engine_options.AllowBatch(batch);
+    AllowScoreGap(engine_options);
     EvalEngine made;
     PSA_ASSIGN_OR_RETURN(made.tokenizer, model.LoadTokenizer());
     PSA_ASSIGN_OR_RETURN(

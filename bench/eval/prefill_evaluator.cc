@@ -30,12 +30,12 @@ constexpr int kTokensAfterPassage = 256;
 // activations are finer. That changes which way later ones round.
 constexpr int kTokensPerDecode = 256;
 
-kernels::AttentionSettings Dense() { return {.mode = AttentionMode::kDense}; }
+AttentionSettings Dense() { return {.mode = AttentionMode::kDense}; }
 
 // A way to prefill, and what it has done on a dataset.
 struct Way {
   std::string name;
-  kernels::AttentionSettings attention = Dense();
+  AttentionSettings attention = Dense();
   bool other_rounding = false;
 
   worker::PrefillWork work;
@@ -74,8 +74,8 @@ class CaseRun {
         part = tokens.first(std::min<int>(tokens.size(), kTokensPerDecode));
         const worker::StepInput input = {&sequence, part.first(1),
                                          /*decode=*/true,
-                                         /*want_logits=*/false};
-        PSA_RETURN_IF_ERROR(engine_.StepAll({&input, 1}).status());
+                                         /*logit_rows=*/false};
+        PSA_RETURN_IF_ERROR(engine_.Step({&input, 1}).status());
       }
       PSA_ASSIGN_OR_RETURN(const worker::PrefillWork work,
                            Prefill(engine_, sequence,
@@ -103,12 +103,12 @@ class CaseRun {
 };
 
 absl::StatusOr<std::vector<Way>> WaysFor(const std::vector<double>& thresholds,
-                                         kernels::AttentionSettings attention) {
+                                         AttentionSettings attention) {
   std::vector<Way> ways = {{"exact"}, {"rounding", Dense(), true}};
   attention.prefill = PrefillMode::kProgressive;
   for (const double threshold : thresholds) {
     attention.prefill_threshold = threshold;
-    PSA_RETURN_IF_ERROR(Validate(attention));
+    PSA_RETURN_IF_ERROR(kernels::Validate(attention));
     ways.push_back({Setting{attention}.PrefillName(), attention});
   }
   return ways;

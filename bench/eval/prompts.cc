@@ -27,8 +27,7 @@ absl::StatusOr<Prompts> Prompts::Prefill(
     std::span<const int32_t> tokens, const std::function<void(int)>& on_step) {
   Prompts prompts(engine);
   for (size_t i = 0; i < settings.size(); ++i) {
-    const kernels::AttentionSettings attention =
-        settings[i].ForPrompt(tokens.size());
+    const AttentionSettings attention = settings[i].ForPrompt(tokens.size());
     const size_t first = std::ranges::find(settings, settings[i].PrefillName(),
                                            &Setting::PrefillName) -
                          settings.begin();
@@ -66,7 +65,7 @@ absl::Status Prompts::Time(int32_t token, std::span<Tally> tallies) const {
       const worker::StepInput input = {
           .sequence = forks[i].get(), .tokens = {&next[i], 1}, .decode = true};
       const Stopwatch watch;
-      PSA_ASSIGN_OR_RETURN(const auto outputs, engine_->StepAll({&input, 1}));
+      PSA_ASSIGN_OR_RETURN(const auto outputs, engine_->Step({&input, 1}));
       tallies[i].AddTimedStep(watch.Seconds());
       next[i] = Likeliest(outputs[0].logits);
     }

@@ -18,7 +18,7 @@ namespace psa::bench {
 // attend.
 struct Start {
   const worker::Sequence* prompt;
-  kernels::AttentionSettings attention;
+  AttentionSettings attention;
 };
 
 // One prompt, prefilled as each of several settings would have it. Settings

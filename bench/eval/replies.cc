@@ -42,7 +42,7 @@ absl::Status WriteReplies(worker::Engine& engine,
                         .decode = reply->tokens > 0});
     }
     PSA_ASSIGN_OR_RETURN(const std::span<worker::StepOutput> outputs,
-                         engine.StepAll(inputs));
+                         engine.Step(inputs));
     const std::vector<Reply*> ran = std::exchange(running, {});
     for (size_t i = 0; i < ran.size(); ++i) {
       if (Append(tokenizer, outputs[i], *ran[i])) running.push_back(ran[i]);

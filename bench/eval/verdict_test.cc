@@ -9,8 +9,8 @@ using ::testing::HasSubstr;
 using ::testing::Not;
 
 // A row whose first `right` of `count` answers are right.
-Accuracy Row(const kernels::AttentionSettings& attention, double bytes,
-             int right, int count) {
+Accuracy Row(const AttentionSettings& attention, double bytes, int right,
+             int count) {
   Accuracy row = {.setting = {attention},
                   .coverage = {.kv_read_fraction = bytes},
                   .score = 1.0 * right / count,

@@ -18,6 +18,7 @@ cc_library(
         "//bench:dataset",
         "//bench:prefill",
         "//bench:table",
+        "//bench/baselines",
         "//bench/speed:stream_texts",
         "//kvstore/client:local_link",
         "//kvstore/daemon:cache_folder",

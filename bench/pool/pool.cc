@@ -12,6 +12,7 @@
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
 #include "base/system.h"
+#include "bench/baselines/pool_baselines.h"
 #include "bench/prefill.h"
 #include "bench/speed/stream_texts.h"
 #include "kvstore/client/local_link.h"
@@ -33,20 +34,27 @@ struct Variant {
   worker::EngineOptions options;
 };
 
-std::vector<Variant> VariantsOf(const worker::EngineOptions& base) {
+std::vector<Variant> VariantsOf(const model::Model& model,
+                                const worker::EngineOptions& base) {
+  const int layers = std::ranges::count_if(
+      model.config().layers, [](const model::LayerConfig& layer) {
+        const auto* attention =
+            std::get_if<model::AttentionConfig>(&layer.mixer);
+        return attention != nullptr && !attention->kv_layer;
+      });
   std::vector<Variant> variants;
   const auto add = [&](const std::string& name) -> worker::EngineOptions& {
     return variants.emplace_back(name, base).options;
   };
   add(base.cache.eviction);
-  add("not pipelined").cache.pipelined = false;
-  add("per layer").cache.per_layer = true;
+  UseBlockingLoads(add("not pipelined").cache);
+  UsePoolPerLayer(layers, add("per layer").cache);
   add("threads for io_uring").cache.io_uring = false;
   for (const std::string& eviction : worker::EvictionPolicyNames()) {
     if (eviction != base.cache.eviction)
       add(eviction).cache.eviction = eviction;
   }
-  add("lru, per layer").cache = {.eviction = "lru", .per_layer = true};
+  UsePoolPerLayer(layers, add("lru, per layer").cache = {.eviction = "lru"});
   add("dense").attention.mode = AttentionMode::kDense;
   return variants;
 }
@@ -125,7 +133,7 @@ class Trial {
         inputs[i] = {
             &sequence, {&texts_[i][sequence.length()], 1}, /*decode=*/true};
       }
-      PSA_RETURN_IF_ERROR(engine_->StepAll(inputs).status());
+      PSA_RETURN_IF_ERROR(engine_->Step(inputs).status());
     } while (++steps < most_steps && Clock::now() < deadline);
     return steps;
   }
@@ -185,7 +193,7 @@ absl::StatusOr<PoolReport> MeasurePool(const model::Model& model,
     report.rows.back().variant = "all in the pool";
     report.rows.back().share = NAN;
   }
-  const std::vector<Variant> variants = VariantsOf(engine_options);
+  const std::vector<Variant> variants = VariantsOf(model, engine_options);
   for (const double share : options.shares) {
     store.pool_bytes =
         std::max<int64_t>(1, std::llround(share * report.kv_bytes));

@@ -35,6 +35,7 @@ cc_library(
         "//bench:statistics",
         "//bench:stopwatch",
         "//bench:table",
+        "//bench/baselines",
         "//model",
         "//third_party:absl",
         "//worker/engine",

@@ -5,6 +5,7 @@
 
 #include "absl/strings/str_format.h"
 #include "base/status_macros.h"
+#include "bench/baselines/score_gap.h"
 #include "bench/prefill.h"
 #include "bench/speed/bandwidth.h"
 #include "bench/speed/stream_texts.h"
@@ -62,7 +63,7 @@ absl::Status RunRound(worker::Engine& engine, std::span<const Stream> streams,
                    .audit = audit};
     }
     const Stopwatch watch;
-    PSA_ASSIGN_OR_RETURN(const auto outputs, engine.StepAll(inputs));
+    PSA_ASSIGN_OR_RETURN(const auto outputs, engine.Step(inputs));
     const double ms = 1000 * watch.Seconds();
     if (audit) contender.audited_step_ms.push_back(ms);
     if (audit || step == 0) continue;
@@ -158,6 +159,7 @@ absl::StatusOr<SpeedReport> MeasureSpeed(const model::Model& model,
   std::ranges::sort(options.depths);
   const int most_streams = std::ranges::max(options.streams);
   engine_options.AllowBatch(most_streams);
+  AllowScoreGap(engine_options);
   PSA_ASSIGN_OR_RETURN(const auto engine,
                        worker::Engine::Create(model, engine_options));
   const int decoded = options.rounds * StepsPerRound(options);

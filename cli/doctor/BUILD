@@ -9,6 +9,7 @@ cc_library(
     deps = [
         "//base:status_macros",
         "//base:system",
+        "//kernels:read_rule",
         "//kernels:trial",
         "//kernels/cpu:cpu_backend",
         "//kernels/gpu:gpu_driver",

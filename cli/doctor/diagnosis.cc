@@ -13,6 +13,7 @@
 #include "base/status_macros.h"
 #include "base/system.h"
 #include "kernels/cpu/cpu_backend.h"
+#include "kernels/read_rule.h"
 #include "kernels/trial.h"
 
 namespace psa::cli {
@@ -90,9 +91,9 @@ absl::StatusOr<AttentionTimes> TimeAttention(kernels::Backend& backend,
     dense.push_back(
         {&heads.emplace_back(trial, shape, tokens, *sketch), queries});
     progressive.push_back(
-        {&heads.back(),
-         queries,
-         {.summary = sketch, .threshold = 0.95, .may_skip_rows = true}});
+        {&heads.back(), queries,
+         kernels::ReadRuleFor({.always_dense_blocks = 0},
+                              context / kernels::kBlockTokens)});
   }
   kernels::TrialDecode all(dense), some(progressive);
   AttentionTimes times = {context, Milliseconds(all), Milliseconds(some)};

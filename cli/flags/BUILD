@@ -141,7 +141,7 @@ cc_library(
     hdrs = ["request_attention_flags.h"],
     deps = [
         ":command",
-        "//base:attention_mode",
+        "//base:attention_settings",
         "//proto:decoding",
         "//third_party:absl",
     ],

@@ -4,7 +4,7 @@
 
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_cat.h"
-#include "base/attention_mode.h"
+#include "base/attention_settings.h"
 
 namespace psa::cli {
 

@@ -51,9 +51,8 @@ struct Heads {
     auto [a, b] = Ask(question);
     EXPECT_LT(LargestDifference(a.outputs, b.outputs), tolerance);
     EXPECT_LT(LargestDifference(a.log_mass, b.log_mass), tolerance);
-    EXPECT_LT(LargestDifference(a.best_score, b.best_score), tolerance);
     EXPECT_EQ(a.blocks_read, b.blocks_read);
-    EXPECT_EQ(a.tokens_kept, b.tokens_kept);
+    EXPECT_EQ(a.tokens_read, b.tokens_read);
     EXPECT_NEAR(a.estimated_share, b.estimated_share, 1e-4);
     // A back end may be handed blocks before it knows that it has stopped.
     a.order.resize(a.blocks_read);
@@ -216,20 +215,6 @@ TEST_P(Agreement, RanksOneOrTwoOrThreeBlocks) {
   }
 }
 
-TEST_P(Agreement, ScoreFloorsAgree) {
-  for (const AttentionShape& shape : Shapes()) {
-    SCOPED_TRACE(Describe(shape));
-    const Heads heads(
-        subject(), plain(), shape,
-        inputs.Tokens(shape.layout.head_size, 20 * kBlockTokens + 9));
-    const std::vector<float> queries = inputs.Queries(shape);
-    std::vector<float> floors = heads.expected.Decode(queries, {}).best_score;
-    for (float& floor : floors) floor -= 1.5;
-    heads.ExpectAgreement({.queries = queries, .score_floors = floors},
-                          tolerance().decode);
-  }
-}
-
 TEST_P(Agreement, TheSketchEstimatesWhatIsUnread) {
   const auto log_odds = [](const Answer& answer) {
     return std::log(1 / answer.estimated_share - 1);
@@ -257,8 +242,8 @@ TEST_P(Agreement, TheSketchRuleCoversItsThresholdAndSkipsBlocks) {
     const Answer sparse = heads.got.Decode(queries, {&Sketch(), 0.9});
     EXPECT_LT(sparse.blocks_read, 220);
     // Rounded scores can move the stop by one microbatch.
-    EXPECT_NEAR(sparse.tokens_kept,
-                heads.expected.Decode(queries, {&Sketch(), 0.9}).tokens_kept,
+    EXPECT_NEAR(sparse.tokens_read,
+                heads.expected.Decode(queries, {&Sketch(), 0.9}).tokens_read,
                 kMicrobatchBlocks * kBlockTokens);
     for (int q = 0; q < shape.group; ++q)
       EXPECT_GT(std::exp(sparse.log_mass[q] - dense.log_mass[q]), 0.89);
@@ -304,15 +289,15 @@ TEST_P(Agreement, SkippingRowsKeepsTheThresholdWithFewerTokens) {
     for (int q = 0; q < shape.group; ++q)
       EXPECT_GT(std::exp(got.log_mass[q] - dense.log_mass[q]), 0.945);
     EXPECT_GE(got.estimated_share, 0.95);
-    EXPECT_EQ(got.tokens_kept,
+    EXPECT_EQ(got.tokens_read,
               got.blocks_read * kBlockTokens + 3 - got.rows_skipped);
     if (!GetParam().skips_rows) {
       EXPECT_EQ(got.outputs, blocks.outputs);
       continue;
     }
-    EXPECT_LT(got.tokens_kept, blocks.tokens_kept);
+    EXPECT_LT(got.tokens_read, blocks.tokens_read);
     // Rounded scores can move the cut by a step, or the stop by a microbatch.
-    EXPECT_NEAR(got.tokens_kept, expected.tokens_kept,
+    EXPECT_NEAR(got.tokens_read, expected.tokens_read,
                 kMicrobatchBlocks * kBlockTokens);
   }
 }
@@ -404,7 +389,7 @@ TEST_P(Conformance, NeitherRoundsNorOtherHeadsChangeABit) {
     for (const Answer* other : {&together[i], &in_turn[i]}) {
       EXPECT_EQ(other->outputs, alone.outputs) << "head " << i;
       EXPECT_EQ(other->log_mass, alone.log_mass);
-      EXPECT_EQ(other->tokens_kept, alone.tokens_kept);
+      EXPECT_EQ(other->tokens_read, alone.tokens_read);
       EXPECT_EQ(other->estimated_share, alone.estimated_share);
     }
   }

@@ -20,14 +20,14 @@ namespace psa::kernels {
 
 // How far a back end may be from the reference, where back ends differ.
 struct Tolerances {
-  // Relative, for F16 and BF16 weights.
+  // The relative errors of products with F16 and BF16 weights.
   double narrow_precise_row = 2e-6;
   double narrow_row = 2e-6;
   double prefill = 5e-5;
   // What a back end that always rounds its prefill may lose by that.
   double relative_prefill = 0;
   double decode = 3e-5;
-  // In the logarithm of a block's estimated mass.
+  // The error in the logarithm of a block's estimated mass.
   double sketch = 1e-4;
 };
 
@@ -36,7 +36,7 @@ struct Subject {
   // Unavailable skips the test, with that reason.
   std::function<absl::StatusOr<std::unique_ptr<Backend>>()> open;
   Tolerances tolerances;
-  // Whether it takes up ReadRule::may_skip_rows.
+  // Whether the back end follows ReadRule::may_skip_rows.
   bool skips_rows = false;
 };
 

@@ -167,9 +167,7 @@ class CpuBackend : public HostBackend {
     });
   }
 
-  DecodeAttention* decode_attention() override {
-    return decode_attention_.get();
-  }
+  KvAccess kv_access() override { return decode_attention_.get(); }
 
   void GatedDeltaRule(const DeltaNetLayer& layer,
                       std::span<const DeltaNetSequence> sequences) override {

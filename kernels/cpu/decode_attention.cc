@@ -170,10 +170,9 @@ class alignas(64) HeadReader {
     }
     progress_ = {.blocks_read = blocks_read_,
                  .rows_skipped = rows_skipped_,
-                 .tokens_kept = static_cast<int>(*sum.tokens_kept),
+                 .tokens_read = static_cast<int>(*sum.tokens_read),
                  .estimated_share = plan_.EstimatedShare(),
-                 .log_mass = log_mass_,
-                 .best_score = {sum.best, log_mass_.size()}};
+                 .log_mass = log_mass_};
   }
 
   const AttentionShape* shape_ = nullptr;

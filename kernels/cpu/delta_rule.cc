@@ -224,8 +224,10 @@ void ScanKernel(const DeltaNetLayer& layer, const DeltaNetSequence& sequence,
     for (float* page : sequence.pages.subspan(head * pages, pages))
       std::fill_n(page, layer.shape.page_floats(), 0);
   }
-  ScanChunks<1>(layer, sequence, head,
-                ScanChunks<kLongestChunk>(layer, sequence, head, 0));
+  const int done = sequence.token_by_token
+                       ? 0
+                       : ScanChunks<kLongestChunk>(layer, sequence, head, 0);
+  ScanChunks<1>(layer, sequence, head, done);
 }
 
 }  // namespace

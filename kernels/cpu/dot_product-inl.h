@@ -40,7 +40,7 @@ HWY_INLINE void AddMatrixProduct(Bytes a, Ints b, Ints& sums) {
 }
 #endif
 
-// Null if the processor lacks it.
+// Names the dot product instruction, or returns null if the processor lacks it.
 inline const char* DotProductName() {
 #ifdef PSA_EMULATE_VNNI
   return "emulated VNNI";

@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <bit>
-#include <bitset>
 #include <cmath>
 #include <type_traits>
 
@@ -22,8 +21,8 @@ namespace {
 // The most query heads that share one pass over a block.
 constexpr int kMostQueries = kManyRegisters ? 4 : 3;
 constexpr int kBlockBundles = kBlockTokens / kBundleRows;
-// The score of a token that does not count. Finite, so that no NaN can arise.
-constexpr float kIgnored = -1e30f;
+// The best score among no tokens. It is finite, so that no NaN can arise.
+constexpr float kNoScore = -1e30f;
 
 // kQueries query heads, on one microbatch of Half or int8_t rows. As it reads a
 // row it requests one of the next microbatch: all at once would stall, and the
@@ -43,16 +42,13 @@ class QueryGroup {
         next_(next),
         partial_(partial) {}
 
-  // With score floors, marks in `kept` the slots that some head does not
-  // ignore.
-  void Attend(std::bitset<kMicrobatchTokens>& kept) {
+  void Attend() {
     if (size_ % (4 * kLanes) == 0) {
       ScoreRows<4>();
     } else {
       ScoreRows<2>();
     }
     next_.PrefetchRest(list_.slots, 0, row_bytes());
-    if (!head_.score_floors.empty()) ApplyFloors(kept);
     Softmax();
     int c = 0;
     for (; c + 4 * kLanes <= size_; c += 4 * kLanes) AddValues<4>(c);
@@ -168,23 +164,10 @@ class QueryGroup {
     }
   }
 
-  HWY_NOINLINE void ApplyFloors(std::bitset<kMicrobatchTokens>& kept) {
-    for (int q = 0; q < kQueries; ++q) {
-      for (int slot = 0; slot < DivideUp(list_.slots, kLanes) * kLanes;
-           ++slot) {
-        if (weights_[q][slot] < head_.score_floors[first_ + q]) {
-          weights_[q][slot] = kIgnored;
-        } else if (factors_[slot] != 0) {
-          kept.set(slot);
-        }
-      }
-    }
-  }
-
   HWY_NOINLINE void Softmax() {
     const int64_t slots = list_.slots;
     Floats best[kQueries], mass[kQueries];
-    PSA_UNROLL for (Floats& lanes : best) lanes = Splat(kIgnored);
+    PSA_UNROLL for (Floats& lanes : best) lanes = Splat(kNoScore);
     PSA_NO_UNROLL for (int64_t at = 0; at < slots; at += kLanes) {
       PSA_UNROLL for (int q = 0; q < kQueries; ++q) best[q] =
           hn::Max(best[q], LoadFloats(&weights_[q][at]));
@@ -207,7 +190,7 @@ class QueryGroup {
       }
     }
     PSA_UNROLL for (int q = 0; q < kQueries; ++q) partial_.mass[first_ + q] =
-        hn::GetLane(best[q]) == kIgnored ? 0 : SumLanes(mass[q]);
+        SumLanes(mass[q]);
   }
 
   HWY_NOINLINE void FindLightest(int q) const {
@@ -277,36 +260,32 @@ class QueryGroup {
 template <int kQueries, typename Element>
 void AttendQueries(const AttentionShape& shape, const DecodeHead& head,
                    int first, const RowList& list, const RowList& next,
-                   const Partial& partial,
-                   std::bitset<kMicrobatchTokens>& kept) {
+                   const Partial& partial) {
   for (; first + kQueries <= shape.group; first += kQueries) {
     QueryGroup<kQueries, Element>(shape, head, first, list, next, partial)
-        .Attend(kept);
+        .Attend();
   }
   if constexpr (kQueries > 1) {
     AttendQueries<kQueries - 1, Element>(shape, head, first, list, next,
-                                         partial, kept);
+                                         partial);
   }
 }
 
 void AttendList(const AttentionShape& shape, const DecodeHead& head,
                 const RowList& list, const RowList& next,
                 const Partial& partial) {
-  std::bitset<kMicrobatchTokens> kept;
   if (list.slots == 0) {
     std::fill_n(partial.sums, Partial::Floats(shape), 0.0f);
-    std::fill_n(partial.best, shape.group, kIgnored);
+    std::fill_n(partial.best, shape.group, kNoScore);
   } else if (list.views[0].type == KvType::kF16) {
-    AttendQueries<kMostQueries, Half>(shape, head, 0, list, next, partial,
-                                      kept);
+    AttendQueries<kMostQueries, Half>(shape, head, 0, list, next, partial);
   } else {
-    AttendQueries<kMostQueries, int8_t>(shape, head, 0, list, next, partial,
-                                        kept);
+    AttendQueries<kMostQueries, int8_t>(shape, head, 0, list, next, partial);
   }
   int rows = 0;
   for (size_t b = 0; b < list.views.size(); ++b)
     rows += std::popcount(list.masks[b]);
-  *partial.tokens_kept = head.score_floors.empty() ? rows : kept.count();
+  *partial.tokens_read = rows;
 }
 
 void AttendKernel(const AttentionShape& shape, const DecodeHead& head,
@@ -342,7 +321,7 @@ void MergeKernel(const AttentionShape& shape, const Partial& part,
     total.mass[q] = total.mass[q] * hn::GetLane(old_scale) +
                     part.mass[q] * hn::GetLane(new_scale);
   }
-  *total.tokens_kept += *part.tokens_kept;
+  *total.tokens_read += *part.tokens_read;
 }
 
 }  // namespace

@@ -23,7 +23,7 @@ class Partial {
         best(sums + shape.group * shape.layout.head_size),
         mass(best + shape.group),
         lightest(mass + shape.group),
-        tokens_kept(lightest + shape.group) {}
+        tokens_read(lightest + shape.group) {}
 
   // Σ weight * value, [query head][channel], where a weight is exp(score -
   // best).
@@ -33,15 +33,15 @@ class Partial {
   // lightest block's.
   float* const mass;
   float* const lightest;
-  // One number; see HeadProgress.
-  float* const tokens_kept;
+  // How many tokens the sums cover. It is a single number.
+  float* const tokens_read;
 };
 
 // Some rows of blocks that have one type, to be read kMicrobatchBlocks blocks
 // at a time.
 struct Microbatches {
   std::span<const BlockView> blocks;
-  // For each block. They are further limited to its view.
+  // The rows to read of each block. Only those in the block's view count.
   const RowMask* rows = nullptr;
   // Room for a Partial for each microbatch.
   float* partials = nullptr;

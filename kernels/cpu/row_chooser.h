@@ -21,7 +21,8 @@ struct RowChooser {
 
   // [query head][row of the offer], and then each row's largest.
   LineVector<float> loads;
-  // For each of the offer's blocks: what makes one query head's weights loads.
+  // For each of the offer's blocks, the factor that turns one query head's row
+  // weights into shares of its allowance.
   LineVector<float> factors;
 };
 

@@ -84,7 +84,7 @@ struct RowList {
   }
 
   std::span<const BlockView> views;
-  // From a key to its value.
+  // The bytes from a key to its value.
   ptrdiff_t values_offset;
   RowMask masks[kMicrobatchBlocks];
   // Each block's first slot, and then `slots`.

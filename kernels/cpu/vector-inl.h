@@ -120,7 +120,7 @@ HWY_INLINE Shorts MultiplyBytePairs(Bytes bytes, Ints signed_bytes) {
 #endif
 }
 
-// The same for signed 16-bit numbers.
+// Multiplies signed 16-bit numbers, and adds each pair of products.
 HWY_INLINE Ints MultiplyShortPairs(Shorts a, Shorts b) {
 #if HWY_TARGET == HWY_AVX3
   return Ints{_mm512_madd_epi16(a.raw, b.raw)};
@@ -222,7 +222,8 @@ HWY_INLINE void Prefetch(const void* address) {
   __builtin_prefetch(address, 0, 2);
 }
 
-// The same for the first level, which is quicker for what is read at once.
+// Prefetches into the first-level cache, which is quicker for what is read at
+// once.
 HWY_INLINE void PrefetchNear(const void* address) {
   __builtin_prefetch(address, 0, 3);
 }

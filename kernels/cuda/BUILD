@@ -38,7 +38,6 @@ HOST_DEPS = [
     "//base:system",
     "//kernels:backend",
     "//kernels:thread_team",
-    "//kernels/gpu:gpu_kernels",
     "//kernels/weights:weight_codes",
 ]
 

@@ -33,7 +33,7 @@ class Command {
 
   virtual cudaError_t Queue(cudaStream_t stream) const = 0;
   virtual bool Equals(const Command& other) const = 0;
-  // See ToStatus.
+  // What the command does, for the message of a failure.
   const char* doing() const { return doing_; }
 
  private:

@@ -41,7 +41,9 @@ INSTANTIATE_TEST_SUITE_P(, Agreement, kSubjects, Conformance::Name);
 
 class CudaBackend : public Agreement {
  protected:
-  BlockMover& mover() { return subject().backend().gpu()->block_mover(); }
+  BlockMover& mover() {
+    return *std::get<DeviceKv>(subject().backend().kv_access()).mover;
+  }
 
   // Of blocks of `floats` each. Block i on the host goes with block
   // `count - 1 - i` on the device.

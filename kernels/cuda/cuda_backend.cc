@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cstddef>
+#include <limits>
 #include <optional>
 #include <vector>
 
@@ -10,13 +11,13 @@
 #include "kernels/cuda/device/copies.h"
 #include "kernels/cuda/device/delta_rule.h"
 #include "kernels/cuda/device/selection.h"
+#include "kernels/cuda/experts.h"
 #include "kernels/cuda/fuser.h"
 #include "kernels/cuda/mover.h"
 #include "kernels/cuda/multiplier.h"
 #include "kernels/cuda/paged_decode.h"
 #include "kernels/cuda/prefill_attention.h"
 #include "kernels/cuda/stream.h"
-#include "kernels/gpu/gpu_kernels.h"
 
 namespace psa::kernels::cuda {
 namespace {
@@ -40,7 +41,7 @@ RowOp InPlace(RowOp::Kind kind, const Rows& rows, const Rows& other = {}) {
           .output = rows.data};
 }
 
-class CudaBackend final : public Backend, public GpuKernels {
+class CudaBackend final : public Backend {
  public:
   CudaBackend(std::string description, int processors,
               std::shared_ptr<Stream> stream, std::shared_ptr<BlockMover> mover)
@@ -51,18 +52,6 @@ class CudaBackend final : public Backend, public GpuKernels {
         decode_(NewPagedDecode(*stream_, processors)) {}
 
   std::string Describe() const override { return description_; }
-
-  absl::StatusOr<DeviceFloats> Allocate(int64_t floats) override {
-    PSA_ASSIGN_OR_RETURN(void* memory,
-                         stream_->Allocate(floats * sizeof(float)));
-    return DeviceFloats(
-        static_cast<float*>(memory),
-        [stream = stream_](float* data) { stream->Free(data); });
-  }
-
-  void Upload(std::span<const float> host, float* device) override {
-    stream_->Upload(host.data(), host.size_bytes(), device);
-  }
 
   absl::Status Download(const float* device, std::span<float> host) override {
     return stream_->Download(device, host.size_bytes(), host.data());
@@ -168,8 +157,9 @@ class CudaBackend final : public Backend, public GpuKernels {
       stream_->Fail(absl::InternalError(
           "the model's recurrent keys are too large for CUDA"));
     std::vector<DeltaJob> jobs;
-    for (const auto& [first_row, tokens, starts, pages] : sequences)
-      jobs.push_back({stream_->Stage(pages), first_row, tokens, starts});
+    for (const DeltaNetSequence& one : sequences)
+      jobs.push_back(
+          {stream_->Stage(one.pages), one.first_row, one.tokens, one.starts});
     const DeltaJob* const staged = stream_->Stage(jobs);
     const int count = std::ssize(jobs);
     stream_->Run(ConvolveArgs{staged, layer.conv_taps, layer.inputs.data,
@@ -225,57 +215,46 @@ class CudaBackend final : public Backend, public GpuKernels {
     prefill_.Plan(shape, runs);
   }
 
-  GpuKernels* gpu() override { return this; }
-  BlockMover& block_mover() override { return *mover_; }
-  PagedDecode& paged_decode() override { return *decode_; }
-
-  absl::StatusOr<std::unique_ptr<Matrix>> Stack(
-      std::span<const Matrix* const> matrices,
-      std::span<const float* const> biases) override {
-    return multiplier_.Stack(matrices, biases);
+  absl::StatusOr<std::unique_ptr<Experts>> LoadExperts(
+      const ExpertLayer& layer) override {
+    return NewExperts(*this, *stream_, multiplier_, layer);
   }
 
-  void Route(const Routing& routing) override {
-    stream_->Run(RouteArgs{routing.logits.data, routing.biases, routing.scales,
-                           routing.chosen, routing.weights.data,
-                           routing.logits.count, routing.logits.width,
-                           routing.weights.width, routing.normalize},
-                 "choosing experts");
+  absl::Status DownloadTopK(const Rows& rows, int k,
+                            std::span<float> host) override {
+    // With more, picking them would take longer than sending all.
+    constexpr int kMostPicked = 80;
+    if (k > kMostPicked || rows.count == 0) return Download(rows.data, host);
+    const int64_t in_row = DivideUp(rows.width, LargestArgs::kRun) * k;
+    std::vector<Pick> picks(rows.count * in_row);
+    Pick* const device = picks_.Reserve(picks.size());
+    stream_->Run(LargestArgs{rows.data, device, rows.count, rows.width, k},
+                 "picking candidates");
+    PSA_RETURN_IF_ERROR(
+        stream_->Download(device, picks.size() * sizeof(Pick), picks.data()));
+    std::ranges::fill(host, -std::numeric_limits<float>::infinity());
+    for (size_t i = 0; i < picks.size(); ++i) {
+      if (picks[i].index >= 0)
+        host[i / in_row * rows.width + picks[i].index] = picks[i].value;
+    }
+    return absl::OkStatus();
   }
 
-  void ExpertMatMul(const Rows& input, const int32_t* chosen,
-                    std::span<const Product> products) override {
-    multiplier_.MultiplyFew(input, chosen, products);
-  }
-
-  void MixExperts(const Rows& visits, const float* weights, const Rows& shared,
-                  const float* shared_logits, const Rows& output) override {
-    stream_->Run(MixRowsArgs{.input = visits.data,
-                             .weights = weights,
-                             .shared = shared.count > 0 ? shared.data : nullptr,
-                             .shared_logits = shared_logits,
-                             .output = output.data,
-                             .terms = visits.count / output.count,
-                             .rows = output.count,
-                             .width = output.width},
-                 "mixing experts");
-  }
-
-  absl::Status DownloadLargest(const Rows& logits, int count,
-                               std::vector<Candidate>& candidates) override {
-    static_assert(sizeof(Pick) == sizeof(Candidate) &&
-                  offsetof(Pick, index) == offsetof(Candidate, token));
-    candidates.resize(int64_t{logits.count} *
-                      DivideUp(logits.width, LargestArgs::kRun) * count);
-    Pick* const picks = picks_.Reserve(candidates.size());
-    stream_->Run(
-        LargestArgs{logits.data, picks, logits.count, logits.width, count},
-        "picking candidates");
-    return stream_->Download(picks, candidates.size() * sizeof(Pick),
-                             candidates.data());
+  KvAccess kv_access() override {
+    return DeviceKv{decode_.get(), mover_.get()};
   }
 
  private:
+  absl::StatusOr<DeviceArray<void>> AllocateBytes(int64_t bytes) override {
+    PSA_ASSIGN_OR_RETURN(void* memory, stream_->Allocate(bytes));
+    return DeviceArray<void>(
+        memory, [stream = stream_](void* data) { stream->Free(data); });
+  }
+
+  void UploadBytes(const void* host, size_t bytes, void* device) override {
+    stream_->Upload(host, bytes, device);
+  }
+
   void Rotate(RowOp::Kind kind, const Rows& heads, int head_size,
               const Rows& cos_sin) {
     RowOp op = InPlace(kind, heads, cos_sin);

@@ -33,7 +33,7 @@ absl::Status Work(Backend& backend, GpuPool& pool, std::span<std::byte> host) {
     if (i % 10 == 9) trial.Get(floats.get(), 1);
   }
   PSA_RETURN_IF_ERROR(trial.status());
-  BlockMover& mover = backend.gpu()->block_mover();
+  BlockMover& mover = *std::get<DeviceKv>(backend.kv_access()).mover;
   mover.Start(BlockMover::Direction::kToHost,
               {{BlockCopy{pool.data(), host.data()}}}, 64);
   return mover.Finished(BlockMover::Direction::kToHost, true).status();
@@ -48,7 +48,9 @@ absl::Status Serve(GpuDriver& driver, const std::function<void()>& between) {
   PSA_ASSIGN_OR_RETURN(const auto pool, driver.OpenPool(0, handle));
   PSA_ASSIGN_OR_RETURN(const auto backend, driver.NewBackend(0));
   alignas(64) std::byte host[64];
-  PSA_ASSIGN_OR_RETURN(const auto pin, backend->gpu()->block_mover().Pin(host));
+  PSA_ASSIGN_OR_RETURN(
+      const auto pin,
+      std::get<DeviceKv>(backend->kv_access()).mover->Pin(host));
   between();
   PSA_RETURN_IF_ERROR(Work(*backend, *pool, host));
   between();

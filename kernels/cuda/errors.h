@@ -11,7 +11,7 @@ namespace psa::kernels::cuda {
 // `doing` completes "CUDA failed while ...".
 absl::Status ToStatus(cudaError_t error, absl::string_view doing);
 
-// For what is called on the way out, where nobody is left to return it to.
+// Logs an error in a destructor, where there is nobody to return it to.
 void ReportIfFailed(cudaError_t error, absl::string_view doing);
 
 }  // namespace psa::kernels::cuda

@@ -20,7 +20,7 @@ class Fuser {
   ~Fuser();
 
   void Add(const RowOp& op);
-  // As a WriteRowsArgs.
+  // Queues the writing of KV rows; see WriteRowsArgs.
   void Add(const BlockLayout& layout, std::span<const NewRows> blocks);
   // Returns false, and does nothing, unless the block is about to be sealed.
   bool TryToAdd(const NewSummary& summary);

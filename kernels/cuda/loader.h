@@ -11,7 +11,7 @@
 
 namespace psa::kernels {
 
-// Whether it is installed, be it in working order or not.
+// Whether NVIDIA's driver is installed, be it in working order or not.
 bool HasNvidiaDriver();
 
 // Loads libpsa_cuda.so, once a process, from beside the executable, from

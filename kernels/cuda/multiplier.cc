@@ -79,13 +79,12 @@ absl::StatusOr<std::unique_ptr<Matrix>> Multiplier::Load(const Tensor& tensor) {
 }
 
 absl::StatusOr<std::unique_ptr<Matrix>> Multiplier::Stack(
-    std::span<const Matrix* const> matrices,
-    std::span<const float* const> biases) {
+    std::span<const ExpertLayer::Projection> projections) {
   auto stack = std::make_unique<DeviceMatrix>();
   stack->stream = stream_;
   std::vector<Weights> experts;
-  for (size_t i = 0; i < matrices.size(); ++i) {
-    experts.emplace_back(MatrixOf(matrices[i]).weights).bias = biases[i];
+  for (const auto& [matrix, bias] : projections) {
+    experts.emplace_back(MatrixOf(matrix).weights).bias = bias;
     stack->formats.insert(experts.back().format);
   }
   stack->weights = experts[0];

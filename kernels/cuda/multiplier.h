@@ -13,7 +13,7 @@
 
 namespace psa::kernels::cuda {
 
-// The products of Backend and GpuKernels. Weights stay in their type. One
+// The products of the CUDA back end. Weights stay in their type. One
 // kernel multiplies a few rows by several matrices, so a decode step has no
 // cuBLAS in it. Many rows go to cuBLAS, and quantised weights are unpacked for
 // that, a slab at a time.
@@ -24,13 +24,15 @@ class Multiplier {
   ~Multiplier();
 
   absl::StatusOr<std::unique_ptr<Matrix>> Load(const Tensor& tensor);
+  // Joins one projection of each expert, for MultiplyFew.
   absl::StatusOr<std::unique_ptr<Matrix>> Stack(
-      std::span<const Matrix* const> matrices,
-      std::span<const float* const> biases);
+      std::span<const ExpertLayer::Projection> projections);
 
   void Multiply(const Rows& input, int precise_rows,
                 std::span<const Product> products);
-  // `chosen` is null unless the matrices are stacks.
+  // `chosen` is null unless the matrices are stacks. Then each row of `input`
+  // has an equal share of the outputs' rows, and `chosen` names the expert of
+  // each.
   void MultiplyFew(const Rows& input, const int32_t* chosen,
                    std::span<const Product> products);
 
@@ -46,7 +48,7 @@ class Multiplier {
   // Makes the form of `input` that weights of this format take, if `args` lacks
   // it.
   void Prepare(const Rows& input, int format, ProductArgs& args);
-  // Over the rows from `first_row`.
+  // Multiplies the rows from `first_row` on with cuBLAS.
   void MultiplyMany(const Rows& input, int first_row,
                     std::span<const Product> products);
   void MultiplyUnpacked(const Operand& halves, const Weights& weights,

@@ -132,7 +132,6 @@ class CudaPagedDecode : public PagedDecode {
     jobs_.clear();
     for (size_t i = 0; i < heads.size(); ++i)
       call.reports.push_back(AddJob(heads[i], tables[i], may_miss));
-    GiveFloors(heads);
     Carver memory;
     for (HeadJob& job : jobs_) GiveScratch(shape_, job, memory);
     memory = {scratch_.Reserve(memory.used)};
@@ -158,8 +157,7 @@ class CudaPagedDecode : public PagedDecode {
     }
     if (!stream_.status().ok()) {
       call.zeros.resize(call.group);
-      call.progress.assign(call.reports.size(),
-                           {.log_mass = call.zeros, .best_score = call.zeros});
+      call.progress.assign(call.reports.size(), {.log_mass = call.zeros});
     }
     return call.progress;
   }
@@ -223,24 +221,12 @@ class CudaPagedDecode : public PagedDecode {
                      .unread_weight = head.rule.unread_weight});
     HeadJob& job = jobs_.back();
     Report report = {results_.Take(1, job.report),
-                     results_.Take(3 * shape_.group, job.report_floats)};
+                     results_.Take(2 * shape_.group, job.report_floats)};
     if (may_miss)
       report.missing =
           results_.Take(kMostMissing * kBlocksAtOnce, job.missing_blocks);
     if (report.head != nullptr) *report.head = {};
     return report;
-  }
-
-  void GiveFloors(std::span<const DecodeHead> heads) {
-    std::vector<float> floors;
-    for (const DecodeHead& head : heads)
-      floors.insert(floors.end(), head.score_floors.begin(),
-                    head.score_floors.end());
-    const float* next = floors_.Fill(floors);
-    for (size_t i = 0; i < heads.size(); ++i) {
-      if (!heads[i].score_floors.empty())
-        jobs_[i].score_floors = std::exchange(next, next + shape_.group);
-    }
   }
 
   // The longest head gets its share of twice the thread blocks that the GPU
@@ -281,13 +267,12 @@ class CudaPagedDecode : public PagedDecode {
       return {.wanted = missing, .likely = missing};
     }
     double shares = 0;
-    for (const float share : std::span(report.floats + 2 * group, group))
+    for (const float share : std::span(report.floats + group, group))
       shares += share;
     return {.blocks_read = head.blocks_read,
-            .tokens_kept = head.tokens_kept,
+            .tokens_read = head.tokens_read,
             .estimated_share = shares / group,
-            .log_mass = {report.floats, group},
-            .best_score = {report.floats + group, group}};
+            .log_mass = {report.floats, group}};
   }
 
   Stream& stream_;
@@ -302,7 +287,6 @@ class CudaPagedDecode : public PagedDecode {
   KvType type_ = KvType::kF16;
   std::vector<HeadJob> jobs_;
   Scratch<std::byte> scratch_{stream_};
-  Scratch<float> floors_{stream_};
 
   // Kept for its memory.
   std::vector<WordWrite> writes_;

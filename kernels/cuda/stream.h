@@ -104,7 +104,7 @@ class Stream {
   // Takes effect after all that is queued.
   void Free(void* device);
 
-  // Empty after a failure.
+  // The result is empty after a failure.
   PinnedMemory AllocatePinned(size_t bytes);
 
  private:
@@ -163,13 +163,13 @@ class Scratch {
     return static_cast<T*>(data_);
   }
 
-  // The same, but it also shrinks if it is far too large.
+  // As Reserve, but the memory also shrinks if it is far too large.
   T* Fit(size_t count) {
     if (capacity_ > 4 * count) capacity_ = 0;
     return Reserve(count);
   }
 
-  // For a table of any size.
+  // Uploads a table of any size.
   T* Fill(const std::vector<T>& table) {
     T* const device = Reserve(table.size());
     stream_.Upload(static_cast<const void*>(table.data()),

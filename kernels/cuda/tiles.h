@@ -11,7 +11,7 @@
 
 namespace psa::kernels::cuda {
 
-// All but `data`.
+// Fills in every field except `data`.
 Weights DescribeWeights(const Tensor& tensor);
 
 // The pairs of words in one panel.

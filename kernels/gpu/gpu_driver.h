@@ -14,9 +14,9 @@ namespace psa::kernels {
 
 struct GpuInfo {
   std::string name;
-  // Such as 80 for sm_80.
+  // The compute capability, such as 80 for sm_80.
   int architecture = 0;
-  // Its SMs.
+  // The number of SMs.
   int processors = 0;
   int64_t total_bytes = 0;
   // Why it cannot be used; empty if it can.

@@ -52,7 +52,7 @@ class Softmax {
   Softmax(const AttentionShape& shape, const float* query, const float* sinks,
           int q)
       : query_(query), scale_(shape.scale), mean_(shape.layout.head_size) {
-    if (sinks != nullptr) log_mass_ = best_score_ = sinks[q];
+    if (sinks != nullptr) log_mass_ = sinks[q];
   }
 
   double Score(const PlainBlock& block, int row) const {
@@ -65,7 +65,6 @@ class Softmax {
 
   void Add(const PlainBlock& block, int row) {
     const double score = Score(block, row);
-    best_score_ = std::max(best_score_, score);
     log_mass_ = LogAdd(log_mass_, score);
     const double share = std::exp(score - log_mass_);
     for (size_t c = 0; c < mean_.size(); ++c) {
@@ -86,13 +85,11 @@ class Softmax {
   }
 
   double log_mass() const { return log_mass_; }
-  double best_score() const { return best_score_; }
 
  private:
   const float* query_;
   double scale_;
   double log_mass_ = kNoMass;
-  double best_score_ = kNoMass;
   std::vector<double> mean_;
 };
 
@@ -105,7 +102,6 @@ class HeadReader {
         scale_(shape.scale),
         skipped_rows_(head.blocks),
         log_mass_(shape.group),
-        best_score_(shape.group),
         lightest_(shape.group) {
     std::vector<float> scores;
     for (int q = 0; q < shape.group; ++q) {
@@ -150,34 +146,28 @@ class HeadReader {
     }
     return {.blocks_read = blocks_read_,
             .rows_skipped = rows_skipped_,
-            .tokens_kept = tokens_kept_,
+            .tokens_read = tokens_read_,
             .estimated_share = plan_.EstimatedShare(),
-            .log_mass = log_mass_,
-            .best_score = best_score_};
+            .log_mass = log_mass_};
   }
 
  private:
   void Attend(const BlockView& view, RowMask rows) {
     const PlainBlock block(view, head_size_);
-    std::vector<bool> kept(kBlockTokens);
     for (size_t q = 0; q < queries_.size(); ++q) {
       double mass = kNoMass;
       for (int row = 0; row < kBlockTokens; ++row) {
         if ((rows >> row & 1) == 0) continue;
         const double score = queries_[q].Score(block, row);
-        if (!head_.score_floors.empty() && score < head_.score_floors[q])
-          continue;
         queries_[q].Add(block, row);
         if (!microbatches_.empty()) microbatches_.back()[q].Add(block, row);
         mass = LogAdd(mass, score);
-        kept[row] = true;
       }
       lightest_[q] = std::min<float>(lightest_[q], mass);
       log_mass_[q] = queries_[q].log_mass();
-      best_score_[q] = queries_[q].best_score();
       queries_[q].Write(head_.outputs + q * head_size_);
     }
-    tokens_kept_ += std::count(kept.begin(), kept.end(), true);
+    tokens_read_ += std::popcount(rows);
   }
 
   void AddUnread() {
@@ -239,10 +229,10 @@ class HeadReader {
   std::vector<Softmax> queries_, blank_;
   // Each one's own attention, for each query head.
   std::vector<std::vector<Softmax>> microbatches_;
-  std::vector<float> log_mass_, best_score_, lightest_;
+  std::vector<float> log_mass_, lightest_;
   int blocks_read_ = 0;
   int rows_skipped_ = 0;
-  int tokens_kept_ = 0;
+  int tokens_read_ = 0;
   ReadPlan plan_;
 };
 

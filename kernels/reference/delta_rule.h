@@ -5,7 +5,7 @@
 
 namespace psa::kernels::reference {
 
-// See Backend. It takes one token at a time.
+// Backend::GatedDeltaRule, taking one token at a time.
 void GatedDeltaRule(const DeltaNetLayer& layer,
                     const DeltaNetSequence& sequence);
 

@@ -130,9 +130,7 @@ class ReferenceBackend : public HostBackend {
     for (const PrefillRun& run : runs) PrefillPlanner().Plan(shape, run, score);
   }
 
-  DecodeAttention* decode_attention() override {
-    return decode_attention_.get();
-  }
+  KvAccess kv_access() override { return decode_attention_.get(); }
 
   void GroupedMatMul(std::span<const MatMulGroup> groups) override {
     for (const MatMulGroup& group : groups)

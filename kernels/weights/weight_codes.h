@@ -35,7 +35,7 @@ struct CodeFormat {
   // Whether a code's level comes from `table`, and is not the code itself.
   bool uses_table = false;
   LevelTable table = {};
-  // It is 1 in the types that have an offset.
+  // The unit is 1 in the types that have an offset.
   float unit = 1;
   // Whether the scale is not a half, but the 8-bit exponent of a float.
   bool exponent_scale = false;

@@ -28,16 +28,26 @@ cc_test(
 
 cc_library(
     name = "batcher",
-    srcs = ["batcher.cc"],
-    hdrs = ["batcher.h"],
+    srcs = [
+        "batcher.cc",
+        "prefill_pacer.cc",
+        "prefix_leaders.cc",
+    ],
+    hdrs = [
+        "batcher.h",
+        "prefill_pacer.h",
+        "prefix_leaders.h",
+    ],
     deps = [
         ":admission",
         ":dispatch_options",
         ":prefill_cost",
         ":sequence",
+        "//base:check",
         "//base:prefix_hash",
         "//base:status_macros",
         "//grammar:lru_cache",
+        "//proto:attention_options",
         "//proto:worker",
         "//third_party:absl",
     ],

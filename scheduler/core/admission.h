@@ -32,8 +32,8 @@ class Admission {
   // in the pool and the rest in the tier behind.
   bool Fits(const Load& load) const;
 
-  // Whether it also runs well: the blocks that it reads at every step stay in
-  // the pool. A request that is alone is let in regardless, so none starves.
+  // Whether `load` also runs well: the blocks that it reads at every step stay
+  // in the pool. A request that is alone is let in regardless, so none starves.
   bool RunsWell(const Load& load) const;
 
   // The bytes that a sequence of `tokens` keeps reading. It is all of them
@@ -67,7 +67,8 @@ class Admission {
 
   v1::WorkerHello worker_;
   int max_context_ = 0;
-  // By serialized AttentionOptions. The least recently used makes way.
+  // The reads observed, by serialized AttentionOptions. The least recently used
+  // makes way.
   std::map<std::string, Reads> reads_;
   uint64_t observations_ = 0;
 };

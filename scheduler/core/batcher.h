@@ -12,25 +12,28 @@
 #include "grammar/lru_cache.h"
 #include "psa/v1/worker.pb.h"
 #include "scheduler/core/admission.h"
-#include "scheduler/core/dispatch_options.h"
-#include "scheduler/core/prefill_cost.h"
+#include "scheduler/core/prefill_pacer.h"
+#include "scheduler/core/prefix_leaders.h"
 #include "scheduler/core/sequence.h"
 
 namespace psa::scheduler {
 
 // Decides what one worker runs in each step: continuous batching. A step
-// decodes every sequence that is past its prompt, then prefills for a predicted
-// time, but at least one block. Prompts go oldest first. One with under half of
-// the oldest's work left overtakes it, though not in every third step.
+// decodes every sequence that is past its prompt, then prefills what the
+// PrefillPacer allows.
 //
 // There is room for a request when the worker can hold its prompt and the start
 // of its reply; see Admission. If replies then outgrow that room, the newest
 // request is preempted: its KV is freed, and recomputed when there is room
 // again. A request whose stored blocks were damaged is recomputed too.
 //
-// Where the worker caches prefixes, a request's first step only asks how much
-// of it is cached, and waits while an older request prefills their common
-// prefix. Not thread-safe.
+// A request's first step only asks how much of it is cached, and waits while an
+// older request prefills their common prefix. Not thread-safe.
+//
+// Invariants:
+// - The running requests' reservations fit the worker together, and no plan
+//   takes a request past its reservation.
+// - A preempted request has nothing on the worker.
 class Batcher {
  public:
   // Room for this much of a reply is reserved at admission.
@@ -49,14 +52,15 @@ class Batcher {
   bool HasRoom(const Sequence& sequence) const;
   // Borrows an unfinished sequence for which there is room, until Remove.
   void Add(Sequence& sequence);
-  // The next plan frees its KV cache.
+  // Gives the sequence back. The next plan frees its KV cache.
   void Remove(Sequence& sequence);
 
   // Oldest first.
   std::vector<Sequence*> sequences() const;
   int size() const { return std::ssize(running_) + std::ssize(preempted_); }
-  // Whether some plan has no result yet, and whether one that has `sequence`.
+  // Whether some plan has no result yet.
   bool busy() const { return !in_flight_.empty(); }
+  // Whether such a plan names `sequence`.
   bool IsInFlight(const Sequence& sequence) const;
 
   struct Plan {
@@ -74,7 +78,8 @@ class Batcher {
     RequestId request;
     // Points into the result.
     const v1::SequenceOutput* output;
-    // See Sequence::Progress.
+    // The tokens that the worker holds after this step, and those that it found
+    // cached.
     int computed_tokens;
     int cached_tokens;
     // Whether it is unfinished, and too long to go on on this worker.
@@ -91,24 +96,19 @@ class Batcher {
       bool sample;
       int end;
     };
+    bool prefills() const { return !lookups.empty() || !chunks.empty(); }
+
     uint64_t step;
-    bool prefills = false;
     // The sequences whose PrefixHit is awaited.
     std::vector<uint64_t> lookups;
     std::vector<Input> inputs;
-    // Of the inputs that prefill.
+    // The positions of the inputs that prefill.
     std::vector<PrefillCost::Chunk> chunks;
   };
-  // What is left of a step for prompts.
-  struct Budget {
-    int64_t tokens;
-    double seconds;
-  };
 
-  Batcher(const v1::WorkerHello& worker, PrefillPace pace, Admission admission)
-      : worker_(worker), pace_(pace), admission_(std::move(admission)) {}
+  Batcher(const v1::WorkerHello& worker, PrefillPace pace, Admission admission);
 
-  // Null if none that runs has this id in plans.
+  // Returns null if no running request has this id in plans.
   Sequence* FindRunning(uint64_t id_on_worker) const;
   bool WantsDecode(const Sequence& sequence) const;
   int FirstReservation(const Sequence& sequence) const;
@@ -128,31 +128,17 @@ class Batcher {
   void GrowReservations();
   void ScheduleDecodes(Plan& plan, InFlight& flight);
   void ScheduleLookups(Plan& plan, InFlight& flight);
-  // The prompts that can go on, in the order of their turns.
-  std::vector<Sequence*> PrefillOrder(bool decodes);
-  Budget PrefillBudget(int decodes) const;
-  // Where the sequence's next chunk ends; its beginning if there is no room.
-  // The step's `first` always makes progress.
-  int ChunkEnd(const Sequence& sequence, const Budget& budget,
-               bool first) const;
+  // The prompts that can go on, oldest first.
+  std::vector<Sequence*> ReadyPrompts(bool decodes) const;
   void SchedulePrefills(Plan& plan, InFlight& flight);
-  // The oldest running request that shares the most blocks of a prompt.
-  struct Leader {
-    const Sequence* sequence = nullptr;
-    int shared_blocks = 0;
-  };
-  Leader FindLeader(const Sequence& sequence) const;
-  // The same for one that runs, which remembers the answer.
-  Leader LeaderOf(Sequence& sequence) const;
-  // Whether its leader has yet to prefill blocks that `sequence` could share.
-  bool AwaitsLeader(Sequence& sequence) const;
   void Start(Sequence& sequence, Plan& plan);
   bool Answers(const v1::StepResult& result, const InFlight& flight) const;
+  void CheckInvariants() const;
 
-  v1::WorkerHello worker_;
-  PrefillPace pace_;
-  PrefillCost cost_;
+  int64_t max_step_tokens_;
   Admission admission_;
+  PrefillPacer pacer_;
+  PrefixLeaders leaders_;
   // In order of arrival; every running request came before every preempted one.
   std::list<Sequence*> running_;
   std::list<Sequence*> preempted_;
@@ -161,8 +147,6 @@ class Batcher {
   // The grammars that the worker has. Its cache follows the same rule and sees
   // the same starts, so it has at least these.
   grammar::LruCache<bool> sent_grammars_;
-  // The latest steps in a row in which the oldest prompt did not go first.
-  int overtaken_steps_ = 0;
   // Whether the last step put its prefill off for a lookup.
   bool put_off_ = false;
   uint64_t last_step_ = 0;

@@ -6,18 +6,13 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_join.h"
 #include "base/testing.h"
+#include "proto/attention_options.h"
 #include "scheduler/core/fake_worker.h"
 
 namespace psa::scheduler {
 namespace {
 
 using ::testing::ElementsAre;
-
-v1::WorkerHello CachingHello() {
-  v1::WorkerHello hello = Hello();
-  hello.set_caches_prefixes(true);
-  return hello;
-}
 
 class BatcherTest : public ::testing::Test {
  protected:
@@ -48,10 +43,8 @@ class BatcherTest : public ::testing::Test {
       if (input.tokens().empty()) continue;
       absl::StrAppend(&words.back(), ":", input.tokens_size());
     }
-    for (const v1::SequenceStart& start : plan->step.starts()) {
-      if (!start.tokens().empty())
-        words.push_back(absl::StrCat(start.sequence(), "?"));
-    }
+    for (const v1::SequenceStart& start : plan->step.starts())
+      words.push_back(absl::StrCat(start.sequence(), "?"));
     results_.push_back(worker_->Run(plan->step));
     return absl::StrJoin(words, " ");
   }
@@ -99,15 +92,15 @@ class BatcherTest : public ::testing::Test {
 TEST_F(BatcherTest, PrefillsInOrderAndInSmallChunksBesideDecodes) {
   Start(Hello(), /*prefill_chunk=*/8);
   Add(1, NewSequence(130, 3));
-  Add(2, NewSequence(200, 1));
-  EXPECT_THAT(Steps(7), ElementsAre("1:100", "1:30 2:70", "1 2:8", "1 2:8",
-                                    "2:100", "2:14", "none"));
+  Add(2, NewSequence(200, 1, /*token=*/7));
+  EXPECT_THAT(Steps(8), ElementsAre("1? 2?", "1:96", "1:34 2:64", "1 2:8",
+                                    "1 2:8", "2:80", "2:40", "none"));
   EXPECT_EQ(replies_[1].size(), 3U);
   EXPECT_EQ(replies_[2].size(), 1U);
 }
 
-TEST_F(BatcherTest, ChunksEndOnBlocksWhereBlocksAreShared) {
-  Start(CachingHello(), /*prefill_chunk=*/20);
+TEST_F(BatcherTest, ChunksEndOnBlocks) {
+  Start(Hello(), /*prefill_chunk=*/20);
   Sequence other = NewSequence(200, 1);
   other.settings.set_cache_salt("other");
   Add(1, NewSequence(180, 4));
@@ -118,7 +111,7 @@ TEST_F(BatcherTest, ChunksEndOnBlocksWhereBlocksAreShared) {
 }
 
 TEST_F(BatcherTest, AShortPromptOvertakesALongOneAndItsStepStaysShort) {
-  Start(CachingHello());
+  Start(Hello());
   worker_->token_seconds = [](int) { return 0.004; };
   Add(1, NewSequence(1000, 1));
   EXPECT_THAT(Steps(2), ElementsAre("1?", "1:96"));
@@ -127,7 +120,7 @@ TEST_F(BatcherTest, AShortPromptOvertakesALongOneAndItsStepStaysShort) {
 }
 
 TEST_F(BatcherTest, AMostlyCachedPromptCountsAsShort) {
-  Start(CachingHello());
+  Start(Hello());
   Add(1, NewSequence(900, 1, /*token=*/7));
   Steps(12);
   Remove(1);
@@ -138,7 +131,7 @@ TEST_F(BatcherTest, AMostlyCachedPromptCountsAsShort) {
 }
 
 TEST_F(BatcherTest, AShortPromptDoesNotWaitForALeaderThatWaitsItself) {
-  Start(CachingHello());
+  Start(Hello());
   Add(1, NewSequence(1000, 1));
   Add(2, NewSequence(1000, 1, /*token=*/7));
   Steps(2);
@@ -147,7 +140,7 @@ TEST_F(BatcherTest, AShortPromptDoesNotWaitForALeaderThatWaitsItself) {
 }
 
 TEST_F(BatcherTest, ShortPromptsWithoutEndDoNotStarveALongOne) {
-  Start(CachingHello());
+  Start(Hello());
   Add(1, NewSequence(960, 1));
   RequestId next = 2;
   for (int step = 0; step < 60 && replies_[1].empty(); ++step) {
@@ -163,7 +156,7 @@ TEST_F(BatcherTest, ShortPromptsWithoutEndDoNotStarveALongOne) {
 }
 
 TEST_F(BatcherTest, AStepTakesAboutTheSameTimeAtAnyDepth) {
-  v1::WorkerHello hello = CachingHello();
+  v1::WorkerHello hello = Hello();
   hello.set_max_step_tokens(1024);
   Start(hello);
   worker_->token_seconds = [](int depth) { return 2e-4 * (1 + depth / 400.0); };
@@ -171,7 +164,7 @@ TEST_F(BatcherTest, AStepTakesAboutTheSameTimeAtAnyDepth) {
   Add(2, NewSequence(4000, 1));
   Steps(2);
   while (replies_[2].empty()) {
-    const int depth = sequences_[2].progress.scheduled_tokens;
+    const int depth = sequences_[2].progress.computed_tokens;
     Send();
     EXPECT_LT(results_.front().seconds(), 0.15) << "at " << depth;
     Receive();
@@ -181,7 +174,7 @@ TEST_F(BatcherTest, AStepTakesAboutTheSameTimeAtAnyDepth) {
 }
 
 TEST_F(BatcherTest, ASlowModelStillTakesStepsThatPayForReadingItsWeights) {
-  v1::WorkerHello hello = CachingHello();
+  v1::WorkerHello hello = Hello();
   hello.set_max_step_tokens(256);
   Start(hello);
   worker_->token_seconds = [](int) { return 0.125; };
@@ -192,18 +185,19 @@ TEST_F(BatcherTest, ASlowModelStillTakesStepsThatPayForReadingItsWeights) {
 TEST_F(BatcherTest, ALongPrefillThatWouldThrashThePoolWaitsForTheDecodes) {
   v1::WorkerHello hello = Hello(/*pool_bytes=*/200);
   hello.mutable_tiering()->set_tier_bytes(10'000);
-  Start(hello, /*prefill_chunk=*/50);
+  Start(hello, /*prefill_chunk=*/64);
   worker_->read_share = 0.1;
   Add(1, NewSequence(100, 8));
-  Steps(2);
-  Add(2, NewSequence(500, 1));
-  EXPECT_THAT(Steps(8), ElementsAre("1 2:50", "1 2:50", "1 2:50", "1 2:50", "1",
-                                    "1", "2:100", "2:100"));
+  Steps(3);
+  Add(2, NewSequence(500, 1, /*token=*/7));
+  EXPECT_THAT(Steps(9), ElementsAre("1 2?", "1 2:64", "1 2:64", "1 2:64", "1",
+                                    "1", "2:96", "2:96", "2:96"));
 }
 
 TEST_F(BatcherTest, SendsOnePlanAheadOfADecodeAndNoneAheadOfAPrefill) {
   Start(Hello());
   Add(1, NewSequence(5, 10));
+  Steps(1);
   EXPECT_EQ(Send(), "1:5");
   EXPECT_EQ(Send(), "none");
   Receive();
@@ -219,7 +213,7 @@ TEST_F(BatcherTest, SendsOnePlanAheadOfADecodeAndNoneAheadOfAPrefill) {
 }
 
 TEST_F(BatcherTest, NoStreamWaitsWhileTheWorkerReadsAnothersGrammar) {
-  Start(CachingHello());
+  Start(Hello());
   Add(1, NewSequence(5, 10));
   Steps(2);
   Add(2, NewSequence(5, 10, /*token=*/7));
@@ -240,7 +234,7 @@ TEST_F(BatcherTest, HasRoomWithinThePoolAndTheBatch) {
 }
 
 TEST_F(BatcherTest, PrefillsOnlyWhatIsNotCached) {
-  Start(CachingHello());
+  Start(Hello());
   Add(1, NewSequence(150, 1));
   EXPECT_THAT(Steps(3), ElementsAre("1?", "1:96", "1:54"));
   Remove(1);
@@ -256,7 +250,7 @@ TEST_F(BatcherTest, PrefillsOnlyWhatIsNotCached) {
 }
 
 TEST_F(BatcherTest, RequestsThatArriveTogetherPrefillTheirPrefixOnce) {
-  Start(CachingHello());
+  Start(Hello());
   for (const RequestId id : {1, 2, 3}) Add(id, NewSequence(150, 1));
   EXPECT_THAT(Steps(6),
               ElementsAre("1?", "1:96", "1:54", "2? 3?", "2:22 3:22", "none"));
@@ -265,7 +259,7 @@ TEST_F(BatcherTest, RequestsThatArriveTogetherPrefillTheirPrefixOnce) {
 }
 
 TEST_F(BatcherTest, NoneWaitsForAPrefixThatItCannotShare) {
-  Start(CachingHello());
+  Start(Hello());
   Sequence salted = NewSequence(150, 1);
   salted.settings.set_cache_salt("another tenant");
   Add(1, NewSequence(150, 1));
@@ -282,7 +276,7 @@ TEST_F(BatcherTest, NoneWaitsForAPrefixThatItCannotShare) {
 }
 
 TEST_F(BatcherTest, AThresholdOfOneDoesNotWaitForProgressiveBlocks) {
-  Start(CachingHello());
+  Start(Hello());
   Sequence exact = NewSequence(150, 1);
   exact.settings.mutable_attention()->set_threshold(1);
   Add(1, NewSequence(150, 1));
@@ -290,8 +284,23 @@ TEST_F(BatcherTest, AThresholdOfOneDoesNotWaitForProgressiveBlocks) {
   EXPECT_THAT(Steps(1), ElementsAre("1? 2?"));
 }
 
+TEST_F(BatcherTest, TheWorkersDefaultsDecideWhoCanShare) {
+  v1::WorkerHello hello = Hello();
+  *hello.mutable_attention() =
+      DescribeDefaults({.prefill = PrefillMode::kExact});
+  Start(hello);
+  Sequence exact = NewSequence(150, 1), progressive = exact;
+  exact.settings.mutable_attention()->set_threshold(1);
+  progressive.settings.mutable_attention()->set_prefill_threshold(0.97);
+  Add(1, NewSequence(150, 1));
+  Add(2, exact);
+  EXPECT_THAT(Steps(1), ElementsAre("1?"));
+  Add(3, progressive);
+  EXPECT_THAT(Steps(1), ElementsAre("1:96 2?"));
+}
+
 TEST_F(BatcherTest, TheNextPrefillsThePrefixOfOneThatIsCancelled) {
-  Start(CachingHello());
+  Start(Hello());
   Add(1, NewSequence(150, 1));
   Add(2, NewSequence(150, 1));
   Steps(2);
@@ -300,7 +309,7 @@ TEST_F(BatcherTest, TheNextPrefillsThePrefixOfOneThatIsCancelled) {
 }
 
 TEST_F(BatcherTest, RefusesAHitThatLeavesNothingToPrefill) {
-  Start(CachingHello());
+  Start(Hello());
   Add(1, NewSequence(64, 1));
   Send();
   results_.front().mutable_hits(0)->set_cached_tokens(64);
@@ -308,7 +317,7 @@ TEST_F(BatcherTest, RefusesAHitThatLeavesNothingToPrefill) {
 }
 
 TEST_F(BatcherTest, ADamagedBlockRestartsARequestFromItsLog) {
-  Start(CachingHello());
+  Start(Hello());
   Add(1, NewSequence(40, 6));
   Steps(4);
   EXPECT_EQ(SendAndDamage(), "1");
@@ -326,6 +335,7 @@ TEST_F(BatcherTest, RecomputesAreBounded) {
   Add(1, NewSequence(40, 6));
   for (int i = 0; i <= Batcher::kMaxRecomputes; ++i) {
     EXPECT_TRUE(failed_.empty());
+    Steps(1);
     SendAndDamage();
     Receive();
   }
@@ -337,16 +347,16 @@ TEST_F(BatcherTest, MeasuredReadsMakeRoomInATieredPool) {
   hello.mutable_tiering()->set_tier_bytes(10'000);
   Start(hello);
   Add(1, NewSequence(100, 50));
-  Steps(2);
-  EXPECT_FALSE(batcher_->HasRoom(NewSequence(100, 50)));
+  Steps(3);
+  const Sequence other = NewSequence(100, 50, /*token=*/7);
+  EXPECT_FALSE(batcher_->HasRoom(other));
   worker_->read_share = 0.1;
   Steps(10);
-  EXPECT_TRUE(batcher_->HasRoom(NewSequence(100, 50)));
+  EXPECT_TRUE(batcher_->HasRoom(other));
 }
 
 TEST_F(BatcherTest, APrefixThatRequestsShareNeedsRoomOnce) {
   v1::WorkerHello hello = Hello(/*pool_bytes=*/150);
-  hello.set_caches_prefixes(true);
   hello.mutable_tiering()->set_tier_bytes(10'000);
   Start(hello);
   for (const RequestId id : {1, 2, 3}) Add(id, NewSequence(100, 50));
@@ -364,13 +374,13 @@ TEST_F(BatcherTest, TheNewestIsPreemptedWhenRepliesOutgrowThePool) {
   Add(1, NewSequence(1, 600));
   Add(2, NewSequence(1, 600));
   // Two sequences of 540 tokens fill the pool.
-  EXPECT_EQ(Steps(540).back(), "1 2");
+  EXPECT_EQ(Steps(541).back(), "1 2");
   EXPECT_EQ(Steps(1).back(), "-2 1");
   // Nothing passes the one that is preempted.
   EXPECT_FALSE(batcher_->HasRoom(NewSequence(1, 1)));
   EXPECT_EQ(Steps(60).back(), "none");
   Remove(1);
-  EXPECT_EQ(Steps(1).back(), "-1 3:100");
+  EXPECT_THAT(Steps(2), ElementsAre("-1 3?", "3:96"));
   Steps(100);
   EXPECT_EQ(replies_[2], replies_[1]);
 }
@@ -386,6 +396,7 @@ TEST_F(BatcherTest, RefusesAResultThatDoesNotAnswerItsPlan) {
   Start(Hello());
   EXPECT_FALSE(batcher_->Complete({}).ok());
   Add(1, NewSequence(5, 10));
+  Steps(1);
   Send();
   results_.front().mutable_outputs(0)->clear_sampled();
   EXPECT_FALSE(batcher_->Complete(results_.front()).ok());

@@ -19,13 +19,13 @@ class CacheCommands {
 
   CacheCommands() = default;
   CacheCommands(const CacheCommands&) = delete;
-  // Fails those that remain.
+  // Fails the commands that remain.
   ~CacheCommands();
 
   // ResourceExhausted if kMaxCacheCommands wait.
   absl::StatusOr<std::future<Report>> Add(const v1::CacheCommand& command);
 
-  // Whether the next plan would carry one.
+  // Whether the next plan would carry a command.
   bool due() const { return !waiting_.empty() && !sent_in_; }
   void AttachTo(v1::StepPlan& plan);
   void Collect(const v1::StepResult& result);
@@ -37,7 +37,7 @@ class CacheCommands {
   };
 
   std::deque<Entry> waiting_;
-  // The step that carries the oldest.
+  // The step that carries the oldest command.
   std::optional<uint64_t> sent_in_;
 };
 

@@ -14,7 +14,7 @@ class CrashRecord {
   static constexpr int kCrashesToIsolate = 2;
   static constexpr int kCrashesToFail = 3;
 
-  // Its worker was lost during one of its steps.
+  // Notes that a worker was lost during one of the request's steps.
   void Add(int64_t length) {
     in_a_row_ = InARow(length) + 1;
     // Each restart yields a token, so it takes a run of them to clear the

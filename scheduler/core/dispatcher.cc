@@ -80,15 +80,13 @@ absl::StatusOr<WorkerId> Dispatcher::Join(const v1::WorkerHello& hello) {
                        Batcher::Create(hello, options_.prefill));
   const int64_t pool_tokens = TokensIn(hello.pool_bytes(), hello);
   const int64_t tier_tokens = TokensIn(hello.tiering().tier_bytes(), hello);
-  workers_.emplace(
-      ++last_worker_,
-      Worker{.name = std::move(name),
-             .device = hello.device(),
-             .batcher = std::move(batcher),
-             .pool_bytes = hello.pool_bytes(),
-             .pool_tokens = pool_tokens,
-             .cache_tokens =
-                 hello.caches_prefixes() ? pool_tokens + tier_tokens : 0});
+  workers_.emplace(++last_worker_,
+                   Worker{.name = std::move(name),
+                          .device = hello.device(),
+                          .batcher = std::move(batcher),
+                          .pool_bytes = hello.pool_bytes(),
+                          .pool_tokens = pool_tokens,
+                          .cache_tokens = pool_tokens + tier_tokens});
   expected_until_ = 0;
   Dispatch();
   return last_worker_;
@@ -268,8 +266,7 @@ void Dispatcher::Place(Sequence& sequence, WorkerId worker_id) {
   sequence.worker = worker_id;
   sequence.no_worker_since = sequence.affinity_wait_start = std::nullopt;
   if (sequence.MustRunAlone()) worker.isolated = sequence.id;
-  if (worker.cache_tokens > 0)
-    router_.Remember(worker.name, worker.cache_tokens, sequence.prefixes);
+  router_.Remember(worker.name, worker.cache_tokens, sequence.prefixes);
   worker.batcher.Add(sequence);
   on_work_(worker_id);
 }

@@ -36,7 +36,8 @@ class Dispatcher {
     int64_t pool_tokens = 0;
     // What its prefix cache can hold, in all tiers.
     int64_t cache_tokens = 0;
-    // It takes no new request: an operator drains it, or it got SIGTERM.
+    // A worker takes no new request while an operator drains it, or after
+    // SIGTERM.
     bool draining = false;
     bool leaving = false;
 
@@ -67,17 +68,18 @@ class Dispatcher {
   absl::StatusOr<WorkerId> Join(const v1::WorkerHello& hello);
   void SetDraining(WorkerId id, bool draining);
   void SetLeaving(WorkerId id);
-  // The worker's cache was emptied.
+  // Call this when the worker's cache has been emptied.
   void ForgetPrefixes(WorkerId id) { router_.Forget(workers_.at(id).name); }
 
   struct Displaced {
     std::vector<RequestId> resumed;
-    // These kill workers. They stay out of the queue until they are removed.
+    // These requests kill workers. They stay out of the queue until they are
+    // removed.
     std::vector<RequestId> failed;
   };
   Displaced Leave(WorkerId id);
 
-  // See Batcher.
+  // These two pass on to the worker's Batcher.
   std::optional<Batcher::Plan> NextPlan(WorkerId id,
                                         bool even_if_empty = false);
   absl::StatusOr<std::vector<Batcher::Outcome>> Complete(
@@ -98,7 +100,7 @@ class Dispatcher {
 
   const std::map<WorkerId, Worker>& workers() const { return workers_; }
   const std::map<RequestId, Sequence>& sequences() const { return sequences_; }
-  // 0 if there is none of that name.
+  // Returns 0 if no worker has that name.
   WorkerId Find(absl::string_view name) const;
   int waiting() const { return static_cast<int>(waiting_.size()); }
 

@@ -17,12 +17,6 @@ using ::testing::IsEmpty;
 constexpr int32_t kPoison = 666;
 constexpr size_t kDeadlyLength = 12;
 
-v1::WorkerHello CachingHello(int max_sequences = 4) {
-  v1::WorkerHello hello = Hello(100'000, max_sequences);
-  hello.set_caches_prefixes(true);
-  return hello;
-}
-
 class DispatcherTest : public ::testing::Test {
  protected:
   struct Node {
@@ -165,7 +159,7 @@ TEST_F(DispatcherTest, BoundsOnlyTheRequestsThatWait) {
               FailsWith(Code::kResourceExhausted, "2 requests run and 1 wait"));
   // What was accepted is not pushed out.
   Restart("a");
-  Steps(3);
+  Steps(4);
   EXPECT_THAT(done_, ElementsAre(1, 2, 3));
 }
 
@@ -175,7 +169,7 @@ TEST_F(DispatcherTest, ASmallRequestDoesNotOvertakeOneThatWaitsForMemory) {
   Add(NewSequence(50, 1));
   Add(NewSequence(2, 1));
   EXPECT_THAT(On("a"), ElementsAre(1));
-  Steps(1);
+  Steps(2);
   EXPECT_THAT(On("a"), ElementsAre(2, 3));
 }
 
@@ -183,8 +177,9 @@ TEST_F(DispatcherTest, HoldsRequestsBackByWorkingSetAndAdmitsThemInOrder) {
   v1::WorkerHello hello = Hello(200);
   hello.mutable_tiering()->set_tier_bytes(10'000);
   Join("a", hello);
-  for (const int prompt : {100, 100, 300, 5}) Add(NewSequence(prompt, 200));
-  Steps(3);
+  for (const int prompt : {100, 100, 300, 5})
+    Add(NewSequence(prompt, 200, /*token=*/last_id_));
+  Steps(4);
   EXPECT_THAT(On("a"), ElementsAre(1));
   nodes_.at("a").worker.read_share = 0.05;
   Steps(4);
@@ -204,8 +199,8 @@ TEST_F(DispatcherTest, SpreadsRequestsAndFeedsAWorkerThatJoins) {
 }
 
 TEST_F(DispatcherTest, APrefixFindsItsWorkerEvenAfterARestart) {
-  Join("a", CachingHello());
-  Join("b", CachingHello());
+  Join("a", Hello());
+  Join("b", Hello());
   Add(NewSequence(600, 1, 1));
   Add(NewSequence(600, 1, 2));
   Steps(8);
@@ -220,8 +215,8 @@ TEST_F(DispatcherTest, APrefixFindsItsWorkerEvenAfterARestart) {
 }
 
 TEST_F(DispatcherTest, ARequestWaitsForItsFullHolderOnlyForAWhile) {
-  Join("a", CachingHello(1));
-  Join("b", CachingHello(2));
+  Join("a", Hello(100'000, 1));
+  Join("b", Hello(100'000, 2));
   Add(NewSequence(3000, 9));
   Add(NewSequence(3000, 9));
   Add(NewSequence(5, 9, /*token=*/2));
@@ -249,7 +244,7 @@ TEST_F(DispatcherTest, AReplyThatOutgrowsItsWorkerMovesToALargerOne) {
   Add(NewSequence(5, 40));
   Add(NewSequence(25, 40));
   EXPECT_THAT(On("a"), ElementsAre(1));
-  Steps(15);
+  Steps(16);
   EXPECT_THAT(On("b"), ElementsAre(2, 1));
   Steps(30);
   EXPECT_EQ(done_.size(), 2U);
@@ -275,7 +270,7 @@ TEST_F(DispatcherTest, OnlyAWorkerThatOwesAResultCanHang) {
   Join("a");
   EXPECT_THAT(dispatcher_->Tick(100).hung, IsEmpty());
   Add(NewSequence(5, 10));
-  Steps(1);
+  Steps(2);
   Send("a");
   Send("a");
   EXPECT_THAT(dispatcher_->Tick(9).hung, IsEmpty());
@@ -306,7 +301,7 @@ TEST_F(DispatcherTest, ASuspectRunsAloneUntilItHasProvedItself) {
   CrashInAStep("a");
   Remove(2);
   Add(NewSequence(5, 100, 3));
-  Steps(31);
+  Steps(32);
   EXPECT_THAT(On("a"), ElementsAre(1));
   Steps(1);
   EXPECT_THAT(On("a"), ElementsAre(1, 3));
@@ -366,8 +361,8 @@ TEST_F(DispatcherTest, NamesAreUniqueAndPrintable) {
 
 TEST_F(DispatcherTest, RandomFaultsLoseNoTokenAndLeaveNothing) {
   std::mt19937 random(1);
-  Join("a", CachingHello(3));
-  Join("b", CachingHello(2));
+  Join("a", Hello(100'000, 3));
+  Join("b", Hello(100'000, 2));
   Join("c", Hello(200));
   const std::vector<std::string> names = Names();
   size_t poisoned = 0;

@@ -101,7 +101,6 @@ class FakeWorker {
   void Start(const v1::SequenceStart& start, v1::StepResult& result) {
     EXPECT_FALSE(sequences_.contains(start.sequence()));
     State& sequence = sequences_[start.sequence()] = {start.cache_salt()};
-    if (!hello_.caches_prefixes()) return;
     for (int end = kPrefixTokens; end < start.tokens_size();
          end += kPrefixTokens) {
       const std::vector prefix(start.tokens().begin(),
@@ -124,8 +123,7 @@ class FakeWorker {
     }
     for (const int32_t token : input.tokens()) {
       tokens.push_back(token);
-      if (hello_.caches_prefixes() && tokens.size() % kPrefixTokens == 0)
-        cache_.emplace(salt, tokens);
+      if (tokens.size() % kPrefixTokens == 0) cache_.emplace(salt, tokens);
     }
     if (input.sample()) output.mutable_sampled()->set_token(NextToken(tokens));
     return output;

@@ -29,7 +29,7 @@ enum class FinishCause {
 };
 
 FinishCause FinishCauseOf(const absl::Status& error);
-// Its label in the metrics, and its word in the log.
+// A cause's label in the metrics, and its word in the log.
 const char* NameOf(FinishCause cause);
 
 // The scheduler's series, which docs/operations.md lists. Thread-safe.

@@ -42,7 +42,7 @@ class PrefillCost {
   // Seconds for a token; 0 if not yet seen.
   std::array<double, kRanges> rates_ = {};
   bool known_ = false;
-  // Of the latest step that only decoded.
+  // The seconds of the latest step that only decoded.
   double decode_seconds_ = 0;
 };
 

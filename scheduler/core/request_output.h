@@ -31,7 +31,7 @@ class RequestOutput {
 
   // A plan for `worker` begins its prefill, perhaps not for the first time.
   void Start(const std::string& worker);
-  // Its worker was lost, and it goes on.
+  // Notes that the request's worker was lost, and that it goes on.
   void Resume();
   // Takes a step's outcome, which may end it.
   void Take(const Batcher::Outcome& outcome, Clock::time_point now);
@@ -48,7 +48,7 @@ class RequestOutput {
 
   const std::string& id() const { return id_; }
   bool ended() const { return cause_.has_value(); }
-  // Without its state and its worker.
+  // Describes the request, except for its state and its worker.
   v1::RequestStatus Describe() const;
 
  private:
@@ -70,7 +70,7 @@ class RequestOutput {
   absl::Status error_;
   std::optional<FinishCause> cause_;
 
-  // The last that it ran on.
+  // The last worker that the request ran on.
   std::string worker_;
   std::optional<int> cached_tokens_;
   double prefill_pairs_ = 0;

@@ -38,7 +38,7 @@ class Router {
   struct Candidate {
     absl::string_view name;
     int requests = 0;
-    // Older requests that wait for it.
+    // How many older requests wait for this worker.
     int queued = 0;
     bool has_room = true;
   };

@@ -72,7 +72,7 @@ class Scheduler {
                                                 std::function<void()> wake);
   // The error that Submit would give any request now, if there is one.
   absl::Status CheckRoom() const;
-  // The same, for a prompt that is too long.
+  // Returns the error that Submit would give a prompt that is too long.
   absl::Status CheckFits(int prompt_tokens) const;
   // An Unavailable error unless a worker would take a new request.
   absl::Status Health() const;
@@ -99,14 +99,14 @@ class Scheduler {
   // What to send now, if anything. Never blocks.
   std::optional<v1::JoinResponse> NextMessage(WorkerId worker);
   absl::Status Complete(WorkerId worker, const v1::StepResult& result);
-  // See v1::Leaving.
+  // The worker has said that it is about to stop; see v1::Leaving.
   void BeginLeaving(WorkerId worker);
   // The worker's requests go on without it. `cause` is for the log.
   void Leave(WorkerId worker, absl::string_view cause);
 
   // For operators; see admin.proto.
 
-  // Without the model's name.
+  // Describes the server, except for the model's name.
   v1::GetStatusResponse Describe() const;
   v1::ListRequestsResponse ListRequests() const;
   // Returns how many requests had that id.
@@ -149,7 +149,7 @@ class Scheduler {
     CacheCommands commands;
     RequestOutput::Clock::time_point joined_at = RequestOutput::Clock::now();
     bool told_drained = false;
-    // From its last result.
+    // These come from the worker's last result.
     uint64_t pool_used_bytes = 0;
     std::optional<v1::CacheStats> cache;
   };

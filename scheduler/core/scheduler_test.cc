@@ -59,7 +59,8 @@ class SchedulerTest : public ::testing::Test {
         [this] { ++wakes_; });
   }
 
-  // Runs the next plan. `edit` may change its first output.
+  // Runs the next plan, and the one after it if the first only looks up
+  // prefixes. `edit` may change the first output.
   void Step(const std::function<void(v1::SequenceOutput&)>& edit = nullptr) {
     plan_ = scheduler_.NextMessage(worker_)->plan();
     v1::StepResult result;
@@ -69,8 +70,11 @@ class SchedulerTest : public ::testing::Test {
       output.set_sequence(input.sequence());
       if (input.sample()) output.mutable_sampled();
     }
-    if (edit) edit(*result.mutable_outputs(0));
+    const bool only_lookups = plan_.inputs().empty() && !plan_.starts().empty();
+    if (only_lookups) start_ = plan_.starts(0);
+    if (edit && !only_lookups) edit(*result.mutable_outputs(0));
     PSA_ASSERT_OK(scheduler_.Complete(worker_, result));
+    if (only_lookups) Step(edit);
   }
 
   OneLetterTokenizer tokenizer_;
@@ -81,6 +85,7 @@ class SchedulerTest : public ::testing::Test {
   int hang_ups_ = 0;
   v1::WorkerHello hello_;
   v1::StepPlan plan_;
+  v1::SequenceStart start_;
   int wakes_ = 0;
   v1::GenerateResponse whole_;
 };
@@ -149,7 +154,7 @@ TEST_F(SchedulerTest, AHungWorkerIsDismissedAndItsRequestGoesOn) {
   Join();
   Step();
   EXPECT_THAT(plan_.inputs(0).tokens(), ::testing::ElementsAre(1, 2, 0));
-  EXPECT_EQ(plan_.starts(0).prompt_tokens(), 2U);
+  EXPECT_EQ(start_.prompt_tokens(), 2U);
   PSA_ASSERT_OK(Drain(*reply, whole_));
   EXPECT_EQ(whole_.text(), "xx");
   EXPECT_EQ(scheduler_.metrics().Totals().resumed(), 1U);

@@ -10,10 +10,11 @@ const char* StateOf(const Dispatcher::Worker& worker) {
   return worker.draining ? "draining" : "serving";
 }
 
-const char* StateOf(Sequence::Phase phase) {
-  if (phase == Sequence::Phase::kWaiting) return "waiting";
-  if (phase == Sequence::Phase::kPreempted) return "paused";
-  return phase == Sequence::Phase::kDecode ? "decode" : "prefill";
+const char* StateOf(const Sequence& sequence) {
+  if (sequence.preempted) return "paused";
+  if (sequence.waiting()) return "waiting";
+  return sequence.length() > sequence.progress.prefill_end ? "decode"
+                                                           : "prefill";
 }
 
 }  // namespace
@@ -41,10 +42,8 @@ v1::GetStatusResponse Scheduler::Describe() const {
                    : draining_ || stopping_ ? "draining"
                                             : "unavailable");
   int64_t waiting = 0;
-  for (const auto& [id, sequence] : dispatcher_.sequences()) {
-    waiting += sequence.progress.phase == Sequence::Phase::kWaiting ||
-               sequence.progress.phase == Sequence::Phase::kPreempted;
-  }
+  for (const auto& [id, sequence] : dispatcher_.sequences())
+    waiting += sequence.waiting();
   for (const auto& [id, worker] : dispatcher_.workers()) {
     const Link& link = links_.at(id);
     v1::WorkerStatus& row = *status.add_workers();
@@ -69,7 +68,7 @@ v1::ListRequestsResponse Scheduler::ListRequests() const {
   for (const auto& [id, sequence] : dispatcher_.sequences()) {
     v1::RequestStatus& row = *list.add_requests() =
         requests_.at(id)->Describe();
-    row.set_state(StateOf(sequence.progress.phase));
+    row.set_state(StateOf(sequence));
     if (sequence.worker != 0)
       row.set_worker(dispatcher_.workers().at(sequence.worker).name);
   }

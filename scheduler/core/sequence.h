@@ -21,39 +21,40 @@ using WorkerId = uint64_t;
 // from any token on, and how far it has come. The Dispatcher owns it, and lends
 // it to one worker's Batcher at a time.
 struct Sequence {
-  enum class Phase { kWaiting, kPrefill, kDecode, kPreempted };
-
-  // What is lost when a worker lets go of its KV cache.
+  // What is lost when a worker lets go of the request's KV cache.
   struct Progress {
-    Phase phase = Phase::kWaiting;
-    // Its id in plans; 0 before the first. Each start gets a new one, so that
-    // late outputs of an earlier start are ignored.
+    // The request's id in plans, or 0 before it is started. Each start gets a
+    // new one, so that late outputs of an earlier start are ignored.
     uint64_t id_on_worker = 0;
-    // Tokens that are in plans, whether or not those have run.
-    int scheduled_tokens = 0;
-    // Tokens whose KV the worker holds, and those that it found cached.
+    // The request's length when it was started. Later tokens are decoded.
+    int prefill_end = 0;
+    // The tokens that the worker found cached. Unset until it has answered.
+    std::optional<int> cached_tokens;
+    // The tokens whose KV the worker holds once the plans in flight have run.
     int computed_tokens = 0;
-    int cached_tokens = 0;
-    // Whether it is started, but its PrefixHit has not come.
-    bool awaits_hit = false;
-    // Whether the worker is still reading its grammar.
+    // Whether the worker is still reading the request's grammar.
     bool awaits_grammar = false;
-    bool prefill_scheduled = false;
-    // The oldest request that shares the most blocks of its prompt, or 0, and
-    // how many.
-    RequestId leader = 0;
-    int shared_blocks = 0;
   };
 
+  // Whether the prompt is all in plans, so that the next step decodes.
+  bool prefilled() const {
+    return progress.id_on_worker != 0 &&
+           progress.computed_tokens >= progress.prefill_end;
+  }
+  // Whether no plan computes anything for it yet.
+  bool waiting() const {
+    return progress.computed_tokens == progress.cached_tokens.value_or(0);
+  }
   int length() const { return static_cast<int>(tokens.size()); }
   bool MustRunAlone() const { return crashes.MustRunAlone(length()); }
 
   RequestId id = 0;
   // The prompt, then the reply so far.
   std::vector<int32_t> tokens;
-  // It is finished at this length.
+  // The request is finished at this length.
   int max_length = 0;
-  // All but the id, the tokens and the serialized grammar.
+  // What starts it on a worker, without the id, the tokens and the serialized
+  // grammar.
   v1::SequenceStart settings;
   // The compiled form of `settings.grammar`, which requests share.
   std::shared_ptr<const std::string> serialized_grammar;
@@ -69,6 +70,7 @@ struct Sequence {
   // The Batcher sets these.
   int reserved_tokens = 0;
   int recomputes = 0;
+  bool preempted = false;
   Progress progress;
 };
 

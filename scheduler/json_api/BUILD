@@ -46,7 +46,7 @@ cc_library(
     srcs = ["fields.cc"],
     hdrs = ["fields.h"],
     deps = [
-        "//base:attention_mode",
+        "//base:attention_settings",
         "//base/text:json_field",
         "//base/text:utf8",
         "//proto:generation",

@@ -70,7 +70,7 @@ class BlockWriter : public ReplyWriter {
   std::optional<v1::Summary> summary_;
   std::string unsent_;
   bool started_ = false;
-  // Whether the last block is.
+  // Whether the last block has begun and not yet ended.
   bool open_ = false;
   int calls_ = 0;
   int tokens_ = 0;

@@ -6,7 +6,7 @@
 #include "absl/functional/function_ref.h"
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_cat.h"
-#include "base/attention_mode.h"
+#include "base/attention_settings.h"
 #include "base/text/utf8.h"
 #include "scheduler/limits.h"
 

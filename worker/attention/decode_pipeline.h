@@ -27,29 +27,27 @@ class DecodePipeline {
   absl::Status Attend(const LayerAttention& layer,
                       std::span<const BatchEntry> decodes);
   // By now each entry has the `reads` of each full-attention layer.
-  void EndStep(std::span<const BatchEntry> decodes);
+  void EndStep();
 
  private:
   // One layer's work, until it is accounted for.
   struct LayerWork {
     int layer = 0;
-    int kv_heads = 0;
-    // An audit, and InfiniGen's rule, need what only a dense pass can tell.
-    DecodePass dense, sparse;
-    // From that pass, for each query head of each decode that had a part in it.
-    std::vector<float> exact_log_mass, score_floors;
+    int kv_layer = 0;
+    // `audit` has the heads of the audited entries once more, read densely.
+    DecodePass pass, audit = {.audits = true};
+    // What the audit measured, for each query head of each of its heads.
+    std::vector<float> exact_log_mass;
   };
 
   static void AddHeads(const LayerAttention& layer, const BatchEntry& entry,
-                       bool dense, DecodePass& pass);
-  void TakeDenseResults(std::span<const BatchEntry> decodes, LayerWork& work);
-  void Account(std::span<const BatchEntry> decodes, LayerWork& work);
-  static LayerReads ReadsOf(const LayerWork& work, const BatchEntry& entry,
-                            size_t first_head,
-                            std::span<const kernels::HeadProgress> progress);
+                       DecodePass& pass);
+  void TakeAudit(LayerWork& work);
+  void Account(LayerWork& work);
 
   const std::unique_ptr<DecodeRunner> runner_;
-  // The first `pending_` are not accounted for. The rest keep their memory.
+  // The first `pending_` layers are not accounted for. The rest keep their
+  // memory.
   std::deque<LayerWork> layers_;
   size_t pending_ = 0;
 };

@@ -12,20 +12,30 @@
 
 namespace psa::worker {
 
-// The heads of one layer that attend together.
+// The heads of one layer that attend together: one for each KV head and row.
 struct DecodePass {
-  // Where a head's blocks are.
+  // Where a head comes from.
   struct Source {
-    KvCache* cache;
-    BlockTable* table;
-    // The first token of the oldest block that is inside the window.
-    int first_row;
+    const BatchEntry* entry;
+    const BlockTable* table;
+    int row;
+    // The sealed blocks that the row sees, and the index of the first of them
+    // in the sequence.
+    std::span<const kvstore::BlockId> blocks;
+    int first_block;
+    // The first token of that block that is inside the window.
+    int first_token;
+
+    // The sequence's length up to and with the row.
+    int length() const { return entry->sequence->length() + row + 1; }
   };
 
   kernels::AttentionShape shape;
   std::vector<kernels::DecodeHead> heads;
   std::vector<Source> sources;
-  // For the runner.
+  // Whether the pass reads everything, only to measure the true mass.
+  bool audits = false;
+  // The runner's own number for the pass.
   int call = 0;
 };
 
@@ -34,26 +44,35 @@ class DecodeRunner {
  public:
   virtual ~DecodeRunner() = default;
 
-  // The batch's caches have grown, and no layer has run.
+  // The batch's sequences have appended their tokens, and no layer has run.
   virtual absl::Status BeginStep(const Batch& /*batch*/) {
     return absl::OkStatus();
   }
   virtual absl::Status Run(DecodePass& pass) = 0;
-  // If so, Progress waits for a device, and is best asked at the step's end. If
-  // not, it must be asked before the next Run.
+  // Whether Run returns before the device is done. Progress then waits, and is
+  // best asked at the step's end. Otherwise it must be asked before the next
+  // Run.
   virtual bool runs_ahead() const = 0;
   virtual std::span<const kernels::HeadProgress> Progress(
       const DecodePass& pass) = 0;
+  // Adds what one head of the pass has read to `reads`.
+  virtual void CountReads(const DecodePass& pass, size_t head,
+                          const kernels::HeadProgress& end, LayerReads& reads) {
+    reads.bytes_read += BytesRead(pass.shape.layout, pass.heads[head], end);
+    reads.bytes_skipped += BytesSkipped(pass.shape.layout, end);
+    reads.blocks_read += end.blocks_read;
+  }
   virtual void EndStep() {}
 };
 
-// The references must outlive the results.
+// The references must outlive the runners that these functions return.
 
 // Hands over the blocks' addresses, round by round.
 std::unique_ptr<DecodeRunner> NewHostDecodeRunner(
     kernels::DecodeAttention& attention, BlockLoader& loader);
 // Keeps the block tables on the device, and steps in only to load.
 std::unique_ptr<DecodeRunner> NewGpuDecodeRunner(kernels::Backend& backend,
+                                                 kernels::PagedDecode& decode,
                                                  BlockPool& pool,
                                                  BlockLoader& loader);
 

@@ -2,7 +2,6 @@
 #include <bit>
 
 #include "base/status_macros.h"
-#include "kernels/gpu/gpu_kernels.h"
 #include "worker/attention/decode_runner.h"
 
 namespace psa::worker {
@@ -11,16 +10,15 @@ namespace {
 using kernels::PagedPool;
 
 // A sequence's table is [block][head][2]; see PagedHead.
-int StrideOf(KvCache& cache) { return 2 * std::ssize(cache.block_tables()); }
+int StrideOf(Sequence& sequence) {
+  return 2 * std::ssize(sequence.tables().all());
+}
 
 class GpuDecodeRunner final : public DecodeRunner {
  public:
-  GpuDecodeRunner(kernels::Backend& backend, BlockPool& pool,
-                  BlockLoader& loader)
-      : backend_(backend),
-        decode_(backend.gpu()->paged_decode()),
-        pool_(pool),
-        loader_(loader) {}
+  GpuDecodeRunner(kernels::Backend& backend, kernels::PagedDecode& decode,
+                  BlockPool& pool, BlockLoader& loader)
+      : backend_(backend), decode_(decode), pool_(pool), loader_(loader) {}
 
   absl::Status BeginStep(const Batch& batch) override {
     PSA_RETURN_IF_ERROR(AddMoves());
@@ -28,29 +26,31 @@ class GpuDecodeRunner final : public DecodeRunner {
       PSA_RETURN_IF_ERROR(AddNewBlocks(entry));
     Write();
     if (batch.decode_count == 0) return absl::OkStatus();
-    if (reads_.memory == nullptr) {
+    if (reads_.words == nullptr) {
       const int64_t slots = pool_.slots().capacity();
       PSA_RETURN_IF_ERROR(Grow(reads_, slots));
-      backend_.Upload(std::vector<float>(slots), reads_.memory.get());
+      backend_.Upload(std::vector<uint32_t>(slots), reads_.words.get());
     }
-    taken_reads_ = decode_.TakeReads(
-        reads_.words() + next_slot_,
-        std::min<int64_t>(kernels::PagedDecode::kMostReads,
-                          pool_.slots_ever_used() - next_slot_));
+    taken_reads_ =
+        decode_.TakeReads(reads_.words.get() + next_slot_,
+                          std::min<int64_t>(kernels::PagedDecode::kMostReads,
+                                            std::ssize(owners_) - next_slot_));
     return absl::OkStatus();
   }
 
   absl::Status Run(DecodePass& pass) override {
     tables_.clear();
-    for (const auto& [cache, table, first_row] : pass.sources) {
-      const int stride = StrideOf(*cache);
-      tables_.push_back({cache->device_table().words() +
-                             int64_t{table->first_block} * stride +
-                             2 * (table - cache->block_tables().data()),
-                         stride, table->offset, first_row});
+    for (const DecodePass::Source& source : pass.sources) {
+      Sequence& sequence = *source.entry->sequence;
+      const int stride = StrideOf(sequence);
+      tables_.push_back(
+          {sequence.device_table().words.get() +
+               int64_t{source.first_block} * stride +
+               2 * (source.table - sequence.tables().all().data()),
+           stride, source.table->offset, source.first_token});
     }
     PSA_RETURN_IF_ERROR(WriteMoves());
-    const bool may_miss = !pool_.whole();
+    const bool may_miss = pool_.stats().absent_blocks > 0;
     pass.call =
         decode_.Attend(pass.shape, Pool(), pass.heads, tables_, may_miss);
     while (may_miss && Load(pass)) {
@@ -77,59 +77,64 @@ class GpuDecodeRunner final : public DecodeRunner {
     decode_.Reset();
     if (taken_reads_.empty()) return;
     for (const uint32_t count : std::exchange(taken_reads_, {}))
-      pool_.CountReads(next_slot_++, count);
-    if (next_slot_ < pool_.slots_ever_used()) return;
+      pool_.CountHits(owners_[next_slot_++], count);
+    if (next_slot_ < std::ssize(owners_)) return;
     next_slot_ = 0;
-    pool_.EndPeriod();
+    pool_.policy().OnStep();
   }
 
  private:
   PagedPool Pool() const {
-    return {pool_.data(0), pool_.slots().slot_bytes(), slots_.words(),
-            reads_.words()};
+    return {pool_.slots().data(0), pool_.slots().slot_bytes(),
+            slots_.words.get(), reads_.words.get()};
   }
 
   absl::Status Grow(DeviceTable& table, int64_t words) {
     if (words <= table.capacity) return absl::OkStatus();
-    PSA_ASSIGN_OR_RETURN(kernels::DeviceFloats memory,
-                         backend_.Allocate(words));
-    backend_.Copy(table.words(), table.capacity * sizeof(uint32_t),
+    PSA_ASSIGN_OR_RETURN(auto memory, backend_.Allocate<uint32_t>(words));
+    backend_.Copy(table.words.get(), table.capacity * sizeof(uint32_t),
                   memory.get());
-    table.memory = std::move(memory);
+    table.words = std::move(memory);
     table.capacity = words;
     return absl::OkStatus();
   }
 
   absl::Status AddMoves() {
-    PSA_RETURN_IF_ERROR(
-        Grow(slots_, std::bit_ceil<uint64_t>(std::max(
-                         pool_.block_ids(), pool_.slots().capacity()))));
-    for (const kvstore::BlockId block : pool_.TakeMoves()) {
-      writes_.push_back({slots_.words() + block, pool_.Has(block)
-                                                     ? pool_.SlotOf(block)
-                                                     : PagedPool::kNoSlot});
+    const std::vector<kvstore::BlockId> moves = pool_.TakeMoves();
+    uint64_t ids = pool_.slots().capacity();
+    for (const kvstore::BlockId block : moves)
+      ids = std::max<uint64_t>(ids, block + 1);
+    PSA_RETURN_IF_ERROR(Grow(slots_, std::bit_ceil(ids)));
+    for (const kvstore::BlockId block : moves) {
+      kvstore::SlotId slot = PagedPool::kNoSlot;
+      if (pool_.Has(block)) {
+        slot = (pool_.Address(block) - Pool().base) / Pool().slot_bytes;
+        owners_.resize(std::max<size_t>(owners_.size(), slot + 1));
+        owners_[slot] = block;
+      }
+      writes_.push_back({slots_.words.get() + block, slot});
     }
     return absl::OkStatus();
   }
 
   absl::Status AddNewBlocks(const BatchEntry& entry) {
     constexpr int kSpareBlocks = 64;
-    DeviceTable& table = entry.cache->device_table();
-    const int64_t stride = StrideOf(*entry.cache);
+    DeviceTable& table = entry.sequence->device_table();
+    const int64_t stride = StrideOf(*entry.sequence);
     const int blocks = entry.end_position() / kernels::kBlockTokens;
     if (table.capacity <= blocks * stride)
       PSA_RETURN_IF_ERROR(
           Grow(table, (blocks + blocks / 2 + kSpareBlocks) * stride));
-    for (; table.written < blocks; ++table.written) {
-      uint32_t* entries = table.words() + table.written * stride;
-      for (const BlockTable& head : entry.cache->block_tables()) {
-        const int index = table.written - head.first_block;
+    for (; table.blocks < blocks; ++table.blocks) {
+      uint32_t* entries = table.words.get() + table.blocks * stride;
+      for (const BlockTable& head : entry.sequence->tables().all()) {
+        const int index = table.blocks - head.first_block;
         if (index >= 0) writes_.push_back({entries, head.blocks[index]});
         if (head.summary != nullptr) {
           writes_.push_back(
-              {entries + 1,
-               static_cast<uint32_t>((head.summaries[index] - pool_.data(0)) /
-                                     PagedPool::kSummaryUnit)});
+              {entries + 1, static_cast<uint32_t>((head.summaries[index] -
+                                                   pool_.slots().data(0)) /
+                                                  PagedPool::kSummaryUnit)});
         }
         entries += 2;
       }
@@ -154,7 +159,7 @@ class GpuDecodeRunner final : public DecodeRunner {
     const std::span<const kernels::HeadProgress> progress = Progress(pass);
     demands_.clear();
     for (size_t i = 0; i < progress.size(); ++i) {
-      demands_.push_back({pass.sources[i].table->blocks, progress[i].wanted,
+      demands_.push_back({pass.sources[i].blocks, progress[i].wanted,
                           static_cast<int>(progress[i].wanted.size())});
     }
     loader_.Start(demands_.size(), /*scan=*/false);
@@ -165,8 +170,10 @@ class GpuDecodeRunner final : public DecodeRunner {
   kernels::PagedDecode& decode_;
   BlockPool& pool_;
   BlockLoader& loader_;
-  // See PagedPool.
+  // The tables of PagedPool.
   DeviceTable slots_, reads_;
+  // By slot, the block that had it last.
+  std::vector<kvstore::BlockId> owners_;
   // The counts that this step takes, from this slot on.
   std::span<const uint32_t> taken_reads_;
   kvstore::SlotId next_slot_ = 0;
@@ -180,9 +187,10 @@ class GpuDecodeRunner final : public DecodeRunner {
 }  // namespace
 
 std::unique_ptr<DecodeRunner> NewGpuDecodeRunner(kernels::Backend& backend,
+                                                 kernels::PagedDecode& decode,
                                                  BlockPool& pool,
                                                  BlockLoader& loader) {
-  return std::make_unique<GpuDecodeRunner>(backend, pool, loader);
+  return std::make_unique<GpuDecodeRunner>(backend, decode, pool, loader);
 }
 
 }  // namespace psa::worker

@@ -14,7 +14,7 @@ class HostDecodeRunner final : public DecodeRunner {
     while (true) {
       demands_.clear();
       for (size_t i = 0; i < pass.heads.size(); ++i) {
-        demands_.push_back({pass.sources[i].table->blocks, progress_[i].likely,
+        demands_.push_back({pass.sources[i].blocks, progress_[i].likely,
                             static_cast<int>(progress_[i].wanted.size())});
       }
       const BlockLoader::Round round = loader_.Take(demands_);
@@ -38,7 +38,7 @@ class HostDecodeRunner final : public DecodeRunner {
       for (const std::byte* address : round[i]) {
         views_.push_back(
             pass.shape.layout.View(address + source.table->offset));
-        if (*block++ == 0) views_.back().first_row = source.first_row;
+        if (*block++ == 0) views_.back().first_row = source.first_token;
       }
     }
     rounds_.clear();

@@ -12,7 +12,7 @@ struct LayerAttention {
     return kv_head * shape.group * shape.layout.head_size;
   }
 
-  // Null if the layer has none.
+  // Returns null if the layer has no attention sinks.
   const float* SinksOf(int kv_head) const {
     return sinks == nullptr ? nullptr : sinks + kv_head * shape.group;
   }

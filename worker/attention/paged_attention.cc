@@ -5,30 +5,49 @@
 namespace psa::worker {
 
 void PagedAttention::Store(const LayerAttention& layer, const Batch& batch) {
-  appends_.clear();
   sealed_.clear();
   // Reserved, since a reallocation would leave `appends_` dangling.
   sealed_.reserve((batch.rows / kernels::kBlockTokens + batch.entries.size()) *
                   (layer.keys.width / layer.shape.layout.head_size));
-  for (const BatchEntry& entry : batch.entries) {
-    const int open_rows = entry.cache->length() % kernels::kBlockTokens;
-    const size_t filled =
-        (open_rows + entry.tokens.size()) / kernels::kBlockTokens;
-    int offset = 0;
-    for (const BlockTable& head : entry.cache->block_tables(layer.kv_layer)) {
-      for (const kvstore::BlockId block : std::span(head.blocks).last(filled))
-        sealed_.push_back(pool_.Address(block) + head.offset);
-      appends_.push_back({.keys = layer.keys.row(entry.first_row) + offset,
-                          .values = layer.values.row(entry.first_row) + offset,
-                          .stride = layer.keys.width,
-                          .tokens = static_cast<int>(entry.tokens.size()),
-                          .open = head.open,
-                          .open_rows = open_rows,
-                          .sealed = std::span(sealed_).last(filled)});
-      offset += layer.shape.layout.head_size;
+  // Rows that fill a block may go straight to the sealed one. But the earlier
+  // rows of a decode read the open block, so its last row is stored after them.
+  const auto held_back = [](const BatchEntry& entry) {
+    return entry.decode && entry.rows() > 1 &&
+                   entry.end_position() % kernels::kBlockTokens == 0
+               ? 1
+               : 0;
+  };
+  for (const bool last : {false, true}) {
+    appends_.clear();
+    for (const BatchEntry& entry : batch.entries) {
+      const int cut = entry.rows() - held_back(entry);
+      AddAppends(layer, entry, last ? cut : 0, last ? entry.rows() : cut);
     }
+    if (!appends_.empty()) backend_.AppendKv(layer.shape.layout, appends_);
   }
-  backend_.AppendKv(layer.shape.layout, appends_);
+}
+
+void PagedAttention::AddAppends(const LayerAttention& layer,
+                                const BatchEntry& entry, int begin, int end) {
+  if (begin == end) return;
+  const int open_rows =
+      (entry.sequence->length() + begin) % kernels::kBlockTokens;
+  const size_t filled = (open_rows + end - begin) / kernels::kBlockTokens;
+  const int row = entry.first_row + begin;
+  int offset = 0;
+  for (const BlockTable& head :
+       entry.sequence->tables().OfLayer(layer.kv_layer)) {
+    for (const kvstore::BlockId block : std::span(head.blocks).last(filled))
+      sealed_.push_back(pool_.Address(block) + head.offset);
+    appends_.push_back({.keys = layer.keys.row(row) + offset,
+                        .values = layer.values.row(row) + offset,
+                        .stride = layer.keys.width,
+                        .tokens = end - begin,
+                        .open = head.open,
+                        .open_rows = open_rows,
+                        .sealed = std::span(sealed_).last(filled)});
+    offset += layer.shape.layout.head_size;
+  }
 }
 
 absl::Status PagedAttention::Attend(const LayerAttention& layer,

@@ -14,25 +14,23 @@ namespace psa::worker {
 // Attention over the block tables of a batch, for any layer.
 class PagedAttention {
  public:
+  // The references must outlive this object.
   PagedAttention(kernels::Backend& backend, BlockPool& pool,
-                 kernels::KvType kv_type, bool pipelined)
+                 BlockLoader& loader, kernels::KvType kv_type,
+                 std::unique_ptr<DecodeRunner> runner)
       : backend_(backend),
         pool_(pool),
         kv_type_(kv_type),
-        loader_(pool, pipelined),
-        prefill_(backend, pool, loader_),
-        decode_(
-            backend.gpu() != nullptr
-                ? NewGpuDecodeRunner(backend, pool, loader_)
-                : NewHostDecodeRunner(*backend.decode_attention(), loader_)) {}
+        prefill_(backend, pool, loader),
+        decode_(std::move(runner)) {}
 
   kernels::KvType kv_type() const { return kv_type_; }
 
-  // These enclose a forward pass. The caches must have grown for it.
+  // These enclose a forward pass. The sequences must have appended its tokens.
   absl::Status BeginStep(const Batch& batch) {
     return decode_.BeginStep(batch);
   }
-  void EndStep(const Batch& batch) { decode_.EndStep(batch.decodes()); }
+  void EndStep() { decode_.EndStep(); }
 
   // Adds the keys and values to the caches.
   void Store(const LayerAttention& layer, const Batch& batch);
@@ -40,10 +38,13 @@ class PagedAttention {
   absl::Status Attend(const LayerAttention& layer, const Batch& batch);
 
  private:
+  // Queues the storing of the entry's rows [begin, end).
+  void AddAppends(const LayerAttention& layer, const BatchEntry& entry,
+                  int begin, int end);
+
   kernels::Backend& backend_;
   BlockPool& pool_;
   kernels::KvType kv_type_;
-  BlockLoader loader_;
   PrefillPipeline prefill_;
   DecodePipeline decode_;
 

@@ -16,8 +16,8 @@ static_assert(BlockLoader::kGranule % kernels::kPrefillSpanBlocks == 0);
 // The positions of a prefill that are progressive: whole blocks only. With
 // none, both are the prefill's end.
 std::pair<int, int> ProgressivePart(const BatchEntry& entry) {
-  const int first = std::max(entry.cache->first_progressive_block(),
-                             DivideUp(entry.cache->length(), kBlockTokens));
+  const int first = std::max(entry.sequence->first_progressive_block(),
+                             DivideUp(entry.sequence->length(), kBlockTokens));
   const int end = entry.end_position() / kBlockTokens;
   if (first >= end) return {entry.end_position(), entry.end_position()};
   return {first * kBlockTokens, end * kBlockTokens};
@@ -41,7 +41,7 @@ void PrefillPipeline::Attend(const LayerAttention& layer, const Batch& batch) {
 
   for (const BatchEntry& entry : batch.prefills()) {
     const auto [begin, end] = ProgressivePart(entry);
-    AddPrefillScans(layer, entry, entry.cache->length(), begin, false);
+    AddPrefillScans(layer, entry, entry.sequence->length(), begin, false);
     AddPrefillScans(layer, entry, begin, end, true);
     AddPrefillScans(layer, entry, end, entry.end_position(), false);
   }
@@ -51,7 +51,7 @@ void PrefillPipeline::Attend(const LayerAttention& layer, const Batch& batch) {
 
 void PrefillPipeline::AddSummaryScans(const LayerAttention& layer,
                                       const BatchEntry& entry) {
-  for (BlockTable& head : entry.cache->block_tables(layer.kv_layer)) {
+  for (BlockTable& head : entry.sequence->tables().OfLayer(layer.kv_layer)) {
     if (head.summarized == std::ssize(head.summaries)) continue;
     scans_.push_back({.head = &head,
                       .rest = Range(head.summarized, head.blocks.size()),
@@ -63,9 +63,9 @@ void PrefillPipeline::AddPrefillScans(const LayerAttention& layer,
                                       const BatchEntry& entry, int begin,
                                       int end, bool progressive) {
   if (begin == end) return;
-  const int row = entry.first_row + begin - entry.cache->length();
+  const int row = entry.first_row + begin - entry.sequence->length();
   const std::span<BlockTable> tables =
-      entry.cache->block_tables(layer.kv_layer);
+      entry.sequence->tables().OfLayer(layer.kv_layer);
   for (int kv_head = 0; kv_head < std::ssize(tables); ++kv_head) {
     BlockTable& head = tables[kv_head];
     const int offset = layer.QueryOffset(kv_head);
@@ -109,7 +109,7 @@ void PrefillPipeline::AddRuns(Scan& scan, const BatchEntry& entry) {
                      .own_block = shape_.layout.View(own_block + head.offset),
                      .sketches = std::span(head.summaries).first(own),
                      .sinks = prefill.sinks,
-                     .threshold = entry.cache->attention().prefill_threshold,
+                     .threshold = entry.sequence->attention().prefill_threshold,
                      .mask = prefill.mask,
                      .index = run});
   }

@@ -50,7 +50,8 @@ class PrefillPipeline {
     return std::span(counting_).first(end).subspan(begin);
   }
   void AddSummaryScans(const LayerAttention& layer, const BatchEntry& entry);
-  // For the entry's tokens at the positions [begin, end).
+  // Adds a scan for each KV head, for the entry's tokens at the positions
+  // [begin, end).
   void AddPrefillScans(const LayerAttention& layer, const BatchEntry& entry,
                        int begin, int end, bool progressive);
   void AddRuns(Scan& scan, const BatchEntry& entry);
@@ -65,7 +66,7 @@ class PrefillPipeline {
   kernels::Backend& backend_;
   BlockPool& pool_;
   BlockLoader& loader_;
-  // Of the layer at hand.
+  // The shape of the layer at hand.
   kernels::AttentionShape shape_;
 
   // Kept from step to step, for their memory.

@@ -3,11 +3,7 @@ load("//base/build:cc.bzl", "cc_library", "cc_test")
 package(default_visibility = [
     "//bench:__subpackages__",
     "//cli:__subpackages__",
-    "//worker:__pkg__",
-    "//worker/attention:__pkg__",
-    "//worker/cache/tiers:__pkg__",
-    "//worker/engine:__pkg__",
-    "//worker/layers:__pkg__",
+    "//worker:__subpackages__",
 ])
 
 cc_library(
@@ -35,6 +31,7 @@ cc_library(
     hdrs = ["block_manager.h"],
     deps = [
         ":summary_cache",
+        "//base:check",
         "//base:log",
         "//base:status_macros",
         "//base:system",
@@ -63,6 +60,7 @@ cc_library(
     deps = [
         ":eviction",
         ":slot_pool",
+        "//base:check",
         "//third_party:absl",
         "//worker/cache/tiers:tier",
     ],
@@ -87,76 +85,19 @@ cc_library(
 )
 
 cc_library(
-    name = "checkpoint_plan",
-    srcs = ["checkpoint_plan.cc"],
-    hdrs = ["checkpoint_plan.h"],
-    deps = [
-        ":cache_layout",
-        "//base:divide_up",
-    ],
-)
-
-cc_library(
     name = "eviction",
     srcs = ["eviction.cc"],
     hdrs = ["eviction.h"],
     deps = [
         "//base/text:choices",
+        "//kvstore/format:stripe",
         "//third_party:absl",
-    ],
-)
-
-cc_library(
-    name = "kv_cache",
-    srcs = ["kv_cache.cc"],
-    hdrs = ["kv_cache.h"],
-    deps = [
-        ":block_manager",
-        ":cache_layout",
-        ":checkpoint_plan",
-        ":prefix_chain",
-        ":recurrent_state",
-        "//base:divide_up",
-        "//base:status_macros",
-        "//kernels:attention_settings",
-        "//kernels:backend",
-        "//kernels:kv_block",
-        "//kernels:prefill_plan",
-        "//kernels:summary",
-        "//worker:step",
     ],
 )
 
 cc_library(
     name = "pool_budget",
     hdrs = ["pool_budget.h"],
-)
-
-cc_library(
-    name = "prefix_chain",
-    srcs = ["prefix_chain.cc"],
-    hdrs = ["prefix_chain.h"],
-    deps = [
-        ":block_manager",
-        ":cache_layout",
-        "//base:prefix_hash",
-        "//base:status_macros",
-        "//third_party:absl",
-    ],
-)
-
-cc_library(
-    name = "recurrent_state",
-    srcs = ["recurrent_state.cc"],
-    hdrs = ["recurrent_state.h"],
-    deps = [
-        ":block_loader",
-        ":block_manager",
-        ":cache_layout",
-        "//base:status_macros",
-        "//kernels:backend",
-        "//third_party:absl",
-    ],
 )
 
 cc_library(

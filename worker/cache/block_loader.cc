@@ -16,7 +16,7 @@ static_assert(BlockPool::kReadSlots >= BlockLoader::kGranule);
 
 void BlockLoader::Start(int readers, bool scan) {
   scan_ = scan;
-  moving_ = !pool_.whole();
+  moving_ = pool_.stats().absent_blocks > 0;
   readers_.resize(readers);
   for (Reader& reader : readers_) reader.taken = 0;
   budget_ = free_pins_ =
@@ -38,13 +38,13 @@ void BlockLoader::Unpin(Reader& reader, int count) {
 void BlockLoader::PinAhead(std::span<const Demand> demands) {
   const int64_t active = std::ranges::count_if(
       demands, [](const Demand& demand) { return demand.wanted > 0; });
-  const int64_t window =
-      pipelined_ ? std::max<int64_t>(kGranule, budget_ / active) : kGranule;
+  const int64_t window = std::clamp<int64_t>(budget_ / active, kGranule,
+                                             pool_.options().max_blocks_ahead);
   for (size_t i = 0; i < demands.size(); ++i) {
     const Demand& demand = demands[i];
     const int64_t end = std::min(std::ssize(demand.likely), window);
     for (int64_t at = readers_[i].ahead(); at < end; ++at)
-      pool_.Expect(demand.blocks[demand.likely[at]]);
+      pool_.Prefetch(demand.blocks[demand.likely[at]]);
   }
   for (bool more = true; more;) {
     more = false;
@@ -66,7 +66,6 @@ void BlockLoader::PinAhead(std::span<const Demand> demands) {
 
 bool BlockLoader::Choose(std::span<const Demand> demands) {
   bool any = false;
-  bool all = true;
   for (size_t i = 0; i < demands.size(); ++i) {
     const Demand& demand = demands[i];
     Reader& reader = readers_[i];
@@ -74,14 +73,13 @@ bool BlockLoader::Choose(std::span<const Demand> demands) {
     int ready = 0;
     while (ready < most && pool_.Has(reader.pinned[reader.first + ready]))
       ++ready;
-    all = all && ready == most;
     if (scan_ && ready < std::min(most, kLongRound)) ready = 0;
     if (ready < demand.wanted)
       ready = std::max(0, ready - (demand.offset + ready) % kGranule);
     reader.taken = ready;
     any = any || ready > 0;
   }
-  return any && (pipelined_ || all);
+  return any;
 }
 
 BlockLoader::Round BlockLoader::Take(std::span<const Demand> demands) {
@@ -110,7 +108,7 @@ BlockLoader::Round BlockLoader::Take(std::span<const Demand> demands) {
   taken_.clear();
   for (size_t i = 0; i < demands.size(); ++i) {
     for (const int32_t index : demands[i].likely.first(readers_[i].taken))
-      pool_.Expect(taken_.emplace_back(demands[i].blocks[index]));
+      pool_.Prefetch(taken_.emplace_back(demands[i].blocks[index]));
   }
   addresses_.clear();
   for (const kvstore::BlockId block : taken_)
@@ -126,7 +124,7 @@ BlockLoader::Round BlockLoader::Take(std::span<const Demand> demands) {
 
 void BlockLoader::Settle() {
   for (const kvstore::BlockId block : taken_) pool_.Read(block, scan_);
-  if (moving_ && pipelined_) pool_.Pump(/*wait=*/false);
+  if (moving_) pool_.Pump(/*wait=*/false);
 }
 
 }  // namespace psa::worker

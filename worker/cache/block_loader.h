@@ -38,10 +38,7 @@ class BlockLoader {
   };
   using Round = std::span<const std::span<const std::byte* const>>;
 
-  // Unless `pipelined`, nothing is loaded before it is needed, and nothing
-  // computed while it is loaded.
-  BlockLoader(BlockPool& pool, bool pipelined)
-      : pool_(pool), pipelined_(pipelined) {}
+  explicit BlockLoader(BlockPool& pool) : pool_(pool) {}
 
   // A `scan` reads all that it names, and prefers long rounds.
   void Start(int readers, bool scan);
@@ -54,15 +51,17 @@ class BlockLoader {
     if (!round.empty()) Settle();
     return round;
   }
-  // Next in two parts, so that other threads can compute on the round during
-  // the second, which counts the reads and keeps the transfers going.
+  // Take and Settle are the two halves of Next. Other threads can compute on
+  // the round during Settle, which counts the reads and keeps the transfers
+  // going.
   Round Take(std::span<const Demand> demands);
   void Settle();
   const absl::Status& status() const { return pool_.status(); }
 
  private:
   struct Reader {
-    // Its next blocks, from `first` on. The last round had `taken` of them.
+    // The reader's next blocks begin at `first`. The last round had `taken` of
+    // them.
     std::vector<kvstore::BlockId> pinned;
     size_t first = 0;
     int taken = 0;
@@ -76,7 +75,6 @@ class BlockLoader {
   bool Choose(std::span<const Demand> demands);
 
   BlockPool& pool_;
-  bool pipelined_;
   bool scan_ = false;
   // Whether blocks need pins, how many there may be, and how many are left.
   bool moving_ = false;

@@ -6,6 +6,7 @@
 #include <tuple>
 
 #include "absl/strings/str_cat.h"
+#include "base/check.h"
 #include "base/log.h"
 #include "base/status_macros.h"
 #include "base/system.h"
@@ -20,19 +21,19 @@ constexpr int64_t kBlocksPerSlot = 8;
 
 }  // namespace
 
-StripeRef::StripeRef(BlockManager& cache, kvstore::StripeId id)
-    : cache_(&cache), id_(id) {
-  cache.Hold(id);
+StripeRef::StripeRef(BlockManager& manager, kvstore::StripeId id)
+    : manager_(&manager), id_(id) {
+  manager.Hold(id);
 }
 
 StripeRef& StripeRef::operator=(StripeRef other) noexcept {
-  std::swap(cache_, other.cache_);
+  std::swap(manager_, other.manager_);
   std::swap(id_, other.id_);
   return *this;
 }
 
 StripeRef::~StripeRef() {
-  if (cache_ != nullptr) cache_->Release(id_);
+  if (manager_ != nullptr) manager_->Release(id_);
 }
 
 absl::StatusOr<std::unique_ptr<BlockManager>> BlockManager::Open(
@@ -77,7 +78,7 @@ absl::Status BlockManager::InheritPool(int heads) {
     }
     if (whole) {
       const StripeRef stripe(*this, NewId());
-      pool().Inherit(stripe.id(), (first.head - 1) / width, rest.first(width));
+      pool().Create(stripe.id(), (first.head - 1) / width, rest.first(width));
       pool().Finish(stripe.id());
       Name(stripe.id(), {first.key, first.prompt, first.end_token});
     } else {
@@ -162,6 +163,16 @@ bool BlockManager::FreeRecord() {
   return true;
 }
 
+void BlockManager::CheckInvariants() const {
+  for (const auto& [key, stripe] : by_key_)
+    PSA_DCHECK(NameOf(stripe) != nullptr && NameOf(stripe)->key == key);
+  for (const auto& [lru_key, stripe] : idle_)
+    PSA_DCHECK(entries_[stripe].refcount == 0 && entries_[stripe].name);
+  PSA_DCHECK(held_stripes_ + idle_.size() + unused_ids_.size() ==
+             entries_.size());
+  pool().CheckInvariants();
+}
+
 absl::Status BlockManager::ReportToDisk() {
   return tiers_->disk() != nullptr ? tiers_->disk()->Report()
                                    : absl::OkStatus();
@@ -172,7 +183,7 @@ void BlockManager::LimitIdle(int64_t slots) {
   // The pool then evicts them by itself, and they can still be found.
   if (disk != nullptr && !disk->full() && disk->trouble().empty()) return;
   for (; slots > 0 && !idle_.empty() &&
-         pool().idle_slots() > pool().max_idle_slots();
+         pool().stats().idle_slots > pool().options().max_idle_slots;
        slots -= pool().width()) {
     Unname(idle_.begin()->second);
   }
@@ -297,7 +308,8 @@ absl::Status BlockManager::EndStep(bool decoded) {
   }
   int damaged = 0;
   for (kvstore::StripeId stripe = 0;
-       pool().damaged_stripes() > 0 && stripe < entries_.size(); ++stripe) {
+       pool().stats().damaged_stripes > 0 && stripe < entries_.size();
+       ++stripe) {
     if (!entries_[stripe].name || !pool().damaged(stripe)) continue;
     Unname(stripe);
     ++damaged;
@@ -309,6 +321,7 @@ absl::Status BlockManager::EndStep(bool decoded) {
                      "be computed again"));
   }
   PSA_RETURN_IF_ERROR(pool().status());
+  if (checks_enabled) CheckInvariants();
   return ReportToDisk();
 }
 
@@ -322,7 +335,7 @@ absl::Status BlockManager::FlushWrites(std::chrono::seconds timeout) {
 }
 
 absl::Status BlockManager::ReturnSpareSlots() {
-  return tiers_->slots().ReturnSpare(pool().idle_slots());
+  return tiers_->slots().ReturnSpare(pool().stats().idle_slots);
 }
 
 v1::CacheReport BlockManager::Administer(const v1::CacheCommand& command) {
@@ -364,9 +377,9 @@ v1::CacheReport BlockManager::Administer(const v1::CacheCommand& command) {
     }
     tally.WriteTo(report);
   }
-  for (int i = 0; command.has_layers() && i < std::ssize(pool().layers());
+  for (int i = 0; command.has_layers() && i < std::ssize(pool().stats().layers);
        ++i) {
-    const BlockPool::Layer& layer = pool().layers()[i];
+    const PoolStats::Layer& layer = pool().stats().layers[i];
     v1::LayerStats& stats = *report.add_layers();
     stats.set_layer(i);
     stats.set_resident_bytes(layer.resident * slot_bytes);

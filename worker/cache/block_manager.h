@@ -24,9 +24,9 @@ class BlockManager;
 // A counted reference to a stripe.
 class StripeRef {
  public:
-  StripeRef(const StripeRef& other) : StripeRef(*other.cache_, other.id_) {}
+  StripeRef(const StripeRef& other) : StripeRef(*other.manager_, other.id_) {}
   StripeRef(StripeRef&& other) noexcept
-      : cache_(std::exchange(other.cache_, nullptr)), id_(other.id_) {}
+      : manager_(std::exchange(other.manager_, nullptr)), id_(other.id_) {}
   StripeRef& operator=(StripeRef other) noexcept;
   ~StripeRef();
 
@@ -34,16 +34,19 @@ class StripeRef {
 
  private:
   friend class BlockManager;
-  StripeRef(BlockManager& cache, kvstore::StripeId id);
+  StripeRef(BlockManager& manager, kvstore::StripeId id);
 
-  BlockManager* cache_;
+  BlockManager* manager_;
   kvstore::StripeId id_;
 };
 
 // A worker's KV cache as a whole: each stripe's refcount, and the index by
-// prefix hash. A named stripe whose refcount is 0 stays until room runs out;
-// that is the prefix cache. It must outlive its
-// StripeRefs. Not thread-safe.
+// prefix hash. It must outlive its StripeRefs. Not thread-safe.
+//
+// Invariants:
+// - Each key finds one stripe, whose name has that key.
+// - A stripe that nobody holds is dropped, unless it has a name. Then it is
+//   idle, and stays until room runs out; that is the prefix cache.
 class BlockManager {
  public:
   // Takes over what the pool's last holder left. `link` must outlive the
@@ -58,15 +61,15 @@ class BlockManager {
   // evicts, waits for writes, and forgets cached stripes, as need be.
   absl::Status MakeRoom(int64_t slots);
 
-  // The same for slots that can be done without. It gives up at once if they
-  // would take over half of what there is to be had.
+  // Makes room for slots that the caller can do without. It gives up at once if
+  // they would take over half of what there is to be had.
   bool MakeSpareRoom(int64_t slots) {
     return 2 * slots <= pool().reclaimable_slots() && MakeRoom(slots).ok();
   }
 
   StripeRef NewStripe(int band);
-  // Says that its blocks are written. With a name, others can find it, in place
-  // of any other stripe with that key.
+  // Says that the stripe's blocks are written. With a name, others can find it,
+  // in place of any other stripe with that key.
   void Finish(const StripeRef& stripe,
               const std::optional<kvstore::StripeName>& name);
 
@@ -76,7 +79,7 @@ class BlockManager {
   absl::StatusOr<std::vector<StripeRef>> Acquire(
       std::span<const PrefixHash> keys, int band);
 
-  // Null if it cannot be found.
+  // Returns null for a stripe that others cannot find.
   const kvstore::StripeName* NameOf(kvstore::StripeId stripe) const;
   // Counts the stripe as just used, if it is still here.
   void Touch(const PrefixHash& key);
@@ -102,7 +105,7 @@ class BlockManager {
   struct Entry {
     std::optional<kvstore::StripeName> name;
     int refcount = 0;
-    // Its place in `idle_`, or 0.
+    // The stripe's key in `idle_`, or 0.
     uint64_t lru_key = 0;
   };
 
@@ -111,7 +114,7 @@ class BlockManager {
   absl::Status InheritPool(int heads);
   kvstore::StripeId NewId();
   void Name(kvstore::StripeId stripe, const kvstore::StripeName& name);
-  // It can no longer be found, and is dropped once nobody holds it.
+  // The stripe can no longer be found, and is dropped once nobody holds it.
   void Unname(kvstore::StripeId stripe);
   void Hold(kvstore::StripeId stripe);
   void Release(kvstore::StripeId stripe);
@@ -121,13 +124,14 @@ class BlockManager {
   // Forgets up to `slots` of idle stripes, if too many are idle and no tier
   // takes them.
   void LimitIdle(int64_t slots);
+  void CheckInvariants() const;
   absl::Status ReportToDisk();
   absl::Status Shortage(int64_t slots) const;
 
   kvstore::StoreLink& link_;
   std::unique_ptr<TierStack> tiers_;
   std::unique_ptr<SummaryCache> summaries_;
-  // By stripe.
+  // An entry for each stripe.
   std::vector<Entry> entries_;
   std::vector<kvstore::StripeId> unused_ids_;
   absl::flat_hash_map<PrefixHash, kvstore::StripeId> by_key_;

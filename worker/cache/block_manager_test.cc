@@ -93,8 +93,7 @@ void RunRandomTraffic(int seed) {
   CacheOptions options{
       .eviction = std::array{"frequency", "lru", "fifo"}[seed % 3],
       .io_uring = random() % 2 == 0,
-      .per_layer = random() % 4 == 0,
-      .pipelined = random() % 4 != 0};
+      .max_blocks_ahead = random() % 4 == 0 ? 4 : 1000};
   UnrulyIo::Install(options, seed);
   if (seed % 4 == 0) store.prefix_cache_bytes = seed * TestCache::kSlotBytes;
   LateGpu gpu;
@@ -140,17 +139,17 @@ void RunRandomTraffic(int seed) {
     }
     ASSERT_EQ(cache.Stats().held_bytes(),
               1UL * distinct() * TestCache::kRecordBytes);
-    const auto layers = cache->pool().layers();
+    const auto layers = cache->pool().stats().layers;
     ASSERT_EQ(cache->pool().slots().used(),
               layers[0].resident + layers[1].resident);
   }
   EXPECT_EQ(cache.Stats().damaged_blocks(), 0U);
   held.clear();
-  EXPECT_EQ(cache->pool().idle_slots(), cache->pool().slots().used());
+  EXPECT_EQ(cache->pool().stats().idle_slots, cache->pool().slots().used());
   v1::CacheCommand evict;
   evict.mutable_evict()->set_all(true);
   EXPECT_EQ(cache->Administer(evict).error(), "");
-  EXPECT_TRUE(cache->pool().whole());
+  EXPECT_EQ(cache->pool().stats().absent_blocks, 0);
   const v1::CacheStats stats = cache.Stats();
   for (const v1::TierStats& tier : stats.tiers())
     EXPECT_EQ(tier.used_bytes(), 0U) << tier.name();
@@ -209,7 +208,7 @@ TEST(BlockManager, RunningRequestsTakeThePoolWhateverThatShare) {
   held.clear();
   for (int number = 0; number < 80; ++number)
     held.push_back({number, cache.Find(number).at(0)});
-  EXPECT_TRUE(cache->pool().whole());
+  EXPECT_EQ(cache->pool().stats().absent_blocks, 0);
 }
 
 // Each step reads all the blocks, of which the pool holds half.
@@ -257,7 +256,7 @@ TEST(BlockManager, AReaderThatStopsCancelsItsLoads) {
     pool.Unpin(held[i].stripe.id() * TestCache::kWidth);
   while (pool.Pump(/*wait=*/true)) {
   }
-  EXPECT_EQ(pool.blocks_loaded(), 4);
+  EXPECT_EQ(pool.stats().blocks_loaded, 4);
 }
 
 TEST(BlockManager, AFullDiskIsNamedAndLosesNothingThatIsHeld) {

@@ -3,11 +3,10 @@
 #include <algorithm>
 #include <atomic>
 
+#include "base/check.h"
+
 namespace psa::worker {
 namespace {
-
-// Takes an idle block's rank below that of any other.
-constexpr int64_t kIdlePenalty = int64_t{1} << 62;
 
 // The process may be killed between any two stores, so a tag turns valid last
 // and void first.
@@ -19,68 +18,104 @@ void SetHead(kvstore::SlotTag& tag, uint32_t head) {
 
 }  // namespace
 
+FixedSlot::FixedSlot(BlockPool& pool)
+    // NOLINTNEXTLINE(bugprone-unchecked-optional-access): it was reserved.
+    : pool_(&pool), slot_(pool.FindSlot(std::nullopt).value()) {
+  ++counter();
+}
+
+FixedSlot::~FixedSlot() {
+  if (pool_ == nullptr) return;
+  --counter();
+  pool_->slots_.Give(slot_);
+}
+
 BlockPool::BlockPool(SlotPool& slots, Tier* tier,
-                     std::unique_ptr<EvictionPolicy> policy,
+                     std::unique_ptr<Evictor> evictor,
                      StripeLayout stripe_layout,
                      const BlockPoolOptions& options,
                      std::span<kvstore::SlotTag> tags)
     : slots_(slots),
       tier_(tier),
-      policy_(std::move(policy)),
+      evictor_(std::move(evictor)),
       stripe_layout_(std::move(stripe_layout)),
       options_(options),
-      tags_(tags),
-      layers_(std::ranges::max(stripe_layout_.layers) + 1) {
-  victims_.resize(options.per_layer ? layers_.size() : 1);
+      tags_(tags) {
+  stats_.layers.resize(std::ranges::max(stripe_layout_.layers) + 1);
+}
+
+void BlockPool::Count(const Stripe& stripe, int sign, PoolStats& stats) const {
+  if (stripe.stage == Stage::kUnused) return;
+  const int64_t resident = int64_t{sign} * stripe.resident;
+  const int64_t loading = int64_t{sign} * stripe.loading;
+  if (stripe.idle) {
+    stats.idle_slots += resident;
+  } else {
+    stats.absent_blocks += int64_t{sign} * width() - resident + loading;
+  }
+  if (stripe.stage == Stage::kStored) stats.evictable_blocks += resident;
+  stats.loading_blocks += loading;
+  if (stripe.damaged) stats.damaged_stripes += sign;
+}
+
+void BlockPool::CheckInvariants() const {
+  PoolStats counted;
+  int64_t resident = 0;
+  for (kvstore::StripeId id = 0; id < stripes_.size(); ++id) {
+    const Stripe& stripe = stripes_[id];
+    Count(stripe, 1, counted);
+    resident += stripe.resident;
+    int present = 0;
+    for (const kvstore::BlockId block : BlocksOf(id)) {
+      present += Has(block);
+      if (Has(block) && stripe.stage == Stage::kStored)
+        PSA_DCHECK(blocks_[block].pins > 0 || blocks_[block].eviction.listed);
+    }
+    PSA_DCHECK(present + stripe.loading == stripe.resident);
+    PSA_DCHECK(stripe.stage == Stage::kUnused ||
+               stripe.stage == Stage::kStored || present == width());
+  }
+  PSA_DCHECK(counted.absent_blocks == stats_.absent_blocks);
+  PSA_DCHECK(counted.evictable_blocks == stats_.evictable_blocks);
+  const int64_t idle_fixed = stats_.idle_slots - counted.idle_slots;
+  PSA_DCHECK(slots_.used() == resident + stats_.fixed_slots + idle_fixed);
 }
 
 bool BlockPool::Reserve(int64_t count) {
   // A slot that is being loaded into cannot be evicted yet.
-  short_of_room_ = count + read_slots() > pinnable() - loading_;
+  short_of_room_ = count + read_slots() > pinnable() - stats_.loading_blocks;
   if (short_of_room_) return false;
   status_.Update(slots_.Reserve(std::min(count, slots_.free())));
   return status_.ok();
 }
 
-kvstore::SlotId BlockPool::TakeSlot() {
-  ++fixed_slots_;
-  // NOLINTNEXTLINE(bugprone-unchecked-optional-access): it was reserved.
-  return FindSlot(std::nullopt).value();
-}
-
-void BlockPool::GiveSlot(kvstore::SlotId slot) {
-  --fixed_slots_;
-  slots_.Give(slot);
-}
-
-void BlockPool::Begin(kvstore::StripeId stripe, int band, Stage stage) {
-  if (stripes_.size() <= stripe) {
-    stripes_.resize(stripe + 1);
+void BlockPool::Begin(kvstore::StripeId id, int band, Stage stage) {
+  if (stripes_.size() <= id) {
+    stripes_.resize(id + 1);
     blocks_.resize(stripes_.size() * width());
   }
-  stripes_[stripe] = {.stage = stage, .band = band};
+  Stripe& stripe = stripes_[id];
+  PSA_DCHECK(stripe.stage == Stage::kUnused);
+  Update(stripe, [&] { stripe = {.stage = stage, .band = band}; });
   const int* layer = &stripe_layout_.layers[band * width()];
-  for (const kvstore::BlockId block : BlocksOf(stripe)) {
+  for (const kvstore::BlockId block : BlocksOf(id)) {
     blocks_[block] = {
-        .layer = static_cast<uint16_t>(*layer++),
+        .eviction = {.layer = static_cast<uint16_t>(*layer++)},
         .place = stage == Stage::kStored ? Place::kBehind : Place::kPool};
-    NoteMove(block, stage == Stage::kStored ? 1 : 0);
+    NoteMove(block);
   }
 }
 
-void BlockPool::Create(kvstore::StripeId stripe, int band) {
+void BlockPool::Create(kvstore::StripeId stripe, int band,
+                       std::span<const kvstore::SlotId> filled) {
   Begin(stripe, band, Stage::kOpen);
   for (const kvstore::BlockId block : BlocksOf(stripe)) {
+    const std::optional<kvstore::SlotId> slot =
+        filled.empty() ? FindSlot(blocks_[block].eviction.layer)
+                       : filled[block % width()];
     // NOLINTNEXTLINE(bugprone-unchecked-optional-access): it was reserved.
-    AssignSlot(block, FindSlot(blocks_[block].layer).value());
+    AssignSlot(block, slot.value());
   }
-}
-
-void BlockPool::Inherit(kvstore::StripeId stripe, int band,
-                        std::span<const kvstore::SlotId> slots) {
-  Begin(stripe, band, Stage::kOpen);
-  for (const kvstore::BlockId block : BlocksOf(stripe))
-    AssignSlot(block, slots[block % width()]);
 }
 
 void BlockPool::Finish(kvstore::StripeId stripe) {
@@ -101,22 +136,18 @@ void BlockPool::Drop(kvstore::StripeId id) {
     if (Has(block)) slots_.Give(UnassignSlot(block));
     blocks_[block] = {};
   }
-  if (!stripe.idle) away_ -= stripe.away;
   if (stripe.stage == Stage::kFinished) unstored_.erase(stripe.finish_order);
   if (stripe.stage == Stage::kStored) tier_->Drop(id);
-  if (stripe.damaged) --damaged_stripes_;
-  stripe = {};
+  Update(stripe, [&] { stripe = {}; });
 }
 
 void BlockPool::SetIdle(kvstore::StripeId id, bool idle) {
   Stripe& stripe = stripes_[id];
-  if (std::exchange(stripe.idle, idle) == idle) return;
-  idle_slots_ += idle ? stripe.resident : -stripe.resident;
-  away_ += idle ? -stripe.away : stripe.away;
+  Update(stripe, [&] { stripe.idle = idle; });
   // A rank that rises is noticed when the block comes up for eviction.
   if (!idle || stripe.stage != Stage::kStored) return;
   for (const kvstore::BlockId block : BlocksOf(id)) {
-    Unlist(block);
+    evictor_->Unlist(block, blocks_[block].eviction);
     List(block);
   }
 }
@@ -139,94 +170,60 @@ void BlockPool::AssignSlot(kvstore::BlockId id, kvstore::SlotId slot) {
   Block& block = blocks_[id];
   Stripe& stripe = StripeOf(id);
   block.slot = slot;
-  if (options_.on_device) {
-    owners_.resize(std::max<size_t>(owners_.size(), slot + 1));
-    owners_[slot] = id;
-  }
-  policy_->OnArrival(block.eviction);
-  ++stripe.resident;
-  ++layers_[block.layer].resident;
-  if (stripe.idle) ++idle_slots_;
-  if (stripe.stage == Stage::kStored) ++evictable_;
+  policy().OnArrival(block.eviction.state);
+  Update(stripe, [&] { ++stripe.resident; });
+  ++stats_.layers[block.eviction.layer].resident;
 }
 
 kvstore::SlotId BlockPool::UnassignSlot(kvstore::BlockId id) {
-  Unlist(id);
   Block& block = blocks_[id];
   Stripe& stripe = StripeOf(id);
+  evictor_->Unlist(id, block.eviction);
   if (!tags_.empty()) SetHead(tags_[block.slot], 0);
   block.place = Place::kBehind;
-  --stripe.resident;
-  --layers_[block.layer].resident;
-  if (stripe.idle) --idle_slots_;
-  if (stripe.stage == Stage::kStored) --evictable_;
+  Update(stripe, [&] { --stripe.resident; });
+  --stats_.layers[block.eviction.layer].resident;
   return block.slot;
-}
-
-void BlockPool::NoteMove(kvstore::BlockId block, int change) {
-  Stripe& stripe = StripeOf(block);
-  stripe.away += change;
-  if (!stripe.idle) away_ += change;
-  if (options_.on_device) moves_.push_back(block);
-}
-
-int64_t BlockPool::RankOf(kvstore::BlockId block) {
-  return policy_->Rank(blocks_[block].eviction) -
-         (StripeOf(block).idle ? kIdlePenalty : 0);
 }
 
 void BlockPool::List(kvstore::BlockId id) {
   Block& block = blocks_[id];
-  if (block.listed || block.pins > 0 || block.place != Place::kPool ||
-      StripeOf(id).stage != Stage::kStored) {
-    return;
-  }
-  block.listed = true;
-  VictimsOf(block).emplace(block.listed_rank = RankOf(id), id);
+  if (block.eviction.listed || block.pins > 0 || !Has(id)) return;
+  const Stripe& stripe = StripeOf(id);
+  if (stripe.stage == Stage::kStored)
+    evictor_->List(id, block.eviction, stripe.idle);
 }
 
-void BlockPool::Unlist(kvstore::BlockId id) {
-  Block& block = blocks_[id];
-  if (std::exchange(block.listed, false))
-    VictimsOf(block).erase({block.listed_rank, id});
-}
-
-// A read raises a block's rank without moving it. It is re-sorted here.
-std::optional<kvstore::SlotId> BlockPool::Evict(Victims& victims,
+std::optional<kvstore::SlotId> BlockPool::Evict(std::optional<int> layer,
                                                 bool only_idle) {
-  while (!victims.empty()) {
-    const auto [listed_rank, block] = *victims.begin();
-    if (blocks_[block].pins == 0 && RankOf(block) <= listed_rank) {
-      if (only_idle && !StripeOf(block).idle) break;
-      NoteMove(block, 1);
-      return UnassignSlot(block);
+  while (const std::optional<kvstore::BlockId> id = evictor_->First(layer)) {
+    Block& block = blocks_[*id];
+    const bool idle = StripeOf(*id).idle;
+    if (block.pins == 0 && !evictor_->IsStale(block.eviction, idle)) {
+      if (only_idle && !idle) break;
+      NoteMove(*id);
+      return UnassignSlot(*id);
     }
-    Unlist(block);
-    List(block);
+    evictor_->Unlist(*id, block.eviction);
+    List(*id);
   }
   return std::nullopt;
 }
 
 std::optional<kvstore::SlotId> BlockPool::FindSlot(std::optional<int> layer) {
-  if (options_.per_layer && layer &&
-      layers_[*layer].resident * std::ssize(layers_) >=
-          slots_.capacity() - fixed_slots_) {
-    if (const auto slot = Evict(victims_[*layer])) return slot;
+  if (layer &&
+      evictor_->IsOverQuota(1.0 * stats_.layers[*layer].resident /
+                            (slots_.capacity() - stats_.fixed_slots))) {
+    if (const auto slot = Evict(layer)) return slot;
   }
-  if (idle_slots_ > options_.max_idle_slots) {
-    for (Victims& victims : victims_) {
-      if (const auto slot = Evict(victims, /*only_idle=*/true)) return slot;
-    }
+  if (stats_.idle_slots > options_.max_idle_slots) {
+    if (const auto slot = Evict(std::nullopt, /*only_idle=*/true)) return slot;
   }
   if (slots_.free() > 0 && status_.ok()) {
     status_ = slots_.Reserve(1);
     if (status_.ok()) return slots_.Take();
   }
-  while (true) {
-    Victims& most = *std::ranges::max_element(victims_, {}, &Victims::size);
-    if (most.empty()) return std::nullopt;
-    if (const auto slot = Evict(most)) return slot;
-  }
+  return Evict(std::nullopt);
 }
 
 void BlockPool::Pin(kvstore::BlockId id) {
@@ -241,6 +238,7 @@ void BlockPool::Pin(kvstore::BlockId id) {
 
 void BlockPool::Unpin(kvstore::BlockId id) {
   Block& block = blocks_[id];
+  PSA_DCHECK(block.pins > 0);
   if (--block.pins > 0) return;
   block.missed = false;
   if (block.place == Place::kQueued) block.place = Place::kBehind;
@@ -250,36 +248,36 @@ void BlockPool::Unpin(kvstore::BlockId id) {
 const std::byte* BlockPool::Read(kvstore::BlockId id, bool scan) {
   Block& block = blocks_[id];
   const bool hit = !std::exchange(block.missed, false);
-  ++(hit ? layers_[block.layer].hits : layers_[block.layer].misses);
+  PoolStats::Layer& layer = stats_.layers[block.eviction.layer];
+  ++(hit ? layer.hits : layer.misses);
   if (scan) {
-    policy_->OnScan(block.eviction);
+    policy().OnScan(block.eviction.state);
   } else {
-    policy_->OnRead(block.eviction, hit);
+    policy().OnRead(block.eviction.state, hit);
   }
-  return data(block.slot);
+  return Address(id);
 }
 
-void BlockPool::CountReads(kvstore::SlotId slot, uint32_t count) {
-  if (count == 0) return;
-  Block& block = blocks_[owners_[slot]];
-  layers_[block.layer].hits += count;
-  if (block.place != Place::kPool) return;
-  // A sweep may take hundreds of steps, and the order of magnitude is enough.
-  for (; count > 0; count /= 2) policy_->OnRead(block.eviction, /*hit=*/true);
+void BlockPool::CountHits(kvstore::BlockId id, uint32_t count) {
+  Evictor::Entry& entry = blocks_[id].eviction;
+  stats_.layers[entry.layer].hits += count;
+  if (!Has(id)) return;
+  // The count may span hundreds of steps, and its order of magnitude is enough.
+  for (; count > 0; count /= 2) policy().OnRead(entry.state, /*hit=*/true);
 }
 
 void BlockPool::StartLoads() {
-  for (; !queued_.empty() && loading_ < options_.max_loads;
+  for (; !queued_.empty() && stats_.loading_blocks < options_.max_loads;
        queued_.pop_front()) {
     const kvstore::BlockId id = queued_.front();
     if (blocks_[id].place != Place::kQueued) continue;
-    const std::optional<kvstore::SlotId> slot = FindSlot(blocks_[id].layer);
+    const std::optional<kvstore::SlotId> slot =
+        FindSlot(blocks_[id].eviction.layer);
     if (!slot) return;
     AssignSlot(id, *slot);
     blocks_[id].place = Place::kLoading;
-    ++StripeOf(id).loading;
-    ++loading_;
-    tier_->Load(id, data(*slot));
+    Update(StripeOf(id), [&] { ++StripeOf(id).loading; });
+    tier_->Load(id, Address(id));
   }
 }
 
@@ -287,7 +285,8 @@ void BlockPool::StartWrites() {
   // Writes begin a little before room runs out, so that no step waits.
   if (!options_.write_through && !short_of_room_ &&
       slots_.free() > slots_.capacity() / 16 &&
-      idle_slots_ <= options_.max_idle_slots - options_.max_idle_slots / 16) {
+      stats_.idle_slots <=
+          options_.max_idle_slots - options_.max_idle_slots / 16) {
     return;
   }
   for (; !unstored_.empty(); unstored_.erase(unstored_.begin())) {
@@ -305,15 +304,16 @@ bool BlockPool::Poll(bool wait) {
   completions_.writes.clear();
   const auto start = std::chrono::steady_clock::now();
   const bool moving = tier_->Poll(wait, completions_);
-  if (wait) stalled_ += std::chrono::steady_clock::now() - start;
+  if (wait) stats_.stalled += std::chrono::steady_clock::now() - start;
   for (const auto [block, intact] : completions_.loads) {
     Stripe& stripe = StripeOf(block);
     blocks_[block].place = Place::kPool;
-    --stripe.loading;
-    --loading_;
-    NoteMove(block, -1);
-    ++blocks_loaded_;
-    if (!intact && !std::exchange(stripe.damaged, true)) ++damaged_stripes_;
+    Update(stripe, [&] {
+      --stripe.loading;
+      stripe.damaged = stripe.damaged || !intact;
+    });
+    NoteMove(block);
+    ++stats_.blocks_loaded;
     List(block);
   }
   for (const auto [stripe, stored] : completions_.writes) {
@@ -321,9 +321,8 @@ bool BlockPool::Poll(bool wait) {
       Finish(stripe);
       continue;
     }
-    stripes_[stripe].stage = Stage::kStored;
-    evictable_ += width();
-    blocks_stored_ += width();
+    Update(stripes_[stripe], [&] { stripes_[stripe].stage = Stage::kStored; });
+    stats_.blocks_stored += width();
     for (const kvstore::BlockId block : BlocksOf(stripe)) List(block);
   }
   return moving;

@@ -89,6 +89,23 @@ constexpr std::pair<const char*, std::unique_ptr<EvictionPolicy> (*)()>
 
 }  // namespace
 
+void Evictor::List(kvstore::BlockId block, Entry& entry, bool idle) {
+  if (std::exchange(entry.listed, true)) return;
+  entry.listed_rank = RankOf(entry, idle);
+  QueueOf(entry.layer).emplace(entry.listed_rank, block);
+}
+
+void Evictor::Unlist(kvstore::BlockId block, Entry& entry) {
+  if (std::exchange(entry.listed, false))
+    QueueOf(entry.layer).erase({entry.listed_rank, block});
+}
+
+std::optional<kvstore::BlockId> Evictor::First(std::optional<int> layer) {
+  const Queue& queue = QueueOf(layer);
+  if (queue.empty()) return std::nullopt;
+  return queue.begin()->second;
+}
+
 std::vector<std::string> EvictionPolicyNames() {
   const auto names = std::views::keys(kPolicies);
   return {names.begin(), names.end()};

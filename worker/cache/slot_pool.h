@@ -17,7 +17,7 @@ namespace psa::worker {
 class SlotPool {
  public:
   struct Memory {
-    // Perhaps a device's.
+    // The memory may be a device's.
     std::byte* base = nullptr;
     int64_t slots = 0;
     int64_t slot_bytes = 0;
@@ -57,7 +57,7 @@ class SlotPool {
   Memory memory_;
   kvstore::StoreLink* link_;
   int64_t granted_ = 0;
-  // Taken from the back.
+  // Granted slots that hold nothing. They are taken from the back.
   std::vector<kvstore::SlotId> spare_;
 };
 

@@ -8,7 +8,7 @@ SummaryCache::Ref SummaryCache::New(const kernels::Summary* summary,
                                     int heads) {
   Group& group = groups_.emplace_front(Group{summary});
   group.place = groups_.begin();
-  for (int i = 0; i < heads; ++i) group.slots.push_back(pool_.TakeSlot());
+  for (int i = 0; i < heads; ++i) group.slots.emplace_back(pool_);
   return {&group, {this}};
 }
 
@@ -35,7 +35,7 @@ void SummaryCache::Forget(const PrefixHash& key) {
   group.key.reset();
   if (group.refcount > 0) return;
   SetIdle(group, false);
-  Free(group);
+  groups_.erase(group.place);
 }
 
 bool SummaryCache::EvictOne() {
@@ -46,8 +46,8 @@ bool SummaryCache::EvictOne() {
 }
 
 void SummaryCache::Trim() {
-  while (4 * idle_slots_ >
-             std::min(pool_.reclaimable_slots(), pool_.max_idle_slots()) &&
+  while (4 * idle_slots_ > std::min(pool_.reclaimable_slots(),
+                                    pool_.options().max_idle_slots) &&
          EvictOne()) {
   }
 }
@@ -57,21 +57,15 @@ void SummaryCache::Release(Group& group) {
   if (group.key) {
     SetIdle(group, true);
   } else {
-    Free(group);
+    groups_.erase(group.place);
   }
 }
 
 void SummaryCache::SetIdle(Group& group, bool idle) {
   std::list<Group>& to = idle ? idle_ : groups_;
   to.splice(to.end(), idle ? groups_ : idle_, group.place);
-  const int64_t change = (idle ? 1 : -1) * std::ssize(group.slots);
-  idle_slots_ += change;
-  pool_.CountIdle(change);
-}
-
-void SummaryCache::Free(Group& group) {
-  for (const kvstore::SlotId slot : group.slots) pool_.GiveSlot(slot);
-  groups_.erase(group.place);
+  idle_slots_ += (idle ? 1 : -1) * std::ssize(group.slots);
+  for (FixedSlot& slot : group.slots) slot.SetIdle(idle);
 }
 
 }  // namespace psa::worker

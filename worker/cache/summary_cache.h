@@ -21,12 +21,12 @@ class SummaryCache {
   // The summaries of as many consecutive stripes of one band as fill a slot.
   struct Group {
     const kernels::Summary* summary;
-    // One for each of the band's heads.
-    std::vector<kvstore::SlotId> slots;
-    // That of its last stripe, while it can be found.
+    // A slot for each of the band's heads.
+    std::vector<FixedSlot> slots;
+    // The key of the group's last stripe, while the group can be found.
     std::optional<PrefixHash> key;
     int refcount = 1;
-    // Its place in `groups_` or `idle_`.
+    // The group's place in `groups_` or `idle_`.
     std::list<Group>::iterator place;
   };
   struct Releaser {
@@ -37,13 +37,13 @@ class SummaryCache {
 
   explicit SummaryCache(BlockPool& pool) : pool_(pool) {}
 
-  // Takes reserved slots.
+  // Makes a group in slots that are reserved.
   Ref New(const kernels::Summary* summary, int heads);
   // Says that the group is written whole, and lets others find it.
   void Share(const Ref& group, const PrefixHash& key);
-  // Null if there is none.
+  // Returns null if no such group is cached.
   Ref Find(const kernels::Summary* summary, const PrefixHash& key);
-  // It can no longer be found, and is freed once nobody holds it.
+  // The group can no longer be found, and is freed once nobody holds it.
   void Forget(const PrefixHash& key);
 
   // Frees the least recently used group that nobody holds. False if there is
@@ -55,11 +55,11 @@ class SummaryCache {
  private:
   void Release(Group& group);
   void SetIdle(Group& group, bool idle);
-  void Free(Group& group);
 
   BlockPool& pool_;
   std::list<Group> groups_;
-  // The least recently used first.
+  // The groups that nobody holds, the least recently used first. Each has a
+  // key.
   std::list<Group> idle_;
   int64_t idle_slots_ = 0;
   absl::flat_hash_map<PrefixHash, Group*> by_key_;

@@ -51,7 +51,6 @@ class TestCache {
     test.link_ = kvstore::NewLocalLink(store, pool);
     PSA_ASSIGN_OR_RETURN(test.cache_,
                          BlockManager::Open(*test.link_, shape, options));
-    test.pipelined_ = options.pipelined;
     return test;
   }
   static absl::StatusOr<TestCache> Open(const kvstore::StoreOptions& store,
@@ -97,7 +96,7 @@ class TestCache {
       for (const Held& one : held)
         blocks[i].push_back(one.stripe.id() * kWidth + i);
     }
-    BlockLoader loader(cache_->pool(), pipelined_);
+    BlockLoader loader(cache_->pool());
     loader.Start(kWidth, scan);
     std::vector<size_t> next(kWidth);
     int wrong = 0;
@@ -149,7 +148,6 @@ class TestCache {
 
   std::unique_ptr<kvstore::StoreLink> link_;
   std::unique_ptr<BlockManager> cache_;
-  bool pipelined_ = true;
 };
 
 }  // namespace psa::worker

@@ -80,12 +80,12 @@ cc_library(
     deps = [
         ":device",
         ":engine_options",
+        "//base:check",
         "//base:log",
         "//base:status_macros",
         "//base:system",
         "//base/text:progress_bar",
-        "//kernels/gpu:gpu_kernels",
-        "//kernels:attention_settings",
+        "//kernels:read_rule",
         "//kvstore/client:local_link",
         "//kvstore/client:store_link",
         "//model",
@@ -95,9 +95,9 @@ cc_library(
         "//worker:step",
         "//worker/cache:block_manager",
         "//worker/cache:cache_layout",
-        "//worker/cache:kv_cache",
         "//worker/cache:pool_budget",
-        "//worker/layers:transformer",
+        "//worker/layers",
+        "//worker/sequence",
     ],
 )
 
@@ -107,7 +107,7 @@ cc_library(
     hdrs = ["engine_options.h"],
     deps = [
         "//base:status_macros",
-        "//kernels:attention_settings",
+        "//kernels:read_rule",
         "//kernels/gpu:gpu_driver",
         "//third_party:absl",
         "//worker/cache:cache_options",
@@ -158,6 +158,7 @@ cc_library(
         ":engine",
         "//base:status_macros",
         "//grammar:matcher",
+        "//proto:attention_options",
         "//proto:worker",
         "//third_party:absl",
         "//worker/sampling:sampler",
@@ -184,7 +185,6 @@ cc_library(
     hdrs = ["self_check.h"],
     deps = [
         "//base:status_macros",
-        "//kernels/gpu:gpu_kernels",
         "//kernels:backend",
         "//kernels:trial",
         "//kernels/cpu:cpu_backend",
@@ -245,5 +245,16 @@ cc_test(
         "//model/testing:tiny_model",
         "//third_party:absl",
         "//worker/reference:cases",
+    ],
+)
+
+cc_test(
+    name = "take_back_test",
+    srcs = ["take_back_test.cc"],
+    deps = [
+        ":test_engine",
+        "//kernels/cuda/stand_in",
+        "//model/testing:recorded_model",
+        "//third_party:absl",
     ],
 )

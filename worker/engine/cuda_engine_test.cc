@@ -72,9 +72,9 @@ class CudaEngine : public testing::TestWithParam<bool> {
         inputs.push_back({sequences[i].get(),
                           std::span(texts[i]).subspan(at, count),
                           /*decode=*/at >= prompt_lengths[i],
-                          /*want_logits=*/at + count == std::ssize(texts[i])});
+                          /*logit_rows=*/at + count == std::ssize(texts[i])});
       }
-      const std::span<StepOutput> outputs = engine->StepAll(inputs).value();
+      const std::span<StepOutput> outputs = engine->Step(inputs).value();
       for (int i = 0; i < 2; ++i) {
         const std::span<const float> logits = outputs[i].logits;
         if (logits.empty()) continue;
@@ -141,7 +141,7 @@ class CudaEngine : public testing::TestWithParam<bool> {
   int prompt_lengths[2] = {3, 600};
   int chunk = 61;
   // CUDA reads whole blocks in any case.
-  kernels::AttentionSettings attention = {
+  AttentionSettings attention = {
       .threshold = 0.9, .whole_blocks = true, .always_dense_blocks = 16};
   EngineOptions options = {.threads = 1,
                            .kv_type = "f16",

@@ -39,8 +39,7 @@ class CudaStep : public testing::Test {
     while (sequence->length() < length) {
       std::vector<int32_t> tokens(std::min(64, length - sequence->length()));
       for (int32_t& token : tokens) token = (last_ = last_ * 75 % 65537) % 256;
-      PSA_ASSERT_OK(
-          engine->StepAll({{{sequence.get(), tokens, false, false}}}));
+      PSA_ASSERT_OK(engine->Step({{{sequence.get(), tokens, false, false}}}));
     }
   }
 
@@ -51,7 +50,7 @@ class CudaStep : public testing::Test {
                              .decode = true,
                              .audit = audit,
                              .top_logits = top_logits};
-    return engine->StepAll({&input, 1}).value()[0];
+    return engine->Step({&input, 1}).value()[0];
   }
 
   StandInCounts CountStep() {

@@ -3,16 +3,16 @@
 #include <algorithm>
 
 #include "absl/strings/str_cat.h"
+#include "base/check.h"
 #include "base/log.h"
 #include "base/status_macros.h"
 #include "base/system.h"
 #include "base/text/progress_bar.h"
-#include "kernels/gpu/gpu_kernels.h"
+#include "kernels/read_rule.h"
 #include "kvstore/client/local_link.h"
 #include "worker/batch.h"
 #include "worker/cache/block_manager.h"
 #include "worker/cache/cache_layout.h"
-#include "worker/cache/kv_cache.h"
 #include "worker/engine/device.h"
 #include "worker/layers/transformer.h"
 
@@ -49,15 +49,21 @@ class DeviceEngine : public Engine {
   }
 
   absl::StatusOr<std::unique_ptr<Sequence>> NewSequence(
-      const kernels::AttentionSettings& attention) override {
-    return NewCache(attention);
+      const AttentionSettings& attention) override {
+    PSA_DCHECK(batch_.entries.empty());
+    PSA_RETURN_IF_ERROR(kernels::Validate(attention));
+    if (attention.mode == AttentionMode::kScoreGap && !options_.wrap_decode)
+      return absl::UnimplementedError("the score gap is only for evaluation");
+    PSA_RETURN_IF_ERROR(
+        block_manager_->MakeRoom(Sequence::SlotsToStart(layout_)));
+    return std::make_unique<Sequence>(*block_manager_, layout_, attention);
   }
 
   absl::StatusOr<std::unique_ptr<Sequence>> NewSharingSequence(
-      const kernels::AttentionSettings& attention, absl::string_view salt,
+      const AttentionSettings& attention, absl::string_view salt,
       std::span<const int32_t> tokens) override {
-    PSA_ASSIGN_OR_RETURN(std::unique_ptr<KvCache> sequence,
-                         NewCache(attention));
+    PSA_ASSIGN_OR_RETURN(std::unique_ptr<Sequence> sequence,
+                         NewSequence(attention));
     if (tokens.empty()) return sequence;
     PSA_RETURN_IF_ERROR(sequence->SharePrefix(
         PrefixChain(identity_, salt, tokens), tokens, *device_.backend));
@@ -67,50 +73,69 @@ class DeviceEngine : public Engine {
   }
 
   absl::StatusOr<std::unique_ptr<Sequence>> Fork(
-      const Sequence& parent,
-      const kernels::AttentionSettings& attention) override {
-    PSA_ASSIGN_OR_RETURN(std::unique_ptr<KvCache> fork, NewCache(attention));
-    fork->ForkFrom(static_cast<const KvCache&>(parent), *device_.backend);
+      const Sequence& parent, const AttentionSettings& attention) override {
+    PSA_ASSIGN_OR_RETURN(std::unique_ptr<Sequence> fork,
+                         NewSequence(attention));
+    fork->ForkFrom(parent, *device_.backend);
     return fork;
   }
 
-  absl::StatusOr<StepOutcome> Step(std::span<const StepInput> inputs) override {
+  absl::StatusOr<StepOutcome> Append(
+      std::span<const StepInput> inputs) override {
+    PSA_DCHECK(batch_.entries.empty());
     if (absl::Status bad = CheckStep(inputs); !bad.ok())
       return Refusal{std::move(bad)};
     if (inputs.empty()) return std::span<StepOutput>();
-    MakeBatch(inputs);
     int64_t slots = 0;
-    for (const BatchEntry& entry : batch_.entries)
-      slots += entry.cache->SlotsToGrow(entry.tokens.size());
-    const absl::Status room = cache_->MakeRoom(slots);
-    PSA_RETURN_IF_ERROR(cache_->pool().status());
+    for (const StepInput& input : inputs)
+      slots += input.sequence->SlotsToAppend(input.tokens.size());
+    const absl::Status room = block_manager_->MakeRoom(slots);
+    PSA_RETURN_IF_ERROR(block_manager_->pool().status());
     if (absl::IsResourceExhausted(room)) return Refusal{room};
     PSA_RETURN_IF_ERROR(room);
+    MakeBatch(inputs);
     for (const BatchEntry& entry : batch_.entries)
-      entry.cache->Grow(entry.tokens.size());
+      entry.sequence->Append(entry.rows());
     for (const BatchEntry& entry : batch_.prefills())
-      entry.cache->AddCheckpoints(entry.tokens.size());
+      entry.sequence->AddCheckpoints(entry.rows());
     PSA_RETURN_IF_ERROR(attention_->BeginStep(batch_));
     PSA_RETURN_IF_ERROR(transformer_->Forward(batch_, *attention_));
-    attention_->EndStep(batch_);
+    attention_->EndStep();
     for (const BatchEntry& entry : batch_.entries) {
-      if (entry.cache->damaged()) {
-        *entry.output = {.status = absl::DataLossError(
-                             "a block of the KV cache was damaged on disk")};
-      } else {
-        entry.cache->Advance(entry.tokens,
-                             /*decoded=*/entry.first_row < batch_.decode_count);
-      }
+      if (!entry.sequence->tables().damaged()) continue;
+      *entry.output = {.status = absl::DataLossError(
+                           "a block of the KV cache was damaged on disk")};
     }
-    PSA_RETURN_IF_ERROR(cache_->EndStep(/*decoded=*/batch_.decode_count > 0));
     return std::span(outputs_).first(inputs.size());
   }
 
-  absl::Status Check(const StepInput& input) const override {
-    if (input.tokens.empty() || (input.decode && input.tokens.size() > 1)) {
-      return absl::InvalidArgumentError(
-          "a decode takes one token, and a prefill at least one");
+  absl::Status Commit(std::span<const int> kept) override {
+    if (batch_.entries.empty()) return absl::OkStatus();
+    PSA_DCHECK(kept.empty() || kept.size() == batch_.entries.size());
+    for (BatchEntry& entry : batch_.entries) {
+      entry.kept =
+          kept.empty() ? entry.rows() : kept[entry.output - outputs_.data()];
+      PSA_DCHECK(entry.kept <= entry.rows() &&
+                 entry.kept >= (entry.decode ? 1 : entry.rows()));
     }
+    transformer_->Commit(batch_);
+    for (const BatchEntry& entry : batch_.entries) {
+      if (entry.output->status.ok())
+        entry.sequence->Commit(entry.tokens.first(entry.kept), entry.decode);
+    }
+    batch_.entries.clear();
+    return block_manager_->EndStep(/*decoded=*/batch_.decode_count > 0);
+  }
+
+  absl::Status Check(const StepInput& input) const override {
+    const int rows = std::ssize(input.tokens);
+    if (rows < std::max(1, input.logit_rows) || input.logit_rows < 0) {
+      return absl::InvalidArgumentError(
+          "an input needs at least one token, and one for each row of logits");
+    }
+    if (input.decode && rows > MaxDecodeRows(input.sequence->length()))
+      return absl::InvalidArgumentError(
+          "a decode's rows must lie in one block");
     const int64_t length = input.sequence->length() + std::ssize(input.tokens);
     if (length > options_.max_context) {
       return absl::OutOfRangeError(absl::StrCat(
@@ -128,17 +153,17 @@ class DeviceEngine : public Engine {
   }
 
   absl::Status ReturnSpareSlots() override {
-    return cache_->ReturnSpareSlots();
+    return block_manager_->ReturnSpareSlots();
   }
   absl::Status FlushWrites() override {
     // A request that arrives meanwhile has to wait.
-    return cache_->FlushWrites(std::chrono::seconds(2));
+    return block_manager_->FlushWrites(std::chrono::seconds(2));
   }
   v1::CacheReport Administer(const v1::CacheCommand& command) override {
-    return cache_->Administer(command);
+    return block_manager_->Administer(command);
   }
   void WriteStats(v1::CacheStats& stats) const override {
-    cache_->WriteStats(stats);
+    block_manager_->WriteStats(stats);
     stats.set_prefix_queried_tokens(queried_tokens_);
     stats.set_prefix_hit_tokens(hit_tokens_);
   }
@@ -149,18 +174,18 @@ class DeviceEngine : public Engine {
     return transformer_->bytes_per_step();
   }
   int64_t pool_used_bytes() const override {
-    const BlockPool& pool = cache_->pool();
-    return (pool.slots().used() - pool.idle_slots()) * layout_.slot_bytes;
+    const BlockPool& pool = block_manager_->pool();
+    return (pool.slots().used() - pool.stats().idle_slots) * layout_.slot_bytes;
   }
 
   PoolBudget budget() const override {
-    const BlockPool& pool = cache_->pool();
-    PoolBudget budget =
-        layout_.Budget(options_.max_step_tokens, cache_->bytes_behind() > 0);
+    const BlockPool& pool = block_manager_->pool();
+    PoolBudget budget = layout_.Budget(options_.max_step_tokens,
+                                       block_manager_->bytes_behind() > 0);
     budget.pool =
         std::max<int64_t>(0, pool.slots().capacity() - pool.read_slots()) *
         layout_.slot_bytes;
-    budget.behind = cache_->bytes_behind();
+    budget.behind = block_manager_->bytes_behind();
     return budget;
   }
 
@@ -214,19 +239,30 @@ class DeviceEngine : public Engine {
         options_.kv_type == "q8" ? kernels::KvType::kQ8 : kernels::KvType::kF16;
     layout_ = CacheLayout(transformer_->KvCacheSpecs(), kv_type);
     identity_ = IdentityFor(options_.kv_type);
-    kernels::GpuKernels* const gpu = device_.backend->gpu();
+    kernels::Backend& backend = *device_.backend;
+    const kernels::KvAccess access = backend.kv_access();
+    const auto* const gpu = std::get_if<kernels::DeviceKv>(&access);
     PSA_ASSIGN_OR_RETURN(
-        cache_, BlockManager::Open(
-                    *link,
-                    {.identity = identity_,
-                     .block_bytes = layout_.block_bytes,
-                     .stripe_layout = layout_.stripe_layout,
-                     .gpu_driver = device_.driver,
-                     .mover = gpu != nullptr ? &gpu->block_mover() : nullptr,
-                     .gpu = device_.gpu},
-                    options_.cache));
-    attention_ = std::make_unique<PagedAttention>(
-        *device_.backend, cache_->pool(), kv_type, options_.cache.pipelined);
+        block_manager_,
+        BlockManager::Open(*link,
+                           {.identity = identity_,
+                            .block_bytes = layout_.block_bytes,
+                            .stripe_layout = layout_.stripe_layout,
+                            .gpu_driver = device_.driver,
+                            .mover = gpu != nullptr ? gpu->mover : nullptr,
+                            .gpu = device_.gpu},
+                           options_.cache));
+    BlockPool& pool = block_manager_->pool();
+    loader_ = std::make_unique<BlockLoader>(pool);
+    std::unique_ptr<DecodeRunner> runner =
+        gpu != nullptr
+            ? NewGpuDecodeRunner(backend, *gpu->decode, pool, *loader_)
+            : NewHostDecodeRunner(*std::get<kernels::DecodeAttention*>(access),
+                                  *loader_);
+    if (options_.wrap_decode)
+      runner = options_.wrap_decode(std::move(runner), backend, pool);
+    attention_ = std::make_unique<PagedAttention>(backend, pool, *loader_,
+                                                  kv_type, std::move(runner));
     return absl::OkStatus();
   }
 
@@ -260,16 +296,17 @@ class DeviceEngine : public Engine {
     return absl::OkStatus();
   }
 
-  absl::StatusOr<std::unique_ptr<KvCache>> NewCache(
-      const kernels::AttentionSettings& attention) {
-    PSA_RETURN_IF_ERROR(Validate(attention));
-    PSA_RETURN_IF_ERROR(cache_->MakeRoom(KvCache::SlotsToStart(layout_)));
-    return std::make_unique<KvCache>(*cache_, layout_, attention);
-  }
-
   absl::Status CheckStep(std::span<const StepInput> inputs) const {
-    int64_t tokens = 0;
-    for (const StepInput& input : inputs) tokens += std::ssize(input.tokens);
+    int64_t tokens = 0, drafts = 0;
+    for (const StepInput& input : inputs) {
+      tokens += std::ssize(input.tokens);
+      drafts += input.decode ? std::ssize(input.tokens) - 1
+                             : std::max(0, input.logit_rows - 1);
+    }
+    if (drafts > kMaxDraftRows) {
+      return absl::InvalidArgumentError(absl::StrCat(
+          "a step has ", drafts, " draft rows; the limit is ", kMaxDraftRows));
+    }
     if (tokens > options_.max_step_tokens ||
         std::ssize(inputs) > options_.max_sequences) {
       return absl::InvalidArgumentError(
@@ -290,7 +327,6 @@ class DeviceEngine : public Engine {
 
   void MakeBatch(std::span<const StepInput> inputs) {
     if (outputs_.size() < inputs.size()) outputs_.resize(inputs.size());
-    batch_.entries.clear();
     batch_.rows = 0;
     batch_.decode_count = std::ranges::count(inputs, true, &StepInput::decode);
     for (const bool decode : {true, false}) {
@@ -301,12 +337,10 @@ class DeviceEngine : public Engine {
         outputs_[i].logits = {};
         outputs_[i].reads.clear();
         outputs_[i].prefill = {};
-        batch_.entries.push_back(
-            {static_cast<KvCache*>(input.sequence), input.tokens, batch_.rows,
-             input.want_logits, input.top_logits, input.audit, &outputs_[i],
-             input.each_logits ? &input.each_logits : nullptr});
+        batch_.entries.push_back({input, batch_.rows, &outputs_[i]});
         batch_.rows += std::ssize(input.tokens);
       }
+      if (decode) batch_.precise_rows = batch_.rows;
     }
   }
 
@@ -316,11 +350,13 @@ class DeviceEngine : public Engine {
   CacheLayout layout_;
   Device device_;
   std::unique_ptr<Transformer> transformer_;
-  // Of the model and the KV format.
+  // The hash of the model and the KV format.
   PrefixHash identity_ = {};
   std::unique_ptr<kvstore::StoreLink> own_link_;
-  std::unique_ptr<BlockManager> cache_;
+  std::unique_ptr<BlockManager> block_manager_;
+  std::unique_ptr<BlockLoader> loader_;
   std::unique_ptr<PagedAttention> attention_;
+  // It has entries only from Append to Commit.
   Batch batch_;
   std::vector<StepOutput> outputs_;
   int64_t queried_tokens_ = 0;
@@ -329,11 +365,12 @@ class DeviceEngine : public Engine {
 
 }  // namespace
 
-absl::StatusOr<std::span<StepOutput>> Engine::StepAll(
+absl::StatusOr<std::span<StepOutput>> Engine::Step(
     std::span<const StepInput> inputs) {
-  PSA_ASSIGN_OR_RETURN(const StepOutcome outcome, Step(inputs));
+  PSA_ASSIGN_OR_RETURN(const StepOutcome outcome, Append(inputs));
   if (const auto* refusal = std::get_if<Refusal>(&outcome))
     return refusal->cause;
+  PSA_RETURN_IF_ERROR(Commit({}));
   const auto outputs = std::get<std::span<StepOutput>>(outcome);
   for (const StepOutput& output : outputs) PSA_RETURN_IF_ERROR(output.status);
   return outputs;

@@ -8,17 +8,19 @@
 
 #include "absl/status/statusor.h"
 #include "absl/strings/string_view.h"
-#include "kernels/attention_settings.h"
+#include "base/attention_settings.h"
 #include "kvstore/client/store_link.h"
 #include "model/model.h"
 #include "psa/v1/cache.pb.h"
 #include "worker/cache/pool_budget.h"
 #include "worker/engine/engine_options.h"
+#include "worker/sequence/sequence.h"
 #include "worker/step.h"
 
 namespace psa::worker {
 
-// A model on a device, with a pool for its KV cache. Not thread-safe.
+// A model on a device, with a pool for its KV cache. Destroying a sequence
+// gives its memory back; none may outlive the engine. Not thread-safe.
 class Engine {
  public:
   // `model` and `link` must outlive the engine. Without a link, the pool lives
@@ -30,43 +32,49 @@ class Engine {
   virtual ~Engine() = default;
 
   virtual absl::StatusOr<std::unique_ptr<Sequence>> NewSequence(
-      const kernels::AttentionSettings& attention) = 0;
+      const AttentionSettings& attention) = 0;
 
   // A sequence for the prompt `tokens`. It starts with the longest cached
   // prefix of them, which its length tells, and shares what it prefills with
   // later sequences of the same salt.
   virtual absl::StatusOr<std::unique_ptr<Sequence>> NewSharingSequence(
-      const kernels::AttentionSettings& attention, absl::string_view salt,
+      const AttentionSettings& attention, absl::string_view salt,
       std::span<const int32_t> tokens) = 0;
 
   // A sequence that holds what `parent` holds now, and goes on by itself. The
   // two share sealed blocks, so a fork is cheap.
   virtual absl::StatusOr<std::unique_ptr<Sequence>> Fork(
-      const Sequence& parent, const kernels::AttentionSettings& attention) = 0;
+      const Sequence& parent, const AttentionSettings& attention) = 0;
 
-  // Runs one forward pass over different sequences. The outputs last until the
-  // next step. After an error, whatever its code, the engine cannot go on.
-  virtual absl::StatusOr<StepOutcome> Step(
+  // Runs one forward pass over different sequences. Unless it is refused,
+  // Commit must follow before any other call, and the inputs' tokens must last
+  // until then. The outputs last until the next Append. After an error,
+  // whatever its code, the engine cannot go on.
+  virtual absl::StatusOr<StepOutcome> Append(
       std::span<const StepInput> inputs) = 0;
 
-  // The same, for callers to whom a refusal or one lost sequence is an error.
-  absl::StatusOr<std::span<StepOutput>> StepAll(
-      std::span<const StepInput> inputs);
+  // Ends the step. `kept` says for each input how many of its first rows stay:
+  // all of a prefill's, and at least one of a decode's. If it is empty, all do.
+  virtual absl::Status Commit(std::span<const int> kept) = 0;
 
-  // Why Step would refuse `input`, whatever else the step holds.
+  // Appends and commits everything, for callers to whom a refusal or one lost
+  // sequence is an error.
+  absl::StatusOr<std::span<StepOutput>> Step(std::span<const StepInput> inputs);
+
+  // Why Append would refuse `input`, whatever else the step holds.
   virtual absl::Status Check(const StepInput& input) const = 0;
 
   // Gives the slots that hold nothing back to the kvstore.
   virtual absl::Status ReturnSpareSlots() = 0;
   // For when no step follows soon: finishes writes to the disk cache.
   virtual absl::Status FlushWrites() = 0;
-  // See cache.proto.
+  // Carries out an operator's command; see cache.proto.
   virtual v1::CacheReport Administer(const v1::CacheCommand& command) = 0;
   virtual void WriteStats(v1::CacheStats& stats) const = 0;
 
-  // With `threads`, `max_context` and `max_step_tokens` resolved.
+  // The options, with `threads`, `max_context` and `max_step_tokens` resolved.
   virtual const EngineOptions& options() const = 0;
-  // For people to read, such as "cpu (AVX-512, 2 threads)".
+  // Names the device for people, as in "cpu (AVX-512, 2 threads)".
   virtual std::string device() const = 0;
   // The bytes of weights that a decode step of one sequence reads.
   virtual int64_t weight_bytes() const = 0;

@@ -2,6 +2,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
+#include "kernels/read_rule.h"
 #include "worker/cache/eviction.h"
 
 namespace psa::worker {
@@ -41,7 +42,7 @@ absl::Status Validate(const EngineOptions& options) {
       "--max-sequences", options.max_sequences, 1,
       options.max_step_tokens > 0 ? options.max_step_tokens : kMostStepTokens));
   PSA_RETURN_IF_ERROR(NewEvictionPolicy(options.cache.eviction).status());
-  return Validate(options.attention);
+  return kernels::Validate(options.attention);
 }
 
 }  // namespace psa::worker

@@ -2,13 +2,18 @@
 #define PSA_WORKER_ENGINE_ENGINE_OPTIONS_H_
 
 #include <algorithm>
+#include <functional>
+#include <memory>
 #include <string>
 
-#include "kernels/attention_settings.h"
+#include "base/attention_settings.h"
 #include "kernels/gpu/gpu_driver.h"
 #include "worker/cache/cache_options.h"
 
 namespace psa::worker {
+
+class BlockPool;
+class DecodeRunner;
 
 // Kernels hold positions in floats, which count exactly up to here.
 inline constexpr int kLongestContext = 1 << 24;
@@ -32,8 +37,12 @@ struct EngineOptions {
   // The most sequences in one step.
   int max_sequences = 32;
   // What a sequence uses unless its request says otherwise.
-  kernels::AttentionSettings attention;
+  AttentionSettings attention;
   CacheOptions cache;
+  // Lets an evaluation add ways to attend that the engine lacks.
+  std::function<std::unique_ptr<DecodeRunner>(std::unique_ptr<DecodeRunner>,
+                                              kernels::Backend&, BlockPool&)>
+      wrap_decode;
 
   // Raises the step's limits, if need be, so that this many can decode at once.
   void AllowBatch(int sequences) {

@@ -17,9 +17,9 @@ using absl::StatusCode;
 using testing::FloatNear;
 using testing::Pointwise;
 
-const kernels::AttentionSettings& Dense() {
+const AttentionSettings& Dense() {
   static const auto* const dense =
-      new kernels::AttentionSettings{.mode = AttentionMode::kDense};
+      new AttentionSettings{.mode = AttentionMode::kDense};
   return *dense;
 }
 
@@ -49,14 +49,14 @@ class EngineTest : public testing::Test {
     for (size_t at = 0; at < tokens.size(); at += chunk) {
       StepInput input{&sequence,
                       tokens.subspan(at, std::min(chunk, tokens.size() - at))};
-      input.want_logits = at + chunk >= tokens.size();
-      logits = engine->StepAll({&input, 1}).value()[0].logits;
+      input.logit_rows = at + chunk >= tokens.size();
+      logits = engine->Step({&input, 1}).value()[0].logits;
     }
     return {logits.begin(), logits.end()};
   }
 
   std::unique_ptr<Sequence> Prefilled(
-      int length, const kernels::AttentionSettings& attention = Dense()) {
+      int length, const AttentionSettings& attention = Dense()) {
     auto sequence = engine->NewSequence(attention).value();
     Feed(*sequence, Tokens(length));
     return sequence;
@@ -71,11 +71,10 @@ class EngineTest : public testing::Test {
                           .tokens = {&token, 1},
                           .decode = true,
                           .audit = audit};
-    const StepOutput& output = engine->StepAll({&input, 1}).value()[0];
+    const StepOutput& output = engine->Step({&input, 1}).value()[0];
     return {{output.logits.begin(), output.logits.end()}, output.reads};
   }
-  Decoded DecodeFork(const Sequence& parent,
-                     const kernels::AttentionSettings& attention,
+  Decoded DecodeFork(const Sequence& parent, const AttentionSettings& attention,
                      bool audit = false) {
     return Decode(*engine->Fork(parent, attention).value(), 5, audit);
   }
@@ -121,7 +120,7 @@ TEST_F(EngineTest, OthersInTheBatchChangeNothing) {
                               {sparse.get(), token, true},
                               {dense.get(), token, true}};
   PSA_ASSERT_OK_AND_ASSIGN(const std::span<StepOutput> outputs,
-                           engine->StepAll(inputs));
+                           engine->Step(inputs));
   for (int i = 0; i < 3; ++i)
     EXPECT_TRUE(std::ranges::equal(outputs[i].logits, alone[i])) << i;
 }
@@ -145,7 +144,7 @@ TEST_F(EngineTest, CountsTheBytesThatEachRuleReads) {
   PSA_ASSERT_OK(Start(model::TinyModel(), {.kv_type = "q8"}));
   const auto parent = Prefilled(999);
   constexpr int kOpen = 8 * 128, kBlock = 2048 + 128 + 64;
-  const auto bytes = [&](const kernels::AttentionSettings& attention) {
+  const auto bytes = [&](const AttentionSettings& attention) {
     const LayerReads reads = DecodeFork(*parent, attention).reads.at(1);
     EXPECT_EQ(reads.dense_bytes, 2 * 1000 * 128);
     return reads.bytes_read / 2;
@@ -159,8 +158,6 @@ TEST_F(EngineTest, CountsTheBytesThatEachRuleReads) {
       kOpen + 5 * kBlock + 31 * 64);
   EXPECT_EQ(bytes({.mode = AttentionMode::kSinkWindow, .top_k_blocks = 5}),
             kOpen + 5 * kBlock);
-  EXPECT_EQ(bytes({.mode = AttentionMode::kScoreGap, .score_gap = 1e6}),
-            1000 * kBlock / 32);
 }
 
 TEST_F(EngineTest, SkippedRowsAreNotCounted) {
@@ -258,7 +255,7 @@ TEST_F(EngineTest, AFullPoolRefusesAStepAndLosesNothing) {
   auto hog = Prefilled(256);
   const std::vector<int32_t> more = Tokens(256, 2);
   const StepInput input{sequence.get(), more};
-  EXPECT_THAT(std::get<Refusal>(engine->Step({&input, 1}).value()).cause,
+  EXPECT_THAT(std::get<Refusal>(engine->Append({&input, 1}).value()).cause,
               FailsWith(StatusCode::kResourceExhausted, "pool is full"));
   hog.reset();
   const std::vector<float> logits = Feed(*sequence, more);
@@ -266,10 +263,9 @@ TEST_F(EngineTest, AFullPoolRefusesAStepAndLosesNothing) {
   const auto roomy = Engine::Create(*model, {.kv_type = "f16"}).value();
   const auto other = roomy->NewSequence(Dense()).value();
   const std::vector<int32_t> first = Tokens(256);
-  PSA_ASSERT_OK(roomy->StepAll({{StepInput{other.get(), first}}}));
+  PSA_ASSERT_OK(roomy->Step({{StepInput{other.get(), first}}}));
   EXPECT_TRUE(std::ranges::equal(
-      roomy->StepAll({{StepInput{other.get(), more}}}).value()[0].logits,
-      logits));
+      roomy->Step({{StepInput{other.get(), more}}}).value()[0].logits, logits));
 }
 
 TEST_F(EngineTest, FitsTheContextToThePoolUnlessItWasAskedFor) {
@@ -298,7 +294,7 @@ TEST_F(EngineTest, NamesWhatIsWrong) {
               FailsWith(kInvalid, "cuboid-mean"));
   const auto sequence = Prefilled(8);
   const auto step = [&](const std::vector<int32_t>& tokens) {
-    return engine->StepAll({{StepInput{sequence.get(), tokens}}});
+    return engine->Step({{StepInput{sequence.get(), tokens}}});
   };
   EXPECT_THAT(step({275}), FailsWith(kInvalid, "token 275"));
   EXPECT_THAT(step({}), FailsWith(kInvalid, "at least one"));
@@ -324,7 +320,7 @@ TEST_F(EngineTest, AFileThatChangesGivesTheLoadedModelsLogitsOrAnError) {
       const auto sequence = on.NewSequence({}).value();
       const std::vector<int32_t> tokens = Tokens(40);
       PSA_ASSIGN_OR_RETURN(const auto outputs,
-                           on.StepAll({{StepInput{sequence.get(), tokens}}}));
+                           on.Step({{StepInput{sequence.get(), tokens}}}));
       return std::vector(outputs[0].logits.begin(), outputs[0].logits.end());
     };
     const std::unique_ptr<Engine> engines[] = {start().value(), start().value(),

@@ -4,6 +4,7 @@
 #include <cstring>
 #include <filesystem>
 #include <fstream>
+#include <map>
 
 #include "absl/strings/str_replace.h"
 #include "base/test_files.h"
@@ -50,7 +51,7 @@ class EachFamilyTest : public FamilyCacheTest,
   EachFamilyTest() { Open(model::WriteRecordedModel(GetParam())); }
 
   Logits LogitsOf(const StepInput& input) {
-    const auto logits = engine->StepAll({&input, 1}).value()[0].logits;
+    const auto logits = engine->Step({&input, 1}).value()[0].logits;
     return {logits.begin(), logits.end()};
   }
 };
@@ -82,7 +83,7 @@ TEST_P(EachFamilyTest, OthersInTheBatchChangeNothingAndAForkIsItsParent) {
   const StepInput inputs[] = {{fork.get(), token, true},
                               {prefilling.get(), second},
                               {other_fork.get(), token, true}};
-  PSA_ASSERT_OK_AND_ASSIGN(const auto outputs, engine->StepAll(inputs));
+  PSA_ASSERT_OK_AND_ASSIGN(const auto outputs, engine->Step(inputs));
   for (int i = 0; i < 3; ++i)
     EXPECT_TRUE(std::ranges::equal(outputs[i].logits, alone[i])) << i;
 }
@@ -95,6 +96,58 @@ INSTANTIATE_TEST_SUITE_P(All, EachFamilyTest,
                          [](const auto& info) {
                            return absl::StrReplaceAll(info.param, {{".", "_"}});
                          });
+
+// Disk caches are filed under a hash of the weights in the order of their
+// loading. These are the names that released versions gave each family's files.
+TEST_F(FamilyCacheTest, EveryFamilyKeepsTheIdentityOfItsCache) {
+  const std::map<std::string, std::string> released = {
+      {"gemma3", "psa-73207dc011a8"},
+      {"gemma4_edge", "psa-89564e1552d4"},
+      {"gemma4_edge.gguf", "psa-3ed6ba61da5d"},
+      {"gemma4_moe", "psa-0460f66e7793"},
+      {"gemma4_moe.gguf", "psa-46f5fb82dd31"},
+      {"gemma4_unified", "psa-b6ebe1e32133"},
+      {"gpt_oss", "psa-dd9e5888e56f"},
+      {"gpt_oss.gguf", "psa-46438887faeb"},
+      {"gpt_oss_mxfp4", "psa-97bd18e6a7f8"},
+      {"gpt_oss_mxfp4.gguf", "psa-337d809b8535"},
+      {"llama", "psa-bf2994c65c16"},
+      {"ministral3", "psa-11075a63ec95"},
+      {"ministral3.gguf", "psa-82f07fec59c4"},
+      {"mistral", "psa-c6693d0eb8fb"},
+      {"mixtral", "psa-16c813edeb98"},
+      {"mixtral.gguf", "psa-1482ea3e5b06"},
+      {"qwen2", "psa-589d8b1699a9"},
+      {"qwen3", "psa-1713508828f1"},
+      {"qwen35", "psa-ecc3d7facce8"},
+      {"qwen35.gguf", "psa-0d6182f8f704"},
+      {"qwen35_moe", "psa-1996e415713c"},
+      {"qwen35_moe.gguf", "psa-f631742f23be"},
+      {"qwen3_moe", "psa-42d5afa9927f"},
+      {"qwen3_moe.gguf", "psa-61bfd5257ad1"},
+      {"qwen3_moe_mixed", "psa-79c4acb07a6a"},
+      {"smollm3", "psa-3a7d2adb5f73"},
+      {"smollm3.gguf", "psa-5ccf04c75e42"},
+  };
+  std::map<std::string, std::string> paths, found;
+  for (const std::string& name : model::RecordedModelNames())
+    paths[name] = model::WriteRecordedModel(name);
+  paths["llama"] = model::WriteGguf(model::TinyLlama3());
+  paths["mistral"] = model::WriteGguf(model::TinyMistral());
+  paths["qwen2"] = model::WriteGguf(model::TinyQwen2());
+  paths["qwen3"] = model::WriteGguf(model::TinyQwen3());
+  paths["gemma3"] = model::WriteGguf(model::TinyGemma3());
+  for (const auto& [name, path] : paths) {
+    store.cache_dir = NewTestFolder();
+    Open(path);
+    for (const auto& file :
+         std::filesystem::directory_iterator(store.cache_dir)) {
+      if (file.path().extension() == ".index")
+        found[name] = file.path().stem().string().substr(0, 16);
+    }
+  }
+  EXPECT_EQ(found, released);
+}
 
 TEST_F(FamilyCacheTest, ProgressiveAttentionServesTheFullLayers) {
   for (const char* name : {"qwen35", "gpt_oss", "gemma4_edge"}) {

@@ -86,7 +86,7 @@ std::vector<float> Logits(const model::Model& model, int64_t pool_bytes) {
 
   std::vector<float> all;
   const auto step = [&](const StepInput& input) {
-    const auto logits = engine->StepAll({&input, 1}).value()[0].logits;
+    const auto logits = engine->Step({&input, 1}).value()[0].logits;
     all.insert(all.end(), logits.begin(), logits.end());
   };
   std::unique_ptr<Sequence> sequence;

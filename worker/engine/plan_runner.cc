@@ -6,44 +6,10 @@
 
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
+#include "proto/attention_options.h"
 
 namespace psa::worker {
 namespace {
-
-kernels::AttentionSettings Resolve(const v1::AttentionOptions& options,
-                                   kernels::AttentionSettings settings) {
-  if (options.has_top_k_blocks()) {
-    settings.mode = AttentionMode::kTopK;
-    settings.top_k_blocks = std::min<uint32_t>(options.top_k_blocks(),
-                                               std::numeric_limits<int>::max());
-  }
-  if (options.has_threshold()) {
-    settings.mode = AttentionMode::kProgressive;
-    settings.threshold = options.threshold();
-  }
-  static_assert(
-      v1::ATTENTION_MODE_PROGRESSIVE ==
-          static_cast<int>(AttentionMode::kProgressive) &&
-      v1::ATTENTION_MODE_DENSE == static_cast<int>(AttentionMode::kDense) &&
-      v1::ATTENTION_MODE_TOPK == static_cast<int>(AttentionMode::kTopK));
-  if (options.mode() != v1::ATTENTION_MODE_UNSPECIFIED &&
-      v1::AttentionMode_IsValid(options.mode()))
-    settings.mode = static_cast<AttentionMode>(options.mode());
-
-  // Whatever the server's default, to ask for dense is to ask for no
-  // approximation.
-  if (options.mode() == v1::ATTENTION_MODE_DENSE || options.threshold() == 1)
-    settings.prefill = PrefillMode::kExact;
-  if (options.has_prefill_threshold()) {
-    settings.prefill = PrefillMode::kProgressive;
-    settings.prefill_threshold = options.prefill_threshold();
-  }
-  if (options.prefill() == v1::PREFILL_MODE_EXACT)
-    settings.prefill = PrefillMode::kExact;
-  if (options.prefill() == v1::PREFILL_MODE_PROGRESSIVE)
-    settings.prefill = PrefillMode::kProgressive;
-  return settings;
-}
 
 v1::StepAttention Summarize(std::span<const LayerReads> layers) {
   v1::StepAttention attention;
@@ -114,6 +80,7 @@ v1::WorkerHello PlanRunner::Hello() const {
   hello.set_bytes_per_sequence(budget.whole.per_sequence);
   hello.set_bytes_per_token(budget.whole.per_token);
   hello.set_caches_prefixes(true);
+  *hello.mutable_attention() = DescribeDefaults(engine_.options().attention);
   if (budget.behind > 0) {
     v1::Tiering& tiering = *hello.mutable_tiering();
     tiering.set_tier_bytes(budget.behind);
@@ -161,14 +128,15 @@ absl::StatusOr<v1::StepResult> PlanRunner::Run(const v1::StepPlan& plan) {
 }
 
 absl::Status PlanRunner::RunInputs() {
-  PSA_ASSIGN_OR_RETURN(StepOutcome outcome, engine_.Step(inputs_));
+  PSA_ASSIGN_OR_RETURN(StepOutcome outcome, engine_.Append(inputs_));
   // The disk may have less room than was promised. The newest fail first.
   while (const auto* refusal = std::get_if<Refusal>(&outcome)) {
     Fail(refusal->cause, *outputs_.back());
     inputs_.pop_back();
     outputs_.pop_back();
-    PSA_ASSIGN_OR_RETURN(outcome, engine_.Step(inputs_));
+    PSA_ASSIGN_OR_RETURN(outcome, engine_.Append(inputs_));
   }
+  PSA_RETURN_IF_ERROR(engine_.Commit({}));
   for (size_t i = 0; i < inputs_.size(); ++i) {
     const StepOutput& result = std::get<std::span<StepOutput>>(outcome)[i];
     const absl::Status status =
@@ -185,8 +153,8 @@ v1::PrefixHit PlanRunner::Start(const v1::SequenceStart& start) {
           .first->second;
   const std::span<const int32_t> tokens(start.tokens().data(),
                                         start.tokens_size());
-  const kernels::AttentionSettings attention =
-      Resolve(start.attention(), engine_.options().attention);
+  const AttentionSettings attention =
+      ResolveAttention(start.attention(), engine_.options().attention);
   // The cache holds no logits.
   state.sequence =
       state.scores_prompt()
@@ -241,7 +209,7 @@ absl::StatusOr<StepInput> PlanRunner::Prepare(const v1::SequenceInput& input,
                      .tokens = {input.tokens().data(),
                                 static_cast<size_t>(input.tokens_size())},
                      .decode = input.tokens().empty(),
-                     .want_logits = input.sample()};
+                     .logit_rows = input.sample() ? 1 : 0};
   if (prepared.decode) {
     if (!state.last_sampled)
       return absl::FailedPreconditionError(
@@ -277,7 +245,7 @@ absl::Status PlanRunner::WriteOutput(const StepInput& input,
   output.set_prefill_pairs(result.prefill.pairs);
   output.set_dense_prefill_pairs(result.prefill.dense_pairs);
   state.last_sampled.reset();
-  if (!input.want_logits) return absl::OkStatus();
+  if (input.logit_rows == 0) return absl::OkStatus();
   PSA_RETURN_IF_ERROR(CheckFinite(result.logits));
 
   const v1::SequenceStart& start = state.start;

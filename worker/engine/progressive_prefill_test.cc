@@ -1,5 +1,6 @@
 // Progressive prefill, with the prefix cache and with small pools.
 
+#include "kernels/read_rule.h"
 #include "kernels/trial.h"
 #include "worker/cache/tiers/unruly_io.h"
 #include "worker/engine/test_engine.h"
@@ -8,14 +9,14 @@ namespace psa::worker {
 namespace {
 
 // Random weights spread attention widely, so only a low threshold skips much.
-kernels::AttentionSettings Progressive(double threshold = 0.3) {
+AttentionSettings Progressive(double threshold = 0.3) {
   return {.mode = AttentionMode::kDense,
           .prefill = PrefillMode::kProgressive,
           .prefill_threshold = threshold,
           .exact_prefill_blocks = 4};
 }
 
-kernels::AttentionSettings Exact() { return {.mode = AttentionMode::kDense}; }
+AttentionSettings Exact() { return {.mode = AttentionMode::kDense}; }
 
 class ProgressivePrefillTest : public CachingEngineTest {
  protected:
@@ -30,15 +31,15 @@ class ProgressivePrefillTest : public CachingEngineTest {
 };
 
 TEST_F(ProgressivePrefillTest, ItIsTheDefaultOnlyWhereDecodingIsProgressive) {
-  using Settings = kernels::AttentionSettings;
+  using Settings = AttentionSettings;
   EXPECT_TRUE(Settings().PrefillsProgressively());
   for (const Settings& exact :
        {Exact(), Settings{.threshold = 1},
         Settings{.mode = AttentionMode::kTopK}, Settings{.summary = "mean"},
         Settings{.prefill = PrefillMode::kExact}})
     EXPECT_FALSE(exact.PrefillsProgressively());
-  EXPECT_THAT(Validate(Settings{.summary = "mean",
-                                .prefill = PrefillMode::kProgressive})
+  EXPECT_THAT(kernels::Validate(Settings{.summary = "mean",
+                                         .prefill = PrefillMode::kProgressive})
                   .message(),
               testing::HasSubstr("needs the summary \"sketch\""));
 }
@@ -96,7 +97,7 @@ TEST_F(ProgressivePrefillTest, ItsBlocksServeOnlyTheSameSetting) {
 TEST_F(ProgressivePrefillTest, ItGoesOnFromExactBlocks) {
   Start(model::TinyModel());
   const Tokens chat = Text(1000);
-  const auto turn = [&](int tokens, const kernels::AttentionSettings& how) {
+  const auto turn = [&](int tokens, const AttentionSettings& how) {
     return Ask({chat.begin(), chat.begin() + tokens}, 0, how).cached;
   };
   turn(400, Exact());
@@ -150,12 +151,12 @@ TEST_F(ProgressivePrefillTest, EachTokensLogitsAreThoseOfAPromptThatEndsThere) {
   const auto sequence = engine->NewSequence(Exact()).value();
   std::vector<Logits> each;
   StepInput input{
-      .sequence = sequence.get(), .tokens = prompt, .want_logits = false};
+      .sequence = sequence.get(), .tokens = prompt, .logit_rows = 0};
   input.each_logits = [&](int token, std::span<const float> logits) {
     EXPECT_EQ(token, std::ssize(each));
     each.emplace_back(logits.begin(), logits.end());
   };
-  PSA_ASSERT_OK(engine->StepAll({&input, 1}).status());
+  PSA_ASSERT_OK(engine->Step({&input, 1}).status());
   ASSERT_EQ(each.size(), prompt.size());
   for (const int length : {1, 3, 4, 20}) {
     EXPECT_EQ(each[length - 1],

@@ -7,7 +7,6 @@
 #include "absl/strings/str_join.h"
 #include "base/status_macros.h"
 #include "kernels/cpu/cpu_backend.h"
-#include "kernels/gpu/gpu_kernels.h"
 #include "kernels/trial.h"
 
 namespace psa::worker {
@@ -32,10 +31,10 @@ class SelfCheck {
          kernels::RelativeError(device_.RunDeltaRule(kRecurrent, 40),
                                 cpu_.RunDeltaRule(kRecurrent, 40)),
          1e-3);
-    if (kernels::GpuKernels* gpu = device_.backend().gpu()) {
-      PSA_RETURN_IF_ERROR(CheckExperts(*gpu));
-      PSA_RETURN_IF_ERROR(CheckMoves(gpu->block_mover()));
-    }
+    PSA_RETURN_IF_ERROR(CheckExperts());
+    const kernels::KvAccess access = device_.backend().kv_access();
+    if (const auto* device = std::get_if<kernels::DeviceKv>(&access))
+      PSA_RETURN_IF_ERROR(CheckMoves(*device->mover));
     PSA_RETURN_IF_ERROR(device_.status());
     PSA_RETURN_IF_ERROR(cpu_.status());
     return std::move(comparisons_);
@@ -167,8 +166,9 @@ class SelfCheck {
   }
 
   // A token takes the second of two experts, and then its largest output.
-  absl::Status CheckExperts(kernels::GpuKernels& gpu) {
+  absl::Status CheckExperts() {
     constexpr int kWidth = 32;
+    kernels::Backend& backend = device_.backend();
     const TensorTypeInfo type = InfoOf(TensorType::kQ8_0);
     const std::vector<std::byte> weights[] = {
         inputs_.Weights(type, kWidth * kWidth),
@@ -176,37 +176,34 @@ class SelfCheck {
     const auto tensor = [&](int i) {
       return Tensor{type.type, kWidth, kWidth, weights[i].data()};
     };
-    PSA_ASSIGN_OR_RETURN(const auto first,
-                         device_.backend().LoadMatrix(tensor(0)));
-    PSA_ASSIGN_OR_RETURN(const auto second,
-                         device_.backend().LoadMatrix(tensor(1)));
-    PSA_ASSIGN_OR_RETURN(
-        const auto stack,
-        gpu.Stack({{first.get(), second.get()}}, {{nullptr, nullptr}}));
+    PSA_ASSIGN_OR_RETURN(const auto first, backend.LoadMatrix(tensor(0)));
+    PSA_ASSIGN_OR_RETURN(const auto second, backend.LoadMatrix(tensor(1)));
+    kernels::ExpertLayer layer = {.used = 1};
+    layer.gate = layer.up = layer.down = {{first.get()}, {second.get()}};
+    PSA_ASSIGN_OR_RETURN(const auto experts, backend.LoadExperts(layer));
     const std::vector<float> input = inputs_.Normal(kWidth);
-    const kernels::DeviceFloats in = device_.Put(input),
-                                visit = device_.Blank(kWidth);
-    // The logits, and room for the choice and its weight.
-    const kernels::DeviceFloats route = device_.Put({{0, 1, 0, 0}});
+    const kernels::DeviceFloats hidden = device_.Put(input),
+                                logits = device_.Put({{0, 1}}),
+                                scratch = device_.Blank(3 * kWidth);
     PSA_RETURN_IF_ERROR(device_.status());
-    const kernels::Rows row = {in.get(), 1, kWidth},
-                        visits = {visit.get(), 1, kWidth};
-    const kernels::Routing routing = {
-        .logits = {route.get(), 1, 2},
-        .chosen = reinterpret_cast<int32_t*>(route.get() + 2),
-        .weights = {route.get() + 3, 1, 1}};
-    gpu.Route(routing);
-    gpu.ExpertMatMul(row, routing.chosen,
-                     {{kernels::Product{stack.get(), visits}}});
-    gpu.MixExperts(visits, routing.weights.data, {}, nullptr, row);
-    const std::vector<float> got = device_.Get(row.data, kWidth);
+    const kernels::Rows spare = {scratch.get(), 3, kWidth};
+    const kernels::ExpertRows rows = {.hidden = {hidden.get(), 1, kWidth},
+                                      .logits = {logits.get(), 1, 2},
+                                      .visits = spare.Slice(0, 1),
+                                      .gates = spare.Slice(1, 1),
+                                      .ups = spare.Slice(2, 1),
+                                      .precise_rows = 1};
+    PSA_RETURN_IF_ERROR(experts->ProjectUp(rows));
+    experts->ProjectDown(rows);
+    const std::vector<float> got = device_.Get(hidden.get(), kWidth);
+    const std::vector<float> gates = cpu_.Multiply(tensor(1), input, 1);
     Note("experts",
-         kernels::RelativeError(got, cpu_.Multiply(tensor(1), input, 1)), 1e-3);
-    std::vector<kernels::Candidate> picked;
-    PSA_RETURN_IF_ERROR(gpu.DownloadLargest(row, 1, picked));
-    Note("picking tokens",
-         picked[0].token == std::ranges::max_element(got) - got.begin() ? 0 : 1,
-         0);
+         kernels::RelativeError(got, cpu_.Multiply(tensor(1), gates, 1)), 1e-3);
+    std::vector<float> top(kWidth);
+    PSA_RETURN_IF_ERROR(backend.DownloadTopK(rows.hidden, 1, top));
+    PSA_RETURN_IF_ERROR(device_.status());
+    const auto best = std::ranges::max_element(got);
+    Note("picking tokens", top[best - got.begin()] == *best ? 0 : 1, 0);
     return absl::OkStatus();
   }
 

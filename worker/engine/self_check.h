@@ -14,7 +14,7 @@ namespace psa::worker {
 
 struct Comparison {
   std::string what;
-  // The worst over that kind's runs.
+  // The worst error over all runs of that kind.
   double error = 0;
   // What rounding can explain.
   double tolerance = 0;

@@ -27,7 +27,7 @@ inline Tokens Text(int count, int seed = 1) {
   return tokens;
 }
 
-inline kernels::AttentionSettings Sparse() {
+inline AttentionSettings Sparse() {
   return {.threshold = 0.7, .always_dense_blocks = 16};
 }
 
@@ -51,14 +51,14 @@ class CachingEngineTest : public testing::Test {
 
   struct Answer {
     int cached = 0;
-    // Of the prompt's last token, and of each decode step.
+    // The logits of the prompt's last token, and of each decode step.
     std::vector<Logits> logits;
     absl::Status status;
     PrefillWork prefill;
   };
   // The reply is fed the tokens 0, 1, 2 and so on.
   Answer Ask(const Tokens& prompt, int decodes = 2,
-             const kernels::AttentionSettings& attention = Sparse(),
+             const AttentionSettings& attention = Sparse(),
              const std::string& salt = "") {
     const auto sequence =
         engine->NewSharingSequence(attention, salt, prompt).value();
@@ -71,10 +71,11 @@ class CachingEngineTest : public testing::Test {
       if (at < length) {
         const int count = std::min(options.max_step_tokens, length - at);
         input = {sequence.get(), std::span(prompt).subspan(at, count), false,
-                 /*want_logits=*/at + count == length};
+                 /*logit_rows=*/at + count == length};
       }
-      const StepOutput& output =
-          std::get<std::span<StepOutput>>(engine->Step({&input, 1}).value())[0];
+      const StepOutput& output = std::get<std::span<StepOutput>>(
+          engine->Append({&input, 1}).value())[0];
+      EXPECT_TRUE(engine->Commit({}).ok());
       answer.status = output.status;
       answer.prefill += output.prefill;
       if (!output.logits.empty())

@@ -45,7 +45,7 @@ TEST_F(TiersTest, NoBitDependsOnThePoolThePolicyOrTheTimingOfLoads) {
   }
 }
 
-TEST_F(TiersTest, NorWithWindowsEightBitsOrThePapersBaselines) {
+TEST_F(TiersTest, NorWithWindowsEightBitsOrShortLoads) {
   const Tokens prompt = Text(1100);
   for (const char* kv_type : {"f16", "q8"}) {
     options.kv_type = kv_type;
@@ -56,11 +56,11 @@ TEST_F(TiersTest, NorWithWindowsEightBitsOrThePapersBaselines) {
     const PoolBudget budget = engine->budget();
     store.pool_bytes =
         (budget.resident.For(1130) + budget.step) * 11 / 10 + 8 * 8192;
-    for (const bool baseline : {false, true}) {
-      options.cache = {.per_layer = baseline, .pipelined = !baseline};
+    for (const int ahead : {4, 1000}) {
+      options.cache = {.max_blocks_ahead = ahead};
       UnrulyIo::Install(options.cache, 1);
       Restart();
-      EXPECT_EQ(Ask(prompt, 30).logits, roomy.logits) << kv_type << baseline;
+      EXPECT_EQ(Ask(prompt, 30).logits, roomy.logits) << kv_type << ahead;
       EXPECT_GT(Stats().tiers(0).misses(), 0U);
     }
   }
@@ -117,7 +117,7 @@ TEST_F(TiersTest, RequestsAboutOneDocumentShareItsSummaries) {
 
 TEST_F(TiersTest, NoRequestGetsSummariesOfAnotherKind) {
   const Tokens prompt = Text(100 * 32 + 1);
-  kernels::AttentionSettings sketch = Sparse(), ranges = Sparse();
+  AttentionSettings sketch = Sparse(), ranges = Sparse();
   sketch.prefill = PrefillMode::kExact;
   ranges.summary = "min-max";
   Start(model::TinyModel());

@@ -122,7 +122,7 @@ std::string GreedyReply(const model::Model& model, const std::string& prompt) {
   std::vector<int32_t> tokens = tokenizer->Encode(prompt, {}).value(), reply;
   while (reply.size() < 16 && !tokenizer->EndsGeneration(tokens.back())) {
     const StepInput input = {sequence.get(), tokens, /*decode=*/!reply.empty()};
-    const auto logits = engine->StepAll({&input, 1}).value()[0].logits;
+    const auto logits = engine->Step({&input, 1}).value()[0].logits;
     tokens = {
         reply.emplace_back(std::ranges::max_element(logits) - logits.begin())};
   }

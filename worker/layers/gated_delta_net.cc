@@ -25,7 +25,18 @@ class GatedDeltaNet final : public TokenMixer {
         decay_biases_(load(weights.decay_biases)),
         output_norm_(load.Norm(weights.output_norm)),
         output_(load(weights.output)) {
-    resources.workspace.Reserve(widths());
+    Workspace& workspace = resources.workspace;
+    workspace.Reserve(widths());
+    workspace.state_floats = std::max(
+        workspace.state_floats, int64_t{shape_.pages()} * shape_.page_floats());
+  }
+
+  absl::Status Allocate() {
+    PSA_ASSIGN_OR_RETURN(drafts_,
+                         resources_.backend.Allocate(
+                             int64_t{kMaxDraftRows} *
+                             (shape_.channels() + 2 * shape_.value_heads)));
+    return absl::OkStatus();
   }
 
   KvCacheSpec kv_cache_spec() const override {
@@ -39,21 +50,51 @@ class GatedDeltaNet final : public TokenMixer {
     kernels::Backend& backend = resources_.backend;
     const auto [inputs, scratch, gates, outputs, alphas, betas] =
         resources_.workspace.Take(hidden.count, widths());
-    const int decodes = pass.batch.decode_count;
-    backend.MatMul(hidden, decodes,
+    const int precise = pass.batch.precise_rows;
+    backend.MatMul(hidden, precise,
                    {{{input_.get(), inputs},
                      {gate_.get(), gates},
                      {alpha_.get(), alphas},
                      {beta_.get(), betas}}});
-    Recur(pass, {shape_, conv_taps_.get(), decay_rates_.get(),
-                 decay_biases_.get(), inputs, scratch, alphas, betas, outputs});
+    const kernels::DeltaNetLayer layer = {shape_,
+                                          conv_taps_.get(),
+                                          decay_rates_.get(),
+                                          decay_biases_.get(),
+                                          inputs,
+                                          scratch,
+                                          alphas,
+                                          betas,
+                                          outputs};
+    Recur(pass, layer);
+    RecurDrafts(pass, layer);
     if (!pass.output_needed) return absl::OkStatus();
 
     const kernels::Rows heads = outputs.Reshaped(shape_.value_size);
     output_norm_(heads, heads);
     backend.Gate(gates, outputs, /*gelu=*/false);
-    backend.MatMul(gates, decodes, {{kernels::Product{output_.get(), hidden}}});
+    backend.MatMul(gates, precise, {{kernels::Product{output_.get(), hidden}}});
     return absl::OkStatus();
+  }
+
+  // Takes the state through the draft rows that were kept.
+  void Commit(const Batch& batch, int layer) override {
+    sequences_.clear();
+    int saved = 0;
+    for (const BatchEntry& entry : batch.decodes()) {
+      if (entry.kept > 1) {
+        sequences_.push_back({saved, entry.kept - 1, /*starts=*/false,
+                              entry.sequence->state().pages(layer),
+                              /*token_by_token=*/true});
+      }
+      saved += entry.rows() - 1;
+    }
+    if (sequences_.empty()) return;
+    const auto [inputs, alphas, betas] = SavedDrafts();
+    const auto rows = resources_.workspace.Take(saved, widths());
+    resources_.backend.GatedDeltaRule(
+        {shape_, conv_taps_.get(), decay_rates_.get(), decay_biases_.get(),
+         inputs, /*scratch=*/rows[1], alphas, betas, /*outputs=*/rows[3]},
+        sequences_);
   }
 
  private:
@@ -63,26 +104,62 @@ class GatedDeltaNet final : public TokenMixer {
             shape_.value_heads, shape_.value_heads};
   }
 
-  // A sequence with checkpoints goes up to each by itself. Then all go on
-  // together.
+  // The inputs, alphas and betas of the step's draft rows.
+  std::array<kernels::Rows, 3> SavedDrafts() const {
+    const kernels::Rows inputs = {drafts_.get(), kMaxDraftRows,
+                                  shape_.channels()};
+    const kernels::Rows alphas = {inputs.row(kMaxDraftRows), kMaxDraftRows,
+                                  shape_.value_heads};
+    return {inputs, alphas, alphas.Slice(kMaxDraftRows, kMaxDraftRows)};
+  }
+
+  // A decode's rows after the first are drafts, which may be taken back. They
+  // run on a copy of the state, and their inputs are saved for Commit.
+  void RecurDrafts(const LayerPass& pass, const kernels::DeltaNetLayer& layer) {
+    kernels::Backend& backend = resources_.backend;
+    const std::array from = {layer.inputs, layer.alphas, layer.betas},
+                     to = SavedDrafts();
+    int saved = 0;
+    for (const BatchEntry& entry : pass.batch.decodes()) {
+      const int first = entry.first_row + 1, count = entry.rows() - 1;
+      if (count == 0) continue;
+      for (size_t i = 0; i < from.size(); ++i)
+        backend.Copy(from[i].row(first), sizeof(float) * count * from[i].width,
+                     to[i].row(saved));
+      saved += count;
+      std::vector<float*> pages;
+      for (const float* page : entry.sequence->state().pages(pass.layer)) {
+        pages.push_back(resources_.workspace.state.get() +
+                        pages.size() * shape_.page_floats());
+        backend.Copy(page, sizeof(float) * shape_.page_floats(), pages.back());
+      }
+      backend.GatedDeltaRule(
+          layer,
+          {{{first, count, /*starts=*/false, pages, /*token_by_token=*/true}}});
+    }
+  }
+
+  // Runs the prefills, and the first row of each decode. A sequence with
+  // checkpoints goes up to each by itself. Then all go on together.
   void Recur(const LayerPass& pass, const kernels::DeltaNetLayer& layer) {
     kernels::Backend& backend = resources_.backend;
     sequences_.clear();
     for (const BatchEntry& entry : pass.batch.entries) {
-      const KvCache& cache = *entry.cache;
-      int position = cache.length();
+      const Sequence& sequence = *entry.sequence;
+      int position = sequence.length();
       const auto up_to = [&](int end) {
         const int begin = std::exchange(position, end);
         return kernels::DeltaNetSequence{
-            entry.first_row + begin - cache.length(), end - begin, begin == 0,
-            cache.state().pages(pass.layer)};
+            entry.first_row + begin - sequence.length(), end - begin,
+            begin == 0, sequence.state().pages(pass.layer)};
       };
-      for (const StateCheckpoint& checkpoint : cache.checkpoints()) {
+      for (const StateCheckpoint& checkpoint : sequence.checkpoints()) {
         backend.GatedDeltaRule(layer, {{up_to(checkpoint.length)}});
-        cache.state().Save(pass.layer, checkpoint, resources_.backend);
+        sequence.state().Save(pass.layer, checkpoint, resources_.backend);
       }
-      if (position < entry.end_position())
-        sequences_.push_back(up_to(entry.end_position()));
+      const int end =
+          entry.decode ? sequence.length() + 1 : entry.end_position();
+      if (position < end) sequences_.push_back(up_to(end));
     }
     backend.GatedDeltaRule(layer, sequences_);
   }
@@ -93,6 +170,7 @@ class GatedDeltaNet final : public TokenMixer {
   const kernels::DeviceFloats conv_taps_, decay_rates_, decay_biases_;
   const RmsNorm output_norm_;
   const std::unique_ptr<kernels::Matrix> output_;
+  kernels::DeviceFloats drafts_;
   // Kept for its memory.
   std::vector<kernels::DeltaNetSequence> sequences_;
 };
@@ -105,7 +183,10 @@ absl::StatusOr<std::unique_ptr<TokenMixer>> NewTokenMixer(
     const LayerResources& resources) {
   PSA_RETURN_IF_ERROR(CheckWidth("recurrent key size", config.key_size));
   PSA_RETURN_IF_ERROR(CheckWidth("recurrent value size", config.value_size));
-  return std::make_unique<GatedDeltaNet>(config, weights, load, resources);
+  auto mixer =
+      std::make_unique<GatedDeltaNet>(config, weights, load, resources);
+  PSA_RETURN_IF_ERROR(mixer->Allocate());
+  return mixer;
 }
 
 }  // namespace psa::worker

@@ -21,7 +21,8 @@ namespace psa::worker {
 
 // Device memory for activations, which all layers use one after another.
 struct Workspace {
-  // While the layers load: one of them will take rows of these widths.
+  // A layer calls this as it loads, with the widths of the rows that it will
+  // take.
   template <size_t kCount>
   void Reserve(const std::array<int, kCount>& widths) {
     width = std::max(width, std::accumulate(widths.begin(), widths.end(), 0));
@@ -39,8 +40,11 @@ struct Workspace {
 
   int width = 0;
   kernels::DeviceFloats memory;
-  // As wide as the residual stream, for a block that runs other blocks.
+  // Rows as wide as the residual stream, for a block that runs other blocks.
   kernels::DeviceFloats spare;
+  // Room for a copy of one recurrent layer's state.
+  int64_t state_floats = 0;
+  kernels::DeviceFloats state;
 };
 
 // What a layer is built on. All of it outlives the layer.
@@ -56,9 +60,10 @@ struct LayerPass {
   int layer;
   // Null in the profiling run, whose batch has rows and no sequences.
   PagedAttention* attention;
-  // If not, the mixer need only update its cache.
+  // Whether anything reads the layer's output. If not, the mixer need only
+  // update its cache.
   bool output_needed = true;
-  // Before the norm of the half that is running.
+  // The residual stream, before the norm of the half that is running.
   kernels::Rows residual;
 };
 
@@ -70,6 +75,8 @@ class TokenMixer {
   virtual KvCacheSpec kv_cache_spec() const = 0;
   virtual absl::Status Forward(const LayerPass& pass,
                                const kernels::Rows& hidden) = 0;
+  // Follows the pass, once each entry knows how many of its rows it keeps.
+  virtual void Commit(const Batch& /*batch*/, int /*layer*/) {}
 };
 
 // The half that takes each token by itself, with the same contract.

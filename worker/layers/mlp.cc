@@ -22,10 +22,10 @@ class Mlp final : public FeedForward {
                        const kernels::Rows& hidden) override {
     kernels::Backend& backend = resources_.backend;
     const auto [gate, up] = resources_.workspace.Take(hidden.count, widths_);
-    const int decodes = pass.batch.decode_count;
-    backend.MatMul(hidden, decodes, {{{gate_.get(), gate}, {up_.get(), up}}});
+    const int precise = pass.batch.precise_rows;
+    backend.MatMul(hidden, precise, {{{gate_.get(), gate}, {up_.get(), up}}});
     backend.Gate(gate, up, gelu_);
-    backend.MatMul(gate, decodes, {{kernels::Product{down_.get(), hidden}}});
+    backend.MatMul(gate, precise, {{kernels::Product{down_.get(), hidden}}});
     return absl::OkStatus();
   }
 

@@ -25,7 +25,7 @@ void RopeTables::Upload(const Batch& batch) {
     staging_.resize(batch.rows * WidthOf(i));
     float* cosines = staging_.data();
     for (const BatchEntry& entry : batch.entries) {
-      for (int position = entry.cache->length();
+      for (int position = entry.sequence->length();
            position < entry.end_position(); ++position, cosines += WidthOf(i)) {
         float* sines = cosines + 2 * pairs;
         for (int pair = 0; pair < pairs; ++pair) {
@@ -50,8 +50,8 @@ void RopeTables::ApplyTemperature(const Batch& batch, int rope) {
   const model::RopeConfig& config = config_.ropes[rope];
   float* next = staging_.data();
   for (const BatchEntry& entry : batch.entries) {
-    for (int position = entry.cache->length(); position < entry.end_position();
-         ++position) {
+    for (int position = entry.sequence->length();
+         position < entry.end_position(); ++position) {
       const int lengths = position / config.temperature_length;
       const float factor = 1 + config.temperature * std::log1p(lengths);
       for (int i = 0; i < WidthOf(rope); ++i) *next++ *= factor;

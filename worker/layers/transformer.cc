@@ -17,8 +17,10 @@
 namespace psa::worker {
 namespace {
 
+// A logit that was not downloaded stays -infinity.
 float Capped(float logit, float cap) {
-  return cap * (2 * kernels::QuickSigmoid(2 / cap * logit) - 1);
+  const float capped = cap * (2 * kernels::QuickSigmoid(2 / cap * logit) - 1);
+  return logit == -std::numeric_limits<float>::infinity() ? logit : capped;
 }
 
 }  // namespace
@@ -85,18 +87,22 @@ absl::Status Transformer::LoadWeights(
 
 absl::Status Transformer::AllocateActivations(int max_tokens,
                                               int max_sequences) {
-  const int64_t tokens = max_tokens, sequences = max_sequences;
-  logits_rows_ = max_sequences;
+  const int64_t tokens = max_tokens;
+  logits_rows_ = std::min(max_tokens, max_sequences + kMaxDraftRows);
   PSA_ASSIGN_OR_RETURN(residual_,
                        backend_.Allocate(tokens * config_.hidden_size));
   PSA_ASSIGN_OR_RETURN(hidden_,
                        backend_.Allocate(tokens * config_.hidden_size));
   PSA_ASSIGN_OR_RETURN(workspace_.memory,
                        backend_.Allocate(tokens * workspace_.width));
-  PSA_ASSIGN_OR_RETURN(logits_,
-                       backend_.Allocate(sequences * config_.vocabulary_size));
+  PSA_ASSIGN_OR_RETURN(logits_, backend_.Allocate(int64_t{logits_rows_} *
+                                                  config_.vocabulary_size));
   PSA_ASSIGN_OR_RETURN(workspace_.spare,
                        backend_.Allocate(tokens * config_.hidden_size));
+  if (workspace_.state_floats > 0) {
+    PSA_ASSIGN_OR_RETURN(workspace_.state,
+                         backend_.Allocate(workspace_.state_floats));
+  }
   if (per_layer_embedding_)
     PSA_RETURN_IF_ERROR(per_layer_embedding_->Allocate(max_tokens));
   return rope_.Allocate(max_tokens);
@@ -130,7 +136,7 @@ absl::Status Transformer::Forward(const Batch& batch,
   const bool last_is_read =
       batch.decode_count > 0 ||
       std::ranges::any_of(batch.entries, [](const BatchEntry& entry) {
-        return entry.want_logits || entry.each_logits != nullptr;
+        return entry.logit_rows > 0 || entry.each_logits;
       });
   const int last = last_is_read ? std::ssize(layers_) - 1 : last_cached_layer_;
   for (int layer = 0; layer <= last; ++layer) {
@@ -138,6 +144,11 @@ absl::Status Transformer::Forward(const Batch& batch,
     PSA_RETURN_IF_ERROR(RunLayer({batch, layer, &attention, output_needed}));
   }
   return ComputeLogits(batch);
+}
+
+void Transformer::Commit(const Batch& batch) {
+  for (int layer = 0; layer < std::ssize(layers_); ++layer)
+    layers_[layer].mixer->Commit(batch, layer);
 }
 
 absl::Status Transformer::Embed(const Batch& batch) {
@@ -184,30 +195,30 @@ absl::Status Transformer::ComputeLogits(const Batch& batch) {
   const int vocabulary = config_.vocabulary_size;
   std::vector<int> rows;
   for (const BatchEntry& entry : batch.entries) {
-    const int tokens = std::ssize(entry.tokens);
-    for (int first = 0; entry.each_logits != nullptr && first < tokens;
+    for (int first = 0; entry.each_logits && first < entry.rows();
          first += logits_rows_) {
-      rows.resize(std::min(logits_rows_, tokens - first));
+      rows.resize(std::min(logits_rows_, entry.rows() - first));
       std::iota(rows.begin(), rows.end(), entry.first_row + first);
-      PSA_ASSIGN_OR_RETURN(const std::span<float> logits, LogitsOf(rows));
+      PSA_ASSIGN_OR_RETURN(const std::span<float> logits,
+                           LogitsOf(rows, vocabulary));
       for (int i = 0; i < std::ssize(rows); ++i)
-        (*entry.each_logits)(first + i,
-                             logits.subspan(i * vocabulary, vocabulary));
+        entry.each_logits(first + i,
+                          logits.subspan(i * vocabulary, vocabulary));
     }
   }
 
   rows.clear();
   int top = 0;
   for (const BatchEntry& entry : batch.entries) {
-    if (!entry.want_logits) continue;
-    rows.push_back(entry.first_row + std::ssize(entry.tokens) - 1);
+    if (entry.logit_rows == 0) continue;
+    for (int row = entry.rows() - entry.logit_rows; row < entry.rows(); ++row)
+      rows.push_back(entry.first_row + row);
     top = std::max(top, entry.top_logits > 0 ? entry.top_logits : vocabulary);
   }
   PSA_ASSIGN_OR_RETURN(std::span<float> rest, LogitsOf(rows, top));
   for (const BatchEntry& entry : batch.entries) {
-    if (!entry.want_logits) continue;
-    entry.output->logits = rest.first(vocabulary);
-    rest = rest.subspan(vocabulary);
+    entry.output->logits = rest.first(int64_t{entry.logit_rows} * vocabulary);
+    rest = rest.subspan(entry.output->logits.size());
   }
   return absl::OkStatus();
 }
@@ -234,7 +245,11 @@ absl::StatusOr<std::span<float>> Transformer::LogitsOf(
   if (std::ssize(host_logits_) < logits.size())
     host_logits_.resize(logits.size());
   const std::span<float> host = std::span(host_logits_).first(logits.size());
-  PSA_RETURN_IF_ERROR(DownloadLogits(logits, top, host));
+  PSA_RETURN_IF_ERROR(backend_.DownloadTopK(
+      logits, top + std::ssize(config_.suppressed_tokens), host));
+  if (const float cap = config_.logit_softcap; cap > 0) {
+    for (float& logit : host) logit = Capped(logit, cap);
+  }
   // Finite, since JSON could not carry an infinite log-probability.
   constexpr float kSuppressed = -1e4;
   for (int64_t at = 0; at < logits.size(); at += logits.width) {
@@ -242,32 +257,6 @@ absl::StatusOr<std::span<float>> Transformer::LogitsOf(
       host[at + token] = kSuppressed;
   }
   return host;
-}
-
-absl::Status Transformer::DownloadLogits(const kernels::Rows& logits, int top,
-                                         std::span<float> host) {
-  // With more, picking them would take longer than sending all.
-  constexpr int kMostPicked = 80;
-  const float cap = config_.logit_softcap;
-  const int picked = top + std::ssize(config_.suppressed_tokens);
-  if (backend_.gpu() == nullptr || top == 0 || picked > kMostPicked) {
-    PSA_RETURN_IF_ERROR(backend_.Download(logits.data, host));
-    if (cap > 0) {
-      for (float& logit : host) logit = Capped(logit, cap);
-    }
-    return absl::OkStatus();
-  }
-  PSA_RETURN_IF_ERROR(
-      backend_.gpu()->DownloadLargest(logits, picked, candidates_));
-  std::ranges::fill(host, -std::numeric_limits<float>::infinity());
-  const size_t in_row = candidates_.size() / logits.count;
-  for (size_t i = 0; i < candidates_.size(); ++i) {
-    const auto [logit, token] = candidates_[i];
-    if (token < 0) continue;
-    host[i / in_row * logits.width + token] =
-        cap > 0 ? Capped(logit, cap) : logit;
-  }
-  return absl::OkStatus();
 }
 
 }  // namespace psa::worker

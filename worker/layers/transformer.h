@@ -8,7 +8,6 @@
 
 #include "absl/functional/function_ref.h"
 #include "absl/status/statusor.h"
-#include "kernels/gpu/gpu_kernels.h"
 #include "model/model.h"
 #include "worker/layers/embedding_table.h"
 #include "worker/layers/layer.h"
@@ -30,9 +29,12 @@ class Transformer {
   // The logits last until the next call.
   absl::Status Forward(const Batch& batch, PagedAttention& attention);
 
-  // One for each layer.
+  // Follows Forward, once each entry knows how many of its rows it keeps.
+  void Commit(const Batch& batch);
+
+  // Returns a spec for each layer.
   std::vector<KvCacheSpec> KvCacheSpecs() const;
-  // Of the weights that a decode step of one sequence reads.
+  // The bytes of the weights that a decode step of one sequence reads.
   int64_t bytes_per_step() const { return load_.bytes_per_step(); }
   const PrefixHash& weights_hash() const { return load_.hash(); }
 
@@ -63,12 +65,9 @@ class Transformer {
   absl::Status Embed(const Batch& batch);
   absl::Status RunLayer(LayerPass pass);
   absl::Status ComputeLogits(const Batch& batch);
-  // For at most `logits_rows_` rows of the residual. They last until the next
-  // call. See StepInput::top_logits.
-  absl::StatusOr<std::span<float>> LogitsOf(std::span<const int> rows,
-                                            int top = 0);
-  absl::Status DownloadLogits(const kernels::Rows& logits, int top,
-                              std::span<float> host);
+  // Returns the logits of at most `logits_rows_` rows of the residual stream,
+  // until the next call. Only the `top` largest of each row need be right.
+  absl::StatusOr<std::span<float>> LogitsOf(std::span<const int> rows, int top);
 
   const model::ModelConfig& config_;
   kernels::Backend& backend_;
@@ -88,7 +87,6 @@ class Transformer {
   std::vector<float> staging_;
   int logits_rows_ = 0;
   std::vector<float> host_logits_;
-  std::vector<kernels::Candidate> candidates_;
 };
 
 }  // namespace psa::worker

@@ -11,7 +11,7 @@
 
 namespace psa::worker {
 
-// Does nothing where the model has no such weight.
+// Normalises each row, unless the model has no such norm.
 struct RmsNorm {
   void operator()(const kernels::Rows& input,
                   const kernels::Rows& output) const {
@@ -24,7 +24,7 @@ struct RmsNorm {
   float epsilon = 0;
 };
 
-// The same.
+// Adds a bias to each row, if the model has one.
 struct Bias {
   void operator()(const kernels::Rows& rows) const {
     if (values != nullptr) backend->Add({values.get(), 1, rows.width}, rows);
@@ -43,7 +43,7 @@ class WeightLoader {
         backend_(backend),
         hash_(ExtendHash({}, model.Fingerprint())) {}
 
-  // Both are null for what is empty.
+  // Both return null for a weight that is empty.
   kernels::DeviceFloats operator()(const std::vector<float>& vector);
   std::unique_ptr<kernels::Matrix> operator()(
       const model::WeightMatrix& matrix);
@@ -66,8 +66,9 @@ class WeightLoader {
   const absl::Status& status() const { return status_; }
   int64_t matrix_bytes() const { return matrix_bytes_; }
   int64_t bytes_per_step() const { return matrix_bytes_ - unread_bytes_; }
-  // Of the model's metadata and every weight. Disk caches are filed under it,
-  // so neither it nor the order in which a layer loads its weights may change.
+  // The hash of the model's metadata and every weight. Disk caches are filed
+  // under it, so neither it nor the order in which a layer loads its weights
+  // may change.
   const PrefixHash& hash() const { return hash_; }
 
  private:

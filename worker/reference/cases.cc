@@ -66,10 +66,10 @@ absl::StatusOr<Deviation> MeasureDeviation(Engine& engine,
         .sequence = sequence.get(),
         .tokens = std::span(reference.tokens).subspan(done, count),
         .decode = done >= reference.prefill,
-        .want_logits = expected != reference.expected.end()};
-    PSA_ASSIGN_OR_RETURN(const auto outputs, engine.StepAll({&input, 1}));
+        .logit_rows = expected != reference.expected.end()};
+    PSA_ASSIGN_OR_RETURN(const auto outputs, engine.Step({&input, 1}));
     done += count;
-    if (!input.want_logits) continue;
+    if (!input.logit_rows) continue;
 
     const std::span<const float> logits = outputs[0].logits;
     const double shift = reference.normalized ? LogSumExp(logits) : 0;

@@ -29,12 +29,12 @@ struct ReferenceCase {
   std::map<int, std::vector<Logit>> expected;
 };
 
-// By name.
+// Returns the cases by name.
 absl::StatusOr<std::map<std::string, ReferenceCase>> ReadReferenceCases(
     const std::string& path);
 
 struct Deviation {
-  // Over all the sampled logits.
+  // The errors over all the sampled logits.
   double largest = 0;
   double root_mean_square = 0;
   double median = 0;

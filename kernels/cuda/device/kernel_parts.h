@@ -78,7 +78,7 @@ template <int kWidth = kLanes>
 __device__ __forceinline__ float MinOfLanes(float value) {
   return -MaxOfLanes<kWidth>(-value);
 }
-// A bit for each lane.
+// Returns a bit for each lane in which the condition holds.
 __device__ __forceinline__ uint32_t LanesWhere(bool condition) {
   return __ballot_sync(kAllLanes, condition);
 }
@@ -126,7 +126,7 @@ __device__ __forceinline__ float LogSum(const float* values, int count) {
   return best + logf(SumOfLanes(sum));
 }
 
-// As FloatToHalf does before it rounds.
+// Limits a value to the range of a half, as FloatToHalf does.
 __device__ __forceinline__ float Saturated(float value) {
   return copysignf(fminf(fabsf(value), kLargestHalf), value);
 }
@@ -172,7 +172,7 @@ __device__ __forceinline__ uint2 BytesToHalves(uint32_t bytes) {
           SubtractPairs(__byte_perm(raised, 0x64, 0x4342), 0x64806480)};
 }
 
-// Channel by channel.
+// These operators work channel by channel.
 __device__ __forceinline__ float4 operator*(float4 a, float4 b) {
   return {a.x * b.x, a.y * b.y, a.z * b.z, a.w * b.w};
 }

@@ -51,7 +51,7 @@ struct TileFormat {
   constexpr int pairs() const { return code_pairs() + factor_words() * 8; }
 };
 
-// Those that have kernels.
+// The tile formats that have kernels.
 inline constexpr TileFormat kTileFormats[] = {
     {2, 16, true, true},        {3, 16, false, true},
     {4, 32, false, false},      {4, 32, true, false},
@@ -92,7 +92,7 @@ inline constexpr int kInputRows = 4;
 struct RoundedInput {
   // Word i of the eight that a lane has is for columns 16i and up.
   uint4 codes[2][32];
-  // Of each 16 of a row's integers.
+  // The sum of each 16 of a row's integers.
   float4 sums[kInputRows][2];
   // What an integer of 1 stands for.
   float steps[kInputRows];
@@ -157,7 +157,7 @@ struct NarrowArgs {
 };
 cudaError_t Launch(const NarrowArgs& args, cudaStream_t stream);
 
-// Undoes that in a product.
+// Multiplies each row of a product by the scale that narrowing took out.
 struct RescaleArgs {
   bool operator==(const RescaleArgs&) const = default;
   const float* scales;

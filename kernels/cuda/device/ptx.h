@@ -32,7 +32,7 @@ __device__ void MmaBytes(uint2 a, uint32_t b, int (&c)[4]);
 // Loads four 8 by 8 matrices of halves from shared memory. Lane i names row
 // i % 8 of matrix i / 8, and gets the pair at [g][2t] of each.
 __device__ uint4 LoadMatrices(const void* row);
-// The same, but it gets [2t][g] and [2t + 1][g].
+// As LoadMatrices, but the lane gets [2t][g] and [2t + 1][g].
 __device__ uint4 LoadMatricesTransposed(const void* row);
 
 // Starts to copy 16 bytes to shared memory, or zeros if not `wanted`.

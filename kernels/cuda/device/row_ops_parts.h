@@ -115,7 +115,7 @@ __device__ __forceinline__ void RoundRow(float4 x, float reach, int row,
   if (Lane() == 0) out.steps[row] = reach / kLargestInteger;
 }
 
-// The same.
+// Makes the input of a product with 16-bit weights.
 __device__ __forceinline__ void SplitRow(float4 x, float reach, int row,
                                          bool bfloat, SplitInput& out) {
   const float step = reach * 0x1p-14f;

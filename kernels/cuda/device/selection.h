@@ -10,7 +10,7 @@
 
 namespace psa::kernels::cuda {
 
-// See GpuKernels::Route.
+// Chooses each token's experts and their weights; see ExpertLayer.
 struct RouteArgs {
   bool operator==(const RouteArgs&) const = default;
   const float* logits;

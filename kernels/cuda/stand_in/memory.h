@@ -22,13 +22,13 @@ class DeviceMemory {
   void* Allocate(size_t bytes);
   void Free(void* start);
   const Ranges& allocations() const { return allocations_; }
-  // Whether it is among their addresses, in use or not.
+  // Whether an address lies in the device's range, in use or not.
   bool Spans(const void* address) const {
     return address >= start_ && address < next_;
   }
   size_t used() const { return used_; }
 
-  // Open for as long as one of these lives.
+  // The device's memory is accessible for as long as one of these lives.
   class Access {
    public:
     explicit Access(DeviceMemory& memory);

@@ -29,7 +29,7 @@ struct StandInOptions {
   int gpus = 2;
   int architecture = 80;
   int processors = 2;
-  // For all the GPUs together.
+  // The memory of all the GPUs together.
   int64_t memory_bytes = int64_t{4} << 30;
   // What cudaHostRegister takes in all.
   int64_t pinnable_bytes = INT64_MAX;
@@ -46,10 +46,10 @@ struct StandInOptions {
 // within the process.
 GpuDriver& StandInDriver(const StandInOptions& options = {});
 
-// Since StandInDriver was last called.
+// What has happened since StandInDriver was last called.
 struct StandInCounts {
   int64_t calls = 0;
-  // With those in graphs.
+  // The kernels launched, with those in graphs.
   int64_t kernels = 0;
   // Kernels, copies and products that were queued one by one.
   int64_t launches = 0;

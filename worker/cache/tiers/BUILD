@@ -2,6 +2,7 @@ load("//base/build:cc.bzl", "cc_library", "cc_test")
 load("//base/fuzzing:fuzz_target.bzl", "fuzz_target")
 
 package(default_visibility = [
+    "//bench/baselines:__pkg__",
     "//worker/cache:__pkg__",
     "//worker/engine:__pkg__",
 ])
@@ -72,7 +73,7 @@ cc_library(
     deps = [
         ":pinned_slots",
         ":tier",
-        "//kernels/gpu:block_mover",
+        "//kernels/gpu:device_kv",
         "//worker/cache:block_pool",
     ],
 )
@@ -92,7 +93,7 @@ cc_library(
         "//base:log",
         "//base:status_macros",
         "//base:system",
-        "//kernels/gpu:block_mover",
+        "//kernels/gpu:device_kv",
         "//third_party:absl",
         "//worker/cache:slot_pool",
     ],

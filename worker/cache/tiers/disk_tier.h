@@ -28,7 +28,7 @@ class DiskTier : public Tier {
   // Asked when a stripe's write ends. Null if it is not to be shared.
   using NameOf = std::function<const kvstore::StripeName*(kvstore::StripeId)>;
 
-  // It holds up to `quota` records for its own writes.
+  // The tier holds up to `quota` records for its own writes.
   DiskTier(kvstore::StoreLink& link, std::unique_ptr<DiskIo> io,
            const kvstore::DiskFormat& format, int64_t quota, NameOf name_of);
   // Waits for the transfers that are under way.
@@ -37,7 +37,7 @@ class DiskTier : public Tier {
   bool Store(kvstore::StripeId stripe, int band,
              std::span<const std::byte* const> blocks) override;
   void Load(kvstore::BlockId block, std::byte* to) override;
-  // Follows Bind.
+  // Bind must have been called for the stripe.
   void Adopt(kvstore::StripeId /*stripe*/, int /*band*/) override {}
   void Drop(kvstore::StripeId stripe) override;
   bool Poll(bool wait, Completions& completions) override;
@@ -68,7 +68,7 @@ class DiskTier : public Tier {
 
  private:
   struct Transfer : DiskRequest {
-    // Adjacent on disk.
+    // The blocks, which are adjacent on disk.
     std::vector<kvstore::BlockId> blocks;
   };
   struct PendingLoad {
@@ -95,7 +95,7 @@ class DiskTier : public Tier {
   int64_t quota_;
   NameOf name_of_;
 
-  // By stripe, and by block.
+  // Each stripe's record, and each block's checksum.
   std::vector<std::optional<kvstore::RecordId>> records_;
   std::vector<uint64_t> checksums_;
   // Granted and yet unused; taken from the back.

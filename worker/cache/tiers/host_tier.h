@@ -39,11 +39,11 @@ class HostTier : public Tier {
   // The copies in one direction.
   struct Lane {
     kernels::BlockMover::Direction direction;
-    // Of the next batch. The ids are blocks' for loads, and stripes' for
-    // writes.
+    // The copies of the next batch. The ids are blocks' for loads, and stripes'
+    // for writes.
     std::vector<kernels::BlockCopy> copies;
     std::vector<uint32_t> ids;
-    // Under way, the oldest first.
+    // The ids of the batches under way, the oldest first.
     std::deque<std::vector<uint32_t>> batches;
     int64_t finished = 0;
   };

@@ -25,7 +25,7 @@ class PinnedSlots {
   void GrowIfShort();
 
   SlotPool& slots() { return slots_; }
-  // What it has, or may yet have.
+  // The most slots that there can be.
   int64_t most() const { return most_; }
 
  private:
@@ -39,7 +39,7 @@ class PinnedSlots {
   absl::Status PinChunk();
 
   kernels::BlockMover& mover_;
-  // In slots.
+  // How many slots are pinned at a time.
   const int64_t chunk_;
   int64_t most_;
   int64_t pinned_ = 0;

@@ -13,7 +13,7 @@ namespace psa::worker {
 struct Completions {
   struct Load {
     kvstore::BlockId block;
-    // If not, the block reads as zeros.
+    // A block that is not intact reads as zeros.
     bool intact;
   };
   struct Write {
@@ -37,11 +37,11 @@ class Tier {
   // Returns false, and does nothing, if it has no room or is busy.
   virtual bool Store(kvstore::StripeId stripe, int band,
                      std::span<const std::byte* const> blocks) = 0;
-  // Of a stored stripe.
+  // Begins to load a block of a stored stripe.
   virtual void Load(kvstore::BlockId block, std::byte* to) = 0;
   // Takes on a stripe that is in the last tier already.
   virtual void Adopt(kvstore::StripeId stripe, int band) = 0;
-  // Of a stored stripe, with no transfer under way.
+  // Forgets a stored stripe, which must have no transfer under way.
   virtual void Drop(kvstore::StripeId stripe) = 0;
 
   // Adds to `completions`. With `wait`, it first blocks until something has

@@ -16,7 +16,7 @@ v1::TierStats& AddPool(const char* name, const BlockPool& pool,
   tier.set_name(name);
   tier.set_capacity_bytes(slots.capacity() * slots.slot_bytes());
   tier.set_used_bytes(slots.used() * slots.slot_bytes());
-  for (const BlockPool::Layer& layer : pool.layers()) {
+  for (const PoolStats::Layer& layer : pool.stats().layers) {
     tier.set_hits(tier.hits() + layer.hits);
     tier.set_misses(tier.misses() + layer.misses);
   }
@@ -74,14 +74,16 @@ absl::StatusOr<std::unique_ptr<TierStack>> TierStack::Open(
   stack->slots_ = std::make_unique<SlotPool>(pool, &link);
   BlockPoolOptions pool_options = {
       .write_through = on_gpu || layout.persistent(),
-      .per_layer = options.per_layer,
       .max_loads = DiskTier::kMaxLoads,
-      .on_device = on_gpu};
+      .max_blocks_ahead = options.max_blocks_ahead,
+      .records_moves = on_gpu};
   if (layout.has_max_cached_slots())
     pool_options.max_idle_slots = layout.max_cached_slots();
   stack->pool_ = std::make_unique<BlockPool>(
-      *stack->slots_, behind, std::move(policy), shape.stripe_layout,
-      pool_options, stack->tags_);
+      *stack->slots_, behind,
+      options.new_evictor ? options.new_evictor(std::move(policy))
+                          : std::make_unique<Evictor>(std::move(policy)),
+      shape.stripe_layout, pool_options, stack->tags_);
   return stack;
 }
 
@@ -146,7 +148,8 @@ absl::Status TierStack::OpenHostTier(const CacheShape& shape,
                           shape.stripe_layout.width + BlockPool::kReadSlots,
                           *shape.mover));
   host_pool_ = std::make_unique<BlockPool>(
-      host_slots_->slots(), disk(), std::move(policy), shape.stripe_layout,
+      host_slots_->slots(), disk(),
+      std::make_unique<Evictor>(std::move(policy)), shape.stripe_layout,
       BlockPoolOptions{.write_through = persistent(),
                        .max_loads = DiskTier::kMaxLoads});
   host_tier_ =
@@ -166,18 +169,18 @@ int64_t TierStack::bytes_behind() const {
 
 void TierStack::EndDecodeStep() {
   // A GPU's pool keeps its own time.
-  (host_pool_ != nullptr ? host_pool_ : pool_)->EndPeriod();
+  (host_pool_ != nullptr ? host_pool_ : pool_)->policy().OnStep();
 }
 
 void TierStack::WriteStats(v1::CacheStats& stats) const {
   const int64_t slot_bytes = slots_->slot_bytes();
-  stats.set_stalled_seconds(pool_->stalled().count());
+  stats.set_stalled_seconds(pool_->stats().stalled.count());
   AddPool(host_pool_ != nullptr ? "gpu" : "ram", *pool_, stats);
   if (host_pool_ != nullptr) {
     v1::TierStats& ram = AddPool("ram", *host_pool_, stats);
     ram.set_capacity_bytes(host_slots_->most() * slot_bytes);
-    ram.set_read_bytes(pool_->blocks_loaded() * slot_bytes);
-    ram.set_written_bytes(pool_->blocks_stored() * slot_bytes);
+    ram.set_read_bytes(pool_->stats().blocks_loaded * slot_bytes);
+    ram.set_written_bytes(pool_->stats().blocks_stored * slot_bytes);
   }
   if (disk_ == nullptr) return;
   const BlockPool& in_front = host_pool_ != nullptr ? *host_pool_ : *pool_;
@@ -185,10 +188,10 @@ void TierStack::WriteStats(v1::CacheStats& stats) const {
   disk.set_name("disk");
   disk.set_capacity_bytes(disk_->capacity_bytes());
   disk.set_used_bytes(disk_->used_bytes());
-  disk.set_hits(in_front.blocks_loaded() - disk_->blocks_damaged());
+  disk.set_hits(in_front.stats().blocks_loaded - disk_->blocks_damaged());
   disk.set_misses(disk_->blocks_damaged());
-  disk.set_read_bytes(in_front.blocks_loaded() * slot_bytes);
-  disk.set_written_bytes(in_front.blocks_stored() * slot_bytes);
+  disk.set_read_bytes(in_front.stats().blocks_loaded * slot_bytes);
+  disk.set_written_bytes(in_front.stats().blocks_stored * slot_bytes);
   stats.set_damaged_blocks(disk_->blocks_damaged());
 }
 

@@ -19,7 +19,7 @@ namespace psa::worker {
 
 // What a KV cache holds, and where it is computed.
 struct CacheShape {
-  // Of the model and the KV format.
+  // The hash of the model and the KV format.
   PrefixHash identity = {};
   int block_bytes = 0;
   StripeLayout stripe_layout;
@@ -42,17 +42,18 @@ class TierStack {
 
   BlockPool& pool() const { return *pool_; }
   SlotPool& slots() const { return *slots_; }
-  // Null without one.
+  // Returns null if there is no disk tier.
   DiskTier* disk() const { return disk_.get(); }
   bool persistent() const { return opened_.layout.persistent(); }
-  // Of the slots in which earlier holders of the pool may have left blocks.
+  // The tags of the slots in which earlier holders of the pool may have left
+  // blocks.
   std::span<kvstore::SlotTag> kept_tags() const {
     return tags_.first(opened_.layout.kept_slots());
   }
 
   // The most bytes of stripes that can be behind the pool.
   int64_t bytes_behind() const;
-  // Of all the pools.
+  // The slots of all the pools.
   int64_t slot_count() const {
     return int64_t{opened_.layout.slots()} + opened_.layout.host_slots();
   }

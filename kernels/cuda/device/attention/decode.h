@@ -27,9 +27,9 @@
 
 namespace psa::kernels::cuda {
 
-// Query heads for one KV head.
+// The most query heads for one KV head.
 inline constexpr int kMaxGroup = 64;
-// kMicrobatchBlocks.
+// This equals kMicrobatchBlocks, which device code cannot include.
 inline constexpr int kBlocksAtOnce = 4;
 // The blocks that one thread block scores at a time, and that it sorts.
 inline constexpr int kScoreRun = 32;
@@ -51,7 +51,7 @@ struct HeadReport {
   int32_t done;
   int32_t missing;
   int32_t blocks_read;
-  int32_t tokens_kept;
+  int32_t tokens_read;
 };
 
 // What a head's thread blocks tell each other in Attend.
@@ -78,9 +78,8 @@ struct HeadJob {
 
   const float* queries;
   float* outputs;
-  // Either may be null.
+  // May be null.
   const float* sinks;
-  const float* score_floors;
   BlockView open;
   const uint32_t* table;
   int table_stride;
@@ -116,8 +115,8 @@ struct HeadJob {
   float* partial_sums;
   int* partial_tokens;
 
-  // Pinned. The floats are [3][query head]: log_mass, best_score and the
-  // estimated share. The blocks are null if none can be missing.
+  // Pinned memory. The floats are [2][query head]: log_mass and the estimated
+  // share. The blocks are null if none can be missing.
   HeadReport* report;
   float* report_floats;
   int32_t* missing_blocks;
@@ -128,7 +127,7 @@ struct DecodeArgs {
 
   const HeadJob* jobs;
   int heads;
-  // The thread blocks for each.
+  // The thread blocks for each head.
   int workers;
   Shape shape;
   KvType type;

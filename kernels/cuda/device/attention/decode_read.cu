@@ -305,8 +305,7 @@ __global__ void __launch_bounds__(kFinishWarps* kLanes, 4)
   if (Lane() != 0) return;
   if (done) {
     job.report_floats[q] = LogMass(all);
-    job.report_floats[group + q] = all.best;
-    job.report_floats[2 * group + q] = 1 / (1 + ratio);
+    job.report_floats[group + q] = 1 / (1 + ratio);
     return;
   }
   // Attend goes on from the gap.

@@ -25,12 +25,12 @@ __device__ __forceinline__ float JoinRows(const float (&c)[4], int column) {
 // Sealed blocks of one head, or its open block.
 struct Microbatch {
   const std::byte* keys[kBlocksAtOnce];
-  // From a block's keys to its values.
+  // The bytes from a block's keys to its values.
   int64_t values_offset;
   int first_row[kBlocksAtOnce];
   int end_row[kBlocksAtOnce];
   int count;
-  // Of its partial result.
+  // The index of the microbatch's partial result.
   int index;
 };
 
@@ -38,7 +38,6 @@ struct alignas(16) AttendShared {
   // exp(score - the block's best). The padding spreads a load over the banks.
   float weights[kQueriesAtOnce][kBlocksAtOnce * kBlockTokens + 16];
   Softmax of_block[kQueriesAtOnce][kBlocksAtOnce];
-  int tokens_kept[kBlocksAtOnce];
   Microbatch batch;
 };
 
@@ -93,29 +92,21 @@ __device__ __forceinline__ void ScoreKeys(const std::byte* keys,
     scores[i] = (JoinRows(dots[i / 2], i % 2) + base) * shape.scale;
 }
 
-// This warp's block, for this quad's query head. Returns a bit for each of the
-// lane's tokens that counts.
+// Weighs the tokens of this warp's block for this quad's query head.
 template <bool kQ8>
-__device__ __forceinline__ uint32_t WeighBlock(const HeadJob& job, int q,
-                                               const Shape& shape,
-                                               AttendShared& shared) {
+__device__ __forceinline__ void WeighBlock(const HeadJob& job, int q,
+                                           const Shape& shape,
+                                           AttendShared& shared) {
   const Microbatch& batch = shared.batch;
-  const float floor =
-      job.score_floors != nullptr ? job.score_floors[q] : -kInfinity;
   const int first_row = batch.first_row[Warp()],
             end_row = batch.end_row[Warp()];
   float scores[kLaneTokens];
   ScoreKeys<kQ8>(batch.keys[Warp()], job.queries + q * shape.head_size, shape,
                  scores);
-  uint32_t kept = 0;
 #pragma unroll
   for (int i = 0; i < kLaneTokens; ++i) {
     const int token = TokenOfScore(i);
-    if (token < first_row || token >= end_row || scores[i] < floor) {
-      scores[i] = -kInfinity;
-    } else {
-      kept |= 1u << token;
-    }
+    if (token < first_row || token >= end_row) scores[i] = -kInfinity;
   }
   const Softmax softmax = WeighScores(scores);
   if (InQuad() == 0) shared.of_block[Quad()][Warp()] = softmax;
@@ -124,7 +115,6 @@ __device__ __forceinline__ uint32_t WeighBlock(const HeadJob& job, int q,
     Store(float2{scores[i], scores[i + 1]},
           &shared.weights[Quad()][Warp() * kBlockTokens + TokenOfScore(i)]);
   }
-  return kept;
 }
 
 // Adds 16 tokens of a block, from `first_token`, to 32 channels' sums. Column g
@@ -219,19 +209,16 @@ __device__ __forceinline__ void AttendToMicrobatch(const HeadJob& job,
                                                    const Shape& shape,
                                                    AttendShared& shared) {
   const int index = shared.batch.index;
-  uint32_t kept = 0;
   for (int first = 0; first < shape.group; first += kQueriesAtOnce) {
     const int q = QueryOfLane(first, shape.group);
-    if (Warp() < shared.batch.count)
-      kept |=
-          __reduce_or_sync(kAllLanes, WeighBlock<kQ8>(job, q, shape, shared));
-    if (Lane() == 0) shared.tokens_kept[Warp()] = __popc(kept);
+    if (Warp() < shared.batch.count) WeighBlock<kQ8>(job, q, shape, shared);
     __syncthreads();
     const int64_t slot = int64_t{index} * shape.group + q;
     MixBlocks<kQ8>(job, q == first + Quad() ? slot : -1, shape, shared);
     if (Thread() == 0) {
       int tokens = 0;
-      for (const int of_block : shared.tokens_kept) tokens += of_block;
+      for (int b = 0; b < shared.batch.count; ++b)
+        tokens += shared.batch.end_row[b] - shared.batch.first_row[b];
       job.partial_tokens[index] = tokens;
     }
     __syncthreads();

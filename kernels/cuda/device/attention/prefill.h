@@ -47,10 +47,10 @@ struct PrefillJob {
 struct PrefillArgs {
   bool operator==(const PrefillArgs&) const = default;
   const PrefillJob* jobs;
-  // Of halves.
+  // The blocks, which all hold 16-bit floats.
   const BlockView* views;
   int count;
-  // In any one job.
+  // The most tokens in any one job.
   int most_tokens;
   int most_splits;
   Shape shape;
@@ -71,10 +71,10 @@ struct WidenBlocksArgs {
 };
 cudaError_t Launch(const WidenBlocksArgs& args, cudaStream_t stream);
 
-// PrefillPlanner's rule.
+// These constants repeat PrefillPlanner's rule for device code.
 inline constexpr int kProbeCount = 8;
 
-// A PrefillRun.
+// A PrefillRun, as the device takes it.
 struct PlanJob {
   const float* queries;
   const float* sinks;

@@ -36,7 +36,7 @@ __device__ __forceinline__ Softmax WeighScores(float (&scores)[kLaneTokens]) {
   return {best, mass, best + __logf(mass)};
 }
 
-// For the point and box forms.
+// Scores a summary that is a point or a box.
 __device__ __forceinline__ float ScoreBox(const Half* summary, bool has_radius,
                                           const float* query,
                                           const Shape& shape) {

@@ -1,10 +1,17 @@
-#include "kernels/attention_settings.h"
+#include "kernels/read_rule.h"
 
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_join.h"
 #include "kernels/summary.h"
 
 namespace psa::kernels {
+namespace {
+
+// Rounding the keys inflates a sum of exponentials, so less is unread than the
+// sketch says.
+constexpr float kUnreadWeight = 0.7;
+
+}  // namespace
 
 absl::Status Validate(const AttentionSettings& settings) {
   // Written so that NaN fails.
@@ -39,6 +46,27 @@ absl::Status Validate(const AttentionSettings& settings) {
                      settings.summary, "\""));
   }
   return absl::OkStatus();
+}
+
+const Summary* SummaryFor(const AttentionSettings& settings) {
+  if (settings.PrefillsProgressively()) return FindSummary("sketch");
+  return settings.RanksBlocks() ? FindSummary(settings.summary) : nullptr;
+}
+
+ReadRule ReadRuleFor(const AttentionSettings& settings, int blocks) {
+  if (settings.mode == AttentionMode::kTopK ||
+      settings.mode == AttentionMode::kSinkWindow) {
+    if (blocks <= settings.top_k_blocks) return {};
+    return {.summary = settings.RanksBlocks() ? SummaryFor(settings) : nullptr,
+            .max_blocks = settings.top_k_blocks};
+  }
+  if (!settings.RanksBlocks() || blocks <= settings.always_dense_blocks)
+    return {};
+  ReadRule rule = {.summary = SummaryFor(settings),
+                   .threshold = settings.threshold,
+                   .may_skip_rows = !settings.whole_blocks};
+  if (rule.has_estimates()) rule.unread_weight = kUnreadWeight;
+  return rule;
 }
 
 }  // namespace psa::kernels

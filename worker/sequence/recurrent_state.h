@@ -1,5 +1,5 @@
-#ifndef PSA_WORKER_CACHE_RECURRENT_STATE_H_
-#define PSA_WORKER_CACHE_RECURRENT_STATE_H_
+#ifndef PSA_WORKER_SEQUENCE_RECURRENT_STATE_H_
+#define PSA_WORKER_SEQUENCE_RECURRENT_STATE_H_
 
 #include <span>
 #include <vector>
@@ -11,9 +11,10 @@
 
 namespace psa::worker {
 
-// A copy of a sequence's recurrent state, as a stripe of each band for that.
+// A copy of a sequence's recurrent state, with one stripe for each of the
+// layout's checkpoint bands.
 struct StateCheckpoint {
-  // In tokens.
+  // The tokens that the state has seen.
   int length = 0;
   std::vector<StripeRef> stripes;
 };
@@ -21,14 +22,11 @@ struct StateCheckpoint {
 // What a sequence's recurrent layers hold, in slots that never leave the pool.
 class RecurrentState {
  public:
-  // Takes `layout.state_slots` slots, for which there must be room. `cache` and
+  // Takes `layout.state_slots` slots, for which there must be room. `pool` and
   // `layout` must outlive this object.
-  RecurrentState(BlockManager& cache, const CacheLayout& layout);
-  RecurrentState(const RecurrentState&) = delete;
-  RecurrentState& operator=(const RecurrentState&) = delete;
-  ~RecurrentState();
+  RecurrentState(BlockPool& pool, const CacheLayout& layout);
 
-  // They hold nothing of use while the sequence is empty.
+  // A layer's pages. They hold nothing of use while the sequence is empty.
   std::span<float* const> pages(int layer) const {
     return {pages_.data() + layout_.first_pages[layer],
             pages_.data() + layout_.first_pages[layer + 1]};
@@ -47,10 +45,10 @@ class RecurrentState {
 
   BlockPool& pool_;
   const CacheLayout& layout_;
-  std::vector<kvstore::SlotId> slots_;
+  std::vector<FixedSlot> slots_;
   std::vector<float*> pages_;
 };
 
 }  // namespace psa::worker
 
-#endif  // PSA_WORKER_CACHE_RECURRENT_STATE_H_
+#endif  // PSA_WORKER_SEQUENCE_RECURRENT_STATE_H_

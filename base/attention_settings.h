@@ -1,5 +1,5 @@
-#ifndef PSA_BASE_ATTENTION_MODE_H_
-#define PSA_BASE_ATTENTION_MODE_H_
+#ifndef PSA_BASE_ATTENTION_SETTINGS_H_
+#define PSA_BASE_ATTENTION_SETTINGS_H_
 
 #include <optional>
 #include <span>
@@ -32,7 +32,8 @@ inline std::string AttentionModeName(AttentionMode mode) {
   return std::string(kAttentionModeNames[static_cast<int>(mode) - 1]);
 }
 
-// These know the modes up to `last`: by default, those that a server takes.
+// Both functions know the modes up to `last`: by default, those that a server
+// takes.
 inline std::optional<AttentionMode> ParseAttentionMode(
     absl::string_view name, AttentionMode last = AttentionMode::kTopK) {
   for (int i = 0; i < static_cast<int>(last); ++i) {
@@ -68,6 +69,43 @@ inline std::string PrefillModeChoices() {
   return JoinChoices(kPrefillModeNames);
 }
 
+// Which part of its KV cache a sequence reads.
+struct AttentionSettings {
+  // Whether decoding scores summaries.
+  bool RanksBlocks() const {
+    return mode == AttentionMode::kTopK ||
+           (mode == AttentionMode::kProgressive && threshold < 1);
+  }
+  bool PrefillsProgressively() const {
+    if (prefill != PrefillMode::kAuto)
+      return prefill == PrefillMode::kProgressive;
+    return mode == AttentionMode::kProgressive && threshold < 1 &&
+           summary == "sketch";
+  }
+
+  AttentionMode mode = AttentionMode::kProgressive;
+  // What ranks the blocks: a name from kernels/summary.h.
+  std::string summary = "sketch";
+  // The share of the attention weight to cover, in (0, 1].
+  double threshold = 0.95;
+  // Keeps progressive attention from skipping the light rows of a block.
+  bool whole_blocks = false;
+  // Progressive attention reads this many sealed blocks or fewer densely, for
+  // ranking so few costs more than it saves.
+  int always_dense_blocks = 48;
+  // The sealed blocks that top-k reads; at least 2, the first and the newest.
+  int top_k_blocks = 64;
+  // For kScoreGap, which bench/ implements.
+  float score_gap = 5;
+
+  PrefillMode prefill = PrefillMode::kAuto;
+  // The share of the attention weight that progressive prefill covers.
+  double prefill_threshold = 0.97;
+  // Progressive prefill leaves this many of a prompt's first blocks exact. They
+  // take little time, and so a short prompt loses nothing.
+  int exact_prefill_blocks = 32;
+};
+
 }  // namespace psa
 
-#endif  // PSA_BASE_ATTENTION_MODE_H_
+#endif  // PSA_BASE_ATTENTION_SETTINGS_H_

@@ -1,5 +1,5 @@
-#ifndef PSA_WORKER_CACHE_PREFIX_CHAIN_H_
-#define PSA_WORKER_CACHE_PREFIX_CHAIN_H_
+#ifndef PSA_WORKER_SEQUENCE_PREFIX_CHAIN_H_
+#define PSA_WORKER_SEQUENCE_PREFIX_CHAIN_H_
 
 #include <cstdint>
 #include <span>
@@ -34,9 +34,9 @@ class PrefixChain {
   kvstore::StripeName NameOf(int block, int band) const;
 
  private:
-  // The root's, then one for each block.
+  // The hash of the root, and then one for each block.
   std::vector<PrefixHash> hashes_;
-  // Those after the last full block.
+  // The tokens after the last full block.
   std::vector<int32_t> pending_;
   uint64_t label_ = 0;
   int first_approximate_ = -1;
@@ -52,14 +52,13 @@ struct CachedPrefix {
 // The longest prefix of `chain` for which every band has all that it needs.
 absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
                                         const CacheLayout& layout,
-                                        BlockManager& cache);
+                                        BlockManager& manager);
 
-// By band: the stripes that the token after `blocks` blocks needs. Nothing if
-// another worker has just evicted one, or its entry was damaged.
+// Returns, by band, the stripes that the token after the chain's blocks needs.
+// It returns nothing if another worker has just evicted one, or it is damaged.
 absl::StatusOr<std::vector<std::vector<StripeRef>>> AcquirePrefix(
-    const PrefixChain& chain, int blocks, const CacheLayout& layout,
-    BlockManager& cache);
+    const PrefixChain& chain, const CacheLayout& layout, BlockManager& manager);
 
 }  // namespace psa::worker
 
-#endif  // PSA_WORKER_CACHE_PREFIX_CHAIN_H_
+#endif  // PSA_WORKER_SEQUENCE_PREFIX_CHAIN_H_

@@ -1,4 +1,4 @@
-#include "worker/cache/checkpoint_plan.h"
+#include "worker/sequence/checkpoint_plan.h"
 
 #include <algorithm>
 #include <bit>

@@ -1,4 +1,4 @@
-#include "worker/cache/prefix_chain.h"
+#include "worker/sequence/prefix_chain.h"
 
 #include <algorithm>
 #include <cstring>
@@ -42,7 +42,7 @@ kvstore::StripeName PrefixChain::NameOf(int block, int band) const {
 
 absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
                                         const CacheLayout& layout,
-                                        BlockManager& cache) {
+                                        BlockManager& manager) {
   const auto first_needed = [&](int band, int blocks) {
     return layout.FirstNeededBlock(band, blocks * kernels::kBlockTokens);
   };
@@ -62,7 +62,7 @@ absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
     keys.clear();
     for (const int block : needed)
       keys.push_back(chain.NameOf(block, band).key);
-    PSA_ASSIGN_OR_RETURN(const std::vector<bool> cached, cache.Probe(keys));
+    PSA_ASSIGN_OR_RETURN(const std::vector<bool> cached, manager.Probe(keys));
     std::vector<int> missing;
     for (size_t i = 0; i < needed.size(); ++i) {
       if (!cached[i]) missing.push_back(needed[i]);
@@ -80,8 +80,9 @@ absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
 }
 
 absl::StatusOr<std::vector<std::vector<StripeRef>>> AcquirePrefix(
-    const PrefixChain& chain, int blocks, const CacheLayout& layout,
-    BlockManager& cache) {
+    const PrefixChain& chain, const CacheLayout& layout,
+    BlockManager& manager) {
+  const int blocks = chain.blocks();
   std::vector<std::vector<StripeRef>> stripes;
   for (int band = 0; blocks > 0 && band < layout.band_count(); ++band) {
     std::vector<PrefixHash> keys;
@@ -89,7 +90,7 @@ absl::StatusOr<std::vector<std::vector<StripeRef>>> AcquirePrefix(
              layout.FirstNeededBlock(band, blocks * kernels::kBlockTokens);
          block < blocks; ++block)
       keys.push_back(chain.NameOf(block, band).key);
-    PSA_ASSIGN_OR_RETURN(stripes.emplace_back(), cache.Acquire(keys, band));
+    PSA_ASSIGN_OR_RETURN(stripes.emplace_back(), manager.Acquire(keys, band));
     if (stripes.back().size() < keys.size()) return decltype(stripes)();
   }
   return stripes;

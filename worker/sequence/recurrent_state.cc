@@ -1,4 +1,4 @@
-#include "worker/cache/recurrent_state.h"
+#include "worker/sequence/recurrent_state.h"
 
 #include <algorithm>
 #include <numeric>
@@ -8,17 +8,12 @@
 
 namespace psa::worker {
 
-RecurrentState::RecurrentState(BlockManager& cache, const CacheLayout& layout)
-    : pool_(cache.pool()), layout_(layout), slots_(layout.state_slots) {
-  for (kvstore::SlotId& slot : slots_) slot = pool_.TakeSlot();
-  pages_.reserve(layout.pages.size());
+RecurrentState::RecurrentState(BlockPool& pool, const CacheLayout& layout)
+    : pool_(pool), layout_(layout) {
+  for (int i = 0; i < layout.state_slots; ++i) slots_.emplace_back(pool);
   for (const CacheLayout::Page& page : layout.pages)
     pages_.push_back(
-        reinterpret_cast<float*>(pool_.data(slots_[page.slot]) + page.offset));
-}
-
-RecurrentState::~RecurrentState() {
-  for (const kvstore::SlotId slot : slots_) pool_.GiveSlot(slot);
+        reinterpret_cast<float*>(slots_[page.slot].data() + page.offset));
 }
 
 kvstore::BlockId RecurrentState::BlockOf(const StateCheckpoint& checkpoint,
@@ -30,8 +25,7 @@ kvstore::BlockId RecurrentState::BlockOf(const StateCheckpoint& checkpoint,
 void RecurrentState::CopyFrom(const RecurrentState& other,
                               kernels::Backend& backend) {
   for (size_t i = 0; i < slots_.size(); ++i)
-    backend.Copy(pool_.data(other.slots_[i]), layout_.block_bytes,
-                 pool_.data(slots_[i]));
+    backend.Copy(other.slots_[i].data(), layout_.block_bytes, slots_[i].data());
 }
 
 void RecurrentState::Save(int layer, const StateCheckpoint& checkpoint,
@@ -51,7 +45,7 @@ absl::StatusOr<bool> RecurrentState::Restore(const StateCheckpoint& checkpoint,
   std::vector<kvstore::BlockId> blocks(slots_.size());
   for (const int32_t slot : order) blocks[slot] = BlockOf(checkpoint, slot);
 
-  BlockLoader loader(pool_, /*pipelined=*/true);
+  BlockLoader loader(pool_);
   loader.Start(/*readers=*/1, /*scan=*/true);
   for (int next = 0;;) {
     const auto rest = std::span(order).subspan(next);
@@ -60,7 +54,7 @@ absl::StatusOr<bool> RecurrentState::Restore(const StateCheckpoint& checkpoint,
     const BlockLoader::Round round = loader.Next({&demand, 1});
     if (round.empty()) break;
     for (const std::byte* block : round[0])
-      backend.Copy(block, layout_.block_bytes, pool_.data(slots_[next++]));
+      backend.Copy(block, layout_.block_bytes, slots_[next++].data());
   }
   PSA_RETURN_IF_ERROR(loader.status());
   return std::ranges::none_of(checkpoint.stripes, [&](const StripeRef& stripe) {

@@ -1,5 +1,5 @@
-#ifndef PSA_WORKER_CACHE_CHECKPOINT_PLAN_H_
-#define PSA_WORKER_CACHE_CHECKPOINT_PLAN_H_
+#ifndef PSA_WORKER_SEQUENCE_CHECKPOINT_PLAN_H_
+#define PSA_WORKER_SEQUENCE_CHECKPOINT_PLAN_H_
 
 #include <vector>
 
@@ -30,4 +30,4 @@ class CheckpointPlan {
 
 }  // namespace psa::worker
 
-#endif  // PSA_WORKER_CACHE_CHECKPOINT_PLAN_H_
+#endif  // PSA_WORKER_SEQUENCE_CHECKPOINT_PLAN_H_

@@ -1,0 +1,64 @@
+#include "worker/sequence/prefix_sharing.h"
+
+#include <algorithm>
+
+#include "absl/strings/str_format.h"
+#include "base/status_macros.h"
+#include "kernels/prefill_plan.h"
+
+namespace psa::worker {
+
+PrefixChain PrefixSharing::ChainOf(std::span<const int32_t> tokens,
+                                   int block) const {
+  PrefixChain chain = root_;
+  chain.Approximate(block, absl::StrFormat("progressive prefill %d %.17g",
+                                           kernels::kPrefillRuleVersion,
+                                           attention_.prefill_threshold));
+  chain.Extend(tokens);
+  return chain;
+}
+
+// Progressive blocks were made either on a cold start, or on top of an exact
+// prefix, which is probably the one that is still there.
+absl::StatusOr<CachedPrefix> PrefixSharing::Choose(
+    std::span<const int32_t> tokens) {
+  const auto find = [&](int first_progressive) {
+    return FindPrefix(ChainOf(tokens, first_progressive), layout_, manager_);
+  };
+  PSA_ASSIGN_OR_RETURN(CachedPrefix best, find(kNoBlock));
+  if (!attention_.PrefillsProgressively()) return best;
+  const int cold = attention_.exact_prefill_blocks;
+  const int warm = first_progressive_block_ = std::max(cold, best.blocks);
+  if (std::ssize(tokens) / kernels::kBlockTokens <= warm) return best;
+  PSA_ASSIGN_OR_RETURN(best, find(warm));
+  if (warm == cold) return best;
+  PSA_ASSIGN_OR_RETURN(const CachedPrefix other, find(cold));
+  if (other.blocks <= best.blocks) return best;
+  first_progressive_block_ = cold;
+  return other;
+}
+
+absl::StatusOr<PrefixSharing::Prefix> PrefixSharing::Acquire(
+    std::span<const int32_t> prompt) {
+  const std::span<const int32_t> sought = prompt.first(prompt.size() - 1);
+  PSA_ASSIGN_OR_RETURN(const CachedPrefix found, Choose(sought));
+  Prefix prefix = {found.blocks * kernels::kBlockTokens};
+  chain_ = ChainOf(sought.first(prefix.length), first_progressive_block_);
+  PSA_ASSIGN_OR_RETURN(prefix.stripes,
+                       AcquirePrefix(chain_, layout_, manager_));
+  if (prefix.stripes.empty()) {
+    prefix.length = 0;
+    chain_ = ChainOf({}, first_progressive_block_);
+  }
+  plan_ = CheckpointPlan(layout_, std::ssize(prompt), found.branch);
+  return prefix;
+}
+
+std::optional<kvstore::StripeName> PrefixSharing::NameOf(int block,
+                                                         int band) const {
+  const int checkpoint = plan_.Next(block + 1) * kernels::kBlockTokens;
+  if (block < layout_.FirstNeededBlock(band, checkpoint)) return std::nullopt;
+  return chain_.NameOf(block, band);
+}
+
+}  // namespace psa::worker
