@@ -22,7 +22,8 @@ SCHEMA = {"type": "array", "items": CITY, "minItems": 20}
 
 
 def tokens_per_second(url: str, fields: dict[str, Any]) -> float:
-    body = {"prompt": PROMPT, "max_tokens": TOKENS, "min_tokens": TOKENS} | fields
+    body = {"prompt": PROMPT, "max_tokens": TOKENS, "min_tokens": TOKENS, "speculate": "off"}
+    body |= fields
     with urllib.request.urlopen(f"{url}/v1/completions", json.dumps(body).encode()) as response:
         answer = json.load(response)
     steps: int = answer["usage"]["completion_tokens"] - 1

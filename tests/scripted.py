@@ -30,10 +30,10 @@ class Sequence:
 class ScriptedWorker:
     """Gives each sequence the tokens that `script` held at its start, then the last one again.
 
-    With `remembers`, it answers lookups from what it has prefilled. Otherwise it finds nothing.
+    With `caches_prefixes` in its hello, it remembers what it prefilled.
     """
 
-    def __init__(self, target, script=(END_OF_TURN,), remembers=False, **hello):
+    def __init__(self, target, script=(END_OF_TURN,), **hello):
         self.script = list(script)
         self.plans = []
         # Those that are started and not released.
@@ -45,7 +45,7 @@ class ScriptedWorker:
         self.cache_stats = None
         self.report = lambda command: {}
         self.drained = threading.Event()
-        self._remembers, self._prefixes = remembers, set()
+        self._prefixes = set() if hello.get("caches_prefixes") else None
         # While this is clear, a step runs only for a call of `step`.
         self._free_running = True
         self._steps_allowed = 0
@@ -112,7 +112,8 @@ class ScriptedWorker:
         for start in plan.starts:
             cached = self._look_up(start)
             self.sequences[start.sequence] = Sequence(self.script, start, start.tokens[:cached])
-            result.hits.add(sequence=start.sequence, cached_tokens=cached)
+            if self._prefixes is not None:
+                result.hits.add(sequence=start.sequence, cached_tokens=cached)
         self.plans.append(plan)
         if plan.inputs:
             with self._gate:
@@ -121,7 +122,7 @@ class ScriptedWorker:
         for step_input in plan.inputs:
             sequence = self.sequences[step_input.sequence]
             sequence.fed.extend(step_input.tokens or [sequence.sample()])
-            if step_input.tokens and self._remembers:
+            if step_input.tokens and self._prefixes is not None:
                 self._prefixes.update(prefixes(sequence.start.cache_salt, sequence.fed))
             output = result.outputs.add(sequence=step_input.sequence)
             if sequence.start.score_prompt:

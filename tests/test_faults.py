@@ -74,7 +74,9 @@ def test_requests_outlive_their_worker_and_use_the_blocks_it_left(fault, cause, 
         assert metrics.total(RESTARTS) == metrics.total(RESTARTS, cause=cause) == 1
         assert metrics.total("psa_requests_resumed_total") == STREAMS
         # These counters began with the new worker, which never saw the prompts prefilled.
-        assert metrics.total(PREFIX_HITS) == SEALED_PROMPT_TOKENS
+        assert metrics.total(PREFIX_HITS) >= SEALED_PROMPT_TOKENS
+        # It also found every whole block of the replies.
+        assert metrics.total("psa_worker_tokens_total", phase="prefill") <= STREAMS * BLOCK_TOKENS
         server.wait_until_idle()
 
 

@@ -24,7 +24,7 @@ def worker_count(scheduler, state="serving"):
 
 def test_cached_tokens_follow_the_prefix_and_the_salt():
     with Scheduler() as scheduler:
-        worker = scheduler.join(remembers=True)
+        worker = scheduler.join(caches_prefixes=True)
         # The later choices reuse the first one's prefill, which saved this request nothing.
         assert cached_tokens(scheduler, DOCUMENT, n=3) == 0
         assert [len(prompt) for prompt in worker.prompts()] == [600, 24, 24]
@@ -39,7 +39,7 @@ def test_cached_tokens_follow_the_prefix_and_the_salt():
 
 def test_a_question_goes_to_the_worker_that_read_its_document():
     with Scheduler() as scheduler:
-        workers = [scheduler.join(name=name, remembers=True) for name in "ab"]
+        workers = [scheduler.join(name=name, caches_prefixes=True) for name in "ab"]
         workers[0].pause()
         other = scheduler.open_stream()
         assert cached_tokens(scheduler, DOCUMENT) == 0
@@ -104,12 +104,12 @@ def test_a_worker_that_answers_no_plan_is_dropped():
 
 def test_what_a_request_prefilled_before_a_crash_is_not_called_cached():
     with Scheduler() as scheduler:
-        first = scheduler.join(remembers=True, max_sequences=1)
+        first = scheduler.join(caches_prefixes=True, max_sequences=1)
         cached_tokens(scheduler, DOCUMENT)
         # The holder is full, so the document goes to the second worker, and then comes back.
         first.pause()
         busy = scheduler.open_stream()
-        second = scheduler.join(remembers=True)
+        second = scheduler.join(caches_prefixes=True)
         second.pause()
         stream = scheduler.stream(tokens={"ids": DOCUMENT})
         second.step()

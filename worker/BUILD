@@ -48,6 +48,7 @@ cc_library(
         "//third_party:grpc",
         "//worker/engine",
         "//worker/engine:plan_runner",
+        "//worker/speculation:speculator",
     ],
 )
 

@@ -76,6 +76,8 @@ void WorkerMetrics::RecordStep(const v1::StepPlan& plan,
     prefilled += input.tokens_size();
     if (input.tokens().empty()) ++decoded;
   }
+  for (const v1::SequenceOutput& output : result.outputs())
+    decoded += output.drafted_tokens();
   prefill_.tokens.Add(prefilled);
   decode_.tokens.Add(decoded);
   if (!plan.inputs().empty())

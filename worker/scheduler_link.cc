@@ -48,14 +48,14 @@ class Link final : public SchedulerLink {
         metrics_(metrics) {}
 
   absl::Status Run(const v1::WorkerHello& identity, Engine& engine,
-                   double audit_rate,
-                   grammar::MatcherFactory& matchers) override {
+                   double audit_rate, grammar::MatcherFactory& matchers,
+                   Speculator& speculator) override {
     Clock::time_point disconnected_at = Clock::now();
     std::string last_warning;
     while (!stopping_) {
       // The last runner's sequences went with it.
       PSA_RETURN_IF_ERROR(engine.ReturnSpareSlots());
-      PlanRunner runner(engine, audit_rate, &matchers);
+      PlanRunner runner(engine, audit_rate, &matchers, &speculator);
       // An empty plan shows what the cache holds without any sequence.
       PSA_RETURN_IF_ERROR(Step(runner, {}).status());
       v1::WorkerHello hello = runner.Hello();

@@ -12,6 +12,7 @@
 #include "psa/v1/worker.pb.h"
 #include "worker/engine/engine.h"
 #include "worker/metrics.h"
+#include "worker/speculation/speculator.h"
 
 namespace psa::worker {
 
@@ -39,8 +40,8 @@ class SchedulerLink {
   // hello's name, secret and fingerprint. Returns after Leave or Quit, or with
   // an error if the scheduler refuses the worker or the engine fails.
   virtual absl::Status Run(const v1::WorkerHello& identity, Engine& engine,
-                           double audit_rate,
-                           grammar::MatcherFactory& matchers) = 0;
+                           double audit_rate, grammar::MatcherFactory& matchers,
+                           Speculator& speculator) = 0;
 
   // Ends Run once the scheduler has no more work for this worker.
   virtual void Leave() = 0;

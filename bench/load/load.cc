@@ -118,6 +118,8 @@ class LoadTest {
       *request.mutable_attention() = attention;
       request.set_max_tokens(max_tokens);
       request.set_ignore_eos(true);
+      // A reply that is forced past its end loops, which would flatter drafts.
+      request.set_speculate(v1::SPECULATION_OFF);
       requests.push_back({arrival.seconds, std::move(request)});
     }
     return Replay(client_, requests, options_.timeout_seconds,

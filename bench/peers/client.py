@@ -81,6 +81,8 @@ def complete(
         "max_tokens": tokens,
         "temperature": 0,
         "ignore_eos": True,
+        # A reply that is forced past its end loops, which would flatter drafts.
+        "speculate": "off",
         "stream": True,
         "stream_options": {"include_usage": True},
         **fields,

@@ -80,5 +80,6 @@ cc_library(
         "//worker:metrics",
         "//worker:scheduler_link",
         "//worker:watchdog",
+        "//worker/speculation:speculator",
     ],
 )

@@ -15,6 +15,7 @@
 #include "supervisor/stop_signals.h"
 #include "worker/metrics.h"
 #include "worker/scheduler_link.h"
+#include "worker/speculation/speculator.h"
 #include "worker/watchdog.h"
 
 namespace psa::cli {
@@ -45,12 +46,24 @@ std::string WorkerName(const WorkerFlags& flags) {
   return absl::StrCat(node.empty() ? host : node, "/", flags.index);
 }
 
+// Returns null if there is none.
+absl::StatusOr<std::unique_ptr<worker::DraftModel>> LoadDraftModel(
+    const std::string& name, const model::Model& target,
+    const worker::EngineOptions& options) {
+  if (name.empty()) return nullptr;
+  PSA_ASSIGN_OR_RETURN(const LocatedModel located, LocateModel(name, {}));
+  PSA_ASSIGN_OR_RETURN(auto model, model::Model::Open(located.path));
+  return worker::DraftModel::Create(std::move(model), target, options);
+}
+
 absl::Status RunWorker(const WorkerFlags& flags) {
   PSA_RETURN_IF_ERROR(flags.supervised.Apply(
       flags.index == 0 ? "worker" : absl::StrCat("worker-", flags.index)));
   PSA_RETURN_IF_ERROR(Validate(flags));
   PSA_ASSIGN_OR_RETURN(worker::EngineOptions options, flags.engine.Options());
+  PSA_ASSIGN_OR_RETURN(const bool speculates, ParseSpeculate(flags.speculate));
   options.worker_index = flags.index;
+  options.cache_replies = !flags.no_reply_cache;
 
   const supervisor::StopSignals signals;
   supervisor::Heartbeat heartbeat(flags.supervised.ready_fd);
@@ -84,6 +97,10 @@ absl::Status RunWorker(const WorkerFlags& flags) {
   const grammar::Vocabulary vocabulary(*tokenizer,
                                        model->config().vocabulary_size);
   tokenizer.reset();
+  // Before the engine, whose pool is sized by what is free.
+  PSA_ASSIGN_OR_RETURN(auto draft_model,
+                       LoadDraftModel(flags.draft_model, *model, options));
+  worker::Speculator speculator(speculates, std::move(draft_model));
   const auto kvstore =
       kvstore::NewKvStoreClient(flags.kvstore_socket, flags.index);
   PSA_ASSIGN_OR_RETURN(const auto engine,
@@ -96,7 +113,7 @@ absl::Status RunWorker(const WorkerFlags& flags) {
   watch->Loaded(kvstore->lifeline());
   heartbeat.Report(supervisor::kLoaded);
   return link->Run(identity, *engine, flags.audit_rate,
-                   *grammar::MatcherFactory::Create(vocabulary));
+                   *grammar::MatcherFactory::Create(vocabulary), speculator);
 }
 
 }  // namespace

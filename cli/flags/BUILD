@@ -48,6 +48,7 @@ cc_library(
     deps = [
         ":command",
         ":local_server",
+        ":process_flags",
         ":request_attention_flags",
         ":tls_flags",
         "//base:status_macros",
@@ -132,6 +133,7 @@ cc_library(
         "//base:status_macros",
         "//base/net:tls",
         "//supervisor:timeouts",
+        "//third_party:absl",
     ],
 )
 

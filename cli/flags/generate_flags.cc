@@ -4,6 +4,7 @@
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
 #include "base/text/utf8.h"
+#include "cli/flags/process_flags.h"
 #include "cli/flags/request_attention_flags.h"
 #include "cli/flags/tls_flags.h"
 
@@ -62,6 +63,12 @@ absl::StatusOr<v1::GenerateRequest> GenerateFlags::NewRequest() const {
     sampling.set_repetition_penalty(static_cast<float>(*repetition_penalty_));
   if (seed_) sampling.set_seed(*seed_);
   PSA_ASSIGN_OR_RETURN(*request.mutable_attention(), GivenAttention(*command_));
+  if (command_->Given("speculate")) {
+    const std::string name = command_->GivenFlags()["PSA_SPECULATE"];
+    PSA_ASSIGN_OR_RETURN(const bool speculates, ParseSpeculate(name));
+    request.set_speculate(speculates ? v1::SPECULATION_AUTO
+                                     : v1::SPECULATION_OFF);
+  }
   PSA_RETURN_IF_ERROR(CheckUtf8("--system", system_));
   if (!system_.empty()) AddMessage("system", system_, *request.mutable_chat());
   if (no_think_)

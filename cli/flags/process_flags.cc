@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 
+#include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
 #include "cli/flags/flag_bounds.h"
 #include "cli/flags/tls_flags.h"
@@ -21,11 +22,26 @@ absl::Status CheckTimeouts(const supervisor::Timeouts& timeouts) {
                       {"drain-timeout", timeouts.drain_seconds, 0, kDay}});
 }
 
+absl::StatusOr<bool> ParseSpeculate(absl::string_view name) {
+  if (name == "auto" || name == "off") return name == "auto";
+  return absl::InvalidArgumentError(
+      absl::StrCat("--speculate must be auto or off, not \"", name, "\""));
+}
+
 void SharedWorkerFlags::AddTo(Command& command) {
   engine.AddTo(command);
   command.AddFlag("audit-rate", &audit_rate,
                   "The share of decode steps that also measure the true "
                   "attention weight covered");
+  command.AddFlag("speculate", &speculate,
+                  "auto or off: whether decode steps verify drafts, which "
+                  "changes no token");
+  command.AddPathFlag("draft-model", &draft_model,
+                      "A smaller model with the same tokenizer, to draft with; "
+                      "named as --model is");
+  command.AddFlag("no-reply-cache", &no_reply_cache,
+                  "Keep replies out of the prefix cache, so that a chat's next "
+                  "turn prefills them");
 }
 
 void SharedKvStoreFlags::AddTo(Command& command) {

@@ -18,12 +18,18 @@ namespace psa::cli {
 void AddTimeoutFlags(Command& command, supervisor::Timeouts& timeouts);
 absl::Status CheckTimeouts(const supervisor::Timeouts& timeouts);
 
+// Whether a value of --speculate turns it on.
+absl::StatusOr<bool> ParseSpeculate(absl::string_view name);
+
 // What a supervisor takes on its workers' behalf, and on its kvstore's.
 struct SharedWorkerFlags {
   void AddTo(Command& command);
 
   EngineFlags engine;
   double audit_rate = 0.01;
+  std::string speculate = "auto";
+  std::string draft_model;
+  bool no_reply_cache = false;
 };
 struct SharedKvStoreFlags {
   void AddTo(Command& command);

@@ -51,6 +51,14 @@ absl::StatusOr<Environment> SettingsForChildren(const Command& command) {
   Environment settings = command.GivenFlags();
   PSA_ASSIGN_OR_RETURN(const LocatedModel model, LocateModel(command));
   settings["PSA_MODEL"] = model.path;
+  if (const auto draft = settings.find("PSA_DRAFT_MODEL");
+      draft != settings.end() && !draft->second.empty()) {
+    PSA_ASSIGN_OR_RETURN(const SourceOptions options,
+                         ReadSourceOptions(command));
+    PSA_ASSIGN_OR_RETURN(const LocatedModel located,
+                         LocateModel(draft->second, options));
+    draft->second = located.path;
+  }
   // The children take the files as they now are, and give no advice of their
   // own.
   settings["PSA_QUANTIZE"] = "none";

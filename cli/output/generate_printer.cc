@@ -99,12 +99,12 @@ void ReplyPrinter::Finish() {
 
 void ReplyPrinter::ShowSpeeds(const v1::Summary& summary) const {
   const v1::Usage& usage = summary.usage();
-  const uint32_t prefilled =
-      usage.prompt_tokens() - usage.prompt_tokens_details().cached_tokens();
+  const uint32_t cached = usage.prompt_tokens_details().cached_tokens();
   const std::string line = absl::StrFormat(
-      "prompt: %s%s; reply: %s%s%s; KV cache read: %.0f%%\nsparsity: %s",
-      Count(usage.prompt_tokens()),
-      Rate(prefilled, summary.timings().prefill_ms()),
+      "prompt: %s%s%s; reply: %s%s%s; KV cache read: %.0f%%\nsparsity: %s",
+      cached > 0 ? absl::StrCat(Count(cached), " cached, and ") : "",
+      Count(usage.prompt_tokens() - cached),
+      Rate(usage.prompt_tokens() - cached, summary.timings().prefill_ms()),
       Count(usage.completion_tokens()),
       Rate(usage.completion_tokens() - 1, summary.timings().decode_ms()),
       summary.finish_reason() == v1::FINISH_REASON_LENGTH ? ", cut short" : "",

@@ -18,6 +18,17 @@
 #include "scheduler/text/reply_grammar.h"
 
 namespace psa::scheduler {
+namespace {
+
+// Whether the reply is a turn of its own, in a chat that is worth keeping until
+// that has ended.
+bool MayGoOn(const v1::Chat& chat) {
+  return !chat.continue_final_message() &&
+         (!chat.has_add_generation_prompt() || chat.add_generation_prompt()) &&
+         chat.ByteSizeLong() <= kMaxNextTurnBytes;
+}
+
+}  // namespace
 
 Api::Api(v1::GetModelResponse model, const model::Tokenizer& tokenizer,
          absl::StatusOr<ChatEncoder> chat, Scheduler& scheduler,
@@ -105,6 +116,10 @@ absl::StatusOr<Request> Api::Prepare(const std::string& id,
     sampling.set_top_k(std::min(sampling.top_k(), model_.vocabulary_size()));
   *prepared.settings.mutable_attention() = request.attention();
   prepared.settings.set_cache_salt(request.cache_salt());
+  prepared.settings.set_speculate(request.speculate());
+  PSA_RETURN_IF_ERROR(AddPrediction(request.prediction(), prepared));
+  if (request.has_chat() && MayGoOn(request.chat()))
+    prepared.next_turn.emplace(*chat_, request.chat());
   if (request.has_logprobs()) {
     prepared.settings.set_top_logprobs(request.logprobs());
   }
@@ -127,6 +142,20 @@ absl::StatusOr<Request> Api::Prepare(const std::string& id,
   // Fields of a newer client would otherwise reach the worker, at any size.
   prepared.settings.DiscardUnknownFields();
   return prepared;
+}
+
+absl::Status Api::AddPrediction(absl::string_view text,
+                                Request& request) const {
+  if (text.empty()) return absl::OkStatus();
+  text = text.substr(0, kMaxPredictionBytes);
+  PSA_ASSIGN_OR_RETURN(
+      const std::vector<int32_t> tokens,
+      tokenizer_.Encode(text.substr(0, ValidUtf8Length(text)),
+                        {.add_bos = false, .parse_control = false}));
+  PSA_RETURN_IF_ERROR(ValidateTokens(
+      "prediction", tokens, static_cast<int>(model_.vocabulary_size())));
+  request.settings.mutable_prediction()->Add(tokens.begin(), tokens.end());
+  return absl::OkStatus();
 }
 
 absl::Status Api::AddGrammar(const v1::GenerateRequest& given,

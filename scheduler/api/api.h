@@ -70,6 +70,7 @@ class Api {
   absl::StatusOr<ChatEncoder::Prompt> EncodeChat(const v1::Chat& chat) const;
   absl::StatusOr<ChatEncoder::Prompt> EncodePrompt(
       const v1::GenerateRequest& request) const;
+  absl::Status AddPrediction(absl::string_view text, Request& request) const;
   absl::Status AddGrammar(const v1::GenerateRequest& given,
                           Request& request) const;
 

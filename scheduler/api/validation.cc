@@ -104,6 +104,8 @@ absl::Status ValidateOptions(const v1::GenerateRequest& request,
     return FieldError("min_tokens", "is more than `max_tokens`, which is ",
                       request.max_tokens());
   }
+  if (!v1::Speculation_IsValid(request.speculate()))
+    return FieldError("speculate", "must be auto or off");
   if (request.echo() && request.has_chat())
     return FieldError("echo", "is not supported in a chat");
   if (request.cache_salt().size() > kMaxSaltBytes) {

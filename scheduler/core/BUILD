@@ -165,6 +165,7 @@ cc_library(
         "//base:status_macros",
         "//proto:admin",
         "//scheduler:limits",
+        "//scheduler/text:next_turn",
         "//scheduler/text:reply_builder",
         "//third_party:absl",
     ],

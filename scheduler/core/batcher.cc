@@ -15,6 +15,8 @@ namespace psa::scheduler {
 Batcher::Batcher(const v1::WorkerHello& worker, PrefillPace pace,
                  Admission admission)
     : max_step_tokens_(worker.max_step_tokens()),
+      max_drafts_(worker.max_drafts()),
+      awaits_lookups_(worker.caches_prefixes()),
       admission_(std::move(admission)),
       pacer_(pace, max_step_tokens_),
       leaders_(DefaultsOf(worker)) {}
@@ -30,6 +32,7 @@ bool Batcher::HasRoom(const Sequence& sequence) const {
 }
 
 void Batcher::Add(Sequence& sequence) {
+  StopIdlePrefill();
   sequence.reserved_tokens = FirstReservation(sequence);
   sequence.recomputes = 0;
   running_.push_back(&sequence);
@@ -41,6 +44,16 @@ void Batcher::Remove(Sequence& sequence) {
   running_.remove(&sequence);
   preempted_.remove(&sequence);
   ResumePreempted();
+}
+
+void Batcher::PrefillWhileIdle(Sequence expected) {
+  StopIdlePrefill();
+  if (size() == 0 && expected.length() < max_context())
+    idle_prefill_ = std::make_unique<Sequence>(std::move(expected));
+}
+
+void Batcher::StopIdlePrefill() {
+  if (idle_prefill_) FreeKv(*std::exchange(idle_prefill_, nullptr));
 }
 
 std::vector<Sequence*> Batcher::sequences() const {
@@ -62,7 +75,9 @@ Sequence* Batcher::FindRunning(uint64_t id_on_worker) const {
   for (Sequence* sequence : running_) {
     if (sequence->progress.id_on_worker == id_on_worker) return sequence;
   }
-  return nullptr;
+  return idle_prefill_ && idle_prefill_->progress.id_on_worker == id_on_worker
+             ? idle_prefill_.get()
+             : nullptr;
 }
 
 bool Batcher::WantsDecode(const Sequence& sequence) const {
@@ -158,15 +173,35 @@ void Batcher::GrowReservations() {
   while (grew && !admission_.Fits(RunningLoad())) PreemptNewest();
 }
 
+int Batcher::GrantDrafts(Sequence& sequence, Admission::Load& load) const {
+  if (sequence.settings.speculate() == v1::SPECULATION_OFF) return 0;
+  const int computed = sequence.progress.computed_tokens;
+  const int end = std::min<int64_t>(
+      {computed + max_drafts_, sequence.max_length - 1, max_context() - 1});
+  Admission::Load larger = load;
+  larger.tokens += end - sequence.reserved_tokens;
+  if (end > sequence.reserved_tokens && admission_.Fits(larger)) {
+    load = larger;
+    sequence.reserved_tokens = end;
+  }
+  return std::min(end, sequence.reserved_tokens) - computed;
+}
+
 void Batcher::ScheduleDecodes(Plan& plan, InFlight& flight) {
+  Admission::Load load = RunningLoad();
   for (Sequence* sequence : running_) {
     if (!WantsDecode(*sequence)) continue;
     Sequence::Progress& progress = sequence->progress;
     v1::SequenceInput& input = *plan.step.add_inputs();
     input.set_sequence(progress.id_on_worker);
     input.set_sample(true);
-    flight.inputs.push_back(
-        {progress.id_on_worker, true, ++progress.computed_tokens});
+    ++progress.computed_tokens;
+    const int drafts = GrantDrafts(*sequence, load);
+    progress.computed_tokens += drafts;
+    input.set_max_drafts(drafts);
+    flight.inputs.push_back({.sequence = progress.id_on_worker,
+                             .sample = true,
+                             .granted_drafts = drafts});
   }
 }
 
@@ -176,7 +211,11 @@ void Batcher::ScheduleLookups(Plan& plan, InFlight& flight) {
         leaders_.ShouldWait(*sequence, running_))
       continue;
     Start(*sequence, plan);
-    flight.lookups.push_back(sequence->progress.id_on_worker);
+    if (awaits_lookups_) {
+      flight.lookups.push_back(sequence->progress.id_on_worker);
+    } else {
+      sequence->progress.cached_tokens = 0;
+    }
   }
 }
 
@@ -200,15 +239,36 @@ void Batcher::SchedulePrefills(Plan& plan, InFlight& flight) {
   for (const auto [sequence, end] :
        pacer_.Plan(ReadyPrompts(decodes > 0), decodes)) {
     if (sequence->waiting()) plan.started.push_back(sequence->id);
-    const int begin = std::exchange(sequence->progress.computed_tokens, end);
-    v1::SequenceInput& input = *plan.step.add_inputs();
-    input.set_sequence(sequence->progress.id_on_worker);
-    input.mutable_tokens()->Add(sequence->tokens.begin() + begin,
-                                sequence->tokens.begin() + end);
-    input.set_sample(sequence->prefilled());
-    flight.inputs.push_back({input.sequence(), input.sample(), end});
-    flight.chunks.emplace_back(begin, end);
+    ScheduleChunk(*sequence, end, plan, flight);
   }
+}
+
+void Batcher::ScheduleChunk(Sequence& sequence, int end, Plan& plan,
+                            InFlight& flight) {
+  const int begin = std::exchange(sequence.progress.computed_tokens, end);
+  v1::SequenceInput& input = *plan.step.add_inputs();
+  input.set_sequence(sequence.progress.id_on_worker);
+  input.mutable_tokens()->Add(sequence.tokens.begin() + begin,
+                              sequence.tokens.begin() + end);
+  input.set_sample(sequence.prefilled());
+  flight.inputs.push_back({input.sequence(), input.sample(), end});
+  flight.chunks.emplace_back(begin, end);
+}
+
+void Batcher::ScheduleIdlePrefill(Plan& plan, InFlight& flight) {
+  Sequence& sequence = *idle_prefill_;
+  if (sequence.progress.id_on_worker == 0) {
+    Start(sequence, plan);
+    flight.lookups.push_back(sequence.progress.id_on_worker);
+    return;
+  }
+  // It is paced as beside a decode, so that a new request waits no longer than
+  // a stream would.
+  const auto chunks = pacer_.Plan({&sequence}, /*decodes=*/1);
+  const int last = (sequence.length() - 1) / kPrefixTokens * kPrefixTokens;
+  if (chunks.empty() || sequence.progress.computed_tokens >= last)
+    return StopIdlePrefill();
+  ScheduleChunk(sequence, std::min(chunks[0].end, last), plan, flight);
 }
 
 void Batcher::Start(Sequence& sequence, Plan& plan) {
@@ -238,6 +298,7 @@ std::optional<Batcher::Plan> Batcher::NextPlan(bool even_if_empty) {
   // off twice, or a stream of new requests could stop it.
   put_off_ = !flight.lookups.empty() && !put_off_;
   if (!put_off_) SchedulePrefills(plan, flight);
+  if (idle_prefill_) ScheduleIdlePrefill(plan, flight);
   if (checks_enabled) CheckInvariants();
   if (flight.inputs.empty() && flight.lookups.empty() && releases_.empty() &&
       !even_if_empty) {
@@ -259,6 +320,7 @@ void Batcher::CheckInvariants() const {
   }
   for (const Sequence* sequence : preempted_)
     PSA_DCHECK(sequence->preempted && sequence->progress.id_on_worker == 0);
+  PSA_DCHECK(!idle_prefill_ || size() == 0);
   PSA_DCHECK(running_.empty() || admission_.Fits(RunningLoad()));
 }
 
@@ -272,13 +334,46 @@ bool Batcher::Answers(const v1::StepResult& result,
   };
   const auto output_fits = [](const v1::SequenceOutput& output,
                               const InFlight::Input& input) {
-    return output.sequence() == input.sequence &&
-           (output.error_code() != 0 || output.has_sampled() == input.sample);
+    const auto samples = [&](const v1::SequenceOutput& row) {
+      return row.error_code() != 0 || row.has_sampled() == input.sample;
+    };
+    return output.sequence() == input.sequence && samples(output) &&
+           output.following_size() <= input.granted_drafts &&
+           std::ranges::all_of(output.following(), samples);
   };
   return result.step() == flight.step &&
-         (result.hits().empty() ||
+         (flight.lookups.empty() ||
           std::ranges::equal(result.hits(), flight.lookups, hit_fits)) &&
          std::ranges::equal(result.outputs(), flight.inputs, output_fits);
+}
+
+void Batcher::TakeOutput(const InFlight::Input& input,
+                         const v1::SequenceOutput& output,
+                         std::vector<Outcome>& outcomes) {
+  Sequence* const sequence = FindRunning(input.sequence);
+  if (sequence == nullptr) return;
+  if (sequence == idle_prefill_.get()) {
+    if (output.error_code() != 0) StopIdlePrefill();
+    return;
+  }
+  if (output.error_code() == static_cast<int>(absl::StatusCode::kDataLoss) &&
+      ++sequence->recomputes <= kMaxRecomputes)
+    return FreeKv(*sequence);
+  sequence->progress.computed_tokens -=
+      input.granted_drafts - output.following_size();
+  const auto take = [&](const v1::SequenceOutput& row) {
+    const int end = input.sample ? sequence->length() : input.end;
+    if (row.error_code() == 0 && input.sample)
+      sequence->tokens.push_back(row.sampled().token());
+    if (row.has_attention())
+      admission_.Observe(sequence->settings.attention(), end, row.attention());
+    outcomes.push_back({sequence->id, &row, end,
+                        sequence->progress.cached_tokens.value_or(0),
+                        sequence->length() == max_context() &&
+                            max_context() < sequence->max_length});
+  };
+  take(output);
+  std::ranges::for_each(output.following(), take);
 }
 
 absl::StatusOr<std::vector<Batcher::Outcome>> Batcher::Complete(
@@ -291,7 +386,7 @@ absl::StatusOr<std::vector<Batcher::Outcome>> Batcher::Complete(
   for (int i = 0; i < std::ssize(flight.lookups); ++i) {
     if (Sequence* sequence = FindRunning(flight.lookups[i])) {
       sequence->progress.cached_tokens = sequence->progress.computed_tokens =
-          result.hits().empty() ? 0 : result.hits(i).cached_tokens();
+          result.hits(i).cached_tokens();
     }
   }
   for (Sequence* sequence : running_) {
@@ -301,34 +396,16 @@ absl::StatusOr<std::vector<Batcher::Outcome>> Batcher::Complete(
   }
   // A lookup may wait for the disk.
   if (flight.lookups.empty()) {
-    pacer_.cost().Observe(flight.chunks,
-                          flight.inputs.size() - flight.chunks.size(),
-                          result.seconds());
+    int64_t decode_rows = flight.inputs.size() - flight.chunks.size();
+    for (const v1::SequenceOutput& output : result.outputs())
+      decode_rows += output.drafted_tokens();
+    pacer_.cost().Observe(flight.chunks, decode_rows, result.seconds());
   }
 
   std::vector<Outcome> outcomes;
   outcomes.reserve(result.outputs_size());
-  for (int i = 0; i < result.outputs_size(); ++i) {
-    const InFlight::Input& input = flight.inputs[i];
-    const v1::SequenceOutput& output = result.outputs(i);
-    Sequence* const sequence = FindRunning(input.sequence);
-    if (sequence == nullptr) continue;
-    const auto code = static_cast<absl::StatusCode>(output.error_code());
-    if (code == absl::StatusCode::kDataLoss &&
-        ++sequence->recomputes <= kMaxRecomputes) {
-      FreeKv(*sequence);
-      continue;
-    }
-    if (code == absl::StatusCode::kOk && input.sample)
-      sequence->tokens.push_back(output.sampled().token());
-    if (output.has_attention())
-      admission_.Observe(sequence->settings.attention(), input.end,
-                         output.attention());
-    outcomes.push_back({sequence->id, &output, input.end,
-                        sequence->progress.cached_tokens.value_or(0),
-                        sequence->length() == max_context() &&
-                            max_context() < sequence->max_length});
-  }
+  for (int i = 0; i < result.outputs_size(); ++i)
+    TakeOutput(flight.inputs[i], result.outputs(i), outcomes);
   in_flight_.pop_front();
   // What was measured may have made room.
   ResumePreempted();

@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <deque>
 #include <list>
+#include <memory>
 #include <optional>
 #include <utility>
 #include <vector>
@@ -28,12 +29,17 @@ namespace psa::scheduler {
 // again. A request whose stored blocks were damaged is recomputed too.
 //
 // A request's first step only asks how much of it is cached, and waits while an
-// older request prefills their common prefix. Not thread-safe.
+// older request prefills their common prefix.
+//
+// A decode may also accept drafts, up to a number that its plan grants. Until
+// its result comes, the request counts as if all were accepted. Not
+// thread-safe.
 //
 // Invariants:
 // - The running requests' reservations fit the worker together, and no plan
 //   takes a request past its reservation.
 // - A preempted request has nothing on the worker.
+// - There is no idle prefill while there is a request.
 class Batcher {
  public:
   // Room for this much of a reply is reserved at admission.
@@ -54,6 +60,12 @@ class Batcher {
   void Add(Sequence& sequence);
   // Gives the sequence back. The next plan frees its KV cache.
   void Remove(Sequence& sequence);
+
+  // Puts the whole blocks of a prompt that is expected into the prefix cache,
+  // in short steps that have no outcome. It does nothing if the worker has a
+  // request, and stops for good when one comes.
+  void PrefillWhileIdle(Sequence expected);
+  void StopIdlePrefill();
 
   // Oldest first.
   std::vector<Sequence*> sequences() const;
@@ -86,7 +98,8 @@ class Batcher {
     bool outgrew_worker;
   };
   // Takes the result of the oldest plan in flight, and returns what concerns
-  // requests that still run. Fails if the result does not answer that plan.
+  // requests that still run, with an outcome for each token. Fails if the
+  // result does not answer that plan.
   absl::StatusOr<std::vector<Outcome>> Complete(const v1::StepResult& result);
 
  private:
@@ -94,7 +107,9 @@ class Batcher {
     struct Input {
       uint64_t sequence;
       bool sample;
-      int end;
+      // The tokens that the sequence holds afterwards, if this is a prefill.
+      int end = 0;
+      int granted_drafts = 0;
     };
     bool prefills() const { return !lookups.empty() || !chunks.empty(); }
 
@@ -108,7 +123,8 @@ class Batcher {
 
   Batcher(const v1::WorkerHello& worker, PrefillPace pace, Admission admission);
 
-  // Returns null if no running request has this id in plans.
+  // Returns null if neither a running request nor the idle prefill has this id
+  // in plans.
   Sequence* FindRunning(uint64_t id_on_worker) const;
   bool WantsDecode(const Sequence& sequence) const;
   int FirstReservation(const Sequence& sequence) const;
@@ -126,22 +142,33 @@ class Batcher {
   void PreemptNewest();
   void ResumePreempted();
   void GrowReservations();
+  // Reserves room for drafts as far as `load`, that of the running requests,
+  // allows. Returns how many the decode being planned may accept.
+  int GrantDrafts(Sequence& sequence, Admission::Load& load) const;
   void ScheduleDecodes(Plan& plan, InFlight& flight);
   void ScheduleLookups(Plan& plan, InFlight& flight);
   // The prompts that can go on, oldest first.
   std::vector<Sequence*> ReadyPrompts(bool decodes) const;
   void SchedulePrefills(Plan& plan, InFlight& flight);
+  void ScheduleChunk(Sequence& sequence, int end, Plan& plan, InFlight& flight);
+  void ScheduleIdlePrefill(Plan& plan, InFlight& flight);
   void Start(Sequence& sequence, Plan& plan);
+  void TakeOutput(const InFlight::Input& input,
+                  const v1::SequenceOutput& output,
+                  std::vector<Outcome>& outcomes);
   bool Answers(const v1::StepResult& result, const InFlight& flight) const;
   void CheckInvariants() const;
 
   int64_t max_step_tokens_;
+  int64_t max_drafts_;
+  bool awaits_lookups_;
   Admission admission_;
   PrefillPacer pacer_;
   PrefixLeaders leaders_;
   // In order of arrival; every running request came before every preempted one.
   std::list<Sequence*> running_;
   std::list<Sequence*> preempted_;
+  std::unique_ptr<Sequence> idle_prefill_;
   std::vector<uint64_t> releases_;
   std::deque<InFlight> in_flight_;
   // The grammars that the worker has. Its cache follows the same rule and sees

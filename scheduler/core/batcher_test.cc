@@ -402,9 +402,41 @@ TEST_F(BatcherTest, RefusesAResultThatDoesNotAnswerItsPlan) {
   EXPECT_FALSE(batcher_->Complete(results_.front()).ok());
 }
 
-TEST_F(BatcherTest, RandomTrafficGetsTheRightTokensAndLeavesNothing) {
+TEST_F(BatcherTest, AnIdlePrefillCachesWholeBlocksAndHasNoOutcome) {
+  Start(Hello());
+  batcher_->PrefillWhileIdle(NewSequence(70, 1));
+  EXPECT_THAT(Steps(5), ElementsAre("1?", "1:32", "1:32", "-1", "none"));
+  EXPECT_TRUE(cached_.empty());
+  Add(1, NewSequence(70, 1));
+  EXPECT_THAT(Steps(2), ElementsAre("2?", "2:6"));
+}
+
+TEST_F(BatcherTest, AnIdlePrefillGivesWayToARequestAtOnce) {
+  Start(Hello());
+  batcher_->PrefillWhileIdle(NewSequence(500, 1));
+  EXPECT_THAT(Steps(2), ElementsAre("1?", "1:32"));
+  Add(1, NewSequence(10, 2, 7));
+  batcher_->PrefillWhileIdle(NewSequence(500, 1));
+  EXPECT_THAT(Steps(4), ElementsAre("-1 2?", "2:10", "2", "none"));
+}
+
+TEST_F(BatcherTest, RefusesAResultWithMoreTokensThanItGranted) {
+  Start(Hello());
+  Add(1, NewSequence(10, 5));
+  Steps(2);
+  Send();
+  results_[0].mutable_outputs(0)->add_following()->mutable_sampled();
+  EXPECT_FALSE(batcher_->Complete(results_[0]).ok());
+}
+
+class BatcherTrafficTest : public BatcherTest,
+                           public testing::WithParamInterface<bool> {};
+INSTANTIATE_TEST_SUITE_P(WithAndWithoutDrafts, BatcherTrafficTest,
+                         testing::Bool());
+
+TEST_P(BatcherTrafficTest, RandomTrafficGetsTheRightTokensAndLeavesNothing) {
   std::mt19937 random(1);
-  Start(Hello(1800));
+  Start(GetParam() ? Speculating(Hello(1800)) : Hello(1800));
   std::map<RequestId, Sequence> sequences;
   constexpr RequestId kRequests = 60;
   RequestId added = 0;

@@ -84,6 +84,7 @@ absl::StatusOr<WorkerId> Dispatcher::Join(const v1::WorkerHello& hello) {
                    Worker{.name = std::move(name),
                           .device = hello.device(),
                           .batcher = std::move(batcher),
+                          .caches_replies = hello.caches_replies(),
                           .pool_bytes = hello.pool_bytes(),
                           .pool_tokens = pool_tokens,
                           .cache_tokens = pool_tokens + tier_tokens});
@@ -99,6 +100,7 @@ void Dispatcher::SetDraining(WorkerId id, bool draining) {
 
 void Dispatcher::SetLeaving(WorkerId id) {
   workers_.at(id).leaving = true;
+  workers_.at(id).batcher.StopIdlePrefill();
   on_work_(id);
   Dispatch();
 }
@@ -124,6 +126,13 @@ Dispatcher::Displaced Dispatcher::Leave(WorkerId id) {
   workers_.erase(id);
   Dispatch();
   return displaced;
+}
+
+void Dispatcher::PrefillWhileIdle(WorkerId id, Sequence expected) {
+  Worker& worker = workers_.at(id);
+  if (!worker.serving()) return;
+  worker.batcher.PrefillWhileIdle(std::move(expected));
+  on_work_(id);
 }
 
 std::optional<Batcher::Plan> Dispatcher::NextPlan(WorkerId id,

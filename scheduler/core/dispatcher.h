@@ -32,6 +32,7 @@ class Dispatcher {
     std::string name;
     std::string device;
     Batcher batcher;
+    bool caches_replies = false;
     uint64_t pool_bytes = 0;
     int64_t pool_tokens = 0;
     // What its prefix cache can hold, in all tiers.
@@ -78,6 +79,10 @@ class Dispatcher {
     std::vector<RequestId> failed;
   };
   Displaced Leave(WorkerId id);
+
+  // See Batcher::PrefillWhileIdle. A worker that takes no requests is left
+  // alone.
+  void PrefillWhileIdle(WorkerId id, Sequence expected);
 
   // These two pass on to the worker's Batcher.
   std::optional<Batcher::Plan> NextPlan(WorkerId id,

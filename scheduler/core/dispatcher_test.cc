@@ -362,8 +362,8 @@ TEST_F(DispatcherTest, NamesAreUniqueAndPrintable) {
 TEST_F(DispatcherTest, RandomFaultsLoseNoTokenAndLeaveNothing) {
   std::mt19937 random(1);
   Join("a", Hello(100'000, 3));
-  Join("b", Hello(100'000, 2));
-  Join("c", Hello(200));
+  Join("b", Speculating(Hello(100'000, 2)));
+  Join("c", Speculating(Hello(200)));
   const std::vector<std::string> names = Names();
   size_t poisoned = 0;
   for (int turn = 0; turn < 30'000; ++turn) {

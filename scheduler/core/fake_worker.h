@@ -27,6 +27,12 @@ inline v1::WorkerHello Hello(int pool_bytes = 100'000, int max_sequences = 4) {
   hello.set_pool_bytes(pool_bytes);
   hello.set_bytes_per_sequence(10);
   hello.set_bytes_per_token(1);
+  hello.set_caches_prefixes(true);
+  return hello;
+}
+
+inline v1::WorkerHello Speculating(v1::WorkerHello hello) {
+  hello.set_max_drafts(7);
   return hello;
 }
 
@@ -126,6 +132,12 @@ class FakeWorker {
       if (tokens.size() % kPrefixTokens == 0) cache_.emplace(salt, tokens);
     }
     if (input.sample()) output.mutable_sampled()->set_token(NextToken(tokens));
+    EXPECT_LE(input.max_drafts(), hello_.max_drafts());
+    const int accepted = NextToken(tokens) % (input.max_drafts() + 1);
+    for (int i = 0; i < accepted; ++i) {
+      tokens.push_back(NextToken(tokens));
+      output.add_following()->mutable_sampled()->set_token(NextToken(tokens));
+    }
     return output;
   }
 

@@ -69,6 +69,11 @@ SchedulerMetrics::SchedulerMetrics()
           "Prompt tokens that came from the prefix cache")),
       generated_tokens(registry_.GetCounter("psa_generated_tokens_total",
                                             "Tokens generated")),
+      drafted_tokens(registry_.GetCounter("psa_drafted_tokens_total",
+                                          "Draft tokens that were verified")),
+      accepted_tokens(
+          registry_.GetCounter("psa_accepted_tokens_total",
+                               "Draft tokens that became part of a reply")),
       read_bytes(registry_.GetCounter(
           "psa_attention_read_bytes_total",
           "KV bytes that decoding read, summaries included")),

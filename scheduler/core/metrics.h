@@ -61,6 +61,8 @@ class SchedulerMetrics {
   const monitoring::Counter prompt_tokens;
   const monitoring::Counter cached_tokens;
   const monitoring::Counter generated_tokens;
+  const monitoring::Counter drafted_tokens;
+  const monitoring::Counter accepted_tokens;
   const monitoring::Counter read_bytes;
   const monitoring::Counter dense_bytes;
   const monitoring::Histogram queue_delay;

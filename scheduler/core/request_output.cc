@@ -30,7 +30,9 @@ FinishCause CauseFor(v1::FinishReason reason) {
 }  // namespace
 
 RequestOutput::RequestOutput(std::string id, int prompt_tokens,
-                             ReplyOptions options, std::function<void()> wake,
+                             ReplyOptions options,
+                             std::optional<NextTurn> next_turn,
+                             std::function<void()> wake,
                              const model::Tokenizer& tokenizer,
                              const SchedulerMetrics& metrics)
     : id_(std::move(id)),
@@ -38,7 +40,8 @@ RequestOutput::RequestOutput(std::string id, int prompt_tokens,
       max_tokens_(options.max_tokens),
       wake_(std::move(wake)),
       metrics_(metrics),
-      builder_(tokenizer, std::move(options)) {}
+      builder_(tokenizer, std::move(options)),
+      next_turn_(std::move(next_turn)) {}
 
 void RequestOutput::Start(const std::string& worker) {
   worker_ = worker;
@@ -71,6 +74,7 @@ void RequestOutput::Take(const Batcher::Outcome& outcome,
   CountToken(output, now);
   const v1::Delta& delta = *events_.emplace_back().mutable_delta() =
       builder_.Add(output);
+  if (next_turn_) next_turn_->Add(delta);
   if (!delta.text().empty() || !delta.reasoning().empty() ||
       !delta.tool_call_parts().empty())
     seconds_without_text_ = 0;
@@ -106,6 +110,8 @@ void RequestOutput::CountToken(const v1::SequenceOutput& output,
   }
   last_token_at_ = now;
   metrics_.generated_tokens.Add();
+  metrics_.drafted_tokens.Add(output.drafted_tokens());
+  if (output.matched_draft()) metrics_.accepted_tokens.Add();
   const v1::StepAttention& attention = output.attention();
   metrics_.read_bytes.Add(attention.bytes_read());
   metrics_.dense_bytes.Add(attention.dense_bytes());
@@ -158,6 +164,11 @@ absl::StatusOr<std::optional<RequestOutput::Event>> RequestOutput::Next() {
     events_.pop_front();
   }
   return event;
+}
+
+std::optional<NextTurn> RequestOutput::TakeNextTurn() {
+  if (!ended() || !error_.ok()) return std::nullopt;
+  return std::exchange(next_turn_, std::nullopt);
 }
 
 void RequestOutput::LogEnd() const {

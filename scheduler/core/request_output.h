@@ -11,6 +11,7 @@
 #include "psa/v1/admin.pb.h"
 #include "scheduler/core/batcher.h"
 #include "scheduler/core/metrics.h"
+#include "scheduler/text/next_turn.h"
 #include "scheduler/text/reply_builder.h"
 
 namespace psa::scheduler {
@@ -26,7 +27,8 @@ class RequestOutput {
 
   // The references must outlive this object.
   RequestOutput(std::string id, int prompt_tokens, ReplyOptions options,
-                std::function<void()> wake, const model::Tokenizer& tokenizer,
+                std::optional<NextTurn> next_turn, std::function<void()> wake,
+                const model::Tokenizer& tokenizer,
                 const SchedulerMetrics& metrics);
 
   // A plan for `worker` begins its prefill, perhaps not for the first time.
@@ -42,6 +44,9 @@ class RequestOutput {
 
   // See Reply::Next.
   absl::StatusOr<std::optional<Event>> Next();
+
+  // Returns nothing unless this is a chat that has ended well.
+  std::optional<NextTurn> TakeNextTurn();
 
   void Wake() const { wake_(); }
   void LogEnd() const;
@@ -63,6 +68,7 @@ class RequestOutput {
   const std::function<void()> wake_;
   const SchedulerMetrics& metrics_;
   ReplyBuilder builder_;
+  std::optional<NextTurn> next_turn_;
 
   std::deque<Event> events_;
   double seconds_without_text_ = 0;

@@ -151,7 +151,7 @@ absl::StatusOr<std::unique_ptr<Reply>> Scheduler::Submit(
        .prefixes = std::move(prefixes)}));
   requests_[id] = std::make_shared<RequestOutput>(
       std::move(request.id), prompt_tokens, std::move(request.reply),
-      std::move(wake), tokenizer_, metrics_);
+      std::move(request.next_turn), std::move(wake), tokenizer_, metrics_);
   ++open_replies_;
   return std::make_unique<Handle>(*this, id, requests_[id]);
 }
@@ -226,12 +226,51 @@ absl::Status Scheduler::Complete(WorkerId worker,
   const auto now = RequestOutput::Clock::now();
   deferred_.to_wake.reserve(outcomes.size());
   for (const Batcher::Outcome& outcome : outcomes) {
+    // An earlier token of the same step may have ended it.
+    if (!requests_.contains(outcome.request)) continue;
     RequestOutput& request =
         *deferred_.to_wake.emplace_back(requests_.at(outcome.request));
     request.Take(outcome, now);
-    if (request.ended()) Forget(outcome.request);
+    if (!request.ended()) continue;
+    NoteLastChat(outcome.request, worker);
+    Forget(outcome.request);
   }
   return absl::OkStatus();
+}
+
+void Scheduler::NoteLastChat(RequestId id, WorkerId worker) {
+  std::optional<NextTurn> next_turn = requests_.at(id)->TakeNextTurn();
+  if (!next_turn || !dispatcher_.workers().at(worker).caches_replies) return;
+  const Sequence& ended = dispatcher_.sequences().at(id);
+  Sequence sequence = {
+      .tokens = {ended.tokens.begin(),
+                 ended.tokens.begin() + ended.settings.prompt_tokens()}};
+  *sequence.settings.mutable_attention() = ended.settings.attention();
+  sequence.settings.set_cache_salt(ended.settings.cache_salt());
+  sequence.settings.set_speculate(v1::SPECULATION_OFF);
+  links_.at(worker).last_chat = {*std::move(next_turn), std::move(sequence)};
+}
+
+void Scheduler::PrefillNextTurn() {
+  WorkerId worker = 0;
+  std::optional<LastChat> chat;
+  {
+    const MutexLock lock(mutex_);
+    for (auto& [id, link] : links_) {
+      if (chat || dispatcher_.workers().at(id).batcher.size() > 0) continue;
+      worker = id;
+      chat = std::exchange(link.last_chat, std::nullopt);
+    }
+  }
+  if (!chat) return;
+  // Rendering is slow, so it runs without the lock.
+  Sequence& sequence = chat->sequence;
+  sequence.tokens = chat->next_turn.RewrittenPrompt(sequence.tokens);
+  if (sequence.tokens.empty()) return;
+  sequence.settings.set_prompt_tokens(sequence.length());
+  const MutexLock lock(mutex_);
+  if (links_.contains(worker) && !stopping_)
+    dispatcher_.PrefillWhileIdle(worker, std::move(sequence));
 }
 
 void Scheduler::BeginLeaving(WorkerId worker) {
@@ -271,6 +310,11 @@ void Scheduler::DropWorker(WorkerId worker, absl::string_view cause,
 }
 
 void Scheduler::Tick(double elapsed_seconds) {
+  CheckTimeouts(elapsed_seconds);
+  PrefillNextTurn();
+}
+
+void Scheduler::CheckTimeouts(double elapsed_seconds) {
   const Update update(*this);
   for (const auto& [id, request] : requests_) {
     if (request->Tick(elapsed_seconds)) deferred_.to_wake.push_back(request);

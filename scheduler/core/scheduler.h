@@ -29,6 +29,8 @@ struct Request {
   // A seed is drawn if there is none.
   v1::SequenceStart settings;
   ReplyOptions reply;
+  // Set for a chat that may go on.
+  std::optional<NextTurn> next_turn;
   // The source of a grammar, until Api::Submit has compiled it.
   std::optional<std::string> grammar;
   // See Sequence.
@@ -118,7 +120,8 @@ class Scheduler {
 
   // For the process.
 
-  // Lets time pass for the timeouts. Call it several times a second.
+  // Lets time pass for the timeouts, and gives idle workers the next turns of
+  // their last chats to prefill. Call it several times a second.
   void Tick(double elapsed_seconds);
   // Refuses new requests for good.
   void StopAccepting();
@@ -143,6 +146,12 @@ class Scheduler {
     std::vector<std::shared_ptr<RequestOutput>> to_wake;
   };
 
+  // A chat that has ended, with its prompt and settings.
+  struct LastChat {
+    NextTurn next_turn;
+    Sequence sequence;
+  };
+
   // The scheduler's end of a worker's stream.
   struct Link {
     WorkerHooks hooks;
@@ -152,12 +161,18 @@ class Scheduler {
     // These come from the worker's last result.
     uint64_t pool_used_bytes = 0;
     std::optional<v1::CacheStats> cache;
+    // Kept until the worker is idle.
+    std::optional<LastChat> last_chat;
   };
 
   absl::Status CheckAccepting() const ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   bool healthy() const ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   absl::StatusOr<WorkerId> FindWorker(const std::string& name) const
       ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  void NoteLastChat(RequestId id, WorkerId worker)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
+  void CheckTimeouts(double elapsed_seconds) ABSL_LOCKS_EXCLUDED(mutex_);
+  void PrefillNextTurn() ABSL_LOCKS_EXCLUDED(mutex_);
   void Forget(RequestId id) ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
   void Fail(RequestId id, const absl::Status& error, FinishCause cause)
       ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);

@@ -44,6 +44,7 @@ class SchedulerTest : public ::testing::Test {
     hello_.set_max_context(100'000);
     hello_.set_max_step_tokens(16);
     hello_.set_max_sequences(4);
+    hello_.set_caches_prefixes(true);
     Join();
   }
 
@@ -65,6 +66,8 @@ class SchedulerTest : public ::testing::Test {
     plan_ = scheduler_.NextMessage(worker_)->plan();
     v1::StepResult result;
     result.set_step(plan_.step());
+    for (const v1::SequenceStart& start : plan_.starts())
+      result.add_hits()->set_sequence(start.sequence());
     for (const v1::SequenceInput& input : plan_.inputs()) {
       v1::SequenceOutput& output = *result.add_outputs();
       output.set_sequence(input.sequence());

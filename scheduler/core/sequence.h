@@ -30,7 +30,8 @@ struct Sequence {
     int prefill_end = 0;
     // The tokens that the worker found cached. Unset until it has answered.
     std::optional<int> cached_tokens;
-    // The tokens whose KV the worker holds once the plans in flight have run.
+    // The tokens whose KV the worker holds once the plans in flight have run,
+    // if they accept every draft.
     int computed_tokens = 0;
     // Whether the worker is still reading the request's grammar.
     bool awaits_grammar = false;

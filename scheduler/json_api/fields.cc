@@ -131,6 +131,16 @@ std::string JoinParts(const JsonField& content,
   return text;
 }
 
+void ReadSpeculation(const JsonField& body, v1::GenerateRequest& request) {
+  if (const JsonField field = body["speculate"]) {
+    const absl::string_view name = field.String();
+    if (name != "auto" && name != "off") field.Reject("must be auto or off");
+    request.set_speculate(name == "off" ? v1::SPECULATION_OFF
+                                        : v1::SPECULATION_AUTO);
+  }
+  request.set_prediction(ReadContent(body["prediction"]["content"]));
+}
+
 }  // namespace
 
 std::string Text(const JsonField& field) {
@@ -161,6 +171,7 @@ void ReadCommonOptions(const JsonField& body, v1::GenerateRequest& request) {
   ReadAttention(body["attention"], *request.mutable_attention());
   request.set_ignore_eos(body["ignore_eos"].Bool(false));
   request.set_cache_salt(Text(body["cache_salt"]));
+  ReadSpeculation(body, request);
   request.set_min_tokens(body["min_tokens"].Count(0));
   if (const JsonField field = body["stop_token_ids"]) {
     for (const int32_t id : TokenIds(field)) request.add_stop_token_ids(id);

@@ -120,6 +120,11 @@ v1::Usage TotalUsage(const std::vector<v1::Usage>& choices, int n) {
     }
     total.set_completion_tokens(total.completion_tokens() +
                                 usage.completion_tokens());
+    v1::SpeculationUsage& drafts = *total.mutable_speculation();
+    drafts.set_drafted_tokens(drafts.drafted_tokens() +
+                              usage.speculation().drafted_tokens());
+    drafts.set_accepted_tokens(drafts.accepted_tokens() +
+                               usage.speculation().accepted_tokens());
     const v1::AttentionUsage& attention = usage.attention();
     const double own_steps = std::max(usage.completion_tokens(), 1U) - 1;
     steps += own_steps;
@@ -145,12 +150,19 @@ Json UsageJson(const v1::Usage& usage) {
     attention["audited_mass"] = usage.attention().audited_mass();
     attention["audited_steps"] = usage.attention().audited_steps();
   }
-  return {{"prompt_tokens", usage.prompt_tokens()},
-          {"completion_tokens", usage.completion_tokens()},
-          {"total_tokens", usage.prompt_tokens() + usage.completion_tokens()},
-          {"prompt_tokens_details",
-           {{"cached_tokens", usage.prompt_tokens_details().cached_tokens()}}},
-          {"attention", std::move(attention)}};
+  Json json = {
+      {"prompt_tokens", usage.prompt_tokens()},
+      {"completion_tokens", usage.completion_tokens()},
+      {"total_tokens", usage.prompt_tokens() + usage.completion_tokens()},
+      {"prompt_tokens_details",
+       {{"cached_tokens", usage.prompt_tokens_details().cached_tokens()}}},
+      {"attention", std::move(attention)}};
+  if (const v1::SpeculationUsage& drafts = usage.speculation();
+      drafts.drafted_tokens() > 0) {
+    json["speculation"] = {{"drafted_tokens", drafts.drafted_tokens()},
+                           {"accepted_tokens", drafts.accepted_tokens()}};
+  }
+  return json;
 }
 
 Json TimingsJson(const v1::Timings& timings) {

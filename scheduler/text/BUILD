@@ -54,6 +54,17 @@ cc_test(
 )
 
 cc_library(
+    name = "next_turn",
+    srcs = ["next_turn.cc"],
+    hdrs = ["next_turn.h"],
+    deps = [
+        ":chat_encoder",
+        "//base:prefix_hash",
+        "//proto:generation",
+    ],
+)
+
+cc_library(
     name = "reply_builder",
     srcs = ["reply_builder.cc"],
     hdrs = ["reply_builder.h"],

@@ -41,6 +41,8 @@ std::optional<v1::Echo> ReplyBuilder::AddPrefill(
 v1::Delta ReplyBuilder::Add(const v1::SequenceOutput& output) {
   ++tokens_;
   if (output.has_attention()) Count(output.attention());
+  drafted_tokens_ += output.drafted_tokens();
+  if (output.matched_draft()) ++accepted_tokens_;
 
   v1::Delta delta;
   const int32_t token = output.sampled().token();
@@ -114,6 +116,12 @@ v1::Summary ReplyBuilder::Summarize() const {
   summary.set_finish_reason(reason_);
   summary.set_stop_string(stops_.match());
   summary.mutable_usage()->set_completion_tokens(tokens_);
+  if (drafted_tokens_ > 0) {
+    v1::SpeculationUsage& drafts =
+        *summary.mutable_usage()->mutable_speculation();
+    drafts.set_drafted_tokens(drafted_tokens_);
+    drafts.set_accepted_tokens(accepted_tokens_);
+  }
   v1::AttentionUsage& usage = *summary.mutable_usage()->mutable_attention();
   if (decode_steps_ == 0) {
     usage.set_kv_read_fraction(1);

@@ -86,6 +86,8 @@ class ReplyBuilder {
   v1::StepAttention attention_;
   int decode_steps_ = 0;
   int audited_steps_ = 0;
+  int drafted_tokens_ = 0;
+  int accepted_tokens_ = 0;
 };
 
 // Adds one event of a stream to the whole reply.

@@ -233,6 +233,29 @@ void BlockManager::Finish(const StripeRef& stripe,
   pool().Tag(stripe.id(), &*name);
 }
 
+void BlockManager::FinishProvisionally(const StripeRef& stripe,
+                                       const kvstore::StripeName& name) {
+  // A twin may be on disk already, and is as good.
+  if (by_key_.contains(name.key)) return;
+  Name(stripe.id(), name);
+  entries_[stripe.id()].provisional = true;
+}
+
+void BlockManager::Confirm(const PrefixHash& key) {
+  const auto found = by_key_.find(key);
+  if (found == by_key_.end() ||
+      !std::exchange(entries_[found->second].provisional, false))
+    return;
+  pool().Finish(found->second);
+  pool().Tag(found->second, NameOf(found->second));
+}
+
+void BlockManager::Withdraw(const PrefixHash& key) {
+  const auto found = by_key_.find(key);
+  if (found != by_key_.end() && entries_[found->second].provisional)
+    Unname(found->second);
+}
+
 absl::StatusOr<std::vector<bool>> BlockManager::Probe(
     std::span<const PrefixHash> keys) {
   std::vector<PrefixHash> missing;

@@ -73,6 +73,15 @@ class BlockManager {
   void Finish(const StripeRef& stripe,
               const std::optional<kvstore::StripeName>& name);
 
+  // Like Finish, for a stripe that will probably be superseded. It can be
+  // found, unless its key is taken, but is not written behind the pool until
+  // that key is confirmed. The other two do nothing once the stripe has gone or
+  // been replaced.
+  void FinishProvisionally(const StripeRef& stripe,
+                           const kvstore::StripeName& name);
+  void Confirm(const PrefixHash& key);
+  void Withdraw(const PrefixHash& key);
+
   // Which of `keys` are cached, here or by any worker of this node.
   absl::StatusOr<std::vector<bool>> Probe(std::span<const PrefixHash> keys);
   // The stripes of `keys`, which are all of one band; fewer if one has gone.
@@ -105,6 +114,7 @@ class BlockManager {
   struct Entry {
     std::optional<kvstore::StripeName> name;
     int refcount = 0;
+    bool provisional = false;
     // The stripe's key in `idle_`, or 0.
     uint64_t lru_key = 0;
   };

@@ -5,6 +5,7 @@ package(default_visibility = [
     "//cli:__subpackages__",
     "//worker:__pkg__",
     "//worker/reference:__pkg__",
+    "//worker/speculation:__pkg__",
 ])
 
 cc_test(
@@ -138,6 +139,21 @@ cc_test(
     ],
 )
 
+cc_library(
+    name = "generation",
+    srcs = ["generation.cc"],
+    hdrs = ["generation.h"],
+    deps = [
+        "//base:status_macros",
+        "//grammar:matcher",
+        "//proto:worker",
+        "//third_party:absl",
+        "//worker:step",
+        "//worker/sampling:sampler",
+        "//worker/speculation:drafter",
+    ],
+)
+
 cc_test(
     name = "layer_shapes_test",
     srcs = ["layer_shapes_test.cc"],
@@ -156,12 +172,14 @@ cc_library(
     hdrs = ["plan_runner.h"],
     deps = [
         ":engine",
+        ":generation",
         "//base:status_macros",
         "//grammar:matcher",
         "//proto:attention_options",
         "//proto:worker",
         "//third_party:absl",
         "//worker/sampling:sampler",
+        "//worker/speculation:speculator",
     ],
 )
 
@@ -252,6 +270,29 @@ cc_test(
     name = "take_back_test",
     srcs = ["take_back_test.cc"],
     deps = [
+        ":test_engine",
+        "//kernels/cuda/stand_in",
+        "//model/testing:recorded_model",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "reply_cache_test",
+    srcs = ["reply_cache_test.cc"],
+    deps = [
+        ":test_engine",
+        "//base:test_files",
+        "//model/testing:recorded_model",
+        "//third_party:absl",
+    ],
+)
+
+cc_test(
+    name = "speculation_test",
+    srcs = ["speculation_test.cc"],
+    deps = [
+        ":plan_runner",
         ":test_engine",
         "//kernels/cuda/stand_in",
         "//model/testing:recorded_model",

@@ -179,6 +179,8 @@ TEST_P(CudaEngine, SoDoesProgressivePrefill) {
   chunk = 64;
   tolerance = near_tie = 0.03;
   attention.exact_prefill_blocks = 4;
+  // Prefill's rounding can move a decode's stop, which must then weigh little.
+  attention.threshold = 0.99;
   ExpectTheCpusTokensThroughAnyPool(model::WriteGguf(model::TinyQwen3()));
 }
 

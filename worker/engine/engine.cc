@@ -65,8 +65,9 @@ class DeviceEngine : public Engine {
     PSA_ASSIGN_OR_RETURN(std::unique_ptr<Sequence> sequence,
                          NewSequence(attention));
     if (tokens.empty()) return sequence;
-    PSA_RETURN_IF_ERROR(sequence->SharePrefix(
-        PrefixChain(identity_, salt, tokens), tokens, *device_.backend));
+    PSA_RETURN_IF_ERROR(
+        sequence->SharePrefix(PrefixChain(identity_, salt, tokens), tokens,
+                              options_.cache_replies, *device_.backend));
     queried_tokens_ += std::ssize(tokens);
     hit_tokens_ += sequence->length();
     return sequence;
@@ -122,6 +123,10 @@ class DeviceEngine : public Engine {
     for (const BatchEntry& entry : batch_.entries) {
       if (entry.output->status.ok())
         entry.sequence->Commit(entry.tokens.first(entry.kept), entry.decode);
+    }
+    for (const BatchEntry& entry : batch_.decodes()) {
+      if (entry.output->status.ok())
+        entry.sequence->CheckpointReply(*device_.backend);
     }
     batch_.entries.clear();
     return block_manager_->EndStep(/*decoded=*/batch_.decode_count > 0);

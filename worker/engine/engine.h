@@ -35,7 +35,7 @@ class Engine {
       const AttentionSettings& attention) = 0;
 
   // A sequence for the prompt `tokens`. It starts with the longest cached
-  // prefix of them, which its length tells, and shares what it prefills with
+  // prefix of them, which its length tells, and shares what it computes with
   // later sequences of the same salt.
   virtual absl::StatusOr<std::unique_ptr<Sequence>> NewSharingSequence(
       const AttentionSettings& attention, absl::string_view salt,

@@ -38,6 +38,9 @@ struct EngineOptions {
   int max_sequences = 32;
   // What a sequence uses unless its request says otherwise.
   AttentionSettings attention;
+  // Whether the blocks that decode fills are shared, with the sequences that
+  // attend in the same approximate way.
+  bool cache_replies = true;
   CacheOptions cache;
   // Lets an evaluation add ways to attend that the engine lacks.
   std::function<std::unique_ptr<DecodeRunner>(std::unique_ptr<DecodeRunner>,

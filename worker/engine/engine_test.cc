@@ -182,7 +182,8 @@ TEST_F(EngineTest, SkippedRowsAreNotCounted) {
 
 TEST_F(EngineTest, AHeadThatReadsNearlyAllStopsRankingButForTrials) {
   PSA_ASSERT_OK(Start(model::TinyModel()));
-  const auto parent = Prefilled(1600);
+  // Four tokens are left of the block.
+  const auto parent = Prefilled(1596);
   for (const double threshold : {0.999999, 0.1}) {
     const auto dense = engine->Fork(*parent, Dense()).value();
     const auto sparse = engine->Fork(*parent, {.threshold = threshold}).value();
@@ -194,7 +195,7 @@ TEST_F(EngineTest, AHeadThatReadsNearlyAllStopsRankingButForTrials) {
       }
     }
     if (threshold > 0.9) {
-      EXPECT_EQ(ranked, (std::vector{1, 2, 3, 4, 16}));
+      EXPECT_EQ(ranked, (std::vector{1, 2, 3, 4, 20}));
     } else {
       EXPECT_EQ(ranked.size(), 20U);
     }

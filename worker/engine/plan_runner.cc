@@ -1,7 +1,7 @@
 #include "worker/engine/plan_runner.h"
 
 #include <algorithm>
-#include <limits>
+#include <chrono>
 #include <set>
 
 #include "absl/strings/str_cat.h"
@@ -10,27 +10,6 @@
 
 namespace psa::worker {
 namespace {
-
-v1::StepAttention Summarize(std::span<const LayerReads> layers) {
-  v1::StepAttention attention;
-  double estimated = 0;
-  double audited = 0;
-  int audited_heads = 0;
-  for (const LayerReads& layer : layers) {
-    attention.set_bytes_read(attention.bytes_read() + layer.bytes_read);
-    attention.set_bytes_skipped(attention.bytes_skipped() +
-                                layer.bytes_skipped);
-    attention.set_dense_bytes(attention.dense_bytes() + layer.dense_bytes);
-    estimated += layer.estimated_mass;
-    for (const float mass : layer.true_mass) audited += mass;
-    audited_heads += std::ssize(layer.true_mass);
-  }
-  // A model with only sliding windows drops nothing.
-  attention.set_estimated_mass(layers.empty() ? 1
-                                              : estimated / std::ssize(layers));
-  if (audited_heads > 0) attention.set_audited_mass(audited / audited_heads);
-  return attention;
-}
 
 // If a sequence's second input failed, that would free it under the first.
 absl::Status CheckInputsDiffer(const v1::StepPlan& plan) {
@@ -42,29 +21,6 @@ absl::Status CheckInputsDiffer(const v1::StepPlan& plan) {
                                             input.sequence(), " twice"));
   }
   return absl::OkStatus();
-}
-
-// A GPU gives -infinity for the tokens that it has not picked.
-absl::Status CheckFinite(std::span<const float> logits) {
-  constexpr float kInfinity = std::numeric_limits<float>::infinity();
-  int usable = 0, finite = 0;
-  for (const float logit : logits) {
-    usable += logit < kInfinity ? 1 : 0;
-    finite += logit > -kInfinity ? 1 : 0;
-  }
-  if (usable == std::ssize(logits) && finite > 0) return absl::OkStatus();
-  return absl::InternalError(
-      "the model's logits are not finite; its weights may be damaged");
-}
-
-void WriteLogprobs(
-    std::span<const float> logits, int32_t token, int count,
-    v1::TokenLogprob& chosen,
-    google::protobuf::RepeatedPtrField<v1::TokenLogprob>& alternatives) {
-  const Logprobs logprobs(logits);
-  chosen = logprobs.Of(token);
-  for (const v1::TokenLogprob& other : logprobs.Top(count))
-    *alternatives.Add() = other;
 }
 
 }  // namespace
@@ -80,6 +36,8 @@ v1::WorkerHello PlanRunner::Hello() const {
   hello.set_bytes_per_sequence(budget.whole.per_sequence);
   hello.set_bytes_per_token(budget.whole.per_token);
   hello.set_caches_prefixes(true);
+  hello.set_caches_replies(engine_.options().cache_replies);
+  if (speculator_ != nullptr) hello.set_max_drafts(Speculator::kMaxDrafts);
   *hello.mutable_attention() = DescribeDefaults(engine_.options().attention);
   if (budget.behind > 0) {
     v1::Tiering& tiering = *hello.mutable_tiering();
@@ -101,55 +59,37 @@ absl::StatusOr<v1::StepResult> PlanRunner::Run(const v1::StepPlan& plan) {
     *result.add_hits() = Start(start);
 
   inputs_.clear();
-  outputs_.clear();
+  tasks_.clear();
   for (const v1::SequenceInput& input : plan.inputs()) {
-    v1::SequenceOutput* output = result.add_outputs();
-    output->set_sequence(input.sequence());
-    const absl::StatusOr<StepInput> prepared = Prepare(input, *output);
-    if (prepared.ok()) {
-      inputs_.push_back(*prepared);
-      outputs_.push_back(output);
-    } else {
-      Fail(prepared.status(), *output);
-    }
+    v1::SequenceOutput& output = *result.add_outputs();
+    output.set_sequence(input.sequence());
+    if (const absl::Status status = Prepare(input, output); !status.ok())
+      Fail(status, output);
   }
-
+  if (speculator_ != nullptr) AddDrafts();
   PSA_RETURN_IF_ERROR(RunInputs());
   if (sequences_.empty()) PSA_RETURN_IF_ERROR(engine_.FlushWrites());
   if (plan.has_cache_command())
     *result.mutable_cache_report() = engine_.Administer(plan.cache_command());
   for (const auto& [id, state] : sequences_) {
-    if (state.matcher && state.matcher->loading())
-      result.add_loading_grammars(id);
+    if (state.generation.loading_grammar()) result.add_loading_grammars(id);
   }
   result.set_pool_used_bytes(engine_.pool_used_bytes());
   engine_.WriteStats(*result.mutable_cache());
   return result;
 }
 
-absl::Status PlanRunner::RunInputs() {
-  PSA_ASSIGN_OR_RETURN(StepOutcome outcome, engine_.Append(inputs_));
-  // The disk may have less room than was promised. The newest fail first.
-  while (const auto* refusal = std::get_if<Refusal>(&outcome)) {
-    Fail(refusal->cause, *outputs_.back());
-    inputs_.pop_back();
-    outputs_.pop_back();
-    PSA_ASSIGN_OR_RETURN(outcome, engine_.Append(inputs_));
-  }
-  PSA_RETURN_IF_ERROR(engine_.Commit({}));
-  for (size_t i = 0; i < inputs_.size(); ++i) {
-    const StepOutput& result = std::get<std::span<StepOutput>>(outcome)[i];
-    const absl::Status status =
-        result.status.ok() ? WriteOutput(inputs_[i], result, *outputs_[i])
-                           : result.status;
-    if (!status.ok()) Fail(status, *outputs_[i]);
-  }
-  return absl::OkStatus();
-}
-
 v1::PrefixHit PlanRunner::Start(const v1::SequenceStart& start) {
+  Generation generation(
+      start,
+      start.has_grammar() && matchers_ != nullptr
+          ? matchers_->NewMatcher(start.grammar())
+          : nullptr,
+      speculator_ != nullptr ? speculator_->NewDrafter(start) : nullptr);
   SequenceState& state =
-      sequences_.insert_or_assign(start.sequence(), SequenceState(start))
+      sequences_
+          .insert_or_assign(start.sequence(),
+                            SequenceState{std::move(generation)})
           .first->second;
   const std::span<const int32_t> tokens(start.tokens().data(),
                                         start.tokens_size());
@@ -157,119 +97,138 @@ v1::PrefixHit PlanRunner::Start(const v1::SequenceStart& start) {
       ResolveAttention(start.attention(), engine_.options().attention);
   // The cache holds no logits.
   state.sequence =
-      state.scores_prompt()
+      state.generation.scores_prompt()
           ? engine_.NewSequence(attention)
           : engine_.NewSharingSequence(attention, start.cache_salt(), tokens);
-  if (start.has_grammar() && matchers_ == nullptr) {
+  if (start.has_grammar() && matchers_ == nullptr)
     state.sequence = absl::UnimplementedError("this worker has no grammars");
-  } else if (start.has_grammar()) {
-    state.matcher = matchers_->NewMatcher(start.grammar());
-    state.start.clear_grammar();
-  }
   v1::PrefixHit hit;
   hit.set_sequence(start.sequence());
   if (state.sequence.ok()) hit.set_cached_tokens((*state.sequence)->length());
-  state.Observe(tokens.first(hit.cached_tokens()), /*position=*/0);
+  state.generation.Skip(tokens.first(hit.cached_tokens()));
   return hit;
 }
 
-void PlanRunner::SequenceState::Observe(std::span<const int32_t> tokens,
-                                        int64_t position) {
-  for (const int32_t token : tokens) {
-    const bool in_reply = position++ >= start.prompt_tokens();
-    sampler.Observe(token, in_reply);
-    if (in_reply && matcher) matcher->Accept(token);
-  }
-}
-
-void PlanRunner::SequenceState::Score(int position,
-                                      std::span<const float> logits,
-                                      v1::SequenceOutput& output) const {
-  if (position >= start.tokens_size()) return;
-  const int32_t token = start.tokens(position);
-  v1::PromptLogprob& scored = *output.add_prompt_logprobs();
-  scored.set_position(position);
-  scored.mutable_token()->set_token(token);
-  scored.mutable_token()->set_logprob(std::numeric_limits<float>::quiet_NaN());
-  if (token < 0 || token >= std::ssize(logits)) return;
-  WriteLogprobs(logits, token, start.top_logprobs(), *scored.mutable_token(),
-                *scored.mutable_alternatives());
-}
-
-absl::StatusOr<StepInput> PlanRunner::Prepare(const v1::SequenceInput& input,
-                                              v1::SequenceOutput& output) {
+absl::Status PlanRunner::Prepare(const v1::SequenceInput& input,
+                                 v1::SequenceOutput& output) {
   const auto found = sequences_.find(input.sequence());
   if (found == sequences_.end()) {
     return absl::NotFoundError(
         absl::StrCat("sequence ", input.sequence(), " was not started"));
   }
-  const SequenceState& state = found->second;
+  SequenceState& state = found->second;
+  Generation& generation = state.generation;
   PSA_RETURN_IF_ERROR(state.sequence.status());
   StepInput prepared{.sequence = state.sequence->get(),
                      .tokens = {input.tokens().data(),
                                 static_cast<size_t>(input.tokens_size())},
                      .decode = input.tokens().empty(),
-                     .logit_rows = input.sample() ? 1 : 0};
+                     .logit_rows = input.sample() ? 1 : 0,
+                     .top_logits = generation.top_logits()};
   if (prepared.decode) {
-    if (!state.last_sampled)
-      return absl::FailedPreconditionError(
-          "there is no sampled token to decode");
-    prepared.tokens = {&*state.last_sampled, 1};
+    PSA_ASSIGN_OR_RETURN(prepared.tokens, generation.BeginDecode());
   }
   // Checked here, so that a bad input fails alone.
   PSA_RETURN_IF_ERROR(engine_.Check(prepared));
-  if (!prepared.decode && state.scores_prompt()) {
+  if (!prepared.decode && generation.scores_prompt()) {
     const int first = prepared.sequence->length();
-    if (first == 0) state.Score(0, /*logits=*/{}, output);
-    prepared.each_logits = [&state, &output, first](
+    if (first == 0) generation.Score(0, /*logits=*/{}, output);
+    prepared.each_logits = [&generation, &output, first](
                                int token, std::span<const float> logits) {
-      state.Score(first + token + 1, logits, output);
+      generation.Score(first + token + 1, logits, output);
     };
   }
-  if (!state.matcher && !state.start.has_top_logprobs() &&
-      state.start.min_tokens() == 0)
-    prepared.top_logits = state.sampler.logits_needed();
   prepared.audit =
       prepared.decode &&
       UniformDraw(input.sequence(), prepared.sequence->length()) < audit_rate_;
-  return prepared;
+  tasks_.push_back(
+      {&generation, &output,
+       prepared.decode && input.sample() ? input.max_drafts() : 0});
+  inputs_.push_back(std::move(prepared));
+  return absl::OkStatus();
 }
 
-absl::Status PlanRunner::WriteOutput(const StepInput& input,
-                                     const StepOutput& result,
-                                     v1::SequenceOutput& output) {
-  SequenceState& state = sequences_.at(output.sequence());
-  const int length = input.sequence->length();
-  state.Observe(input.tokens, length - std::ssize(input.tokens));
-  if (input.decode) *output.mutable_attention() = Summarize(result.reads);
-  output.set_prefill_pairs(result.prefill.pairs);
-  output.set_dense_prefill_pairs(result.prefill.dense_pairs);
-  state.last_sampled.reset();
-  if (input.logit_rows == 0) return absl::OkStatus();
-  PSA_RETURN_IF_ERROR(CheckFinite(result.logits));
-
-  const v1::SequenceStart& start = state.start;
-  std::span<const int32_t> banned;
-  if (length - int64_t{start.prompt_tokens()} < start.min_tokens())
-    banned = std::span(start.end_tokens().data(), start.end_tokens().size());
-  std::span<const uint32_t> allowed;
-  if (state.matcher) {
-    PSA_ASSIGN_OR_RETURN(allowed, state.matcher->NextTokens());
+void PlanRunner::AddDrafts() {
+  const int decodes = std::ranges::count(inputs_, true, &StepInput::decode);
+  int64_t room = engine_.options().max_step_tokens;
+  for (const StepInput& input : inputs_) room -= std::ssize(input.tokens);
+  room = std::min<int64_t>(room, kMaxDraftRows);
+  for (size_t i = 0; i < inputs_.size(); ++i) {
+    StepInput& input = inputs_[i];
+    const int length = input.sequence->length();
+    const int most = std::min<int64_t>(
+        {room, tasks_[i].max_drafts, MaxDecodeRows(length) - 1,
+         engine_.options().max_context - length - 1});
+    if (most <= 0) continue;
+    input.tokens =
+        tasks_[i].generation->AddDraft(speculator_->Terms(decodes, most));
+    input.logit_rows = std::ssize(input.tokens);
+    room -= input.logit_rows - 1;
   }
-  const int32_t token =
-      state.sampler.Sample(result.logits, length, banned, allowed);
-  state.last_sampled = token;
-  output.mutable_sampled()->set_token(token);
-  if (start.has_top_logprobs()) {
-    WriteLogprobs(result.logits, token, start.top_logprobs(),
-                  *output.mutable_sampled(), *output.mutable_alternatives());
+}
+
+// The disk may have less room than was promised. Drafts go first, and then the
+// newest sequences fail.
+void PlanRunner::Shrink(const Refusal& refusal) {
+  bool had_drafts = false;
+  for (StepInput& input : inputs_) {
+    if (input.logit_rows <= 1) continue;
+    had_drafts = true;
+    input.tokens = input.tokens.first(1);
+    input.logit_rows = 1;
+  }
+  if (had_drafts) return;
+  Fail(refusal.cause, *tasks_.back().output);
+  inputs_.pop_back();
+  tasks_.pop_back();
+}
+
+absl::Status PlanRunner::RunInputs() {
+  const auto start = std::chrono::steady_clock::now();
+  PSA_ASSIGN_OR_RETURN(StepOutcome outcome, engine_.Append(inputs_));
+  while (const auto* refusal = std::get_if<Refusal>(&outcome)) {
+    Shrink(*refusal);
+    PSA_ASSIGN_OR_RETURN(outcome, engine_.Append(inputs_));
+  }
+  const std::chrono::duration<double> time =
+      std::chrono::steady_clock::now() - start;
+
+  std::vector<int> kept(inputs_.size());
+  std::vector<absl::Status> statuses(inputs_.size());
+  for (size_t i = 0; i < inputs_.size(); ++i) {
+    const StepOutput& result = std::get<std::span<StepOutput>>(outcome)[i];
+    kept[i] = std::ssize(inputs_[i].tokens);
+    statuses[i] = result.status.ok()
+                      ? tasks_[i].generation->Finish(inputs_[i], result,
+                                                     *tasks_[i].output, kept[i])
+                      : result.status;
+  }
+  PSA_RETURN_IF_ERROR(engine_.Commit(kept));
+  if (speculator_ != nullptr) ObserveStep(kept, time.count());
+  for (size_t i = 0; i < inputs_.size(); ++i) {
+    if (!statuses[i].ok()) Fail(statuses[i], *tasks_[i].output);
   }
   return absl::OkStatus();
 }
 
+void PlanRunner::ObserveStep(std::span<const int> kept, double seconds) {
+  int rows = 0, tokens = 0;
+  for (size_t i = 0; i < inputs_.size(); ++i) {
+    if (!inputs_[i].decode || inputs_[i].audit) return;
+    rows += std::ssize(inputs_[i].tokens);
+    tokens += kept[i];
+  }
+  if (rows > 0)
+    speculator_->Observe(std::ssize(inputs_), rows, tokens, seconds);
+}
+
 void PlanRunner::Fail(const absl::Status& status, v1::SequenceOutput& output) {
-  output.set_error_code(static_cast<int>(status.code()));
-  output.set_error_message(std::string(status.message()));
+  // The rows before the one that failed stand, and may have ended the reply.
+  v1::SequenceOutput& last = output.following().empty()
+                                 ? output
+                                 : *output.mutable_following()->rbegin();
+  last.set_error_code(static_cast<int>(status.code()));
+  last.set_error_message(std::string(status.message()));
   // A plan already in flight may name the sequence again, and gets the same
   // error.
   const auto found = sequences_.find(output.sequence());

@@ -24,17 +24,12 @@ class TakeBackTest : public CachingEngineTest,
     return model::WriteRecordedModel(name);
   }
 
-  // Decodes `tokens`, in steps of at most `rows`.
-  Logits Decode(Sequence& sequence, std::span<const int32_t> tokens,
-                size_t rows) {
+  // Decodes `tokens`, one in each step.
+  Logits Decode(Sequence& sequence, std::span<const int32_t> tokens) {
     Logits all;
-    for (; !tokens.empty(); tokens = tokens.subspan(rows)) {
-      rows = std::min(rows, tokens.size());
-      const auto logits = engine
-                              ->Step({{{&sequence, tokens.first(rows), true,
-                                        static_cast<int>(rows)}}})
-                              .value()[0]
-                              .logits;
+    for (const int32_t& token : tokens) {
+      const auto logits =
+          engine->Step({{{&sequence, {&token, 1}, true}}}).value()[0].logits;
       all.insert(all.end(), logits.begin(), logits.end());
     }
     return all;
@@ -75,10 +70,8 @@ class TakeBackTest : public CachingEngineTest,
                           kept[i] * model->config().vocabulary_size);
       PSA_ASSERT_OK(engine->Commit(kept));
       for (int i = 0; i < 2; ++i) {
-        // Whether a head ranks its blocks is decided between steps.
-        const int rows = attention.RanksBlocks() ? kept[i] : 1;
-        ASSERT_TRUE(got[i] == Decode(*plain[i],
-                                     std::span(tokens[i]).first(kept[i]), rows))
+        ASSERT_TRUE(got[i] ==
+                    Decode(*plain[i], std::span(tokens[i]).first(kept[i])))
             << "step " << step << " of sequence " << i;
       }
     }

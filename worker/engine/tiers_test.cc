@@ -130,15 +130,6 @@ TEST_F(TiersTest, NoRequestGetsSummariesOfAnotherKind) {
   }
 }
 
-TEST_F(TiersTest, ADecodedReplyIsNotShared) {
-  Start(model::TinyModel());
-  Tokens chat = Text(40);
-  Ask(chat, /*decodes=*/100);
-  for (int token = 0; token < 100; ++token) chat.push_back(token);
-  EXPECT_EQ(Ask(chat).cached, 32);
-  EXPECT_EQ(Ask(chat).cached, 128);
-}
-
 TEST_F(TiersTest, AHitNeedsItsWholeWindowAndNoMore) {
   model::TinyModel tiny = model::TinyMistral();
   tiny.sliding_window = 64;

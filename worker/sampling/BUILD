@@ -1,6 +1,9 @@
 load("//base/build:cc.bzl", "cc_library", "cc_test")
 
-package(default_visibility = ["//worker/engine:__pkg__"])
+package(default_visibility = [
+    "//worker/engine:__pkg__",
+    "//worker/speculation:__pkg__",
+])
 
 cc_library(
     name = "sampler",

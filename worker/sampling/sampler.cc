@@ -64,6 +64,19 @@ std::span<float> Mask(std::span<const float> logits,
 
 }  // namespace
 
+// A GPU gives -infinity for the tokens that it has not picked.
+absl::Status CheckFinite(std::span<const float> logits) {
+  constexpr float kInfinity = std::numeric_limits<float>::infinity();
+  int usable = 0, finite = 0;
+  for (const float logit : logits) {
+    usable += logit < kInfinity ? 1 : 0;
+    finite += logit > -kInfinity ? 1 : 0;
+  }
+  if (usable == std::ssize(logits) && finite > 0) return absl::OkStatus();
+  return absl::InternalError(
+      "the model's logits are not finite; its weights may be damaged");
+}
+
 double UniformDraw(uint64_t seed, int position) {
   constexpr uint64_t kGoldenGamma = 0x9e3779b97f4a7c15;
   return static_cast<double>(Mix(Mix(seed) + kGoldenGamma * (position + 1)) >>

@@ -8,12 +8,16 @@
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
+#include "absl/status/status.h"
 #include "psa/v1/decoding.pb.h"
 
 namespace psa::worker {
 
 // A number in [0, 1) that depends on its arguments alone.
 double UniformDraw(uint64_t seed, int position);
+
+// Fails on logits from which no token can be drawn.
+absl::Status CheckFinite(std::span<const float> logits);
 
 // Chooses one sequence's tokens; see SamplingOptions. A choice depends on the
 // logits, the tokens so far and the position, and on nothing else. A sequence

@@ -10,6 +10,7 @@ cc_library(
         "//base:attention_settings",
         "//base:check",
         "//base:divide_up",
+        "//base:prefix_hash",
         "//base:status_macros",
         "//kernels:backend",
         "//kernels:read_rule",

@@ -13,7 +13,7 @@ static_assert(kPrefixTokens == kernels::kBlockTokens);
 
 PrefixChain::PrefixChain(const PrefixHash& identity, absl::string_view salt,
                          std::span<const int32_t> prompt)
-    : hashes_{ExtendHash(identity, salt)} {
+    : hashes_{ExtendHash(identity, salt)}, exact_hashes_(hashes_) {
   const PrefixHash hash = ExtendHash(ExtendHash(hashes_[0], "label"), prompt);
   std::memcpy(&label_, hash.data(), sizeof(label_));
 }
@@ -23,6 +23,11 @@ void PrefixChain::Approximate(int block, std::string method) {
   method_ = std::move(method);
 }
 
+void PrefixChain::MarkDecoded(int block, std::string method) {
+  first_decoded_ = block;
+  decode_method_ = std::move(method);
+}
+
 void PrefixChain::Extend(std::span<const int32_t> tokens) {
   for (const int32_t token : tokens) {
     pending_.push_back(token);
@@ -30,14 +35,21 @@ void PrefixChain::Extend(std::span<const int32_t> tokens) {
     const PrefixHash parent = blocks() == first_approximate_
                                   ? ExtendHash(hashes_.back(), method_)
                                   : hashes_.back();
-    hashes_.push_back(ExtendHash(parent, pending_));
+    exact_hashes_.push_back(ExtendHash(exact_hashes_.back(), pending_));
+    hashes_.push_back(blocks() < first_approximate_
+                          ? exact_hashes_.back()
+                          : ExtendHash(parent, pending_));
     pending_.clear();
   }
 }
 
 kvstore::StripeName PrefixChain::NameOf(int block, int band) const {
-  return {ExtendHash(hashes_[block + 1], std::span<const int32_t>(&band, 1)),
-          label_, static_cast<uint32_t>((block + 1) * kernels::kBlockTokens)};
+  const PrefixHash hash =
+      block < first_decoded_
+          ? hashes_[block + 1]
+          : ExtendHash(exact_hashes_[block + 1], decode_method_);
+  return {ExtendHash(hash, std::span<const int32_t>(&band, 1)), label_,
+          static_cast<uint32_t>((block + 1) * kernels::kBlockTokens)};
 }
 
 absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,

@@ -2,6 +2,7 @@
 #define PSA_WORKER_SEQUENCE_PREFIX_CHAIN_H_
 
 #include <cstdint>
+#include <limits>
 #include <span>
 #include <string>
 #include <vector>
@@ -14,8 +15,11 @@
 
 namespace psa::worker {
 
+// Stands for a block that a sequence never reaches.
+inline constexpr int kNoBlock = std::numeric_limits<int>::max();
+
 // Names a sequence's stripes, by a hash of the model, the KV format, the salt,
-// all the tokens up to each one's end, and how those were prefilled.
+// all the tokens up to each one's end, and how those were computed.
 class PrefixChain {
  public:
   // `prompt` only labels the stripes, for operators.
@@ -26,21 +30,30 @@ class PrefixChain {
   // way that `method` names. Those before keep the names of exact blocks. The
   // chain must not yet be longer.
   void Approximate(int block, std::string method);
+  // Says that the blocks from `block` on were decoded in the way that `method`
+  // names, or were prefilled after such blocks. Their names do not tell which
+  // were which, so that a chat of any number of turns finds them.
+  void MarkDecoded(int block, std::string method);
 
   void Extend(std::span<const int32_t> tokens);
 
   // How many blocks the tokens so far fill.
   int blocks() const { return std::ssize(hashes_) - 1; }
+  bool has_decoded() const { return first_decoded_ != kNoBlock; }
   kvstore::StripeName NameOf(int block, int band) const;
 
  private:
   // The hash of the root, and then one for each block.
   std::vector<PrefixHash> hashes_;
+  // The same, as if no block were approximate.
+  std::vector<PrefixHash> exact_hashes_;
   // The tokens after the last full block.
   std::vector<int32_t> pending_;
   uint64_t label_ = 0;
-  int first_approximate_ = -1;
+  int first_approximate_ = kNoBlock;
   std::string method_;
+  int first_decoded_ = kNoBlock;
+  std::string decode_method_;
 };
 
 struct CachedPrefix {

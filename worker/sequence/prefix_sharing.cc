@@ -8,12 +8,24 @@
 
 namespace psa::worker {
 
+std::string PrefixSharing::PrefillMethod() const {
+  return absl::StrFormat("progressive prefill %d %.17g",
+                         kernels::kPrefillRuleVersion,
+                         attention_.prefill_threshold);
+}
+
+std::string PrefixSharing::DecodeMethod() const {
+  const bool top_k = attention_.mode == AttentionMode::kTopK;
+  return absl::StrFormat("decoded %s %s %.17g %d after %s",
+                         AttentionModeName(attention_.mode), attention_.summary,
+                         top_k ? attention_.top_k_blocks : attention_.threshold,
+                         attention_.whole_blocks, PrefillMethod());
+}
+
 PrefixChain PrefixSharing::ChainOf(std::span<const int32_t> tokens,
                                    int block) const {
   PrefixChain chain = root_;
-  chain.Approximate(block, absl::StrFormat("progressive prefill %d %.17g",
-                                           kernels::kPrefillRuleVersion,
-                                           attention_.prefill_threshold));
+  chain.Approximate(block, PrefillMethod());
   chain.Extend(tokens);
   return chain;
 }
@@ -41,9 +53,20 @@ absl::StatusOr<CachedPrefix> PrefixSharing::Choose(
 absl::StatusOr<PrefixSharing::Prefix> PrefixSharing::Acquire(
     std::span<const int32_t> prompt) {
   const std::span<const int32_t> sought = prompt.first(prompt.size() - 1);
-  PSA_ASSIGN_OR_RETURN(const CachedPrefix found, Choose(sought));
+  PSA_ASSIGN_OR_RETURN(CachedPrefix found, Choose(sought));
+  // Decoded blocks serve from where the prefilled ones end.
+  const int prefilled = std::max(found.blocks, found.branch);
+  if (shares_replies_ &&
+      prefilled < std::ssize(sought) / kernels::kBlockTokens) {
+    PrefixChain chain = ChainOf(sought, first_progressive_block_);
+    chain.MarkDecoded(prefilled, DecodeMethod());
+    PSA_ASSIGN_OR_RETURN(const CachedPrefix longer,
+                         FindPrefix(chain, layout_, manager_));
+    if (longer.blocks > prefilled) found = longer;
+  }
   Prefix prefix = {found.blocks * kernels::kBlockTokens};
   chain_ = ChainOf(sought.first(prefix.length), first_progressive_block_);
+  if (found.blocks > prefilled) chain_.MarkDecoded(prefilled, DecodeMethod());
   PSA_ASSIGN_OR_RETURN(prefix.stripes,
                        AcquirePrefix(chain_, layout_, manager_));
   if (prefix.stripes.empty()) {
@@ -54,10 +77,20 @@ absl::StatusOr<PrefixSharing::Prefix> PrefixSharing::Acquire(
   return prefix;
 }
 
+bool PrefixSharing::BeginDecode() {
+  if (shares_replies_ && !chain_.has_decoded())
+    chain_.MarkDecoded(chain_.blocks(), DecodeMethod());
+  decoding_ = true;
+  return shares_replies_;
+}
+
 std::optional<kvstore::StripeName> PrefixSharing::NameOf(int block,
                                                          int band) const {
-  const int checkpoint = plan_.Next(block + 1) * kernels::kBlockTokens;
-  if (block < layout_.FirstNeededBlock(band, checkpoint)) return std::nullopt;
+  // A reply may end at any block.
+  const int checkpoint = decoding_ ? block + 1 : plan_.Next(block + 1);
+  if (block <
+      layout_.FirstNeededBlock(band, checkpoint * kernels::kBlockTokens))
+    return std::nullopt;
   return chain_.NameOf(block, band);
 }
 

@@ -22,6 +22,12 @@ Sequence::Sequence(BlockManager& manager, const CacheLayout& layout,
       summaries_(manager, layout, tables_),
       state_(manager.pool(), layout) {}
 
+Sequence::~Sequence() {
+  for (const std::vector<PrefixHash>& keys : reply_checkpoints_) {
+    for (const PrefixHash& key : keys) manager_.Confirm(key);
+  }
+}
+
 void Sequence::ForkFrom(const Sequence& parent, kernels::Backend& backend) {
   length_ = parent.length_;
   tables_.CopyFrom(parent.tables_, length_, backend);
@@ -31,9 +37,10 @@ void Sequence::ForkFrom(const Sequence& parent, kernels::Backend& backend) {
 
 absl::Status Sequence::SharePrefix(PrefixChain root,
                                    std::span<const int32_t> prompt,
+                                   bool cache_replies,
                                    kernels::Backend& backend) {
-  PrefixSharing& sharing =
-      sharing_.emplace(manager_, layout_, attention_, std::move(root));
+  PrefixSharing& sharing = sharing_.emplace(manager_, layout_, attention_,
+                                            std::move(root), cache_replies);
   PrefixSharing::Prefix prefix;
   // EndStep forgets a damaged checkpoint, so the next try finds an earlier one.
   for (bool restored = false; !restored;) {
@@ -67,20 +74,52 @@ void Sequence::Append(int tokens) {
   summaries_.Grow();
 }
 
-void Sequence::AddCheckpoints(int tokens) {
+std::optional<StateCheckpoint> Sequence::NewCheckpoint(int length) {
   const int bands = layout_.band_count() - layout_.kv_band_count();
-  if (!sharing_ || bands == 0) return;
+  if (bands == 0 ||
+      !manager_.MakeSpareRoom(int64_t{bands} * layout_.stripe_layout.width))
+    return std::nullopt;
+  StateCheckpoint checkpoint = {length};
+  for (int band = layout_.kv_band_count(); band < layout_.band_count(); ++band)
+    checkpoint.stripes.push_back(manager_.NewStripe(band));
+  return checkpoint;
+}
+
+void Sequence::AddCheckpoints(int tokens) {
+  if (!sharing_) return;
   const CheckpointPlan& plan = sharing_->plan();
   for (int blocks = plan.Next(length_ / kBlockTokens + 1);
        blocks * kBlockTokens <= length_ + tokens;
        blocks = plan.Next(blocks + 1)) {
-    if (!manager_.MakeSpareRoom(int64_t{bands} * layout_.stripe_layout.width))
-      return;
-    StateCheckpoint& checkpoint =
-        checkpoints_.emplace_back(blocks * kBlockTokens);
-    for (int band = layout_.kv_band_count(); band < layout_.band_count();
-         ++band)
-      checkpoint.stripes.push_back(manager_.NewStripe(band));
+    std::optional<StateCheckpoint> checkpoint =
+        NewCheckpoint(blocks * kBlockTokens);
+    if (!checkpoint) return;
+    checkpoints_.push_back(*std::move(checkpoint));
+  }
+}
+
+void Sequence::CheckpointReply(kernels::Backend& backend) {
+  // Steps may run a little past the reply's end, and so past the last block
+  // that the next turn has.
+  constexpr size_t kKept = 2;
+  if (!sharing_ || length_ % kBlockTokens != 0) return;
+  if (reply_checkpoints_.size() == kKept) {
+    for (const PrefixHash& key : reply_checkpoints_.front())
+      manager_.Withdraw(key);
+    reply_checkpoints_.pop_front();
+  }
+  const std::optional<StateCheckpoint> checkpoint = NewCheckpoint(length_);
+  if (!checkpoint) return;
+  for (int layer = 0; layer + 1 < std::ssize(layout_.first_pages); ++layer)
+    state_.Save(layer, *checkpoint, backend);
+  std::vector<PrefixHash>& keys = reply_checkpoints_.emplace_back();
+  int band = layout_.kv_band_count();
+  for (const StripeRef& stripe : checkpoint->stripes) {
+    const auto name = sharing_->NameOf(length_ / kBlockTokens - 1, band++);
+    if (!name) continue;
+    manager_.FinishProvisionally(stripe, *name);
+    tables_.Remember(stripe);
+    keys.push_back(name->key);
   }
 }
 
@@ -97,7 +136,8 @@ void Sequence::Commit(std::span<const int32_t> tokens, bool decoded) {
 
   const bool splits_run =
       length_ % kBlockTokens != 0 && first >= first_progressive_block_;
-  if (decoded || splits_run) sharing_.reset();
+  if (sharing_ && (decoded ? !sharing_->BeginDecode() : splits_run))
+    sharing_.reset();
   if (sharing_) sharing_->Extend(tokens);
   length_ += std::ssize(tokens);
   for (int block = first; block < end; ++block) {

@@ -1,6 +1,7 @@
 #ifndef PSA_WORKER_SEQUENCE_SEQUENCE_H_
 #define PSA_WORKER_SEQUENCE_SEQUENCE_H_
 
+#include <deque>
 #include <optional>
 #include <span>
 #include <vector>
@@ -34,6 +35,7 @@ class Sequence {
   // `attention` must be valid. `manager` and `layout` must outlive this object.
   Sequence(BlockManager& manager, const CacheLayout& layout,
            AttentionSettings attention);
+  ~Sequence();
 
   static int64_t SlotsToStart(const CacheLayout& layout) {
     return int64_t{kOpenBlockSlots} * layout.head_count() + layout.state_slots;
@@ -44,9 +46,10 @@ class Sequence {
   // Shares `parent`'s sealed blocks, and copies its open ones and its state.
   void ForkFrom(const Sequence& parent, kernels::Backend& backend);
   // Takes over the longest cached prefix of `prompt`, short of the last token.
-  // What is prefilled from now on is shared under names that extend `root`.
+  // What is prefilled from now on is shared under names that extend `root`, and
+  // with `cache_replies` what is decoded may be too.
   absl::Status SharePrefix(PrefixChain root, std::span<const int32_t> prompt,
-                           kernels::Backend& backend);
+                           bool cache_replies, kernels::Backend& backend);
 
   int64_t SlotsToAppend(int tokens) const;
   // Adds the blocks that `tokens` more tokens fill, for the back end to write.
@@ -57,6 +60,9 @@ class Sequence {
   // Keeps `tokens`, which are the first of those appended, and takes back the
   // rest. Those must all lie in the same block.
   void Commit(std::span<const int32_t> tokens, bool decoded);
+  // Follows the Commit of a decode. At the end of a block it saves the
+  // recurrent state, if there is room, for a chat's next turn to go on from.
+  void CheckpointReply(kernels::Backend& backend);
 
   // The number of committed tokens.
   int length() const { return length_; }
@@ -76,6 +82,8 @@ class Sequence {
   int BlocksAfter(int tokens) const {
     return (length_ + tokens) / kernels::kBlockTokens;
   }
+  // Returns nothing if the model has no recurrent state, or room is short.
+  std::optional<StateCheckpoint> NewCheckpoint(int length);
   void Finish(const StripeRef& stripe, int block, int band);
 
   BlockManager& manager_;
@@ -87,9 +95,12 @@ class Sequence {
   SummarySlots summaries_;
   RecurrentState state_;
   std::vector<StateCheckpoint> checkpoints_;
-  // Set until the first decode step, or the first progressive block that two
-  // steps fill. Either reads other blocks than its name says, so no later block
-  // may be shared.
+  // The keys of the reply's latest checkpoints, which are provisional until the
+  // sequence ends.
+  std::deque<std::vector<PrefixHash>> reply_checkpoints_;
+  // Set until a decode that may not be shared, or the first progressive block
+  // that two steps fill. Either reads other blocks than its name says, so no
+  // later block may be shared.
   std::optional<PrefixSharing> sharing_;
   DeviceTable device_table_;
   DiffuseHeads diffuse_heads_;
