@@ -22,6 +22,9 @@ struct Checkpoint {
   std::string name;
   ModelDescription description;
   StoredTensors tensors;
+  // Those of the multi-token prediction (MTP) head. The model runs without
+  // them, so neither they nor an error in them bears on opening it.
+  absl::StatusOr<StoredTensors> mtp_tensors = StoredTensors();
   // All that bears on the model's results, but for the tensors.
   std::vector<absl::string_view> metadata;
   std::string chat_template;

@@ -29,7 +29,7 @@ struct ModelDescription {
   // All but the layers, the RoPEs and what the family implies.
   ModelConfig sizes;
   int layer_count = 0;
-  // More layers, which follow in a GGUF file and are not used.
+  // The layers of the MTP head, which follow the others in a GGUF file.
   int draft_layers = 0;
   // Whether the embedding may stand in for the output matrix.
   bool tied_output = false;

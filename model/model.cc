@@ -41,37 +41,37 @@ std::string JoinTemplates(const Checkpoint& checkpoint) {
 
 class MappedModel final : public Model {
  public:
-  MappedModel(std::string path, Checkpoint checkpoint)
+  MappedModel(std::string path, std::shared_ptr<Checkpoint> checkpoint)
       : path_(std::move(path)),
         checkpoint_(std::move(checkpoint)),
-        chat_template_(JoinTemplates(checkpoint_)) {}
+        chat_template_(JoinTemplates(*checkpoint_)) {}
 
   absl::Status Bind(const RopeOverrides& rope) {
-    ModelDescription& description = checkpoint_.description;
+    ModelDescription& description = checkpoint_->description;
     PSA_RETURN_IF_ERROR(OverrideRope(rope, description));
     PSA_ASSIGN_OR_RETURN(config_, ResolveConfig(description));
     PSA_ASSIGN_OR_RETURN(
-        weights_, BindWeights(description, config_, checkpoint_.tensors));
-    for (const auto& file : checkpoint_.files) {
+        weights_, BindWeights(description, config_, checkpoint_->tensors));
+    for (const auto& file : checkpoint_->files) {
       file->ReleasePages(file->bytes());
     }
     return absl::OkStatus();
   }
 
-  const std::string& name() const override { return checkpoint_.name; }
+  const std::string& name() const override { return checkpoint_->name; }
   const ModelConfig& config() const override { return config_; }
   const ModelWeights& weights() const override { return weights_; }
   const std::string& chat_template() const override { return chat_template_; }
 
   std::vector<std::string> files() const override {
     std::vector<std::string> paths;
-    paths.reserve(checkpoint_.files.size());
-    for (const auto& file : checkpoint_.files) paths.push_back(file->path());
+    paths.reserve(checkpoint_->files.size());
+    for (const auto& file : checkpoint_->files) paths.push_back(file->path());
     return paths;
   }
 
   absl::Status CheckUnchanged() const override {
-    for (const auto& file : checkpoint_.files)
+    for (const auto& file : checkpoint_->files)
       PSA_RETURN_IF_ERROR(file->CheckUnchanged());
     return absl::OkStatus();
   }
@@ -79,7 +79,7 @@ class MappedModel final : public Model {
   absl::Status ReadRow(const Tensor& tensor, int64_t row,
                        std::byte* to) const override {
     const absl::string_view part = tensor.Slice(row, 1).view();
-    for (const auto& file : checkpoint_.files) {
+    for (const auto& file : checkpoint_->files) {
       if (file->Holds(part)) return file->Read(part, to);
     }
     return absl::InternalError("the tensor is not one of this model's");
@@ -92,12 +92,12 @@ class MappedModel final : public Model {
   }
 
   void ReleasePages(absl::string_view part) const override {
-    for (const auto& file : checkpoint_.files) file->ReleasePages(part);
+    for (const auto& file : checkpoint_->files) file->ReleasePages(part);
   }
 
   absl::StatusOr<std::unique_ptr<Tokenizer>> LoadTokenizer() const override {
-    const absl::StatusOr<TokenizerSpec> spec = checkpoint_.read_tokenizer();
-    for (const absl::string_view metadata : checkpoint_.metadata) {
+    const absl::StatusOr<TokenizerSpec> spec = checkpoint_->read_tokenizer();
+    for (const absl::string_view metadata : checkpoint_->metadata) {
       ReleasePages(metadata);
     }
     // A parsed tokenizer.json is many small pieces, which malloc would keep.
@@ -109,6 +109,21 @@ class MappedModel final : public Model {
     return tokenizer;
   }
 
+  absl::StatusOr<std::unique_ptr<Model>> OpenMtpHead() const override {
+    const ModelDescription& description = checkpoint_->description;
+    if (description.family != Family::kQwen35) return nullptr;
+    PSA_ASSIGN_OR_RETURN(StoredTensors tensors, checkpoint_->mtp_tensors);
+    if (tensors.empty()) return nullptr;
+    auto head = std::make_unique<MappedModel>(path_, checkpoint_);
+    head->config_ = config_;
+    // The head's layer has the shape of the model's last.
+    head->config_.layers = {config_.layers.back()};
+    PSA_ASSIGN_OR_RETURN(head->weights_,
+                         BindMtpHead(description, head->config_,
+                                     weights_.embedding, std::move(tensors)));
+    return head;
+  }
+
  private:
   std::string ComputeFingerprint() const {
     // Disk caches are filed under the result, so it must never change.
@@ -116,24 +131,25 @@ class MappedModel final : public Model {
     // Training changes nearly every weight of a tensor that it touches, so a
     // sample tells fine-tunes apart. On a cold disk each one costs a seek.
     constexpr size_t kSampleBytes = 1024;
-    std::string summary = checkpoint_.description.reading;
-    for (const absl::string_view metadata : checkpoint_.metadata) {
+    std::string summary = checkpoint_->description.reading;
+    for (const absl::string_view metadata : checkpoint_->metadata) {
       summary += Sha256(metadata);
     }
-    for (const auto& [name, tensor] : checkpoint_.tensors) {
+    for (const auto& [name, tensor] : checkpoint_->tensors) {
       absl::StrAppend(
           &summary, name, "/", InfoOf(tensor.type).name, "/",
           tensor.bytes.size(), "/",
           tensor.bytes.substr(tensor.bytes.size() / 2, kSampleBytes));
     }
-    for (const auto& file : checkpoint_.files) {
+    for (const auto& file : checkpoint_->files) {
       file->ReleasePages(file->bytes());
     }
     return absl::BytesToHexString(Sha256(summary));
   }
 
   std::string path_;
-  Checkpoint checkpoint_;
+  // An MTP head shares its model's.
+  std::shared_ptr<Checkpoint> checkpoint_;
   std::string chat_template_;
   ModelConfig config_;
   ModelWeights weights_;
@@ -153,7 +169,8 @@ absl::StatusOr<Checkpoint> OpenCheckpoint(const std::string& path) {
 absl::StatusOr<std::unique_ptr<Model>> Model::Open(const std::string& path,
                                                    const RopeOverrides& rope) {
   PSA_ASSIGN_OR_RETURN(Checkpoint checkpoint, OpenCheckpoint(path));
-  auto model = std::make_unique<MappedModel>(path, std::move(checkpoint));
+  auto model = std::make_unique<MappedModel>(
+      path, std::make_shared<Checkpoint>(std::move(checkpoint)));
   if (const absl::Status status = model->Bind(rope); !status.ok()) {
     return Locate(path, status);
   }

@@ -59,6 +59,10 @@ class Model {
   // The result does not refer to this object.
   virtual absl::StatusOr<std::unique_ptr<Tokenizer>> LoadTokenizer() const = 0;
 
+  // The model's multi-token prediction (MTP) head, as a model of one layer that
+  // reads the same files; or null if it has none. See ModelWeights::mtp_input.
+  virtual absl::StatusOr<std::unique_ptr<Model>> OpenMtpHead() const = 0;
+
   // The Jinja source of the model's chat template; empty if it has none.
   virtual const std::string& chat_template() const = 0;
 };

@@ -6,6 +6,7 @@
 
 #include <cstddef>
 #include <functional>
+#include <optional>
 #include <variant>
 #include <vector>
 
@@ -102,11 +103,20 @@ struct LayerWeights {
   float output_scale = 1;
 };
 
+// How an MTP head joins a token's embedding to the hidden state before it.
+struct MtpInputWeights {
+  std::vector<float> embedding_norm, hidden_norm;
+  // Its first half of columns takes the embedding.
+  WeightMatrix projection;
+};
+
 struct ModelWeights {
   Tensor embedding;
   // A row is a token's embedding for each layer.
   Tensor per_layer_embedding;
   std::vector<float> per_layer_projection_norm;
+  // Only an MTP head has this, and it has no `output`.
+  std::optional<MtpInputWeights> mtp_input;
   std::vector<LayerWeights> layers;
   std::vector<float> output_norm;
   Tensor output;

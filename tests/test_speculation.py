@@ -63,6 +63,16 @@ def test_a_draft_model_serves_the_requests_that_ask_for_drafts():
         assert usage["speculation"]["accepted_tokens"] > 0
 
 
+@pytest.mark.parametrize("flags", [[], ["--quantize=q8_0"]], ids=["stored", "quantised"])
+def test_a_model_drafts_with_its_own_head(flags, tmp_path):
+    env = {"XDG_CACHE_HOME": str(tmp_path)}
+    with Server(*flags, model=tiny_model(kind="qwen35_moe"), env=env) as server:
+        assert "drafting with the model's multi-token head" in server.log()
+        ask = {"prompt": list(range(5, 85)), "ignore_eos": True}
+        assert complete(server, **ask)[0] == complete(server, speculate="off", **ask)[0]
+        assert "goes on without" not in server.log()
+
+
 def test_bad_flags_are_named():
     for flag, value, words in [
         ("--speculate", "on", "--speculate must be auto or off"),

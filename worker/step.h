@@ -42,6 +42,10 @@ struct StepInput {
   // If not 0, all but this many of the largest logits may come as -infinity,
   // which spares a GPU sending them.
   int top_logits = 0;
+  // Whether to return every row's hidden state, as the output matrix takes it.
+  bool wants_hidden_states = false;
+  // Only for an MTP head: for each row, the hidden state of the token before.
+  std::span<const float> previous_hidden_states;
 };
 
 // The most rows that a decode can append to a sequence of `length` tokens.
@@ -88,6 +92,8 @@ struct StepOutput {
   absl::Status status;
   // A row of the vocabulary's size for each row that wants logits.
   std::span<float> logits;
+  // Empty unless they were wanted.
+  std::vector<float> hidden_states;
   // Empty for prefill.
   std::vector<LayerReads> reads;
   PrefillWork prefill;

@@ -80,6 +80,8 @@ cc_library(
         "//worker:metrics",
         "//worker:scheduler_link",
         "//worker:watchdog",
+        "//worker/speculation:mtp_head",
+        "//worker/speculation:small_model",
         "//worker/speculation:speculator",
     ],
 )

@@ -15,6 +15,8 @@
 #include "supervisor/stop_signals.h"
 #include "worker/metrics.h"
 #include "worker/scheduler_link.h"
+#include "worker/speculation/mtp_head.h"
+#include "worker/speculation/small_model.h"
 #include "worker/speculation/speculator.h"
 #include "worker/watchdog.h"
 
@@ -53,7 +55,21 @@ absl::StatusOr<std::unique_ptr<worker::DraftModel>> LoadDraftModel(
   if (name.empty()) return nullptr;
   PSA_ASSIGN_OR_RETURN(const LocatedModel located, LocateModel(name, {}));
   PSA_ASSIGN_OR_RETURN(auto model, model::Model::Open(located.path));
-  return worker::DraftModel::Create(std::move(model), target, options);
+  return worker::LoadSmallModel(std::move(model), target, options.threads);
+}
+
+// Returns null unless the model has a head that loads, as it is served without.
+std::unique_ptr<worker::DraftModel> TryMtpHead(const model::Model& model,
+                                               worker::Engine& engine) {
+  auto head = worker::LoadMtpHead(model, engine);
+  if (!head.ok()) {
+    Log(LogLevel::kWarning, "the model's multi-token head is not used",
+        {{"why", head.status().message()}});
+    return nullptr;
+  }
+  if (*head != nullptr)
+    Log(LogLevel::kInfo, "drafting with the model's multi-token head");
+  return *std::move(head);
 }
 
 absl::Status RunWorker(const WorkerFlags& flags) {
@@ -100,11 +116,13 @@ absl::Status RunWorker(const WorkerFlags& flags) {
   // Before the engine, whose pool is sized by what is free.
   PSA_ASSIGN_OR_RETURN(auto draft_model,
                        LoadDraftModel(flags.draft_model, *model, options));
-  worker::Speculator speculator(speculates, std::move(draft_model));
   const auto kvstore =
       kvstore::NewKvStoreClient(flags.kvstore_socket, flags.index);
   PSA_ASSIGN_OR_RETURN(const auto engine,
                        worker::Engine::Create(*model, options, kvstore.get()));
+  if (draft_model == nullptr && speculates)
+    draft_model = TryMtpHead(*model, *engine);
+  worker::Speculator speculator(speculates, std::move(draft_model));
   Log(LogLevel::kInfo,
       absl::StrCat(model->name(), " on ", engine->device(), ", context ",
                    engine->options().max_context, ", KV pool up to ",

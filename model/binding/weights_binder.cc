@@ -22,10 +22,9 @@ TensorName FeedForwardNormName(Family family) {
           "post_attention_layernorm"};
 }
 
-LayerWeights BindLayer(Binder& binder, const ModelConfig& config,
-                       size_t index) {
-  const TensorName in = {absl::StrCat("blk.", index, "."),
-                         absl::StrCat("model.layers.", index, ".")};
+// `in` begins the names of the layer's tensors.
+LayerWeights BindLayer(Binder& binder, const ModelConfig& config, size_t index,
+                       const TensorName& in) {
   const int hidden = config.hidden_size;
 
   LayerWeights layer;
@@ -110,8 +109,11 @@ absl::StatusOr<ModelWeights> BindWeights(const ModelDescription& description,
   const Binder::Shape table = {config.vocabulary_size, config.hidden_size};
   weights.embedding =
       binder.Stacked({"token_embd.weight", "model.embed_tokens.weight"}, table);
-  for (size_t i = 0; i < config.layers.size() && binder.ok(); ++i)
-    weights.layers.push_back(BindLayer(binder, config, i));
+  for (size_t i = 0; i < config.layers.size() && binder.ok(); ++i) {
+    weights.layers.push_back(BindLayer(
+        binder, config, i,
+        {absl::StrCat("blk.", i, "."), absl::StrCat("model.layers.", i, ".")}));
+  }
   if (config.per_layer_size > 0) BindPerLayerEmbedding(binder, config, weights);
   weights.output_norm =
       binder.Norm({"output_norm", "model.norm"}, config.hidden_size);
@@ -123,6 +125,28 @@ absl::StatusOr<ModelWeights> BindWeights(const ModelDescription& description,
   } else {
     weights.output = weights.matrices.emplace_back(weights.embedding);
   }
+  PSA_RETURN_IF_ERROR(binder.Finish());
+  return weights;
+}
+
+absl::StatusOr<ModelWeights> BindMtpHead(const ModelDescription& description,
+                                         const ModelConfig& config,
+                                         const Tensor& embedding,
+                                         StoredTensors tensors) {
+  const std::string block = absl::StrCat("blk.", description.layer_count, ".");
+  const TensorName own = {block + "nextn.", "mtp."};
+  const int64_t hidden = config.hidden_size;
+  ModelWeights weights = {.embedding = embedding,
+                          .matrices = ListMatrices(tensors)};
+  Binder binder(description.format, description.family, std::move(tensors));
+  weights.mtp_input = {
+      binder.Norm(own + TensorName{"enorm", "pre_fc_norm_embedding"}, hidden),
+      binder.Norm(own + TensorName{"hnorm", "pre_fc_norm_hidden"}, hidden),
+      binder.Matrix(own + TensorName{"eh_proj", "fc"}, hidden, 2 * hidden)};
+  weights.layers.push_back(
+      BindLayer(binder, config, 0, {block, "mtp.layers.0."}));
+  weights.output_norm =
+      binder.Norm(own + TensorName{"shared_head_norm", "norm"}, hidden);
   PSA_RETURN_IF_ERROR(binder.Finish());
   return weights;
 }

@@ -15,6 +15,13 @@ absl::StatusOr<ModelWeights> BindWeights(const ModelDescription& description,
                                          const ModelConfig& config,
                                          StoredTensors tensors);
 
+// The same for an MTP head. `config` has its one layer, and `embedding` is its
+// model's.
+absl::StatusOr<ModelWeights> BindMtpHead(const ModelDescription& description,
+                                         const ModelConfig& config,
+                                         const Tensor& embedding,
+                                         StoredTensors tensors);
+
 }  // namespace psa::model
 
 #endif  // PSA_MODEL_BINDING_WEIGHTS_BINDER_H_

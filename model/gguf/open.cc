@@ -16,15 +16,19 @@
 namespace psa::model {
 namespace {
 
+bool IsInMtpHead(absl::string_view name, const ModelDescription& model) {
+  int layer = 0;
+  return absl::ConsumePrefix(&name, "blk.") &&
+         absl::SimpleAtoi(name.substr(0, name.find('.')), &layer) &&
+         layer >= model.layer_count &&
+         layer - model.layer_count < model.draft_layers;
+}
+
 // Whether a tensor is for images, for sound, or for drafting tokens.
 bool IsBesideTextModel(absl::string_view name, const ModelDescription& model) {
-  if (int layer = 0; absl::ConsumePrefix(&name, "blk.")) {
-    return absl::SimpleAtoi(name.substr(0, name.find('.')), &layer) &&
-           layer >= model.layer_count &&
-           layer - model.layer_count < model.draft_layers;
-  }
   const absl::string_view part = name.substr(0, name.find('.'));
-  return part == "v" || part == "a" || part == "mm" || part == "mtp";
+  return part == "v" || part == "a" || part == "mm" || part == "mtp" ||
+         IsInMtpHead(name, model);
 }
 
 // Adds one file's part to `checkpoint`. The first has the metadata.
@@ -37,6 +41,13 @@ absl::Status AddPart(const GgufFile& file, bool first, Checkpoint& checkpoint) {
     checkpoint.tool_template = std::string(tool_template);
   }
   checkpoint.metadata.push_back(file.tables());
+  if (checkpoint.mtp_tensors.ok()) {
+    const absl::Status status =
+        file.AddTensorsTo(*checkpoint.mtp_tensors, [&](absl::string_view name) {
+          return !IsInMtpHead(name, checkpoint.description);
+        });
+    if (!status.ok()) checkpoint.mtp_tensors = status;
+  }
   return file.AddTensorsTo(checkpoint.tensors, [&](absl::string_view name) {
     return IsBesideTextModel(name, checkpoint.description);
   });

@@ -1,5 +1,6 @@
 // GGUF files as people have them, from many converters.
 
+#include <map>
 #include <string>
 #include <tuple>
 
@@ -171,7 +172,42 @@ TEST(GgufOpenTest, SkipsDraftLayersWhateverTheirType) {
   file.SetCount("qwen35.nextn_predict_layers", 1);
   file.tensors()["blk.4.nextn.eh_proj.weight"] = {
       34, {256}, std::string(54, 0)};
-  EXPECT_EQ(Open(file)->config().layers.size(), 4);
+  const auto model = Open(file);
+  EXPECT_EQ(model->config().layers.size(), 4);
+  EXPECT_THAT(
+      model->OpenMtpHead().status(),
+      FailsWith(absl::StatusCode::kUnimplemented, "blk.4.nextn.eh_proj"));
+}
+
+TEST(GgufOpenTest, TheBlockAfterTheLastLayerIsTheMtpHead) {
+  GgufWriter file = RecordedGguf("qwen35.gguf");
+  EXPECT_EQ(Open(file)->OpenMtpHead().value(), nullptr);
+  file.SetCount("qwen35.block_count", 5);
+  file.SetCount("qwen35.nextn_predict_layers", 1);
+  EXPECT_EQ(Open(file)->OpenMtpHead().value(), nullptr);
+
+  auto& tensors = file.tensors();
+  for (const auto& [name, tensor] : std::map(tensors)) {
+    if (name.starts_with("blk.3.")) tensors["blk.4." + name.substr(6)] = tensor;
+  }
+  EXPECT_THAT(Open(file)->OpenMtpHead().status(),
+              FailsWith(absl::StatusCode::kInvalidArgument, "is missing"));
+
+  tensors["blk.4.nextn.eh_proj.weight"] = {
+      0, {64, 128}, std::string(64 * 128 * 4, 0)};
+  tensors["blk.4.nextn.enorm.weight"] = tensors["blk.0.attn_norm.weight"];
+  tensors["blk.4.nextn.hnorm.weight"] = tensors["blk.1.attn_norm.weight"];
+  tensors["blk.4.nextn.shared_head_norm.weight"] =
+      tensors["blk.2.attn_norm.weight"];
+  const auto model = Open(file);
+  const auto head = model->OpenMtpHead().value();
+  const std::vector<LayerWeights>& layers = model->weights().layers;
+  const MtpInputWeights input =
+      head->weights().mtp_input.value_or(MtpInputWeights());
+  EXPECT_EQ(input.embedding_norm, layers[0].mixer_norm);
+  EXPECT_EQ(input.hidden_norm, layers[1].mixer_norm);
+  EXPECT_EQ(head->weights().output_norm, layers[2].mixer_norm);
+  EXPECT_EQ(head->weights().layers.at(0).mixer_norm, layers[3].mixer_norm);
 }
 
 // Replaces tensors by one that has their rows, in each of `groups` equal parts.

@@ -37,6 +37,12 @@ std::optional<std::string> NameInTextModel(absl::string_view name) {
   return std::string(absl::StripPrefix(name, "language_model."));
 }
 
+std::optional<std::string> NameInMtpHead(absl::string_view name) {
+  absl::ConsumePrefix(&name, "model.");
+  if (!absl::StartsWith(name, "mtp.")) return std::nullopt;
+  return std::string(name);
+}
+
 std::vector<int64_t> Integers(const JsonField& array) {
   std::vector<int64_t> integers;
   for (const JsonField& item : array.Items())
@@ -75,7 +81,7 @@ absl::Status AddEntry(const std::string& name, const JsonField& entry,
 }  // namespace
 
 absl::Status AddSafetensors(absl::string_view bytes, StoredTensors& tensors,
-                            bool allow_quantized) {
+                            bool allow_quantized, ModelPart part) {
   // The file is the header's size, the header in JSON, and the data.
   uint64_t header_size = 0;
   if (bytes.size() <= sizeof header_size || bytes[sizeof header_size] != '{') {
@@ -87,7 +93,9 @@ absl::Status AddSafetensors(absl::string_view bytes, StoredTensors& tensors,
   PSA_ASSIGN_OR_RETURN(const JsonField header,
                        JsonField::Parse(bytes.substr(0, header_size)));
   for (const JsonField& entry : header.Members()) {
-    if (const auto name = NameInTextModel(entry.key())) {
+    if (const auto name = part == ModelPart::kText
+                              ? NameInTextModel(entry.key())
+                              : NameInMtpHead(entry.key())) {
       PSA_RETURN_IF_ERROR(AddEntry(*name, entry, bytes.substr(header_size),
                                    allow_quantized, tensors));
     }

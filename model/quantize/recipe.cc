@@ -84,13 +84,17 @@ std::vector<PlannedTensor> PlanTensors(const Checkpoint& checkpoint,
                                        Quantization quantization) {
   std::vector<PlannedTensor> plan;
   int64_t offset = 0;
-  for (const auto& [name, tensor] : checkpoint.tensors) {
-    plan.push_back(
-        {name, &tensor,
-         ChooseType(checkpoint.description, name, tensor, quantization),
-         offset});
-    offset += DivideUp(plan.back().bytes(), kGgufAlignment) * kGgufAlignment;
-  }
+  const auto add = [&](const StoredTensors& tensors) {
+    for (const auto& [name, tensor] : tensors) {
+      plan.push_back(
+          {name, &tensor,
+           ChooseType(checkpoint.description, name, tensor, quantization),
+           offset});
+      offset += DivideUp(plan.back().bytes(), kGgufAlignment) * kGgufAlignment;
+    }
+  };
+  add(checkpoint.tensors);
+  if (checkpoint.mtp_tensors.ok()) add(*checkpoint.mtp_tensors);
   return plan;
 }
 

@@ -34,6 +34,9 @@ class AlteredModel : public Model {
   absl::StatusOr<std::unique_ptr<Tokenizer>> LoadTokenizer() const override {
     return base_.LoadTokenizer();
   }
+  absl::StatusOr<std::unique_ptr<Model>> OpenMtpHead() const override {
+    return base_.OpenMtpHead();
+  }
   const std::string& chat_template() const override {
     return base_.chat_template();
   }

@@ -5,7 +5,8 @@
 Writes each file's settings and list of tensors to model/testing/testdata/layouts.json. Every
 tensor is filled from a seed, as recorded_model.cc fills it, and what transformers makes of the
 folder and llama.cpp of the GGUF file goes to worker/engine/testdata/recorded_logits.json. With
-names, only those models are recorded anew.
+names, only those models are recorded anew. What Qwen 3.5's multi-token head drafts goes to
+worker/speculation/testdata/mtp_heads.json.
 
 The scratch folder also keeps NAME.gguf with the converter's own values, and NAME.json with both
 references' results for it. Give the two to //worker/reference:compare.
@@ -28,6 +29,7 @@ import torch
 import transformers
 from common import REPO, Json, split_mix, write_rows
 from logits import make_case
+from mtp_head import head_layout, make_head_case
 from safetensors.torch import load_file, save_file
 
 VOCABULARY = 275
@@ -162,7 +164,7 @@ def describe_tensor(model: str, name: str, kind: str, shape: list[int]) -> list[
     if model.startswith("gemma4") and "q_norm" in name:
         # Gemma 4 does not scale its scores, and relies on this norm to keep them small.
         reach, centre = reach / 16, centre / 16
-    if model.startswith("qwen35") and "norm" in name and name.startswith("model"):
+    if model.startswith("qwen35") and "norm" in name and name.startswith(("model", "mtp")):
         centre = 1 if "linear_attn" in name else 0
     if model.startswith("gpt_oss") and ("up_proj_bias" in name or "_exps.bias" in name):
         reach = 1 if "down" in name else 8  # Some pass the clamp.
@@ -233,6 +235,8 @@ def record_folder(name: str, folder: Path, tokens: list[int]) -> tuple[Json, Jso
         written["quantization_config"] = {"quant_method": "mxfp4"}
         (folder / "config.json").write_text(json.dumps(written))
         options["quantization_config"] = transformers.Mxfp4Config(dequantize=True)
+    if name.startswith("qwen35"):
+        saved += head_layout(saved, QWEN35)
     tensors = [describe_tensor(name, *entry) for entry in saved]
     save_file({row[0]: torch.from_numpy(fill(*row)) for row in tensors}, weights, {"format": "pt"})
 
@@ -240,6 +244,9 @@ def record_folder(name: str, folder: Path, tokens: list[int]) -> tuple[Json, Jso
     # Prefill passes every window, and decode crosses two edges of blocks.
     case = make_case(name, model, tokens, prefill=90, every=5)
     report_rounding(name, model, tokens)
+    if name.startswith("qwen35"):
+        head_case = make_head_case(name, model, tokens[:50])
+        update_rows("worker/speculation/testdata/mtp_heads.json", [head_case])
     return {"name": name, "config": written, "tensors": tensors}, case
 
 

@@ -297,5 +297,7 @@ cc_test(
         "//kernels/cuda/stand_in",
         "//model/testing:recorded_model",
         "//third_party:absl",
+        "//worker/speculation:mtp_head",
+        "//worker/speculation:small_model",
     ],
 )

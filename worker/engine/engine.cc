@@ -132,8 +132,18 @@ class DeviceEngine : public Engine {
     return block_manager_->EndStep(/*decoded=*/batch_.decode_count > 0);
   }
 
+  absl::StatusOr<std::span<float>> ComputeLogits(
+      std::span<const float> hidden_state) override {
+    PSA_DCHECK(batch_.entries.empty() && !is_mtp_head());
+    PSA_DCHECK(std::ssize(hidden_state) == config_.hidden_size);
+    return transformer_->ComputeLogits(hidden_state);
+  }
+
   absl::Status Check(const StepInput& input) const override {
     const int rows = std::ssize(input.tokens);
+    PSA_DCHECK(!is_mtp_head() || (input.logit_rows == 0 && !input.each_logits));
+    PSA_DCHECK(std::ssize(input.previous_hidden_states) ==
+               (is_mtp_head() ? rows * config_.hidden_size : 0));
     if (rows < std::max(1, input.logit_rows) || input.logit_rows < 0) {
       return absl::InvalidArgumentError(
           "an input needs at least one token, and one for each row of logits");
@@ -195,6 +205,8 @@ class DeviceEngine : public Engine {
   }
 
  private:
+  bool is_mtp_head() const { return model_.weights().mtp_input.has_value(); }
+
   absl::StatusOr<std::unique_ptr<Transformer>> LoadTransformer() const {
     // Less than this loads in about a second, and needs no progress bar.
     constexpr int64_t kQuickBytes = 512 << 20;
@@ -340,6 +352,7 @@ class DeviceEngine : public Engine {
         if (input.decode != decode) continue;
         outputs_[i].status = absl::OkStatus();
         outputs_[i].logits = {};
+        outputs_[i].hidden_states.clear();
         outputs_[i].reads.clear();
         outputs_[i].prefill = {};
         batch_.entries.push_back({input, batch_.rows, &outputs_[i]});

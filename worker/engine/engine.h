@@ -61,6 +61,11 @@ class Engine {
   // sequence is an error.
   absl::StatusOr<std::span<StepOutput>> Step(std::span<const StepInput> inputs);
 
+  // The logits for one hidden state, such as an MTP head gives. They last until
+  // the next call of this or of Append, and replace the last step's.
+  virtual absl::StatusOr<std::span<float>> ComputeLogits(
+      std::span<const float> hidden_state) = 0;
+
   // Why Append would refuse `input`, whatever else the step holds.
   virtual absl::Status Check(const StepInput& input) const = 0;
 

@@ -66,6 +66,11 @@ int Generation::top_logits() const {
   return needs_all ? 0 : sampler_.logits_needed();
 }
 
+bool Generation::WantsHiddenStates(int rows) const {
+  const int window = drafter_ ? drafter_->hidden_state_window() : 0;
+  return window > 0 && length_ + rows > start_.tokens_size() - window;
+}
+
 void Generation::Observe(std::span<const int32_t> tokens) {
   for (const int32_t token : tokens) {
     const bool in_reply =
@@ -108,6 +113,18 @@ std::span<const int32_t> Generation::AddDraft(const DraftTerms& terms) {
 absl::Status Generation::Finish(const StepInput& input,
                                 const StepOutput& result,
                                 v1::SequenceOutput& output, int& kept) {
+  PSA_RETURN_IF_ERROR(SampleRows(input, result, output, kept));
+  if (input.wants_hidden_states) {
+    const size_t width = result.hidden_states.size() / input.tokens.size();
+    drafter_->AppendHiddenStates(
+        std::span(result.hidden_states).first(kept * width));
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Generation::SampleRows(const StepInput& input,
+                                    const StepOutput& result,
+                                    v1::SequenceOutput& output, int& kept) {
   const int rows = std::ssize(input.tokens);
   last_sampled_.reset();
   if (!input.decode) {

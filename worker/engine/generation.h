@@ -32,6 +32,8 @@ class Generation {
   bool scores_prompt() const;
   // See StepInput::top_logits.
   int top_logits() const;
+  // Whether the drafter needs the hidden states of the next `rows` tokens.
+  bool WantsHiddenStates(int rows) const;
 
   // Tells of the tokens that the sequence found cached.
   void Skip(std::span<const int32_t> tokens) { Observe(tokens); }
@@ -51,6 +53,9 @@ class Generation {
 
  private:
   void Observe(std::span<const int32_t> tokens);
+  // Finish, but for the hidden states.
+  absl::Status SampleRows(const StepInput& input, const StepOutput& result,
+                          v1::SequenceOutput& output, int& kept);
   absl::Status Sample(std::span<float> logits, v1::SequenceOutput& output);
 
   v1::SequenceStart start_;

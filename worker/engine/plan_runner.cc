@@ -128,6 +128,8 @@ absl::Status PlanRunner::Prepare(const v1::SequenceInput& input,
   if (prepared.decode) {
     PSA_ASSIGN_OR_RETURN(prepared.tokens, generation.BeginDecode());
   }
+  prepared.wants_hidden_states =
+      generation.WantsHiddenStates(std::ssize(prepared.tokens));
   // Checked here, so that a bad input fails alone.
   PSA_RETURN_IF_ERROR(engine_.Check(prepared));
   if (!prepared.decode && generation.scores_prompt()) {

@@ -3,6 +3,8 @@
 #include "model/testing/recorded_model.h"
 #include "worker/engine/plan_runner.h"
 #include "worker/engine/test_engine.h"
+#include "worker/speculation/mtp_head.h"
+#include "worker/speculation/small_model.h"
 
 namespace psa::worker {
 namespace {
@@ -68,7 +70,8 @@ class SpeculationTest : public CachingEngineTest,
     for (int i = 0; i < count; ++i)
       start.add_prediction(i % 23 == 3 ? (plain.tokens[i] + 1) % 256
                                        : plain.tokens[i]);
-    Speculator speculator(/*by_default=*/true);
+    Speculator speculator(/*by_default=*/true,
+                          LoadMtpHead(*model, *engine).value());
     const Reply drafted = Generate(start, count, &speculator);
     EXPECT_EQ(drafted.tokens, plain.tokens);
     EXPECT_EQ(drafted.logprobs, plain.logprobs);
@@ -77,9 +80,8 @@ class SpeculationTest : public CachingEngineTest,
   }
 
   std::unique_ptr<DraftModel> DraftWith(const model::TinyModel& tiny) {
-    return DraftModel::Create(
-               model::Model::Open(model::WriteGguf(tiny)).value(), *model,
-               options)
+    return LoadSmallModel(model::Model::Open(model::WriteGguf(tiny)).value(),
+                          *model, options.threads)
         .value();
   }
 

@@ -44,11 +44,15 @@ absl::Status Transformer::LoadWeights(
     const model::Model& model, int64_t host_bytes,
     absl::FunctionRef<void(double)> on_progress) {
   const model::ModelWeights& weights = model.weights();
-  // It is the largest, and is in memory twice as it loads. Now there is most
-  // room.
-  output_ = load_.Copy(weights.output);
-  model.ReleasePages(weights.output.view());
   const LayerResources resources = {backend_, workspace_, rope_};
+  if (weights.mtp_input) {
+    mtp_input_.emplace(*weights.mtp_input, load_, resources);
+  } else {
+    // The output matrix is the largest, and is in memory twice as it loads. Now
+    // there is most room.
+    output_ = load_.Copy(weights.output);
+    model.ReleasePages(weights.output.view());
+  }
   for (const model::LayerWeights& stored : weights.layers) {
     on_progress(1.0 * layers_.size() / weights.layers.size());
     // Other workers may be loading too.
@@ -136,14 +140,16 @@ absl::Status Transformer::Forward(const Batch& batch,
   const bool last_is_read =
       batch.decode_count > 0 ||
       std::ranges::any_of(batch.entries, [](const BatchEntry& entry) {
-        return entry.logit_rows > 0 || entry.each_logits;
+        return entry.logit_rows > 0 || entry.each_logits ||
+               entry.wants_hidden_states;
       });
   const int last = last_is_read ? std::ssize(layers_) - 1 : last_cached_layer_;
   for (int layer = 0; layer <= last; ++layer) {
     const bool output_needed = last_is_read || layer < last;
     PSA_RETURN_IF_ERROR(RunLayer({batch, layer, &attention, output_needed}));
   }
-  return ComputeLogits(batch);
+  PSA_RETURN_IF_ERROR(WriteLogits(batch));
+  return WriteHiddenStates(batch);
 }
 
 void Transformer::Commit(const Batch& batch) {
@@ -164,9 +170,11 @@ absl::Status Transformer::Embed(const Batch& batch) {
   for (float& value : staging_) value *= config_.embedding_scale;
   backend_.Upload(staging_, residual_.get());
   rope_.Upload(batch);
+  const kernels::Rows embeddings = {residual_.get(), batch.rows,
+                                    config_.hidden_size};
+  if (mtp_input_) mtp_input_->Forward(batch, embeddings);
   if (!per_layer_embedding_) return absl::OkStatus();
-  return per_layer_embedding_->Embed(
-      batch, {residual_.get(), batch.rows, config_.hidden_size});
+  return per_layer_embedding_->Embed(batch, embeddings);
 }
 
 absl::Status Transformer::RunLayer(LayerPass pass) {
@@ -191,7 +199,21 @@ absl::Status Transformer::RunLayer(LayerPass pass) {
   return absl::OkStatus();
 }
 
-absl::Status Transformer::ComputeLogits(const Batch& batch) {
+absl::Status Transformer::WriteHiddenStates(const Batch& batch) {
+  const kernels::Rows residual = {residual_.get(), batch.rows,
+                                  config_.hidden_size};
+  for (const BatchEntry& entry : batch.entries) {
+    if (!entry.wants_hidden_states) continue;
+    const kernels::Rows normed = {hidden_.get(), entry.rows(), residual.width};
+    output_norm_(residual.Slice(entry.first_row, normed.count), normed);
+    entry.output->hidden_states.resize(normed.size());
+    PSA_RETURN_IF_ERROR(
+        backend_.Download(normed.data, entry.output->hidden_states));
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Transformer::WriteLogits(const Batch& batch) {
   const int vocabulary = config_.vocabulary_size;
   std::vector<int> rows;
   for (const BatchEntry& entry : batch.entries) {
@@ -236,6 +258,18 @@ absl::StatusOr<std::span<float>> Transformer::LogitsOf(
                  normed.Slice(normed.count, count));
     normed.count += count;
   }
+  return ApplyOutput(normed, top);
+}
+
+absl::StatusOr<std::span<float>> Transformer::ComputeLogits(
+    std::span<const float> hidden_state) {
+  backend_.Upload(hidden_state, hidden_.get());
+  return ApplyOutput({hidden_.get(), 1, config_.hidden_size},
+                     config_.vocabulary_size);
+}
+
+absl::StatusOr<std::span<float>> Transformer::ApplyOutput(
+    const kernels::Rows& normed, int top) {
   const kernels::Rows logits = {logits_.get(), normed.count,
                                 config_.vocabulary_size};
   if (logits.count > 0)

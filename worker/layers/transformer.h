@@ -11,6 +11,7 @@
 #include "model/model.h"
 #include "worker/layers/embedding_table.h"
 #include "worker/layers/layer.h"
+#include "worker/layers/mtp_input.h"
 #include "worker/layers/per_layer_embedding.h"
 
 namespace psa::worker {
@@ -31,6 +32,11 @@ class Transformer {
 
   // Follows Forward, once each entry knows how many of its rows it keeps.
   void Commit(const Batch& batch);
+
+  // Applies the output matrix to one hidden state, between two passes. The
+  // result lasts until the next call of this or of Forward.
+  absl::StatusOr<std::span<float>> ComputeLogits(
+      std::span<const float> hidden_state);
 
   // Returns a spec for each layer.
   std::vector<KvCacheSpec> KvCacheSpecs() const;
@@ -64,10 +70,14 @@ class Transformer {
 
   absl::Status Embed(const Batch& batch);
   absl::Status RunLayer(LayerPass pass);
-  absl::Status ComputeLogits(const Batch& batch);
+  absl::Status WriteLogits(const Batch& batch);
+  absl::Status WriteHiddenStates(const Batch& batch);
   // Returns the logits of at most `logits_rows_` rows of the residual stream,
   // until the next call. Only the `top` largest of each row need be right.
   absl::StatusOr<std::span<float>> LogitsOf(std::span<const int> rows, int top);
+  // The same for rows that have been through the last norm.
+  absl::StatusOr<std::span<float>> ApplyOutput(const kernels::Rows& normed,
+                                               int top);
 
   const model::ModelConfig& config_;
   kernels::Backend& backend_;
@@ -79,7 +89,9 @@ class Transformer {
   // The last layer that keeps anything of a token.
   int last_cached_layer_ = 0;
   std::optional<PerLayerEmbedding> per_layer_embedding_;
+  std::optional<MtpInput> mtp_input_;
   RmsNorm output_norm_;
+  // Null in an MTP head, whose hidden states go to its model's.
   std::unique_ptr<kernels::Matrix> output_;
 
   // `hidden_` is the input and the output of half a layer.

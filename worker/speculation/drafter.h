@@ -33,6 +33,12 @@ class Drafter {
   // Tells of the sequence's next tokens.
   virtual void Append(std::span<const int32_t> tokens, bool in_reply) = 0;
   virtual Draft Propose(const DraftTerms& terms) = 0;
+
+  // For how many of a prompt's last tokens the drafter wants the served model's
+  // hidden states. Unless that is 0, it also gets those of the reply.
+  virtual int hidden_state_window() const { return 0; }
+  // `states` has a row for each of the tokens that Append told of last.
+  virtual void AppendHiddenStates(std::span<const float> /*states*/) {}
 };
 
 }  // namespace psa::worker

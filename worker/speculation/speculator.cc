@@ -26,6 +26,13 @@ class FallbackDrafter final : public Drafter {
     return std::move(second.expected > first.expected ? second : first);
   }
 
+  int hidden_state_window() const override {
+    return costly_->hidden_state_window();
+  }
+  void AppendHiddenStates(std::span<const float> states) override {
+    costly_->AppendHiddenStates(states);
+  }
+
  private:
   const std::unique_ptr<Drafter> cheap_, costly_;
 };

@@ -6,8 +6,8 @@
 #include <vector>
 
 #include "psa/v1/worker.pb.h"
-#include "worker/speculation/draft_model.h"
 #include "worker/speculation/drafter.h"
+#include "worker/speculation/model_drafter.h"
 #include "worker/speculation/row_cost.h"
 
 namespace psa::worker {
