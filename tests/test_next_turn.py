@@ -54,7 +54,8 @@ TOOL_TEMPLATE = """\
 {%- for message in messages -%}[{{ message.role }}]{{ message.content }}
 {%- for call in message.tool_calls or [] -%}
 <tool_call>
-{"name": "{{ call.function.name }}", "arguments": {{ call.function.arguments | tojson }}}
+{"name": "{{ call.function.name }}", "arguments": {{
+  call.function.arguments | tojson(separators=(",", ":")) }}}
 </tool_call>
 {%- endfor -%}
 {%- endfor -%}[assistant]"""
@@ -74,6 +75,8 @@ def test_a_tool_loop(tmp_path):
     function = {"name": "note", "strict": True, "parameters": schema | {"required": ["text"]}}
     body = OPTIONS | {"tools": [{"type": "function", "function": function}], "max_tokens": 600}
     body["tool_choice"] = {"type": "function", "function": {"name": "note"}}
+    # A trained model spaces a call as its template does. This one must be made to.
+    body["logit_bias"] = LETTERS | {str(byte): -100 for byte in b" \t\r\n"}
     messages, known = [{"role": "user", "content": "Take notes."}], 0
     with templated(tmp_path, TOOL_TEMPLATE) as server:
         for turn in range(TURNS):

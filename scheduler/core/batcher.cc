@@ -275,7 +275,8 @@ void Batcher::Start(Sequence& sequence, Plan& plan) {
   v1::SequenceStart& start = *plan.step.add_starts() = sequence.settings;
   start.set_sequence(sequence.progress.id_on_worker = ++last_sequence_);
   sequence.progress.prefill_end = sequence.length();
-  start.mutable_tokens()->Add(sequence.tokens.begin(), sequence.tokens.end());
+  if (awaits_lookups_)
+    start.mutable_tokens()->Add(sequence.tokens.begin(), sequence.tokens.end());
   const auto& serialized = sequence.serialized_grammar;
   if (serialized && sent_grammars_.Find(start.grammar().key()) == nullptr) {
     sent_grammars_.Add(start.grammar().key(), true, serialized->size());

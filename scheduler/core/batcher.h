@@ -161,6 +161,7 @@ class Batcher {
 
   int64_t max_step_tokens_;
   int64_t max_drafts_;
+  // If false, a start has no tokens to look up, and prefill begins in its plan.
   bool awaits_lookups_;
   Admission admission_;
   PrefillPacer pacer_;
