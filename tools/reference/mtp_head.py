@@ -50,7 +50,6 @@ def clear_choices(steps: list[torch.Tensor]) -> list[int]:
     return tokens
 
 
-@torch.no_grad()
 def make_head_case(name: str, model: Any, prompt: list[int]) -> Json:
     """A greedy reply, the draft after each of its tokens, and some logits of the first draft."""
     config = model.config.get_text_config()

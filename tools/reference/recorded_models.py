@@ -245,7 +245,8 @@ def record_folder(name: str, folder: Path, tokens: list[int]) -> tuple[Json, Jso
     case = make_case(name, model, tokens, prefill=90, every=5)
     report_rounding(name, model, tokens)
     if name.startswith("qwen35"):
-        head_case = make_head_case(name, model, tokens[:50])
+        with torch.no_grad():
+            head_case = make_head_case(name, model, tokens[:50])
         update_rows("worker/speculation/testdata/mtp_heads.json", [head_case])
     return {"name": name, "config": written, "tensors": tensors}, case
 
