@@ -176,8 +176,10 @@ void Batcher::GrowReservations() {
 int Batcher::GrantDrafts(Sequence& sequence, Admission::Load& load) const {
   if (sequence.settings.speculate() == v1::SPECULATION_OFF) return 0;
   const int computed = sequence.progress.computed_tokens;
-  const int end = std::min<int64_t>(
-      {computed + max_drafts_, sequence.max_length - 1, max_context() - 1});
+  // If the grant took all that the reply has left, the request would sit out
+  // the plan that is sent ahead.
+  const int left = std::min(sequence.max_length, max_context()) - 1 - computed;
+  const int end = computed + std::min<int64_t>(max_drafts_, left / 2);
   Admission::Load larger = load;
   larger.tokens += end - sequence.reserved_tokens;
   if (end > sequence.reserved_tokens && admission_.Fits(larger)) {

@@ -99,6 +99,14 @@ TEST_F(BatcherTest, PrefillsInOrderAndInSmallChunksBesideDecodes) {
   EXPECT_EQ(replies_[2].size(), 1U);
 }
 
+TEST_F(BatcherTest, DraftsNearAReplysLimitLeaveRoomForTheNextPlan) {
+  Start(Speculating(Hello()));
+  Add(1, NewSequence(10, 6));
+  EXPECT_THAT(Steps(2), ElementsAre("1?", "1:10"));
+  EXPECT_EQ(Send(), "1");
+  EXPECT_EQ(Send(), "1");
+}
+
 TEST_F(BatcherTest, ChunksEndOnBlocks) {
   Start(Hello(), /*prefill_chunk=*/20);
   Sequence other = NewSequence(200, 1);
