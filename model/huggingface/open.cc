@@ -151,14 +151,11 @@ class FolderReader {
     PSA_ASSIGN_OR_RETURN(const std::set<std::string> shards, ListShards());
     for (const std::string& shard : shards) {
       PSA_ASSIGN_OR_RETURN(const absl::string_view bytes, Map(shard));
-      const bool quantized = shard == kQuantizedWeights;
-      absl::Status status =
-          AddSafetensors(bytes, checkpoint_.tensors, quantized);
+      const absl::Status status =
+          AddSafetensors(bytes, checkpoint_.tensors,
+                         /*allow_quantized=*/shard == kQuantizedWeights,
+                         &checkpoint_.mtp_tensors);
       if (!status.ok()) return Locate((folder_ / shard).string(), status);
-      if (!checkpoint_.mtp_tensors.ok()) continue;
-      status = AddSafetensors(bytes, *checkpoint_.mtp_tensors, quantized,
-                              ModelPart::kMtpHead);
-      if (!status.ok()) checkpoint_.mtp_tensors = status;
     }
     return absl::OkStatus();
   }

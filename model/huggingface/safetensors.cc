@@ -81,7 +81,8 @@ absl::Status AddEntry(const std::string& name, const JsonField& entry,
 }  // namespace
 
 absl::Status AddSafetensors(absl::string_view bytes, StoredTensors& tensors,
-                            bool allow_quantized, ModelPart part) {
+                            bool allow_quantized,
+                            absl::StatusOr<StoredTensors>* mtp_tensors) {
   // The file is the header's size, the header in JSON, and the data.
   uint64_t header_size = 0;
   if (bytes.size() <= sizeof header_size || bytes[sizeof header_size] != '{') {
@@ -92,15 +93,23 @@ absl::Status AddSafetensors(absl::string_view bytes, StoredTensors& tensors,
   if (header_size > bytes.size()) return Truncated("its header");
   PSA_ASSIGN_OR_RETURN(const JsonField header,
                        JsonField::Parse(bytes.substr(0, header_size)));
+  const absl::string_view data = bytes.substr(header_size);
   for (const JsonField& entry : header.Members()) {
-    if (const auto name = part == ModelPart::kText
-                              ? NameInTextModel(entry.key())
-                              : NameInMtpHead(entry.key())) {
-      PSA_RETURN_IF_ERROR(AddEntry(*name, entry, bytes.substr(header_size),
-                                   allow_quantized, tensors));
-    }
+    if (const auto name = NameInTextModel(entry.key()))
+      PSA_RETURN_IF_ERROR(
+          AddEntry(*name, entry, data, allow_quantized, tensors));
   }
-  return header.status();
+  PSA_RETURN_IF_ERROR(header.status());
+  if (mtp_tensors == nullptr) return absl::OkStatus();
+  // The head's entries come last, since a header keeps its first error.
+  for (const JsonField& entry : header.Members()) {
+    const auto name = NameInMtpHead(entry.key());
+    if (!name || !mtp_tensors->ok()) continue;
+    const absl::Status status =
+        AddEntry(*name, entry, data, allow_quantized, **mtp_tensors);
+    if (!status.ok()) *mtp_tensors = status;
+  }
+  return absl::OkStatus();
 }
 
 }  // namespace psa::model

@@ -34,6 +34,18 @@ TEST(SafetensorsTest, TakesOnlyTheLanguageModel) {
   EXPECT_EQ(tensors["model.a"].bytes, "4567");
 }
 
+TEST(SafetensorsTest, ABadEntryOfTheMtpHeadFailsOnlyTheHead) {
+  const std::string file = File(R"({
+      "mtp.a": {"dtype": 5, "shape": [2], "data_offsets": [3, 7]},
+      "z": {"dtype": "BF16", "shape": [2], "data_offsets": [3, 7]}})");
+  StoredTensors tensors;
+  absl::StatusOr<StoredTensors> head = StoredTensors();
+  PSA_ASSERT_OK(AddSafetensors(file, tensors, false, &head));
+  EXPECT_THAT(tensors, ElementsAre(Key("z")));
+  EXPECT_THAT(head.status(),
+              FailsWith(absl::StatusCode::kInvalidArgument, "dtype"));
+}
+
 TEST(SafetensorsTest, ChecksEveryBound) {
   const std::pair<const char*, const char*> cases[] = {
       {R"("shape": [3], "data_offsets": [0, 12])", "truncated"},
