@@ -58,7 +58,8 @@ absl::StatusOr<std::unique_ptr<worker::DraftModel>> LoadDraftModel(
   return worker::LoadSmallModel(std::move(model), target, options.threads);
 }
 
-// Returns null unless the model has a head that loads, as it is served without.
+// Returns null if the model has no head, or one that does not load. The model
+// is then served without it.
 std::unique_ptr<worker::DraftModel> TryMtpHead(const model::Model& model,
                                                worker::Engine& engine) {
   auto head = worker::LoadMtpHead(model, engine);

@@ -53,7 +53,7 @@ class Generation {
 
  private:
   void Observe(std::span<const int32_t> tokens);
-  // Finish, but for the hidden states.
+  // The part of Finish that samples, and that accepts or rejects drafts.
   absl::Status SampleRows(const StepInput& input, const StepOutput& result,
                           v1::SequenceOutput& output, int& kept);
   absl::Status Sample(std::span<float> logits, v1::SequenceOutput& output);
