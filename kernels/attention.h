@@ -6,6 +6,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <limits>
 #include <span>
 
 #include "absl/functional/function_ref.h"
@@ -91,6 +92,9 @@ struct PrefillHead {
   // With a mask that has entries, the tokens are whole runs, a piece may end at
   // any block, and a block that no token reads needs no memory behind its view.
   BlockMask mask;
+  // With such a mask and `may_round`, 8 bits will do for the blocks that lie
+  // more than this many before a token's own, except for the sequence's first.
+  int near_blocks = std::numeric_limits<int>::max();
 
   bool Reads(int token, int query_head, int block) const {
     return mask.entries == nullptr ||

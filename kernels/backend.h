@@ -43,12 +43,14 @@ class Matrix {
 struct Product {
   const Matrix* matrix = nullptr;
   Rows output;
+  // Whether the decode rows keep at least 15 bits; see Backend::MatMul.
+  bool precise = false;
 };
 
 // The arguments of one Backend::MatMul.
 struct MatMulGroup {
   Rows input;
-  int precise_rows = 0;
+  int decode_rows = 0;
   std::span<const Product> products;
 };
 
@@ -99,9 +101,10 @@ class Backend {
   virtual int64_t HostBytes(const Tensor& /*tensor*/) const { return 0; }
 
   // Multiplies one input by several matrices. Unless the weights are F32, a
-  // back end may round the input to 8 bits; but it keeps at least 15 in the
-  // first `precise_rows` rows. No precise row's result depends on other rows.
-  virtual void MatMul(const Rows& input, int precise_rows,
+  // back end may round the input to 8 bits. The first `decode_rows` rows take
+  // kernels that suit few rows, and no bit of one's result depends on other
+  // rows. Either all the products are precise or none is.
+  virtual void MatMul(const Rows& input, int decode_rows,
                       std::span<const Product> products) = 0;
 
   // output = input / rms(input) * weight, row by row. They may be the same.

@@ -40,7 +40,7 @@ struct ExpertRows {
   // and `shared_logits` right after `logits`.
   Rows visits, gates, ups;
   // See Backend::MatMul.
-  int precise_rows = 0;
+  int decode_rows = 0;
 };
 
 // A step calls these in order, and activates `gates` before ProjectDown.

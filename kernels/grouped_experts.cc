@@ -29,10 +29,10 @@ class GroupedExperts final : public Experts {
   }
 
  private:
-  // The rows of one expert. Precise rows form groups of their own.
+  // The rows of one expert. Decode rows form groups of their own.
   struct Group {
     int expert, first_row, rows;
-    bool precise;
+    bool decode;
   };
   using Target = std::pair<const std::vector<ExpertLayer::Projection>*, Rows>;
 
@@ -51,8 +51,8 @@ class GroupedExperts final : public Experts {
     groups_.clear();
     tokens_.resize(rows.visits.count);
     const int stride = std::ssize(terms_) / tokens;
-    Sort(0, rows.precise_rows, stride, /*precise=*/true);
-    Sort(rows.precise_rows, tokens, stride, /*precise=*/false);
+    Sort(0, rows.decode_rows, stride, /*decode=*/true);
+    Sort(rows.decode_rows, tokens, stride, /*decode=*/false);
     return absl::OkStatus();
   }
 
@@ -79,7 +79,7 @@ class GroupedExperts final : public Experts {
 
   // Replaces the experts of the tokens [begin, end) with their visits' rows.
   // Each token has `stride` terms.
-  void Sort(int begin, int end, int stride, bool precise) {
+  void Sort(int begin, int end, int stride, bool decode) {
     const auto chosen = [&](int64_t token) {
       return std::span(terms_).subspan(token * stride, layer_.used);
     };
@@ -90,7 +90,7 @@ class GroupedExperts final : public Experts {
     int first = begin * layer_.used;
     for (int expert = 0; expert < std::ssize(next_rows_); ++expert) {
       const int count = std::exchange(next_rows_[expert], first);
-      if (count > 0) groups_.push_back({expert, first, count, precise});
+      if (count > 0) groups_.push_back({expert, first, count, decode});
       first += count;
     }
     for (int token = begin; token < end; ++token) {
@@ -106,15 +106,15 @@ class GroupedExperts final : public Experts {
     // Reserved, since a reallocation would leave `calls_` dangling.
     products_.reserve(groups_.size() * targets.size());
     calls_.clear();
-    for (const auto& [expert, first, count, precise] : groups_) {
+    for (const auto& [expert, first, count, decode] : groups_) {
       for (const auto& [projections, output] : targets)
         products_.push_back(
             {(*projections)[expert].matrix, output.Slice(first, count)});
-      calls_.push_back({input.Slice(first, count), precise ? count : 0,
+      calls_.push_back({input.Slice(first, count), decode ? count : 0,
                         std::span(products_).last(targets.size())});
     }
     backend_.GroupedMatMul(calls_);
-    for (const auto& [expert, first, count, precise] : groups_) {
+    for (const auto& [expert, first, count, decode] : groups_) {
       for (const auto& [projections, output] : targets) {
         if (float* const bias = (*projections)[expert].bias)
           backend_.Add({bias, 1, output.width}, output.Slice(first, count));

@@ -86,7 +86,7 @@ std::vector<float> Trial::Get(const float* device, int64_t floats) {
 
 std::vector<float> Trial::Multiply(const Tensor& tensor,
                                    std::span<const float> input,
-                                   int precise_rows) {
+                                   int decode_rows, bool precise) {
   const int width = tensor.columns, outputs = tensor.rows;
   const int rows = std::ssize(input) / width;
   const auto matrix = backend_.LoadMatrix(tensor);
@@ -94,8 +94,9 @@ std::vector<float> Trial::Multiply(const Tensor& tensor,
   // One float more, to show a write past the end.
   const DeviceFloats in = Put(input), out = Blank(rows * outputs + 1);
   if (!status_.ok()) return {};
-  backend_.MatMul({in.get(), rows, width}, precise_rows,
-                  {{Product{matrix->get(), {out.get(), rows, outputs}}}});
+  backend_.MatMul(
+      {in.get(), rows, width}, decode_rows,
+      {{Product{matrix->get(), {out.get(), rows, outputs}, precise}}});
   std::vector<float> result = Get(out.get(), rows * outputs + 1);
   if (!status_.ok()) return {};
   if (!std::isnan(result.back()))
@@ -229,7 +230,8 @@ std::vector<float> TrialHead::Prefill(std::span<const float> queries,
       .length = static_cast<int>(blocks_.size()) * kBlockTokens + open_.end_row,
       .window = window,
       .sinks = device_sinks.get(),
-      .may_round = progressive.may_round};
+      .may_round = progressive.may_round,
+      .near_blocks = progressive.near_blocks};
   if (!progressive.mask.empty()) {
     head.mask = {progressive.mask.data(), shape_.group,
                  static_cast<int>(blocks_.size())};

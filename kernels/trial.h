@@ -58,7 +58,8 @@ class Trial {
   std::vector<float> Get(const float* device, int64_t floats);
 
   std::vector<float> Multiply(const Tensor& tensor,
-                              std::span<const float> input, int precise_rows);
+                              std::span<const float> input, int decode_rows,
+                              bool precise = true);
 
   // The outputs for the same 77 random tokens, passed `piece` at a time.
   std::vector<float> RunDeltaRule(const DeltaNetShape& shape, int piece);
@@ -90,6 +91,7 @@ class TrialHead {
     bool may_round = false;
     // The entries of a BlockMask, or none.
     std::vector<uint8_t> mask;
+    int near_blocks = kAll;
   };
   // Of the last tokens. Passes at most `piece_blocks` blocks in a call.
   std::vector<float> Prefill(std::span<const float> queries, int window,

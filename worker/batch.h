@@ -36,7 +36,7 @@ struct Batch {
   int decode_count = 0;
   int rows = 0;
   // The first rows, which are those of the decodes. See Backend::MatMul.
-  int precise_rows = 0;
+  int decode_rows = 0;
 };
 
 }  // namespace psa::worker

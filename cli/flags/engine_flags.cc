@@ -23,8 +23,8 @@ void EngineFlags::AddTo(Command& command) {
       "How the KV cache is stored: q8, f16, or auto, which is q8 unless "
       "--cache-dir holds this model as f16");
   command.AddFlag("max-step-tokens", &options_.max_step_tokens,
-                  "The most tokens in one forward pass; 0 for 256 on the CPU "
-                  "and 2048 on a GPU");
+                  "The most tokens in one forward pass; 0 for 256 on the CPU, "
+                  "or up to 512 with many experts, and 2048 on a GPU");
   command.AddFlag("max-sequences", &options_.max_sequences,
                   "The most requests that run at once");
   command.AddFlag("eviction", &options_.cache.eviction,

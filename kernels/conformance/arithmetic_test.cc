@@ -84,6 +84,32 @@ TEST_P(Agreement, MultipliesWideRowsOfAnyMagnitude) {
   }
 }
 
+TEST_P(Agreement, ADecodeRowDependsOnNoOtherRow) {
+  constexpr int kRows = 15, kOutputs = 40;
+  for (const TensorTypeInfo& type : kTensorTypes) {
+    SCOPED_TRACE(type.name);
+    const int columns = type.run_weights == 256 ? 768 : 608;
+    const std::vector<std::byte> weights =
+        inputs.Weights(type, kOutputs * columns);
+    const Tensor tensor = {type.type, kOutputs, columns, weights.data()};
+    std::vector<float> input = inputs.Normal(kRows * columns);
+    for (size_t i = 0; i < input.size(); i += 251) input[i] *= 20;
+    for (const bool precise : {false, true}) {
+      const std::vector<float> all =
+          subject().Multiply(tensor, input, kRows, precise);
+      EXPECT_LT(RelativeError(all, plain().Multiply(tensor, input, kRows)),
+                0.02);
+      for (const int row : {0, 9, 13, 14}) {
+        EXPECT_THAT(
+            subject().Multiply(tensor,
+                               std::span(input).subspan(row * columns, columns),
+                               1, precise),
+            testing::ElementsAreArray(&all[row * kOutputs], kOutputs));
+      }
+    }
+  }
+}
+
 TEST_P(Conformance, OneCallMultipliesByWeightsOfSeveralTypes) {
   constexpr int kRows = 40, kColumns = 256, kOutputs = 32;
   const std::vector<float> input = inputs.Normal(kRows * kColumns);
@@ -101,8 +127,9 @@ TEST_P(Conformance, OneCallMultipliesByWeightsOfSeveralTypes) {
     alone.push_back(subject().Multiply(tensor, input, 3));
     matrices.push_back(subject().backend().LoadMatrix(tensor).value());
     outputs.push_back(subject().Blank(kRows * kOutputs));
-    products.push_back(
-        {matrices.back().get(), {outputs.back().get(), kRows, kOutputs}});
+    products.push_back({matrices.back().get(),
+                        {outputs.back().get(), kRows, kOutputs},
+                        /*precise=*/true});
   }
   subject().backend().MatMul({in.get(), kRows, kColumns}, 3, products);
   for (size_t i = 0; i < outputs.size(); ++i)
@@ -130,10 +157,12 @@ TEST_P(Agreement, TheLargestCodesDoNotOverflowTheIntegerSums) {
     }
     for (const float sign : {1.0f, -1.0f}) {
       const std::vector<float> input(256, sign);
-      EXPECT_LT(RelativeError(subject().Multiply(tensor, input, 0),
-                              plain().Multiply(tensor, input, 0)),
-                1e-5)
-          << type.name;
+      for (const int decode_rows : {0, 1}) {
+        EXPECT_LT(RelativeError(subject().Multiply(tensor, input, decode_rows),
+                                plain().Multiply(tensor, input, 0)),
+                  1e-5)
+            << type.name;
+      }
     }
   }
 }

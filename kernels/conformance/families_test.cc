@@ -31,7 +31,8 @@ TEST_P(Conformance, AGroupedProductIsEachGroupsOwn) {
     float* const in = memory.emplace_back(subject().Put(input)).get();
     float* const out =
         memory.emplace_back(subject().Blank(rows * kOutputs)).get();
-    products.push_back({matrices.back().get(), {out, rows, kOutputs}});
+    products.push_back(
+        {matrices.back().get(), {out, rows, kOutputs}, /*precise=*/true});
     groups.push_back(
         {{in, rows, kColumns}, precise_rows, {&products.back(), 1}});
   }

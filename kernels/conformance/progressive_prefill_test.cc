@@ -55,6 +55,50 @@ TEST_P(Agreement, AMaskedPrefillAgreesAndPiecesChangeNoBit) {
   }
 }
 
+TEST_P(Agreement, FarBlocksInBytesAgreeAndPiecesChangeNoBit) {
+  constexpr int kRuns = 2, kBlocks = 12;
+  for (const auto& [size, group] :
+       {std::pair(32, 2), {96, 1}, {128, 3}, {512, 1}}) {
+    SCOPED_TRACE(testing::Message() << "size " << size);
+    const AttentionShape shape{
+        {KvType::kQ8, size}, group, 1 / std::sqrt(1.0f * size)};
+    const TrialTokens tokens = inputs.Tokens(size, kBlocks * kBlockTokens);
+    const std::vector<float> queries =
+        inputs.Queries(shape, kRuns * kBlockTokens);
+    const TrialHead::Progressive far = {true, RandomMask(kRuns, group, kBlocks),
+                                        1};
+    const TrialHead got(subject(), shape, tokens, Sketch());
+    const std::vector<float> whole = got.Prefill(queries, 0, kAll, {}, far);
+    // Keys of 7 bits move the outputs by 0.013, and queries and weights by 0.01
+    // each.
+    EXPECT_LT(RelativeError(whole, TrialHead(plain(), shape, tokens, Sketch())
+                                       .Prefill(queries, 0, kAll, {}, far)),
+              0.025);
+    EXPECT_EQ(got.Prefill(queries, 0, 1, {}, far), whole);
+  }
+}
+
+TEST_P(Agreement, TheLargestBytesDoNotOverflowTheSumsOfFarBlocks) {
+  const AttentionShape shape{{KvType::kQ8, 64}, 1, 0.125};
+  // Every channel of a key or a value is at one end of its range.
+  TrialTokens tokens;
+  for (int token = 0; token < 4 * kBlockTokens; ++token) {
+    const float sign = token % 4 == 0 ? -1 : 1;
+    tokens.keys.insert(tokens.keys.end(), 64, sign);
+    tokens.values.insert(tokens.values.end(), 64, sign * token);
+  }
+  const TrialHead::Progressive far = {true, {1, 1, 1, 1}, 0};
+  for (const float query : {-1.0f, 0.0f, 1.0f}) {
+    const std::vector<float> queries(kBlockTokens * 64, query);
+    EXPECT_LT(RelativeError(TrialHead(subject(), shape, tokens, Sketch())
+                                .Prefill(queries, 0, kAll, {}, far),
+                            TrialHead(plain(), shape, tokens, Sketch())
+                                .Prefill(queries, 0, kAll, {}, far)),
+              0.025)
+        << query;
+  }
+}
+
 TEST_P(Conformance, AMaskedPrefillIsAttentionWithoutTheSkippedBlocks) {
   const AttentionShape shape{{KvType::kQ8, 64}, 1, 0.125};
   const TrialTokens all = inputs.Tokens(64, 4 * kBlockTokens);

@@ -15,7 +15,6 @@ cc_library(
         ":delta_rule",
         ":elementwise",
         ":line_vector",
-        ":prefill_attention",
         ":score_summaries",
         ":task_groups",
         "//base:divide_up",
@@ -27,6 +26,7 @@ cc_library(
         "//kernels:trial",
         "//kernels/cpu/matmul:gemm",
         "//kernels/cpu/matmul:gemv",
+        "//kernels/cpu/prefill:attention",
         "//third_party:absl",
     ],
 )
@@ -88,15 +88,6 @@ vector_kernel(
 vector_kernel(
     name = "microbatch_attention",
     parts = ["row_list-inl.h"],
-    deps = [
-        "//base:divide_up",
-        "//kernels:attention",
-    ],
-)
-
-vector_kernel(
-    name = "prefill_attention",
-    parts = ["prefill_block-inl.h"],
     deps = [
         "//base:divide_up",
         "//kernels:attention",

@@ -90,6 +90,25 @@ TEST_P(CpuBackend, RunsOnTheChosenInstructionSet) {
                                      : std::string(name)));
 }
 
+TEST_P(CpuBackend, OutliersDoNotDrownTheirNeighbours) {
+  constexpr int kRows = 11, kColumns = 1280, kOutputs = 64;
+  for (const TensorType type : {TensorType::kQ4_0, TensorType::kQ4_K,
+                                TensorType::kQ6_K, TensorType::kQ8_0}) {
+    const std::vector<std::byte> weights =
+        inputs.Weights(InfoOf(type), kOutputs * kColumns);
+    const Tensor tensor = {type, kOutputs, kColumns, weights.data()};
+    // In 8 bits, the 31 others in an outlier's chunk would all round to zero,
+    // which is an error of 0.004.
+    std::vector<float> input = inputs.Normal(kRows * kColumns);
+    for (size_t i = 0; i < input.size(); i += 601) input[i] = 1400;
+    EXPECT_LT(
+        RelativeError(subject().Multiply(tensor, input, 5, /*precise=*/false),
+                      plain().Multiply(tensor, input, 0)),
+        3e-4)
+        << InfoOf(type).name;
+  }
+}
+
 // Those of a long context are stored in another way.
 TEST_P(CpuBackend, RowWeightsDoNotDependOnTheContextsLength) {
   const Summary& sketch = *FindSummary("sketch");

@@ -16,7 +16,7 @@
 #include "kernels/cpu/line_vector.h"
 #include "kernels/cpu/matmul/gemm.h"
 #include "kernels/cpu/matmul/gemv.h"
-#include "kernels/cpu/prefill_attention.h"
+#include "kernels/cpu/prefill/attention.h"
 #include "kernels/cpu/score_summaries.h"
 #include "kernels/cpu/task_groups.h"
 #include "kernels/host_backend.h"
@@ -82,9 +82,9 @@ class CpuBackend : public HostBackend {
     return cpu::PackedMatrix(tensor, cpu::VectorLanes()).bytes();
   }
 
-  void MatMul(const Rows& input, int precise_rows,
+  void MatMul(const Rows& input, int decode_rows,
               std::span<const Product> products) override {
-    GroupedMatMul({{MatMulGroup{input, precise_rows, products}}});
+    GroupedMatMul({{MatMulGroup{input, decode_rows, products}}});
   }
 
   void GroupedMatMul(std::span<const MatMulGroup> groups) override {
@@ -104,8 +104,8 @@ class CpuBackend : public HostBackend {
         const cpu::RoundedInput& rounded = rounded_[group];
         cpu::Gemv(matrix, first, last, groups[group].input, rounded,
                   product->output);
-        if (rounded.bytes.count > 0 && matrix.takes_bytes())
-          cpu::Gemm(matrix, first, last, rounded.bytes, product->output);
+        if (rounded.prefill.count > 0 && matrix.takes_bytes())
+          cpu::Gemm(matrix, first, last, rounded.prefill, product->output);
       });
     });
   }
@@ -200,8 +200,8 @@ class CpuBackend : public HostBackend {
     tasks_.Clear();
     int64_t bytes = 0;
     for (size_t i = 0; i < groups.size(); ++i) {
-      const auto& [input, precise_rows, products] = groups[i];
-      bytes += rounded_[i].Reset(input, precise_rows, products);
+      const auto& [input, decode_rows, products] = groups[i];
+      bytes += rounded_[i].Reset(input, decode_rows, products);
       tasks_.Add(input.count);
     }
     rounded_memory_.Reserve(bytes);
@@ -248,7 +248,7 @@ bool ProductsAgree() {
       std::vector<float> outputs(kRows * kOutputs);
       matrix.dot_product = dot_product;
       CpuBackend(/*threads=*/1, dot_product)
-          .MatMul(input, /*precise_rows=*/2,
+          .MatMul(input, /*decode_rows=*/2,
                   {{Product{&matrix, {outputs.data(), kRows, kOutputs}}}});
       return outputs;
     };
@@ -260,13 +260,14 @@ bool ProductsAgree() {
 bool PrefillAgrees() {
   const AttentionShape shape = {{KvType::kQ8, 32}, 1, 0.2};
   TrialInputs inputs;
-  const TrialTokens tokens = inputs.Tokens(32, kBlockTokens);
+  const TrialTokens tokens = inputs.Tokens(32, 3 * kBlockTokens);
   const std::vector<float> queries = inputs.Queries(shape, kBlockTokens);
   const auto attend = [&](bool dot_product) {
     CpuBackend backend(/*threads=*/1, dot_product);
     Trial trial(backend);
     return TrialHead(trial, shape, tokens, *FindSummary("sketch"))
-        .Prefill(queries, 0, TrialHead::kAll, {}, {.may_round = true});
+        .Prefill(queries, 0, TrialHead::kAll, {},
+                 {.may_round = true, .mask = {1, 1, 1}, .near_blocks = 0});
   };
   return attend(true) == attend(false);
 }

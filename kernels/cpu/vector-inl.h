@@ -152,6 +152,13 @@ HWY_INLINE void KeepInOrder([[maybe_unused]] Vector& sum) {
 #endif
 }
 
+// Adds a term to such a sum, which starts anew if `first`.
+template <typename Vector>
+HWY_INLINE void Accumulate(bool first, Vector term, Vector& sum) {
+  sum = first ? term : sum + term;
+  KeepInOrder(sum);
+}
+
 // The `bits` bits from bit `shift` of each byte.
 HWY_INLINE Bytes BitField(const std::byte* from, int shift, int bits) {
   const auto words = hn::LoadU(kU32, reinterpret_cast<const uint32_t*>(from));

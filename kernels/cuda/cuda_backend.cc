@@ -66,14 +66,14 @@ class CudaBackend final : public Backend {
     return multiplier_.Load(tensor);
   }
 
-  void MatMul(const Rows& input, int precise_rows,
+  void MatMul(const Rows& input, int decode_rows,
               std::span<const Product> products) override {
-    multiplier_.Multiply(input, precise_rows, products);
+    multiplier_.Multiply(input, decode_rows, products);
   }
 
   void GroupedMatMul(std::span<const MatMulGroup> groups) override {
     for (const MatMulGroup& group : groups)
-      MatMul(group.input, group.precise_rows, group.products);
+      MatMul(group.input, group.decode_rows, group.products);
   }
 
   void RmsNorm(const Rows& input, const float* weight, float epsilon,

@@ -28,7 +28,7 @@ class CudaExperts final : public Experts {
   }
 
   absl::Status ProjectUp(const ExpertRows& rows) override {
-    if (rows.precise_rows < rows.hidden.count) return grouped_->ProjectUp(rows);
+    if (rows.decode_rows < rows.hidden.count) return grouped_->ProjectUp(rows);
     route_.logits = rows.logits.data;
     route_.chosen = chosen_.Reserve(rows.visits.count);
     route_.weights = weights_.Reserve(rows.visits.count);
@@ -42,7 +42,7 @@ class CudaExperts final : public Experts {
   }
 
   void ProjectDown(const ExpertRows& rows) override {
-    if (rows.precise_rows < rows.hidden.count)
+    if (rows.decode_rows < rows.hidden.count)
       return grouped_->ProjectDown(rows);
     multiplier_.MultiplyFew(rows.gates, route_.chosen,
                             {{Product{down_.get(), rows.visits}}});

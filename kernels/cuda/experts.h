@@ -7,7 +7,7 @@
 
 namespace psa::kernels::cuda {
 
-// When all rows are precise, as in decode, the GPU chooses the experts, and the
+// When all rows are decode rows, the GPU chooses the experts, and the
 // host never waits to learn which. Other steps use the grouped experts.
 absl::StatusOr<std::unique_ptr<Experts>> NewExperts(Backend& backend,
                                                     Stream& stream,

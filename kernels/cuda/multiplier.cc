@@ -115,10 +115,10 @@ void Multiplier::UploadTiles(const Tensor& tensor, const Weights& weights,
   }
 }
 
-void Multiplier::Multiply(const Rows& input, int precise_rows,
+void Multiplier::Multiply(const Rows& input, int decode_rows,
                           std::span<const Product> products) {
   const int few =
-      input.count - precise_rows <= kMostFusedRows ? input.count : precise_rows;
+      input.count - decode_rows <= kMostFusedRows ? input.count : decode_rows;
   if (few > 0) MultiplyFew(input.Slice(0, few), /*chosen=*/nullptr, products);
   if (few < input.count) MultiplyMany(input, few, products);
 }

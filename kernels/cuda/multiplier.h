@@ -28,7 +28,7 @@ class Multiplier {
   absl::StatusOr<std::unique_ptr<Matrix>> Stack(
       std::span<const ExpertLayer::Projection> projections);
 
-  void Multiply(const Rows& input, int precise_rows,
+  void Multiply(const Rows& input, int decode_rows,
                 std::span<const Product> products);
   // `chosen` is null unless the matrices are stacks. Then each row of `input`
   // has an equal share of the outputs' rows, and `chosen` names the expert of

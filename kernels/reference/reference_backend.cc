@@ -51,7 +51,7 @@ class ReferenceBackend : public HostBackend {
     return tensor.bytes();
   }
 
-  void MatMul(const Rows& input, int /*precise_rows*/,
+  void MatMul(const Rows& input, int /*decode_rows*/,
               std::span<const Product> products) override {
     std::vector<float> weights(input.width);
     for (const Product& product : products) {
@@ -134,7 +134,7 @@ class ReferenceBackend : public HostBackend {
 
   void GroupedMatMul(std::span<const MatMulGroup> groups) override {
     for (const MatMulGroup& group : groups)
-      MatMul(group.input, group.precise_rows, group.products);
+      MatMul(group.input, group.decode_rows, group.products);
   }
 
   void GatedDeltaRule(const DeltaNetLayer& layer,

@@ -18,7 +18,7 @@ Batcher::Batcher(const v1::WorkerHello& worker, PrefillPace pace,
       max_drafts_(worker.max_drafts()),
       awaits_lookups_(worker.caches_prefixes()),
       admission_(std::move(admission)),
-      pacer_(pace, max_step_tokens_),
+      pacer_(pace, max_step_tokens_, worker.efficient_step_tokens()),
       leaders_(DefaultsOf(worker)) {}
 
 absl::StatusOr<Batcher> Batcher::Create(const v1::WorkerHello& worker,

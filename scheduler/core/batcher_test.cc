@@ -190,6 +190,16 @@ TEST_F(BatcherTest, ASlowModelStillTakesStepsThatPayForReadingItsWeights) {
   EXPECT_THAT(Steps(4), ElementsAre("1?", "1:256", "1:128", "1:128"));
 }
 
+TEST_F(BatcherTest, AWorkerWithManyExpertsGetsLongerSteps) {
+  v1::WorkerHello hello = Hello();
+  hello.set_max_step_tokens(256);
+  hello.set_efficient_step_tokens(192);
+  Start(hello);
+  worker_->token_seconds = [](int) { return 0.125; };
+  Add(1, NewSequence(1000, 1));
+  EXPECT_THAT(Steps(3), ElementsAre("1?", "1:256", "1:192"));
+}
+
 TEST_F(BatcherTest, ALongPrefillThatWouldThrashThePoolWaitsForTheDecodes) {
   v1::WorkerHello hello = Hello(/*pool_bytes=*/200);
   hello.mutable_tiering()->set_tier_bytes(10'000);

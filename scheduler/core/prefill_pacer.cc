@@ -11,12 +11,21 @@ namespace {
 
 // With no stream waiting, a step may take this many times PrefillPace::seconds.
 constexpr int kIdleFactor = 5;
-// And on a slow model, as long as this many tokens at a prompt's start. Shorter
-// steps would spend much of their time on reading the weights.
+// And on a slow model, as long as this many tokens at a prompt's start, unless
+// the worker asks for more. Shorter steps would spend much of their time on
+// reading the weights.
 constexpr int kEfficientTokens = 128;
 constexpr int kMostOvertakenSteps = 2;
 
 }  // namespace
+
+PrefillPacer::PrefillPacer(PrefillPace pace, int64_t max_step_tokens,
+                           int64_t efficient_step_tokens)
+    : pace_(pace),
+      max_step_tokens_(max_step_tokens),
+      efficient_tokens_(std::max<int64_t>(
+          kEfficientTokens, std::min(efficient_step_tokens, max_step_tokens))) {
+}
 
 void PrefillPacer::Reorder(std::vector<Sequence*>& prompts) {
   const auto work_left = [this](const Sequence* sequence) {
@@ -41,7 +50,7 @@ PrefillPacer::Budget PrefillPacer::BudgetBeside(int decodes) const {
   const int64_t tokens = max_step_tokens_ - decodes;
   if (decodes == 0) {
     return {tokens, std::max(kIdleFactor * pace_.seconds,
-                             cost_.Seconds({0, kEfficientTokens}))};
+                             cost_.Seconds({0, efficient_tokens_}))};
   }
   if (pace_.chunk == 0 && cost_.known()) return {tokens, pace_.seconds};
   return {

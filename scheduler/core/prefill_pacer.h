@@ -18,8 +18,9 @@ namespace psa::scheduler {
 // room for even one block. Not thread-safe.
 class PrefillPacer {
  public:
-  PrefillPacer(PrefillPace pace, int64_t max_step_tokens)
-      : pace_(pace), max_step_tokens_(max_step_tokens) {}
+  // The two counts are those of v1::WorkerHello.
+  PrefillPacer(PrefillPace pace, int64_t max_step_tokens,
+               int64_t efficient_step_tokens);
 
   struct Chunk {
     Sequence* sequence;
@@ -47,6 +48,7 @@ class PrefillPacer {
 
   PrefillPace pace_;
   int64_t max_step_tokens_;
+  int efficient_tokens_;
   PrefillCost cost_;
   // The latest steps in a row in which the oldest prompt did not go first.
   int overtaken_steps_ = 0;

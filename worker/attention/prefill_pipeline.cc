@@ -13,6 +13,12 @@ using kernels::kBlockTokens;
 
 static_assert(BlockLoader::kGranule % kernels::kPrefillSpanBlocks == 0);
 
+// A token's own block, these before it and the first hold most of its
+// attention.
+constexpr int kNearBlocks = 2;
+// Above this, 8 bits for the other blocks would lose more than skipping does.
+constexpr double kHighestThresholdInBytes = 0.99;
+
 // The positions of a prefill that are progressive: whole blocks only. With
 // none, both are the prefill's end.
 std::pair<int, int> ProgressivePart(const BatchEntry& entry) {
@@ -98,6 +104,8 @@ void PrefillPipeline::AddRuns(Scan& scan, const BatchEntry& entry) {
   Plan& plan = plans_[plans_used_++];
   plan.entries.assign(int64_t{runs} * shape_.group * blocks, 0);
   plan.work = &entry.output->prefill;
+  const double threshold = entry.sequence->attention().prefill_threshold;
+  if (threshold <= kHighestThresholdInBytes) prefill.near_blocks = kNearBlocks;
   prefill.mask = {plan.entries.data(), shape_.group, blocks};
   for (int run = 0; run < runs; ++run) {
     const int own = blocks - runs + run;
@@ -109,7 +117,7 @@ void PrefillPipeline::AddRuns(Scan& scan, const BatchEntry& entry) {
                      .own_block = shape_.layout.View(own_block + head.offset),
                      .sketches = std::span(head.summaries).first(own),
                      .sinks = prefill.sinks,
-                     .threshold = entry.sequence->attention().prefill_threshold,
+                     .threshold = threshold,
                      .mask = prefill.mask,
                      .index = run});
   }

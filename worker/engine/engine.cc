@@ -22,6 +22,24 @@ namespace {
 // A GPU needs thousands of rows to be busy, and to repay unpacking weights.
 constexpr int kCpuStepTokens = 256, kGpuStepTokens = 2048;
 
+// An expert's weights are read and unpacked for only a share of a step's
+// tokens. Returns a step that gives each of them enough, or 0 for a dense
+// model.
+int StepTokensForExperts(const model::ModelConfig& config) {
+  constexpr int kRowsPerExpert = 32, kLongestStep = 512;
+  int tokens = 0;
+  for (const model::LayerConfig& layer : config.layers) {
+    const auto* moe = std::get_if<model::MoeConfig>(&layer.feed_forward);
+    if (const auto* both =
+            std::get_if<model::ParallelMoeConfig>(&layer.feed_forward))
+      moe = &both->moe;
+    if (moe != nullptr)
+      tokens =
+          std::max(tokens, moe->experts / moe->experts_used * kRowsPerExpert);
+  }
+  return std::min(tokens, kLongestStep);
+}
+
 class DeviceEngine : public Engine {
  public:
   DeviceEngine(const model::Model& model, const EngineOptions& options)
@@ -38,9 +56,9 @@ class DeviceEngine : public Engine {
     if (options_.threads == 0) options_.threads = UsableCores();
     PSA_ASSIGN_OR_RETURN(device_, OpenDevice(options_));
     if (options_.max_step_tokens == 0) {
-      options_.max_step_tokens =
-          std::max(options_.max_sequences,
-                   device_.driver != nullptr ? kGpuStepTokens : kCpuStepTokens);
+      options_.max_step_tokens = std::max(
+          {options_.max_sequences, efficient_step_tokens(),
+           device_.driver != nullptr ? kGpuStepTokens : kCpuStepTokens});
     }
     // Before the pool, which is sized by what is free.
     PSA_ASSIGN_OR_RETURN(transformer_, LoadTransformer());
@@ -185,6 +203,9 @@ class DeviceEngine : public Engine {
 
   const EngineOptions& options() const override { return options_; }
   std::string device() const override { return device_.backend->Describe(); }
+  int efficient_step_tokens() const override {
+    return StepTokensForExperts(config_);
+  }
   int64_t weight_bytes() const override {
     return transformer_->bytes_per_step();
   }
@@ -358,7 +379,7 @@ class DeviceEngine : public Engine {
         batch_.entries.push_back({input, batch_.rows, &outputs_[i]});
         batch_.rows += std::ssize(input.tokens);
       }
-      if (decode) batch_.precise_rows = batch_.rows;
+      if (decode) batch_.decode_rows = batch_.rows;
     }
   }
 

@@ -81,6 +81,8 @@ class Engine {
   virtual const EngineOptions& options() const = 0;
   // Names the device for people, as in "cpu (AVX-512, 2 threads)".
   virtual std::string device() const = 0;
+  // See v1::WorkerHello.
+  virtual int efficient_step_tokens() const = 0;
   // The bytes of weights that a decode step of one sequence reads.
   virtual int64_t weight_bytes() const = 0;
   virtual PoolBudget budget() const = 0;

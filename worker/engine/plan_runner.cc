@@ -30,6 +30,7 @@ v1::WorkerHello PlanRunner::Hello() const {
   hello.set_device(engine_.device());
   hello.set_max_context(engine_.options().max_context);
   hello.set_max_step_tokens(engine_.options().max_step_tokens);
+  hello.set_efficient_step_tokens(engine_.efficient_step_tokens());
   hello.set_max_sequences(engine_.options().max_sequences);
   const PoolBudget budget = engine_.budget();
   hello.set_pool_bytes(budget.pool);

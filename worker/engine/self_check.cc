@@ -192,7 +192,7 @@ class SelfCheck {
                                       .visits = spare.Slice(0, 1),
                                       .gates = spare.Slice(1, 1),
                                       .ups = spare.Slice(2, 1),
-                                      .precise_rows = 1};
+                                      .decode_rows = 1};
     PSA_RETURN_IF_ERROR(experts->ProjectUp(rows));
     experts->ProjectDown(rows);
     const std::vector<float> got = device_.Get(hidden.get(), kWidth);

@@ -50,8 +50,8 @@ class GatedDeltaNet final : public TokenMixer {
     kernels::Backend& backend = resources_.backend;
     const auto [inputs, scratch, gates, outputs, alphas, betas] =
         resources_.workspace.Take(hidden.count, widths());
-    const int precise = pass.batch.precise_rows;
-    backend.MatMul(hidden, precise,
+    const int decode_rows = pass.batch.decode_rows;
+    backend.MatMul(hidden, decode_rows,
                    {{{input_.get(), inputs},
                      {gate_.get(), gates},
                      {alpha_.get(), alphas},
@@ -72,7 +72,8 @@ class GatedDeltaNet final : public TokenMixer {
     const kernels::Rows heads = outputs.Reshaped(shape_.value_size);
     output_norm_(heads, heads);
     backend.Gate(gates, outputs, /*gelu=*/false);
-    backend.MatMul(gates, precise, {{kernels::Product{output_.get(), hidden}}});
+    backend.MatMul(gates, decode_rows,
+                   {{kernels::Product{output_.get(), hidden}}});
     return absl::OkStatus();
   }
 

@@ -22,10 +22,12 @@ class Mlp final : public FeedForward {
                        const kernels::Rows& hidden) override {
     kernels::Backend& backend = resources_.backend;
     const auto [gate, up] = resources_.workspace.Take(hidden.count, widths_);
-    const int precise = pass.batch.precise_rows;
-    backend.MatMul(hidden, precise, {{{gate_.get(), gate}, {up_.get(), up}}});
+    const int decode_rows = pass.batch.decode_rows;
+    backend.MatMul(hidden, decode_rows,
+                   {{{gate_.get(), gate}, {up_.get(), up}}});
     backend.Gate(gate, up, gelu_);
-    backend.MatMul(gate, precise, {{kernels::Product{down_.get(), hidden}}});
+    backend.MatMul(gate, decode_rows,
+                   {{kernels::Product{down_.get(), hidden}}});
     return absl::OkStatus();
   }
 

@@ -54,15 +54,16 @@ class Moe final : public FeedForward {
         resources_.workspace.Take(hidden.count, widths());
     const Rows normed = {visits.data, hidden.count, hidden.width};
     router_norm_(pass.residual, normed);
-    const Product routers[] = {{router_.get(), logits},
-                               {shared_gate_.get(), shared_logits}};
     // Every row is precise, since rounding would change some of the choices.
+    const Product routers[] = {
+        {router_.get(), logits, /*precise=*/true},
+        {shared_gate_.get(), shared_logits, /*precise=*/true}};
     resources_.backend.MatMul(router_norm_.weight ? normed : hidden,
                               hidden.count,
                               std::span(routers).first(shared_gate_ ? 2 : 1));
-    const int precise = pass.batch.precise_rows;
+    const int decode_rows = pass.batch.decode_rows;
     if (config_.shared_size > 0) {
-      RunShared(hidden, precise,
+      RunShared(hidden, decode_rows,
                 {gates.data, hidden.count, config_.shared_size},
                 {ups.data, hidden.count, config_.shared_size}, shared);
     }
@@ -74,7 +75,7 @@ class Moe final : public FeedForward {
                                       visits.Reshaped(hidden.width),
                                       {gates.data, count, config_.expert.size},
                                       {ups.data, count, config_.expert.size},
-                                      precise};
+                                      decode_rows};
     PSA_RETURN_IF_ERROR(routed_->ProjectUp(rows));
     Activate(rows.gates, rows.ups);
     routed_->ProjectDown(rows);
@@ -108,16 +109,16 @@ class Moe final : public FeedForward {
     }
   }
 
-  void RunShared(const Rows& hidden, int precise, const Rows& gates,
+  void RunShared(const Rows& hidden, int decode_rows, const Rows& gates,
                  const Rows& ups, const Rows& output) const {
     const Expert& expert = experts_.back();
     resources_.backend.MatMul(
-        hidden, precise,
+        hidden, decode_rows,
         {{{expert.gate.get(), gates}, {expert.up.get(), ups}}});
     expert.gate_bias(gates);
     expert.up_bias(ups);
     Activate(gates, ups);
-    resources_.backend.MatMul(gates, precise,
+    resources_.backend.MatMul(gates, decode_rows,
                               {{Product{expert.down.get(), output}}});
     expert.down_bias(output);
   }

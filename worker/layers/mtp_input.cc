@@ -29,7 +29,7 @@ void MtpInput::Forward(const Batch& batch, const kernels::Rows& embeddings) {
   for (int row = 0; row < rows; ++row)
     order_.insert(order_.end(), {row, rows + row});
   backend.GatherRows(halves, order_, pairs.Reshaped(embeddings.width));
-  backend.MatMul(pairs, batch.precise_rows,
+  backend.MatMul(pairs, batch.decode_rows,
                  {{kernels::Product{projection_.get(), embeddings}}});
 }
 

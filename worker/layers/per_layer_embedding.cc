@@ -71,18 +71,18 @@ void PerLayerEmbedding::AddTo(const LayerPass& pass,
                               const kernels::Rows& scratch) const {
   kernels::Backend& backend = resources_.backend;
   const Layer& layer = layers_[pass.layer];
-  const int rows = pass.batch.rows, precise = pass.batch.precise_rows;
+  const int rows = pass.batch.rows, decode_rows = pass.batch.decode_rows;
   const auto [input, gate] =
       resources_.workspace.Take(rows, std::array{size_, size_});
-  backend.MatMul({embeddings_.get(), rows, hidden_size_}, precise,
+  backend.MatMul({embeddings_.get(), rows, hidden_size_}, decode_rows,
                  {{kernels::Product{layer.projection.get(), input}}});
   projection_norm_(input, input);
   backend.Add({inputs_.get() + pass.layer * input.size(), rows, size_}, input);
 
-  backend.MatMul(pass.residual, precise,
+  backend.MatMul(pass.residual, decode_rows,
                  {{kernels::Product{layer.gate.get(), gate}}});
   backend.Gate(gate, input, /*gelu=*/true);
-  backend.MatMul(gate, precise,
+  backend.MatMul(gate, decode_rows,
                  {{kernels::Product{layer.output.get(), scratch}}});
   layer.output_norm(scratch, scratch);
   backend.Add(scratch, pass.residual);

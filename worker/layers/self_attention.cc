@@ -40,13 +40,13 @@ class SelfAttention final : public TokenMixer {
                        const kernels::Rows& hidden) override {
     const auto [queries, keys, values, outputs, scratch, gates] =
         resources_.workspace.Take(hidden.count, widths());
-    const int precise = pass.batch.precise_rows;
+    const int decode_rows = pass.batch.decode_rows;
     absl::InlinedVector<kernels::Product, 4> products = {
         {query_.get(), queries}};
     if (key_) products.push_back({key_.get(), keys});
     if (value_) products.push_back({value_.get(), values});
     if (gate_) products.push_back({gate_.get(), gates});
-    resources_.backend.MatMul(hidden, precise, products);
+    resources_.backend.MatMul(hidden, decode_rows, products);
     query_bias_(queries);
     query_norm_(Heads(queries), Heads(queries));
     resources_.rope.RotateQueries(config_, queries);
@@ -68,7 +68,7 @@ class SelfAttention final : public TokenMixer {
       PSA_RETURN_IF_ERROR(pass.attention->Attend(layer, pass.batch));
     }
     if (gate_) resources_.backend.SigmoidGate(gates, outputs);
-    resources_.backend.MatMul(outputs, precise,
+    resources_.backend.MatMul(outputs, decode_rows,
                               {{kernels::Product{output_.get(), hidden}}});
     output_bias_(hidden);
     return absl::OkStatus();

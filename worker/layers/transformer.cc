@@ -272,9 +272,9 @@ absl::StatusOr<std::span<float>> Transformer::ApplyOutput(
     const kernels::Rows& normed, int top) {
   const kernels::Rows logits = {logits_.get(), normed.count,
                                 config_.vocabulary_size};
-  if (logits.count > 0)
-    backend_.MatMul(normed, logits.count,
-                    {{kernels::Product{output_.get(), logits}}});
+  // Rounding this input to 8 bits would cost more than rounding all the others.
+  const kernels::Product product = {output_.get(), logits, /*precise=*/true};
+  if (logits.count > 0) backend_.MatMul(normed, logits.count, {&product, 1});
 
   if (std::ssize(host_logits_) < logits.size())
     host_logits_.resize(logits.size());

@@ -40,6 +40,7 @@ vector_kernel(
     name = "rounded_input",
     deps = [
         ":packed_matrix",
+        "//base:check",
         "//base:divide_up",
         "//kernels:backend",
     ],

@@ -15,12 +15,13 @@ HWY_BEFORE_NAMESPACE();
 namespace psa::kernels::cpu::HWY_NAMESPACE {
 namespace {
 
+using ByteRows = RoundedRows<ByteChunk>;
 using Slice = ByteRows::Slice;
-using PanelRow = Floats[kPanelVectors];
 
 // An unpacked slice of a panel stays in the first-level cache while this many
 // rows pass it. Their slice stays in the second for a band of panels.
 constexpr int kPassRows = 256;
+constexpr int kChunkBytes = sizeof(ByteChunk);
 constexpr int kBandPanels = 4;
 constexpr int kTileRows = WidestTile(8, 6);
 
@@ -77,6 +78,10 @@ struct Dot {
       Shorts halves = first ? hn::Zero(kI16) : hn::BitCast(kI16, sum);
       Accumulate(first, MultiplyBytePairs(codes, levels), halves);
       sum = hn::BitCast(kI32, halves);
+#if HWY_TARGET == HWY_AVX2
+      // A tile takes every register, so any reordering at all would spill.
+      asm volatile("" : "+v"(sum.raw));
+#endif
     } else {
       if (first) sum = hn::Zero(kI32);
       AddDotProduct(codes, levels, sum);
@@ -163,12 +168,13 @@ HWY_NOINLINE void Unpack(const CodeFormat& format, const std::byte* weights,
 }
 
 // Multiplies a group by the quads from `first_quad` of one chunk of each row.
+// Those chunks lie kSliceChunks apart.
 template <Instruction kInstruction, Form kForm, int kRows>
-HWY_INLINE void MultiplyGroup(const Group<kForm>& group, const Slice* rows,
-                              int chunk, int first_quad,
+HWY_INLINE void MultiplyGroup(const Group<kForm>& group,
+                              const ByteChunk* inputs, int first_quad,
                               Dot<kInstruction> (&dots)[kRows][kPanelVectors]) {
   const auto codes = [&](int row, int quad) {
-    return rows[row][chunk].codes + 4 * (first_quad + quad);
+    return inputs[row * kSliceChunks].codes + 4 * (first_quad + quad);
   };
 #if HWY_TARGET == HWY_NEON
   if constexpr (kInstruction == Instruction::kMatrixProduct) {
@@ -190,12 +196,46 @@ HWY_INLINE void MultiplyGroup(const Group<kForm>& group, const Slice* rows,
     return;
   }
 #endif
+  PSA_UNROLL for (int r = 0; kForm.wraps && r < kRows; ++r) {
+    PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) dots[r][v].sum =
+        group.correction[v];
+  }
   PSA_UNROLL for (int i = 0; i < kForm.quads; ++i) {
+    Ints levels[kPanelVectors];
+    PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) levels[v] =
+        group.levels[i][v];
     PSA_UNROLL for (int r = 0; r < kRows; ++r) {
       const Bytes quad = hn::BitCast(kU8, SplatQuad(codes(r, i)));
       PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) {
-        if (kForm.wraps && i == 0) dots[r][v].sum = group.correction[v];
-        dots[r][v].Add(!kForm.wraps && i == 0, quad, group.levels[i][v]);
+        dots[r][v].Add(!kForm.wraps && i == 0, quad, levels[v]);
+      }
+    }
+  }
+}
+
+// Adds the products of a chunk's groups to the `sums` of kRows rows.
+template <Instruction kInstruction, int kRows, Form kForm>
+HWY_INLINE void MultiplyChunk(const Group<kForm>* group,
+                              const ByteChunk* inputs, PanelRow* sums) {
+  PSA_NO_UNROLL for (int quad = 0; quad < 8; quad += kForm.quads, ++group) {
+    Dot<kInstruction> dots[kRows][kPanelVectors];
+    MultiplyGroup(*group, inputs, quad, dots);
+    PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) {
+      const Floats scale = group->scale[v], offset = group->offset[v];
+      const Floats correction = hn::BitCast(kF32, group->correction[v]);
+      PSA_UNROLL for (int r = 0; r < kRows; ++r) {
+        const ChunkScale& input = inputs[r * kSliceChunks].scale;
+        Floats sum = sums[r][v];
+        if constexpr (kForm.has_offset) {
+          static_assert(kForm.quads >= 4);
+          sum = hn::MulAdd(
+              offset,
+              Splat(kForm.quads == 8 ? input.sum : input.half_sums[quad / 4]),
+              sum);
+        }
+        Floats term = hn::ConvertTo(kF32, dots[r][v].Total());
+        term = kForm.wraps ? term * scale : hn::MulAdd(term, scale, correction);
+        sums[r][v] = hn::MulAdd(term, Splat(input.unit), sum);
       }
     }
   }
@@ -207,32 +247,13 @@ template <Instruction kInstruction, Form kForm, int kRows = kTileRows>
 HWY_NOINLINE void MultiplySlice(const Group<kForm>* groups, int chunks,
                                 const Slice* rows, int count, PanelRow* sums) {
   for (; count >= kRows; count -= kRows, rows += kRows, sums += kRows) {
-    const Group<kForm>* group = groups;
     for (int chunk = 0; chunk < chunks; ++chunk) {
-      PSA_NO_UNROLL for (int quad = 0; quad < 8; quad += kForm.quads, ++group) {
-        Dot<kInstruction> dots[kRows][kPanelVectors];
-        MultiplyGroup(*group, rows, chunk, quad, dots);
-        PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) {
-          const Floats scale = group->scale[v], offset = group->offset[v];
-          const Floats correction = hn::BitCast(kF32, group->correction[v]);
-          PSA_UNROLL for (int r = 0; r < kRows; ++r) {
-            const ByteChunk& input = rows[r][chunk];
-            Floats term = hn::ConvertTo(kF32, dots[r][v].Total());
-            term = kForm.wraps ? term * scale
-                               : hn::MulAdd(term, scale, correction);
-            Floats sum = hn::MulAdd(term, Splat(input.unit), sums[r][v]);
-            if constexpr (kForm.has_offset) {
-              static_assert(kForm.quads >= 4);
-              sum = hn::MulAdd(
-                  offset,
-                  Splat(kForm.quads == 8 ? input.sum
-                                         : input.half_sums[quad / 4]),
-                  sum);
-            }
-            sums[r][v] = sum;
-          }
-        }
-      }
+      // The next tile's rows are in the second-level cache.
+      PSA_UNROLL for (int at = 0; at < kRows * kChunkBytes; at += kCacheLine)
+          PrefetchNear(reinterpret_cast<const std::byte*>(rows + kRows) +
+                       chunk * kRows * kChunkBytes + at);
+      MultiplyChunk<kInstruction, kRows>(groups + chunk * 8 / kForm.quads,
+                                         *rows + chunk, sums);
     }
   }
   if constexpr (kRows > 1) {
@@ -240,6 +261,44 @@ HWY_NOINLINE void MultiplySlice(const Group<kForm>* groups, int chunks,
                                                   sums);
   }
 }
+
+// The residuals that some rows have in one slice. Listing them once spares each
+// panel a branch for each row, which the processor could not predict.
+class ResidualList {
+ public:
+  // Of `rows` rows, from the one at index `first` of the input's arrays.
+  ResidualList(const ByteRows& input, int64_t first, int rows)
+      : residuals_(input.residuals + first) {
+    for (int row = 0; row < rows; ++row) {
+      uint8_t index = 0;
+      for (uint32_t rest = input.outliers[first + row]; rest != 0;
+           rest &= rest - 1) {
+        entries_[count_++] = {static_cast<uint16_t>(row),
+                              static_cast<uint8_t>(std::countr_zero(rest)),
+                              index++};
+      }
+    }
+  }
+
+  template <Instruction kInstruction, Form kForm>
+  HWY_NOINLINE void Multiply(const Group<kForm>* groups, PanelRow* sums) const {
+    for (const auto& [row, chunk, index] : std::span(entries_, count_)) {
+      MultiplyChunk<kInstruction, 1>(groups + chunk * 8 / kForm.quads,
+                                     &residuals_[row][index], sums + row);
+    }
+  }
+
+ private:
+  struct Entry {
+    uint16_t row;
+    // Within the slice, and within the row's residuals.
+    uint8_t chunk, index;
+  };
+
+  const Slice* const residuals_;
+  Entry entries_[kPassRows * kSliceChunks];
+  int count_ = 0;
+};
 
 // Some panels, and some of the rows.
 struct Pass {
@@ -256,15 +315,17 @@ struct Pass {
 template <TensorType kType, Instruction kInstruction>
 void RunPass(const Pass& pass) {
   constexpr Form kForm = FormOf(kType);
-  Group<kForm> groups[ByteRows::kSliceChunks * 8 / kForm.quads];
+  Group<kForm> groups[kSliceChunks * 8 / kForm.quads];
   const PackedMatrix& matrix = pass.matrix;
   const auto weights = [&](int panel, int column) {
     return matrix.panel(pass.first_panel + panel) +
            matrix.panel_bytes * column / matrix.columns;
   };
   for (int column = 0; column < matrix.columns;) {
-    const int end = std::min(column + ByteRows::kSliceColumns, matrix.columns);
+    const int end = std::min(column + kSliceColumns, matrix.columns);
     const int chunks = (end - column) / kChunkColumns;
+    const int64_t first = pass.input.At(column) + pass.first_row;
+    const ResidualList residuals(pass.input, first, pass.rows);
     for (int panel = 0; panel < pass.panels; ++panel) {
       // After the band's last slice, this is the next band's first.
       const std::byte* const following =
@@ -273,9 +334,10 @@ void RunPass(const Pass& pass) {
                                   : weights(panel, end);
       Unpack<kType, kInstruction>(*matrix.codes, weights(panel, column), chunks,
                                   following, groups);
-      MultiplySlice<kInstruction>(groups, chunks,
-                                  pass.input.At(column) + pass.first_row,
-                                  pass.rows, pass.sums + panel * pass.rows);
+      PanelRow* const sums = pass.sums + panel * pass.rows;
+      MultiplySlice<kInstruction>(groups, chunks, pass.input.slices + first,
+                                  pass.rows, sums);
+      residuals.Multiply<kInstruction>(groups, sums);
     }
     column = end;
   }
@@ -336,8 +398,8 @@ namespace psa::kernels::cpu {
 
 HWY_EXPORT(GemmKernel);
 
-void Gemm(const PackedMatrix& matrix, int begin, int end, const ByteRows& rows,
-          const Rows& output) {
+void Gemm(const PackedMatrix& matrix, int begin, int end,
+          const RoundedRows<ByteChunk>& rows, const Rows& output) {
   HWY_DYNAMIC_DISPATCH(GemmKernel)(matrix, begin, end, rows, output);
 }
 

@@ -13,8 +13,8 @@ namespace psa::kernels::cpu {
 // For each of `rows`, computes the output's columns that panels [begin, end)
 // stand for. No bit of a row's result depends on the other rows. Needs
 // matrix.takes_bytes().
-void Gemm(const PackedMatrix& matrix, int begin, int end, const ByteRows& rows,
-          const Rows& output);
+void Gemm(const PackedMatrix& matrix, int begin, int end,
+          const RoundedRows<ByteChunk>& rows, const Rows& output);
 
 }  // namespace psa::kernels::cpu
 

@@ -1,6 +1,7 @@
 #include "kernels/cpu/matmul/gemv.h"
 
 #include <algorithm>
+#include <bit>
 #include <type_traits>
 
 #include "kernels/cpu/targets.h"
@@ -23,9 +24,25 @@ constexpr int64_t kBandBytes = 128 << 10;
 
 int LanesKernel() { return kLanes; }
 
-template <typename Chunk>
-constexpr int kWidestTile =
-    WidestTile(4, std::is_same_v<Chunk, WordChunk> ? 4 : 2);
+// A tile must hold a pair of rows. Without the dot product instruction, a row
+// can need twice the registers.
+template <bool kDotProduct>
+constexpr int kTileRows = std::max(2, WidestTile(kDotProduct ? 8 : 4, 4));
+
+// Four activations, in every lane.
+using ByteQuad = Ints;
+struct WordQuad {
+  Shorts even, odd;
+};
+
+HWY_INLINE ByteQuad QuadOf(const ByteChunk& chunk, int quad) {
+  return SplatQuad(chunk.codes + 4 * quad);
+}
+
+HWY_INLINE WordQuad QuadOf(const WordChunk& chunk, int quad) {
+  return {hn::BitCast(kI16, SplatQuad(chunk.codes + 4 * quad)),
+          hn::BitCast(kI16, SplatQuad(chunk.codes + 4 * quad + 2))};
+}
 
 // A running product of levels with one form of activations, with or without
 // the dot product instruction. Add starts anew if `first`.
@@ -33,97 +50,94 @@ template <typename Chunk, bool kDotProduct>
 struct Dot;
 
 template <>
-struct Dot<BytePairChunk, false> {
-  HWY_INLINE void Add(bool first, Bytes levels, const BytePairChunk& chunk,
-                      int quad) {
-    Accumulate(first,
-               MultiplyBytePairs(levels, SplatQuad(chunk.coarse + 4 * quad)),
-               coarse);
-    Accumulate(first,
-               MultiplyBytePairs(levels, SplatQuad(chunk.fine + 4 * quad)),
-               fine);
+struct Dot<ByteChunk, false> {
+  HWY_INLINE void Add(bool first, Bytes levels, ByteQuad quad) {
+    Accumulate(first, MultiplyBytePairs(levels, quad), sum);
   }
-  HWY_INLINE Ints Total() const {
-    return MultiplyShortPairs(coarse,
-                              hn::Set(kI16, BytePairChunk::kFineSteps)) +
-           AddShortPairs(fine);
-  }
+  HWY_INLINE Ints Total() const { return AddShortPairs(sum); }
 
-  Shorts coarse, fine;
+  Shorts sum;
 };
 
 template <>
-struct Dot<BytePairChunk, true> {
-  HWY_INLINE void Add(bool first, Bytes levels, const BytePairChunk& chunk,
-                      int quad) {
-    if (first) coarse = fine = hn::Zero(kI32);
-    AddDotProduct(levels, SplatQuad(chunk.coarse + 4 * quad), coarse);
-    AddDotProduct(levels, SplatQuad(chunk.fine + 4 * quad), fine);
-  }
-  HWY_INLINE Ints Total() const {
-    return coarse * hn::Set(kI32, BytePairChunk::kFineSteps) + fine;
-  }
-
-  Ints coarse, fine;
-};
-
-template <>
-struct Dot<WordChunk, false> {
-  HWY_INLINE void Add(bool first, Bytes levels, const WordChunk& chunk,
-                      int quad) {
-    const auto pairs = hn::BitCast(kU16, levels);
-    const auto times = [&](auto half, int at) HWY_ATTR {
-      return MultiplyShortPairs(hn::BitCast(kI16, half),
-                                hn::BitCast(kI16, SplatQuad(chunk.codes + at)));
-    };
-    Accumulate(first, times(pairs & hn::Set(kU16, 0xff), 4 * quad), sum);
-    Accumulate(false, times(hn::ShiftRight<8>(pairs), 4 * quad + 2), sum);
+struct Dot<ByteChunk, true> {
+  HWY_INLINE void Add(bool first, Bytes levels, ByteQuad quad) {
+    if (first) sum = hn::Zero(kI32);
+    AddDotProduct(levels, quad, sum);
   }
   HWY_INLINE Ints Total() const { return sum; }
 
   Ints sum;
 };
 
-// Multiplies a panel by kRows rows. See WithLayoutOf for kType.
-template <TensorType kType, typename Chunk, bool kDotProduct, int kRows>
-class PanelProduct {
- public:
-  explicit PanelProduct(const CodeFormat& codes) : codes_(codes) {}
+template <>
+struct Dot<WordChunk, false> {
+  HWY_INLINE void Add(bool first, Bytes levels, WordQuad quad) {
+    const auto pairs = hn::BitCast(kU16, levels);
+    const Shorts even = hn::BitCast(kI16, pairs & hn::Set(kU16, 0xff));
+    const Shorts odd = hn::BitCast(kI16, hn::ShiftRight<8>(pairs));
+    Accumulate(first, MultiplyShortPairs(even, quad.even), sum);
+    Accumulate(false, MultiplyShortPairs(odd, quad.odd), sum);
+  }
+  HWY_INLINE Ints Total() const { return sum; }
 
-  HWY_INLINE void Run(const std::byte* weights, int columns,
-                      const Chunk* chunks, int64_t stride) {
-    PSA_UNROLL for (auto& row : sums_) {
-      PSA_UNROLL for (Floats& sum : row) sum = hn::Zero(kF32);
-    }
-    for (int column = 0; column < columns;
-         column += kFormat.run_chunks * kChunkColumns) {
+  Ints sum;
+};
+
+// Multiplies chunks of a panel by those of some rows. See WithLayoutOf for
+// kType.
+template <TensorType kType, typename Chunk, bool kDotProduct>
+class PanelKernel {
+ public:
+  using Slice = RoundedRows<Chunk>::Slice;
+
+  explicit PanelKernel(const CodeFormat& codes) : codes_(codes) {}
+
+  // Adds the products of a slice's first `chunks` chunks, for kRows rows.
+  template <int kRows>
+  HWY_NOINLINE void AddSlice(const std::byte* weights, int chunks,
+                             const Slice* rows,
+                             PanelRow* __restrict sums) const {
+    for (int first = 0; first < chunks; first += kFormat.run_chunks) {
       const auto* const scales = reinterpret_cast<const Half*>(weights);
       weights += kFormat.scale_bytes * kPanelRows;
       PSA_NO_UNROLL for (int chunk = 0; chunk < kFormat.run_chunks; ++chunk) {
-        PSA_UNROLL for (int at = 0;
-                        at < (kFormat.chunk_bytes + kFormat.scale_bytes) *
-                                 kPanelRows;
-                        at += kCacheLine) {
-          PrefetchNear(weights + kPrefetchBytes + at);
-        }
+        PrefetchChunk(weights + kPrefetchBytes);
         PSA_UNROLL for (int group = 0; group < kFormat.chunk_groups; ++group)
-            AddGroup(scales, weights, chunk, group, chunks);
-        weights += kFormat.chunk_bytes * kPanelRows;
-        chunks += stride;
+            AddGroup<kRows>(scales, weights, chunk, group,
+                            *rows + first + chunk, sums);
+        weights += kChunkBytes;
       }
     }
   }
 
-  HWY_INLINE void Store(const Rows& output, int row, int column) const {
-    PSA_UNROLL for (int r = 0; r < kRows; ++r) {
-      PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v)
-          StoreColumns(sums_[r][v] * Splat(codes_.unit), output, row + r,
-                       column + v * kLanes);
+  // Adds the products of one row's residuals in a slice.
+  HWY_NOINLINE void AddResiduals(const std::byte* weights, uint32_t outliers,
+                                 const Chunk* residual,
+                                 PanelRow* __restrict sums) const {
+    for (; outliers != 0; outliers &= outliers - 1, ++residual) {
+      const unsigned index = std::countr_zero(outliers);
+      const int chunk = index % kFormat.run_chunks;
+      const std::byte* const run =
+          weights + index / kFormat.run_chunks * kRunBytes;
+      PSA_UNROLL for (int group = 0; group < kFormat.chunk_groups; ++group) {
+        AddGroup<1>(
+            reinterpret_cast<const Half*>(run),
+            run + kFormat.scale_bytes * kPanelRows + chunk * kChunkBytes, chunk,
+            group, residual, sums);
+      }
     }
+  }
+
+  static constexpr int SliceBytes() {
+    return kSliceChunks / kFormat.run_chunks * kRunBytes;
   }
 
  private:
   static constexpr PanelFormat kFormat{kType};
+  static constexpr int kChunkBytes = kFormat.chunk_bytes * kPanelRows;
+  static constexpr int kRunBytes =
+      kFormat.scale_bytes * kPanelRows + kFormat.run_chunks * kChunkBytes;
   static constexpr int kGroupQuads = kFormat.codes.group_size / 4;
   // How many quads' products can be added before a Dot might overflow.
   static constexpr int kQuadsPerDot =
@@ -131,9 +145,18 @@ class PanelProduct {
           ? kGroupQuads
           : std::min(kGroupQuads, 128 >> kFormat.codes.level_bits());
 
-  // A group's weights are scale * (level - zero) + offset.
+  static HWY_INLINE void PrefetchChunk(const std::byte* weights) {
+    PSA_UNROLL for (int at = 0;
+                    at < kChunkBytes + kFormat.scale_bytes * kPanelRows;
+                    at += kCacheLine) PrefetchNear(weights + at);
+  }
+
+  // `index` counts the chunk within its run. Row r's chunk is kSliceChunks * r
+  // after `inputs`.
+  template <int kRows>
   HWY_INLINE void AddGroup(const Half* scales, const std::byte* chunk,
-                           int index, int group, const Chunk* inputs) {
+                           int index, int group, const Chunk* inputs,
+                           PanelRow* sums) const {
     constexpr int kFactorBytes = kFormat.factor_bytes * kPanelRows;
     const std::byte* const planes = chunk + kFormat.chunk_groups * kFactorBytes;
     Ints totals[kRows][kPanelVectors];
@@ -145,8 +168,9 @@ class PanelProduct {
         PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) levels[v] =
             Levels<kType>::Quad(planes + v * kVectorBytes, quad, codes_.table);
         PSA_UNROLL for (int r = 0; r < kRows; ++r) {
+          const auto codes = QuadOf(inputs[r * kSliceChunks], quad);
           PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) dots[r][v].Add(
-              i == 0, levels[v], inputs[r], quad);
+              i == 0, levels[v], codes);
         }
       }
       PSA_UNROLL for (int r = 0; r < kRows; ++r) {
@@ -154,29 +178,27 @@ class PanelProduct {
             Accumulate(first == 0, dots[r][v].Total(), totals[r][v]);
       }
     }
-    const Ints zero = hn::Set(
-        kI32, kFormat.codes.uses_table ? codes_.zero : kFormat.codes.zero);
-    Floats scale[kPanelVectors], offset[kPanelVectors];
     PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) {
+      // A weight is scale * level + offset.
+      Floats scale, offset;
       Levels<kType>::Factors(scales, chunk + group * kFactorBytes, index,
-                             v * kLanes, scale[v], offset[v]);
-    }
-    PSA_UNROLL for (int r = 0; r < kRows; ++r) {
-      const ChunkScale& input = inputs[r].scale;
-      const Ints sum = SplatQuad(
-          kFormat.chunk_groups == 1 ? &input.sum : &input.half_sums[group]);
-      PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) {
-        Floats term = hn::ConvertTo(kF32, totals[r][v] - zero * sum) * scale[v];
-        if constexpr (kFormat.codes.has_offset)
-          term = hn::MulAdd(offset[v], hn::ConvertTo(kF32, sum), term);
-        sums_[r][v] = hn::MulAdd(term, Splat(input.unit), sums_[r][v]);
-        KeepInOrder(sums_[r][v]);
+                             v * kLanes, scale, offset);
+      if constexpr (!kFormat.codes.has_offset) {
+        offset = scale * Splat(kFormat.codes.uses_table ? -codes_.zero
+                                                        : -kFormat.codes.zero);
+      }
+      PSA_UNROLL for (int r = 0; r < kRows; ++r) {
+        const ChunkScale& input = inputs[r * kSliceChunks].scale;
+        const float sum =
+            kFormat.chunk_groups == 1 ? input.sum : input.half_sums[group];
+        sums[r][v] = hn::MulAdd(hn::ConvertTo(kF32, totals[r][v]) * scale,
+                                Splat(input.unit),
+                                hn::MulAdd(offset, Splat(sum), sums[r][v]));
       }
     }
   }
 
   const CodeFormat& codes_;
-  Floats sums_[kRows][kPanelVectors];
 };
 
 // Some panels of a product.
@@ -189,19 +211,48 @@ struct Band {
   const Rows& output;
 };
 
+// Stores the sums of the rows from `first` on.
+HWY_NOINLINE void StorePanel(const Band& band, int panel, int first,
+                             bool paired, std::span<const PanelRow> sums) {
+  const int step = paired ? 2 : 1;
+  for (int r = 0; r < std::ssize(sums); r += step) {
+    PSA_UNROLL for (int v = 0; v < kPanelVectors; ++v) {
+      const Floats sum = paired ? sums[r][v] + sums[r + 1][v] : sums[r][v];
+      StoreColumns(sum * Splat(band.matrix.codes->unit), band.output,
+                   (first + r) / step, panel * kPanelRows + v * kLanes);
+    }
+  }
+}
+
 // Takes the rows from `first` on: kRows at a time, and the rest in ever
-// narrower tiles.
+// narrower tiles. A pair of rows is always in one tile.
 template <TensorType kType, bool kDotProduct, typename Chunk,
-          int kRows = kWidestTile<Chunk>>
-HWY_NOINLINE void MultiplyRounded(const Band& band,
-                                  const RoundedRows<Chunk>& rows, int first) {
+          int kRows = kTileRows<kDotProduct>>
+void MultiplyRounded(const Band& band, const RoundedRows<Chunk>& rows,
+                     int first) {
+  const PanelKernel<kType, Chunk, kDotProduct> kernel(*band.matrix.codes);
+  const int columns = band.matrix.columns;
   for (; first + kRows <= rows.count; first += kRows) {
     for (int panel = band.begin; panel < band.end; ++panel) {
-      PanelProduct<kType, Chunk, kDotProduct, kRows> product(
-          *band.matrix.codes);
-      product.Run(band.matrix.panel(panel), band.matrix.columns,
-                  rows.chunks + first, rows.stride);
-      product.Store(band.output, first, panel * kPanelRows);
+      PanelRow sums[kRows];
+      PSA_UNROLL for (PanelRow& row : sums) {
+        PSA_UNROLL for (Floats& sum : row) sum = hn::Zero(kF32);
+      }
+      const std::byte* weights = band.matrix.panel(panel);
+      for (int column = 0; column < columns;
+           column += kSliceColumns, weights += kernel.SliceBytes()) {
+        const int64_t at = rows.At(column) + first;
+        kernel.template AddSlice<kRows>(
+            weights, std::min(kSliceColumns, columns - column) / kChunkColumns,
+            rows.slices + at, sums);
+        if constexpr (RoundedRows<Chunk>::kHasResiduals) {
+          for (int r = 0; r < kRows && !rows.paired; ++r) {
+            kernel.AddResiduals(weights, rows.outliers[at + r],
+                                rows.residuals[at + r], sums + r);
+          }
+        }
+      }
+      StorePanel(band, panel, first, rows.paired, sums);
     }
   }
   if constexpr (kRows > 1)
@@ -217,7 +268,7 @@ void MultiplyQuantized(const Band& band) {
   if constexpr (NeedsWords(FormatOf(kType), kDotProduct)) {
     MultiplyRounded<kType, false>(band, rounded.words, 0);
   } else {
-    MultiplyRounded<kType, kDotProduct>(band, rounded.byte_pairs, 0);
+    MultiplyRounded<kType, kDotProduct>(band, rounded.decode, 0);
   }
 }
 

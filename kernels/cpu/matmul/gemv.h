@@ -17,8 +17,7 @@ int VectorLanes();
 const char* DotProductInstruction();
 
 // Computes the output's columns that panels [begin, end) stand for. With a
-// quantised matrix, it takes the rows that are `rounded` to 16 bits, and leaves
-// the rest to Gemm.
+// quantised matrix, it leaves the rows of `rounded.prefill` to Gemm.
 void Gemv(const PackedMatrix& matrix, int begin, int end, const Rows& input,
           const RoundedInput& rounded, const Rows& output);
 

@@ -16,6 +16,9 @@ namespace psa::kernels::cpu::HWY_NAMESPACE {
 inline constexpr int kPanelRows = kPanelVectors * kLanes;
 inline constexpr int kPanelVectorBytes = kPanelVectors * kVectorBytes;
 
+// The sums of one row of the input with each row of a panel.
+using PanelRow = Floats[kPanelVectors];
+
 // The most input rows that share one pass over a panel, given what fits 32
 // registers and 16. Emulated vectors gain little, and are slow to compile.
 constexpr int WidestTile(int with_many_registers, int with_few) {
@@ -90,12 +93,6 @@ struct Levels {
     }
   }
 };
-
-template <typename Vector>
-HWY_INLINE void Accumulate(bool first, Vector term, Vector& sum) {
-  sum = first ? term : sum + term;
-  KeepInOrder(sum);
-}
 
 // Calls `use` with the type whose kernels serve the quantised `type`. That has
 // the same layout and levels no narrower, but may have another table.

@@ -1,8 +1,12 @@
 #include "kernels/cpu/matmul/rounded_input.h"
 
 #include <algorithm>
+#include <bit>
+#include <cmath>
 #include <utility>
 
+#include "base/check.h"
+#include "base/divide_up.h"
 #include "kernels/cpu/targets.h"
 
 #undef HWY_TARGET_INCLUDE
@@ -16,72 +20,43 @@ namespace {
 
 constexpr int kChunkVectors = kChunkColumns / kLanes;
 
-// Rounds a * b, stores the low bits of each integer, and returns it.
-template <typename Code>
-HWY_INLINE Floats StoreRounded(Floats a, Floats b, Code* to) {
-  using Bits = hwy::MakeUnsigned<Code>;
-  const hn::Rebind<Bits, decltype(kF32)> narrow;
-  const Floats rounded = hn::MulAdd(a, b, Splat(kIntegerRounder));
-  hn::StoreU(hn::TruncateTo(narrow, hn::BitCast(kU32, rounded)), narrow,
-             reinterpret_cast<Bits*>(to));
-  return rounded - Splat(kIntegerRounder);
+// A chunk has an outlier if its unit is over this many times the root mean
+// square of its row's units. In real models that holds for about 15% of the
+// chunks in decode, and for 2% in prefill, whose rounding reaches a reply only
+// through the KV. Higher bounds are faster, and raise the KL.
+constexpr float kDecodeOutlier = 1.25, kPrefillOutlier = 2.5;
+
+// Rounds a vector of activations times `per_unit`, and returns the integers.
+HWY_INLINE Floats StoreCodes(Floats values, Floats per_unit, int zero,
+                             uint8_t* codes) {
+  const hn::Rebind<uint8_t, decltype(kF32)> bytes;
+  const Floats rounder = Splat(kIntegerRounder + zero);
+  const Floats rounded = hn::MulAdd(values, per_unit, rounder);
+  hn::StoreU(hn::TruncateTo(bytes, hn::BitCast(kU32, rounded)), bytes, codes);
+  return rounded - rounder;
 }
 
-// Each form stores a vector of activations, given the inverse of the chunk's
-// largest, and returns their codes.
-template <typename Chunk>
-struct Form;
-
-template <>
-struct Form<BytePairChunk> {
-  static constexpr float kLargestCode = 127 * BytePairChunk::kFineSteps;
-  static HWY_INLINE Floats Store(Floats values, Floats per_largest, int at,
-                                 BytePairChunk& chunk) {
-    const Floats per_step = per_largest * Splat(127);
-    const Floats steps = Splat(BytePairChunk::kFineSteps);
-    const Floats coarse = StoreRounded(values, per_step, chunk.coarse + at);
-    const Floats fine = StoreRounded(hn::MulSub(values, per_step, coarse),
-                                     steps, chunk.fine + at);
-    return hn::MulAdd(coarse, steps, fine);
-  }
-};
-
-template <>
-struct Form<WordChunk> {
-  static constexpr float kLargestCode = 32767;
-  static HWY_INLINE Floats Store(Floats values, Floats per_largest, int at,
-                                 WordChunk& chunk) {
-    HWY_ALIGN static constexpr uint8_t kEvenThenOdd[] = {
-        0, 1, 2, 3, 8, 9, 10, 11, 4, 5, 6, 7, 12, 13, 14, 15};
-    const Bytes reordered = hn::TableLookupBytes(
-        hn::BitCast(kU8, values), hn::LoadDup128(kU8, kEvenThenOdd));
-    return StoreRounded(hn::BitCast(kF32, reordered),
-                        per_largest * Splat(kLargestCode), chunk.codes + at);
-  }
-};
-
-template <typename Chunk>
-HWY_INLINE void RoundChunk(const float* values, Chunk& chunk) {
-  Floats reach = Splat(1e-30f);
-  PSA_UNROLL for (int at = 0; at < kChunkColumns; at += kLanes) reach =
-      hn::Max(reach, hn::Abs(LoadFloats(values + at)));
-  const float largest = hn::GetLane(hn::MaxOfLanes(kF32, reach));
-  const Floats per_largest = Splat(1 / largest);
-  Floats halves[2] = {hn::Zero(kF32), hn::Zero(kF32)};
-  PSA_UNROLL for (int i = 0; i < kChunkVectors; ++i) {
-    halves[2 * i / kChunkVectors] += Form<Chunk>::Store(
-        LoadFloats(values + i * kLanes), per_largest, i * kLanes, chunk);
-  }
-  const float unit = largest * (1 / Form<Chunk>::kLargestCode);
-  const auto low = static_cast<int32_t>(SumLanes(halves[0]));
-  const auto high = static_cast<int32_t>(SumLanes(halves[1]));
-  chunk.scale = {unit, low + high, {low, high}};
+HWY_INLINE Floats StoreCodes(Floats values, Floats per_unit, int /*zero*/,
+                             int16_t* codes) {
+  HWY_ALIGN static constexpr uint8_t kEvenThenOdd[] = {
+      0, 1, 2, 3, 8, 9, 10, 11, 4, 5, 6, 7, 12, 13, 14, 15};
+  const Bytes reordered = hn::TableLookupBytes(
+      hn::BitCast(kU8, values), hn::LoadDup128(kU8, kEvenThenOdd));
+  const hn::Rebind<uint16_t, decltype(kF32)> words;
+  const Floats rounder = Splat(kIntegerRounder);
+  const Floats rounded =
+      hn::MulAdd(hn::BitCast(kF32, reordered), per_unit, rounder);
+  hn::StoreU(hn::TruncateTo(words, hn::BitCast(kU32, rounded)), words,
+             reinterpret_cast<uint16_t*>(codes));
+  return rounded - rounder;
 }
 
-// Takes kLanes chunks together, so that their maxima and sums across lanes fold
-// into one vector each. A short batch repeats its last chunk.
-HWY_INLINE void RoundToBytes(const float* values, int count,
-                             ByteChunk* chunks) {
+// Takes up to kLanes chunks together, so that their maxima and sums across
+// lanes fold into one vector each. A short batch repeats its last chunk.
+template <typename Chunk>
+HWY_INLINE void RoundBatch(const float* values, int count, int zero,
+                           Chunk* chunks) {
+  constexpr float kLargestCode = std::is_same_v<Chunk, ByteChunk> ? 127 : 32767;
   const auto load = [&](int chunk, int vector) HWY_ATTR {
     return LoadFloats(values + std::min(chunk, count - 1) * kChunkColumns +
                       vector * kLanes);
@@ -94,59 +69,112 @@ HWY_INLINE void RoundToBytes(const float* values, int count,
   }
   const Floats largest = FoldAcross<kLanes, Maximum>(reaches);
   float per_unit[kLanes];
-  StoreFloats(Splat(127) / hn::Max(largest, Splat(1e-30f)), per_unit);
+  StoreFloats(Splat(kLargestCode) / hn::Max(largest, Splat(1e-30f)), per_unit);
 
-  const hn::Rebind<uint8_t, decltype(kF32)> bytes;
-  const Floats rounder = Splat(kIntegerRounder + kUnsignedZero);
   Floats halves[2][kLanes];
   for (int i = 0; i < kLanes; ++i) {
     halves[0][i] = halves[1][i] = hn::Zero(kF32);
     if (i >= count) continue;
     PSA_UNROLL for (int v = 0; v < kChunkVectors; ++v) {
-      const Floats codes = hn::MulAdd(load(i, v), Splat(per_unit[i]), rounder);
-      hn::StoreU(hn::TruncateTo(bytes, hn::BitCast(kU32, codes)), bytes,
-                 chunks[i].codes + v * kLanes);
-      halves[2 * v / kChunkVectors][i] += codes - rounder;
+      halves[2 * v / kChunkVectors][i] += StoreCodes(
+          load(i, v), Splat(per_unit[i]), zero, chunks[i].codes + v * kLanes);
     }
   }
-  const Floats unit = largest * Splat(1.0f / 127);
+  const Floats unit = largest * Splat(1 / kLargestCode);
   float units[kLanes], sums[2][kLanes];
   StoreFloats(unit, units);
   for (const int half : {0, 1})
     StoreFloats(unit * FoldAcross<kLanes, Sum>(halves[half]), sums[half]);
-  for (int i = 0; i < count; ++i) {
-    chunks[i].unit = units[i];
-    chunks[i].sum = sums[0][i] + sums[1][i];
-    for (const int half : {0, 1}) chunks[i].half_sums[half] = sums[half][i];
-  }
+  for (int i = 0; i < count; ++i)
+    chunks[i].scale = {
+        units[i], sums[0][i] + sums[1][i], {sums[0][i], sums[1][i]}};
 }
 
+// Codes are raised by `zero`.
 template <typename Chunk>
-void RoundInto(const Rows& input, int row, RoundedRows<Chunk>& rounded) {
-  if (row >= rounded.count) return;
-  int64_t at = row;
-  for (int column = 0; column < input.width;
-       column += kChunkColumns, at += rounded.stride) {
-    RoundChunk(input.row(row) + column, rounded.chunks[at]);
+HWY_NOINLINE void RoundChunks(const float* values, int count, int zero,
+                              Chunk* chunks) {
+  for (int at = 0; at < count; at += kLanes) {
+    RoundBatch(values + at * kChunkColumns, std::min(kLanes, count - at), zero,
+               chunks + at);
   }
 }
 
-void RoundInto(const Rows& input, int row, ByteRows& rounded) {
-  static_assert(ByteRows::kSliceChunks % kLanes == 0);
+// Rounds the residuals of the chunks of a slice that `chosen` has a bit for.
+void RoundResiduals(const float* values, const ByteChunk* chunks,
+                    uint32_t chosen, int zero, ByteChunk* residuals) {
+  float rest[kSliceColumns];
+  int count = 0;
+  for (; chosen != 0; chosen &= chosen - 1, ++count) {
+    const int chunk = std::countr_zero(chosen);
+    for (int i = 0; i < kChunkColumns; ++i) {
+      const auto code = static_cast<int8_t>(chunks[chunk].codes[i] - zero);
+      rest[count * kChunkColumns + i] =
+          values[chunk * kChunkColumns + i] - chunks[chunk].scale.unit * code;
+    }
+  }
+  RoundChunks(rest, count, zero, residuals);
+}
+
+int ChunksInSlice(const Rows& input, int column) {
+  return std::min(kSliceColumns, input.width - column) / kChunkColumns;
+}
+
+void RoundToWords(const Rows& input, int row,
+                  const RoundedRows<WordChunk>& rounded) {
+  for (int column = 0; column < input.width; column += kSliceColumns) {
+    RoundChunks(input.row(row) + column, ChunksInSlice(input, column), 0,
+                rounded.slices[rounded.At(column) + row]);
+  }
+}
+
+void RoundToPair(const Rows& input, int row,
+                 const RoundedRows<ByteChunk>& rounded) {
+  for (int column = 0; column < input.width; column += kSliceColumns) {
+    const float* const values = input.row(row) + column;
+    const int chunks = ChunksInSlice(input, column);
+    auto* const pair = rounded.slices + rounded.At(column) + 2 * row;
+    RoundChunks(values, chunks, 0, pair[0]);
+    RoundResiduals(values, pair[0], (1u << chunks) - 1, 0, pair[1]);
+  }
+}
+
+void RoundToBytes(const Rows& input, int row, int zero, float outlier,
+                  const RoundedRows<ByteChunk>& rounded) {
   const int index = row - rounded.first_row;
-  if (index < 0 || index >= rounded.count) return;
-  const int chunks = input.width / kChunkColumns;
-  for (int chunk = 0; chunk < chunks; chunk += kLanes) {
-    const int column = chunk * kChunkColumns;
-    RoundToBytes(input.row(row) + column, std::min(kLanes, chunks - chunk),
-                 &rounded.At(column)[index][chunk % ByteRows::kSliceChunks]);
+  double squares = 0;
+  for (int column = 0; column < input.width; column += kSliceColumns) {
+    const std::span<ByteChunk> chunks(
+        rounded.slices[rounded.At(column) + index],
+        ChunksInSlice(input, column));
+    RoundChunks(input.row(row) + column, chunks.size(), zero, chunks.data());
+    for (const ByteChunk& chunk : chunks)
+      squares += double{chunk.scale.unit} * chunk.scale.unit;
+  }
+  const float least =
+      outlier * std::sqrt(squares * kChunkColumns / input.width);
+  for (int column = 0; column < input.width; column += kSliceColumns) {
+    const int64_t at = rounded.At(column) + index;
+    uint32_t outliers = 0;
+    for (int i = 0; i < ChunksInSlice(input, column); ++i)
+      outliers |= uint32_t{rounded.slices[at][i].scale.unit > least} << i;
+    rounded.outliers[at] = outliers;
+    RoundResiduals(input.row(row) + column, rounded.slices[at], outliers, zero,
+                   rounded.residuals[at]);
   }
 }
 
-void RoundKernel(const Rows& input, int row, RoundedInput& rounded) {
-  RoundInto(input, row, rounded.byte_pairs);
-  RoundInto(input, row, rounded.words);
-  RoundInto(input, row, rounded.bytes);
+void RoundKernel(const Rows& input, int row, const RoundedInput& rounded) {
+  const auto& [width, decode, words, prefill] = rounded;
+  if (row < words.count) RoundToWords(input, row, words);
+  if (row >= prefill.first_row) {
+    if (prefill.count > 0)
+      RoundToBytes(input, row, kUnsignedZero, kPrefillOutlier, prefill);
+  } else if (decode.count > 0 && decode.paired) {
+    RoundToPair(input, row, decode);
+  } else if (decode.count > 0) {
+    RoundToBytes(input, row, /*zero=*/0, kDecodeOutlier, decode);
+  }
 }
 
 }  // namespace
@@ -158,30 +186,51 @@ namespace psa::kernels::cpu {
 
 HWY_EXPORT(RoundKernel);
 
-int64_t RoundedInput::Reset(const Rows& input, int precise_rows,
+namespace {
+
+// Calls `place` with each array of the input, and its size in bytes.
+template <typename Place>
+void ForEachArray(RoundedInput& input, Place place) {
+  const auto visit = [&]<typename Chunk>(RoundedRows<Chunk>& rows) {
+    const int64_t slices =
+        int64_t{rows.count} * DivideUp(input.width, kSliceColumns);
+    place(rows.slices, slices * sizeof(*rows.slices));
+    if (!rows.kHasResiduals || rows.paired) return;
+    place(rows.residuals, slices * sizeof(*rows.residuals));
+    // The next array begins a cache line.
+    place(rows.outliers, DivideUp(slices * int64_t{sizeof(uint16_t)}, 64) * 64);
+  };
+  visit(input.decode);
+  visit(input.words);
+  visit(input.prefill);
+}
+
+}  // namespace
+
+int64_t RoundedInput::Reset(const Rows& input, int decode_rows,
                             std::span<const Product> products) {
-  int pair_rows = 0, word_rows = 0, byte_end = precise_rows;
+  *this = {.width = input.width, .prefill = {.first_row = decode_rows}};
   for (const Product& product : products) {
+    PSA_DCHECK(product.precise == products.front().precise);
     const PackedMatrix& matrix = PackedMatrix::Of(product);
     if (!matrix.quantized()) continue;
-    int& rows =
-        NeedsWords(*matrix.codes, matrix.dot_product) ? word_rows : pair_rows;
-    rows = matrix.takes_bytes() ? precise_rows : input.count;
-    if (matrix.takes_bytes()) byte_end = input.count;
+    if (NeedsWords(*matrix.codes, matrix.dot_product)) {
+      words.count = matrix.takes_bytes() ? decode_rows : input.count;
+    } else {
+      decode.paired = product.precise;
+      decode.count = (decode.paired ? 2 : 1) * decode_rows;
+    }
+    if (matrix.takes_bytes()) prefill.count = input.count - decode_rows;
   }
-  sizes[0] = byte_pairs.Reset(pair_rows, input.width);
-  sizes[1] = words.Reset(word_rows, input.width);
-  sizes[2] = bytes.Reset(precise_rows, byte_end, input.width);
-  return sizes[0] + sizes[1] + sizes[2];
+  int64_t size = 0;
+  ForEachArray(*this, [&](auto* /*array*/, int64_t bytes) { size += bytes; });
+  return size;
 }
 
 void RoundedInput::Place(std::byte*& memory) {
-  const auto take = [&](int form) {
-    return std::exchange(memory, memory + sizes[form]);
-  };
-  byte_pairs.chunks = reinterpret_cast<BytePairChunk*>(take(0));
-  words.chunks = reinterpret_cast<WordChunk*>(take(1));
-  bytes.slices = reinterpret_cast<ByteRows::Slice*>(take(2));
+  ForEachArray(*this, [&]<typename T>(T*& array, int64_t bytes) {
+    array = reinterpret_cast<T*>(std::exchange(memory, memory + bytes));
+  });
 }
 
 void RoundedInput::Round(const Rows& input, int row) {

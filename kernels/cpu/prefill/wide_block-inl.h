@@ -3,11 +3,12 @@
 // 32-bit words, and a word of integers holds two neighbours along the axis that
 // a product sums over.
 
-#if defined(PSA_KERNELS_CPU_PREFILL_BLOCK_INL_H_) == defined(HWY_TARGET_TOGGLE)
-#ifdef PSA_KERNELS_CPU_PREFILL_BLOCK_INL_H_
-#undef PSA_KERNELS_CPU_PREFILL_BLOCK_INL_H_
+#if defined(PSA_KERNELS_CPU_PREFILL_WIDE_BLOCK_INL_H_) == \
+    defined(HWY_TARGET_TOGGLE)
+#ifdef PSA_KERNELS_CPU_PREFILL_WIDE_BLOCK_INL_H_
+#undef PSA_KERNELS_CPU_PREFILL_WIDE_BLOCK_INL_H_
 #else
-#define PSA_KERNELS_CPU_PREFILL_BLOCK_INL_H_
+#define PSA_KERNELS_CPU_PREFILL_WIDE_BLOCK_INL_H_
 #endif
 
 #include <algorithm>
@@ -43,6 +44,15 @@ HWY_INLINE Floats PackHalves(Floats low, Floats high) {
   return hn::BitCast(kF32,
                      hn::OrAnd(hn::ShiftLeft<16>(hn::BitCast(kU32, high)),
                                hn::BitCast(kU32, low), hn::Set(kU32, 0xffff)));
+}
+
+// Rounds two vectors of numbers times `factor`.
+HWY_INLINE Shorts RoundToShorts(const Half* from, float factor) {
+  const auto bits = [&](int at) HWY_ATTR {
+    return hn::BitCast(kI16, hn::MulAdd(LoadFloats(from + at), Splat(factor),
+                                        Splat(kIntegerRounder)));
+  };
+  return hn::ConcatEven(kI16, bits(kLanes), bits(0));
 }
 
 // Rows past the block's end become zeros. No query sees those.
@@ -93,20 +103,13 @@ inline void WidenKeysToShorts(const BlockLayout& layout, const BlockView& block,
     squares = hn::MulAdd(reach, reach, squares);
   }
   wide.key_unit = std::sqrt(SumLanes(squares)) / kLongestRounded;
-  const auto round = [&](const Half* from, float factor) HWY_ATTR {
-    const auto bits = [&](int at) HWY_ATTR {
-      return hn::BitCast(kI16, hn::MulAdd(LoadFloats(from + at), Splat(factor),
-                                          Splat(kIntegerRounder)));
-    };
-    return hn::ConcatEven(kI16, bits(kLanes), bits(0));
-  };
   const float per_unit = 1 / wide.key_unit;
   const hn::Rebind<int8_t, decltype(kI16)> bytes;
   const auto* const codes = reinterpret_cast<const int8_t*>(block.keys);
   auto* const keys = reinterpret_cast<int16_t*>(wide.keys);
   for (int c = 0; c < size; c += 2 * kLanes) {
-    const Shorts centre = round(centres + c, per_unit);
-    const Shorts reach = round(steps + c, 128 * per_unit);
+    const Shorts centre = RoundToShorts(centres + c, per_unit);
+    const Shorts reach = RoundToShorts(steps + c, 128 * per_unit);
     for (int at = c; at < layout.elements(); at += size) {
       // The code over 128, as a fraction of 15 bits.
       const Shorts fraction =
@@ -145,4 +148,4 @@ inline void WidenValuesToShorts(const BlockLayout& layout,
 }  // namespace psa::kernels::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
-#endif  // PSA_KERNELS_CPU_PREFILL_BLOCK_INL_H_
+#endif  // PSA_KERNELS_CPU_PREFILL_WIDE_BLOCK_INL_H_

@@ -1,4 +1,4 @@
-#include "kernels/cpu/prefill_attention.h"
+#include "kernels/cpu/prefill/attention.h"
 
 #include <algorithm>
 #include <utility>
@@ -7,50 +7,23 @@
 #include "kernels/cpu/targets.h"
 
 #undef HWY_TARGET_INCLUDE
-#define HWY_TARGET_INCLUDE "kernels/cpu/prefill_attention.cc"
+#define HWY_TARGET_INCLUDE "kernels/cpu/prefill/attention.cc"
 #include "hwy/foreach_target.h"
 #include "kernels/cpu/dot_product-inl.h"
-#include "kernels/cpu/prefill_block-inl.h"
+#include "kernels/cpu/prefill/byte_block-inl.h"
+#include "kernels/cpu/prefill/tile-inl.h"
+#include "kernels/cpu/prefill/wide_block-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace psa::kernels::cpu::HWY_NAMESPACE {
 namespace {
 
-// Each lane holds a query of its own. Keys and values are then scalars that are
-// broadcast, and the softmax needs no operation across lanes.
-constexpr int kTileVectors = 2;
-constexpr int kTileQueries = kTileVectors * kLanes;
-static_assert(kBlockTokens % kTileQueries == 0);
-// The keys, or the channels of values, that one inner loop takes.
-constexpr int kStrip = kManyRegisters || HWY_TARGET == HWY_NEON ? 8 : 4;
 // A block is widened once for a pass of tiles. They have this many floats of
 // queries, which with their sums stay in the second-level cache.
 constexpr int kPassFloats = 32 << 10;
 constexpr int kMostTiles = 32;
 static_assert(kPassFloats >= kTileQueries * kMaxHeadSize);
-// Finite, so that a query that has seen nothing yet makes no NaN. What it then
-// sums is scaled away by its first real score.
-constexpr float kMasked = -1e30f;
-
 enum class Arithmetic { kFloats, kShortPairs, kDotProduct };
-
-using TileRow = Floats[kTileVectors];
-
-// One tile's queries, and its softmax so far.
-struct Tile {
-  TileRow* queries;  // [word of channels]
-  TileRow* sums;     // [channel]: Σ weight * value
-  // For integers only: a query is this times its integers.
-  TileRow unit;
-  TileRow best;
-  TileRow mass;
-  // Of each query.
-  TileRow position;
-  int first_position;
-  int last_position;
-  // Its row of the BlockMask, or null.
-  const uint8_t* reads;
-};
 
 // sums[i] = Σ_k words[i * i_stride + k * k_stride] * rows[k]
 template <Arithmetic kArithmetic>
@@ -89,107 +62,6 @@ HWY_INLINE void MultiplyStrip(const float* words, int64_t i_stride,
   }
 }
 
-// Moves a head's tiles between its rows and the kernel's layout.
-class TileMap {
- public:
-  TileMap(const AttentionShape& shape, const PrefillHead& head)
-      : shape_(shape), head_(head), size_(shape.layout.head_size) {}
-
-  // `memory` has two rows for each channel.
-  void Load(int index, TileRow* memory, Tile& tile) const {
-    tile.queries = memory;
-    tile.sums = memory + size_;
-    auto* queries = reinterpret_cast<float*>(tile.queries);
-    float positions[kTileQueries], sinks[kTileQueries];
-    const bool has_sinks = head_.sinks != nullptr;
-    for (int lane = 0; lane < kTileQueries; ++lane) {
-      const Query query = QueryOf(index, lane);
-      const float* channels = head_.queries + OffsetOf(query);
-      for (int c = 0; c < size_; ++c)
-        queries[c * kTileQueries + lane] = channels[c] * shape_.scale;
-      positions[lane] = PositionOf(query);
-      sinks[lane] = has_sinks ? head_.sinks[query.head] : kMasked;
-    }
-    const Query first = QueryOf(index, 0);
-    tile.first_position = PositionOf(first);
-    tile.last_position = PositionOf(QueryOf(index, kTileQueries - 1));
-    tile.reads = head_.mask.entries == nullptr
-                     ? nullptr
-                     : head_.mask.Row(first.token / kBlockTokens, first.head);
-    for (int v = 0; v < kTileVectors; ++v) {
-      tile.position[v] = LoadFloats(positions + v * kLanes);
-      tile.best[v] = LoadFloats(sinks + v * kLanes);
-      tile.mass[v] = Splat(has_sinks ? 1 : 0);
-      for (int c = 0; c < size_; ++c) tile.sums[c][v] = hn::Zero(kF32);
-    }
-    if (head_.resumes) Resume(index, tile);
-  }
-
-  void Store(int index, Tile& tile) const {
-    const bool ends = head_.ends();
-    float best[kTileQueries], mass[kTileQueries];
-    for (int v = 0; v < kTileVectors; ++v) {
-      StoreFloats(tile.best[v], best + v * kLanes);
-      StoreFloats(tile.mass[v], mass + v * kLanes);
-      const Floats per_mass = Splat(1) / tile.mass[v];
-      for (int c = 0; ends && c < size_; ++c) tile.sums[c][v] *= per_mass;
-    }
-    const auto* sums = reinterpret_cast<const float*>(tile.sums);
-    for (int lane = 0; lane < kTileQueries; ++lane) {
-      const int64_t at = OffsetOf(QueryOf(index, lane));
-      for (int c = 0; c < size_; ++c)
-        head_.outputs[at + c] = sums[c * kTileQueries + lane];
-      if (ends) continue;
-      head_.carry[at] = best[lane];
-      head_.carry[at + 1] = mass[lane];
-    }
-  }
-
- private:
-  struct Query {
-    int token;
-    int head;
-  };
-
-  Query QueryOf(int tile, int lane) const {
-    const int group = shape_.group;
-    // Lanes past the last query repeat it.
-    const int at =
-        std::min(tile * kTileQueries + lane, head_.tokens * group - 1);
-    // By token, so that a few tokens fill a tile.
-    if (head_.mask.entries == nullptr) return {at / group, at % group};
-    // By run and then by query head, so that a tile has one row of the mask.
-    const int row = at / kBlockTokens;
-    return {row / group * kBlockTokens + at % kBlockTokens, row % group};
-  }
-  int PositionOf(Query query) const {
-    return head_.length - head_.tokens + query.token;
-  }
-  int64_t OffsetOf(Query query) const {
-    return int64_t{query.token} * head_.stride + query.head * size_;
-  }
-
-  void Resume(int index, Tile& tile) const {
-    auto* sums = reinterpret_cast<float*>(tile.sums);
-    float best[kTileQueries], mass[kTileQueries];
-    for (int lane = 0; lane < kTileQueries; ++lane) {
-      const int64_t at = OffsetOf(QueryOf(index, lane));
-      for (int c = 0; c < size_; ++c)
-        sums[c * kTileQueries + lane] = head_.outputs[at + c];
-      best[lane] = head_.carry[at];
-      mass[lane] = head_.carry[at + 1];
-    }
-    for (int v = 0; v < kTileVectors; ++v) {
-      tile.best[v] = LoadFloats(best + v * kLanes);
-      tile.mass[v] = LoadFloats(mass + v * kLanes);
-    }
-  }
-
-  const AttentionShape& shape_;
-  const PrefillHead& head_;
-  const int size_;
-};
-
 // Runs one thread's tiles of a head.
 template <Arithmetic kArithmetic>
 class TileRunner {
@@ -200,8 +72,9 @@ class TileRunner {
         head_(head),
         map_(shape, head),
         wide_{scratch, scratch + layout_.elements()},
+        far_(layout_, scratch + 2 * layout_.elements()),
         tile_memory_(
-            reinterpret_cast<TileRow*>(scratch + 2 * layout_.elements())) {}
+            reinterpret_cast<TileRow*>(scratch + 3 * layout_.elements())) {}
 
   void Run(int begin, int end) {
     const int most =
@@ -229,6 +102,12 @@ class TileRunner {
            (tile.reads == nullptr || tile.reads[block] != 0);
   }
 
+  // A tile that has a row of the mask lies in one block.
+  bool IsFar(const Tile& tile, int block) const {
+    return tile.reads != nullptr && head_.window == 0 && block > 0 &&
+           tile.first_position / kBlockTokens - block > head_.near_blocks;
+  }
+
   void RunPass(int begin, int end) {
     Tile storage[kMostTiles];
     const std::span<Tile> tiles(storage, end - begin);
@@ -238,9 +117,16 @@ class TileRunner {
     }
     for (int at = 0; at < std::ssize(head_.blocks); ++at) {
       const int block = head_.first_block + at;
-      bool widened = false;
+      bool widened = false, narrowed = false;
       for (Tile& tile : tiles) {
         if (!Reads(tile, block)) continue;
+        if constexpr (kRounds) {
+          if (IsFar(tile, block)) {
+            if (!std::exchange(narrowed, true)) far_.Load(head_.blocks[at]);
+            AttendFar(tile);
+            continue;
+          }
+        }
         if (!std::exchange(widened, true)) Widen(head_.blocks[at]);
         Attend(block * kBlockTokens, tile);
       }
@@ -261,6 +147,7 @@ class TileRunner {
       for (int c = 0; c < layout_.head_size; c += 2)
         tile.queries[c / 2][v] = PackHalves(round(c), round(c + 1));
     }
+    if (tile.reads != nullptr) RoundQueriesToBytes(layout_.head_size, tile);
   }
 
   HWY_NOINLINE void Widen(const BlockView& block) {
@@ -280,8 +167,15 @@ class TileRunner {
       Mask(tile, first);
     }
     TileRow factor;
-    Softmax(tile, factor);
+    Softmax</*kToShorts=*/kRounds>(tile, factor);
     AddValues(tile, factor);
+  }
+
+  void AttendFar(Tile& tile) {
+    far_.Score(tile, weights_);
+    TileRow factor;
+    Softmax</*kToShorts=*/false>(tile, factor);
+    far_.AddValues(weights_, factor, tile);
   }
 
   HWY_NOINLINE void Score(const Tile& tile) {
@@ -318,6 +212,7 @@ class TileRunner {
   // Turns scores into weights. They are relative to the block's best, so that
   // a light block keeps its precision as integers. What they sum must be
   // multiplied by `factor`.
+  template <bool kToShorts>
   HWY_NOINLINE void Softmax(Tile& tile, TileRow& factor) {
     for (int v = 0; v < kTileVectors; ++v) {
       Floats bests[4];
@@ -333,7 +228,7 @@ class TileRunner {
         const Floats even = Exp(weights_[key][v] - best);
         const Floats odd = Exp(weights_[key + 1][v] - best);
         mass += even + odd;
-        if constexpr (kRounds) {
+        if constexpr (kToShorts) {
           const float* const factors = wide_.weight_factors + key;
           const Floats rounder = Splat(kIntegerRounder);
           weights_[key / 2][v] =
@@ -346,7 +241,7 @@ class TileRunner {
       }
       factor[v] = Exp(best - tile.best[v]);
       tile.mass[v] = hn::MulAdd(mass, factor[v], tile.mass[v]);
-      if constexpr (kRounds) factor[v] *= Splat(wide_.value_unit);
+      if constexpr (kToShorts) factor[v] *= Splat(wide_.value_unit);
     }
   }
 
@@ -383,6 +278,7 @@ class TileRunner {
   const PrefillHead& head_;
   const TileMap map_;
   WideBlock wide_;
+  ByteBlock<kArithmetic == Arithmetic::kDotProduct> far_;
   TileRow* const tile_memory_;
   // Scores by key, and then weights by word of keys.
   TileRow weights_[kBlockTokens];
@@ -391,7 +287,7 @@ class TileRunner {
 int TileQueriesKernel() { return kTileQueries; }
 
 int ScratchFloatsKernel() {
-  return 2 * (kBlockTokens * kMaxHeadSize + kPassFloats);
+  return 3 * kBlockTokens * kMaxHeadSize + 2 * kPassFloats;
 }
 
 void PrefillTilesKernel(const AttentionShape& shape, const PrefillHead& head,
