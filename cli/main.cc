@@ -21,6 +21,7 @@ int main(int argc, char** argv) {
   psa::cli::AddGenerateCommand(root);
   psa::cli::AddChatCommand(root);
   psa::cli::AddPullCommand(root);
+  psa::cli::AddModelsCommands(root);
   psa::cli::AddAdminCommand(root);
   psa::cli::AddEvalCommand(root);
   psa::cli::AddBenchCommand(root);
@@ -29,5 +30,6 @@ int main(int argc, char** argv) {
   psa::cli::AddNodeCommand(root);
   psa::cli::AddWorkerCommand(root);
   psa::cli::AddKvStoreCommand(root);
+  psa::cli::AddHelpCommands(root);
   return root.Main(argc, argv);
 }

@@ -10,6 +10,7 @@ cc_library(
     srcs = ["admin_client.cc"],
     hdrs = ["admin_client.h"],
     deps = [
+        ":grpc_address",
         ":grpc_caller",
         "//base:status_macros",
         "//base/net:abstract_socket",
@@ -29,6 +30,7 @@ cc_library(
     srcs = ["client.cc"],
     hdrs = ["client.h"],
     deps = [
+        ":grpc_address",
         ":grpc_caller",
         "//base:mutex",
         "//base:status_macros",
@@ -39,6 +41,17 @@ cc_library(
         "//proto:generation_grpc",
         "//third_party:absl",
         "//third_party:grpc",
+    ],
+)
+
+cc_library(
+    name = "grpc_address",
+    srcs = ["grpc_address.cc"],
+    hdrs = ["grpc_address.h"],
+    deps = [
+        "//base/net:tls",
+        "//third_party:absl",
+        "//third_party:curl",
     ],
 )
 

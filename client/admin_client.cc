@@ -11,6 +11,7 @@
 #include "base/net/bearer.h"
 #include "base/net/grpc_channel.h"
 #include "base/status_macros.h"
+#include "client/grpc_address.h"
 #include "client/grpc_caller.h"
 #include "grpcpp/create_channel_posix.h"
 #include "psa/v1/admin.grpc.pb.h"
@@ -102,7 +103,9 @@ absl::StatusOr<std::vector<AdminSocket>> Candidates(
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<AdminClient>> AdminClient::Connect(
-    const Options& options) {
+    Options options) {
+  PSA_ASSIGN_OR_RETURN(options.server,
+                       FindGrpcAddress(options.server, options.tls));
   PSA_RETURN_IF_ERROR(CheckBearerToken(kAdminSecret, options.secret));
   PSA_ASSIGN_OR_RETURN(const std::vector<AdminSocket> sockets,
                        Candidates(options));

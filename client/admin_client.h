@@ -14,7 +14,8 @@ namespace psa::client {
 class AdminClient {
  public:
   struct Options {
-    // A gRPC address. If empty, this user's one server on this machine.
+    // A gRPC address or an HTTP URL. If empty, this user's one server on this
+    // machine.
     std::string server;
     // If empty, this user's own server at that address is reached through its
     // Unix socket.
@@ -24,8 +25,7 @@ class AdminClient {
     double timeout_seconds = 120;
   };
 
-  static absl::StatusOr<std::unique_ptr<AdminClient>> Connect(
-      const Options& options);
+  static absl::StatusOr<std::unique_ptr<AdminClient>> Connect(Options options);
 
   virtual ~AdminClient() = default;
 

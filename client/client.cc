@@ -8,6 +8,7 @@
 #include "base/net/bearer.h"
 #include "base/net/grpc_channel.h"
 #include "base/status_macros.h"
+#include "client/grpc_address.h"
 #include "client/grpc_caller.h"
 #include "grpcpp/channel.h"
 #include "psa/v1/generation.grpc.pb.h"
@@ -87,10 +88,11 @@ class GrpcClient final : public Client {
 
 }  // namespace
 
-absl::StatusOr<std::unique_ptr<Client>> Client::Dial(const std::string& target,
+absl::StatusOr<std::unique_ptr<Client>> Client::Dial(const std::string& server,
                                                      const std::string& api_key,
-                                                     const ClientTls& tls) {
+                                                     ClientTls tls) {
   PSA_RETURN_IF_ERROR(CheckBearerToken(kApiKey, api_key));
+  PSA_ASSIGN_OR_RETURN(const std::string target, FindGrpcAddress(server, tls));
   PSA_ASSIGN_OR_RETURN(const auto channel, NewClientChannel(target, tls));
   return std::make_unique<GrpcClient>(GrpcCaller(target, api_key), channel);
 }

@@ -15,11 +15,11 @@ namespace psa::client {
 // server that cannot be reached is an Unavailable error that names it.
 class Client {
  public:
-  // `target` is HOST:PORT or any other gRPC target, and is dialled at the first
-  // call. `api_key` may be empty.
+  // `server` is HOST:PORT, any other gRPC target, or the server's HTTP URL. It
+  // is dialled at the first call. `api_key` may be empty.
   static absl::StatusOr<std::unique_ptr<Client>> Dial(
-      const std::string& target, const std::string& api_key,
-      const ClientTls& tls = {});
+      const std::string& server, const std::string& api_key,
+      ClientTls tls = {});
 
   virtual ~Client() = default;
 

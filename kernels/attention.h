@@ -121,6 +121,8 @@ struct DecodeHead {
   // If not null, each query head's attention sink: the score of one more token,
   // whose value is zero. It counts as read from the start.
   const float* sinks = nullptr;
+  // Asks for HeadProgress::block_weights.
+  bool weighs_blocks = false;
 };
 
 // How far a head has come. The spans last until the next
@@ -143,6 +145,9 @@ struct HeadProgress {
   double estimated_share = 1;
   // For each query head, log Σ exp(score) over those tokens.
   std::span<const float> log_mass;
+  // If they were asked for: each sealed block's share of the mass read, summed
+  // over the query heads. PagedDecode leaves it empty.
+  std::span<const float> block_weights;
 };
 
 inline int64_t BytesSkipped(const BlockLayout& layout,

@@ -297,7 +297,8 @@ TrialDecode::TrialDecode(std::span<const TrialHead::Question> questions)
   } else {
     host_ = std::get<DecodeAttention*>(access);
   }
-  for (const auto& [head, queries, rule, first_row, sinks] : questions) {
+  for (const auto& [head, queries, rule, first_row, sinks, weighs_blocks] :
+       questions) {
     heads_.push_back(
         {.queries = memory_.emplace_back(trial_.Put(queries)).get(),
          .outputs =
@@ -306,9 +307,9 @@ TrialDecode::TrialDecode(std::span<const TrialHead::Question> questions)
          .blocks = static_cast<int>(head->blocks_.size()),
          .summaries = head->summaries_,
          .rule = rule,
-         .sinks = sinks.empty()
-                      ? nullptr
-                      : memory_.emplace_back(trial_.Put(sinks)).get()});
+         .sinks = sinks.empty() ? nullptr
+                                : memory_.emplace_back(trial_.Put(sinks)).get(),
+         .weighs_blocks = weighs_blocks});
     if (head->blocks_.empty()) heads_.back().open.first_row = first_row;
   }
   if (gpu_ != nullptr && trial_.status().ok()) MakeTables();
@@ -410,6 +411,8 @@ std::vector<TrialHead::Answer> TrialDecode::Run(int round_blocks,
     const HeadProgress& end = progress[i];
     TrialHead::Answer& answer = answers[i];
     answer.log_mass.assign(end.log_mass.begin(), end.log_mass.end());
+    answer.block_weights.assign(end.block_weights.begin(),
+                                end.block_weights.end());
     answer.blocks_read = end.blocks_read;
     answer.rows_skipped = end.rows_skipped;
     answer.tokens_read = end.tokens_read;

@@ -113,9 +113,10 @@ class TrialHead {
     // In the first block, whether that is sealed or open.
     int first_row = 0;
     std::span<const float> sinks;
+    bool weighs_blocks = false;
   };
   struct Answer {
-    std::vector<float> outputs, log_mass;
+    std::vector<float> outputs, log_mass, block_weights;
     // The blocks that were passed.
     std::vector<int32_t> order;
     int blocks_read = 0;

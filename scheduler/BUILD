@@ -38,6 +38,7 @@ cc_library(
         "//base/text:text_file",
         "//base/text:utf8",
         "//model",
+        "//model:config",
         "//model:rope_overrides",
         "//scheduler/admin:service",
         "//scheduler/api",

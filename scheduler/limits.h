@@ -45,6 +45,7 @@ inline constexpr int64_t kMaxPromptLogprobs = 1 << 19;
 // `n` times the number of prompts.
 inline constexpr int kMaxChoices = 128;
 inline constexpr size_t kMaxSaltBytes = 1024;
+inline constexpr size_t kMaxAttentionSpans = 256;
 // The rest of a longer prediction is not drafted from.
 inline constexpr size_t kMaxPredictionBytes = size_t{1} << 20;
 // The next turn of a larger chat is not prefilled ahead.

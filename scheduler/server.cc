@@ -72,9 +72,12 @@ v1::GetModelResponse Describe(const model::Model& model,
   description.set_vocabulary_size(model.config().vocabulary_size);
   const int chunk = options.dispatch.prefill.chunk;
   description.set_prefill_chunk(chunk > 0 ? chunk : kPrefixTokens);
-  if (!options.ignore_model_sampling)
-    *description.mutable_default_sampling() =
-        DefaultSampling(model.config().sampling);
+  *description.mutable_default_sampling() = WithDefaults(
+      DefaultSampling(options.sampling),
+      options.ignore_model_sampling ? v1::SamplingOptions()
+                                    : DefaultSampling(model.config().sampling));
+  if (options.max_tokens)
+    description.set_default_max_tokens(*options.max_tokens);
   return description;
 }
 
@@ -176,16 +179,18 @@ class Server final : public SchedulerServer {
       const SchedulerServerOptions& options) {
     PSA_ASSIGN_OR_RETURN(const TcpHost host, TcpHost::Resolve(options.host));
     PSA_RETURN_IF_ERROR(host.CheckFree(options.http_port, "--port"));
-    PSA_ASSIGN_OR_RETURN(routes_,
-                         WithCors(NewHttpApi(*api_, {options.metrics_sockets,
-                                                     options.reasoning_keys}),
-                                  options.allowed_origins));
+    const RouteOptions routes = {options.metrics_sockets,
+                                 options.reasoning_keys, !options.no_page,
+                                 [this] { return grpc_port_.load(); }};
+    PSA_ASSIGN_OR_RETURN(
+        routes_, WithCors(NewHttpApi(*api_, routes), options.allowed_origins));
     PSA_ASSIGN_OR_RETURN(http_, ListenForHttp(host.address(), options.http_port,
                                               *routes_, options.tls));
     PSA_RETURN_IF_ERROR(host.CheckFree(options.grpc_port, "--grpc-port"));
     PSA_ASSIGN_OR_RETURN(
         grpc_, GrpcApi::Start(host.With(options.grpc_port), options.tls, *api_,
                               *remote_admin_));
+    grpc_port_ = grpc_->port();
     PSA_ASSIGN_OR_RETURN(
         local_admin_,
         ListenForLocalAdmin(*scheduler_, api_->GetModel().name(),
@@ -203,6 +208,7 @@ class Server final : public SchedulerServer {
   std::string addresses_;
   std::function<void(const std::string&)> on_heartbeat_;
   std::atomic<bool> was_healthy_ = false;
+  std::atomic<int> grpc_port_ = 0;
   std::unique_ptr<model::Tokenizer> tokenizer_;
   std::optional<Scheduler> scheduler_;
   std::optional<Api> api_;

@@ -10,6 +10,7 @@
 #include "absl/status/statusor.h"
 #include "absl/time/civil_time.h"
 #include "base/net/tls.h"
+#include "model/config.h"
 #include "model/rope_overrides.h"
 #include "scheduler/core/dispatch_options.h"
 
@@ -20,6 +21,9 @@ struct SchedulerServerOptions {
   model::RopeOverrides rope;
   // Whether the sampling settings in the model's files are not the defaults.
   bool ignore_model_sampling = false;
+  // The operator's own defaults, which come before the model's.
+  model::SamplingDefaults sampling;
+  std::optional<int> max_tokens;
   // A file of Jinja that replaces the model's chat template, or empty.
   std::string chat_template_path;
   // What the template is told in place of today's date.
@@ -43,6 +47,7 @@ struct SchedulerServerOptions {
   std::vector<std::string> metrics_sockets;
   // Whose pages may call the HTTP API; see WithCors.
   std::vector<std::string> allowed_origins;
+  bool no_page = false;
   // Where a chat completion has its thoughts: llama.cpp's key, and vLLM's.
   std::vector<std::string> reasoning_keys = {"reasoning_content", "reasoning"};
 

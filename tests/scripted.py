@@ -44,6 +44,8 @@ class ScriptedWorker:
         self.pool_used_bytes = 0
         self.cache_stats = None
         self.report = lambda command: {}
+        # What each decode step tells a sequence that asks for them, by block.
+        self.block_weights = {}
         self.drained = threading.Event()
         self._prefixes = set() if hello.get("caches_prefixes") else None
         # While this is clear, a step runs only for a call of `step`.
@@ -128,6 +130,10 @@ class ScriptedWorker:
             if sequence.start.score_prompt:
                 for at in range(len(sequence.fed) - len(step_input.tokens), len(sequence.fed)):
                     output.prompt_logprobs.add(position=at, token={"logprob": -at})
+            if sequence.start.weigh_blocks and not step_input.tokens:
+                output.attention.dense_bytes = 1
+                for block, weight in self.block_weights.items():
+                    output.attention.heaviest_blocks.add(block=block, weight=weight)
             if step_input.sample:
                 output.sampled.token = sequence.sample()
         if plan.HasField("cache_command"):

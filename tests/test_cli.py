@@ -212,6 +212,53 @@ def test_chat_keeps_the_conversation_and_the_document(scripted, tmp_path):
     ]
 
 
+def test_chat_takes_turns_back_and_saves_them(scripted, tmp_path):
+    saved = tmp_path / "my chat.md"
+    lines = ["One", "Two", "/undo", f"/save {saved}", "//three", "/retry", f"/save {saved}"]
+    result = run_psa("chat", "--server", scripted.grpc_address, input="\n".join([*lines, "/a/b?"]))
+    assert result.returncode == 0, result.stderr
+    first, third = [("user", "One"), ("assistant", "Fine.")], ("user", "/three")
+    assert prompts(scripted)[2:] == [
+        chatml(*first, third),
+        chatml(*first, third),
+        chatml(*first, third, ("assistant", "Fine."), ("user", "/a/b?")),
+    ]
+    turn = "## User\n\n{}\n\n## Assistant\n\nFine.\n"
+    assert saved.read_text() == turn.format("One") + "\n" + turn.format("/three")
+
+
+@pytest.mark.parametrize(
+    ("line", "error"),
+    [
+        ("/udno", "there is no command /udno"),
+        ("/undo", "there is no turn"),
+        ("/retry", "there is no turn"),
+        ("/save", "needs the name of a file"),
+        ("/save {}", "exists; choose another name"),
+    ],
+)
+def test_chat_refuses_a_command_that_it_cannot_follow(scripted, tmp_path, line, error):
+    file = tmp_path / "notes.txt"
+    file.write_text("Notes.")
+    result = run_psa("chat", "--server", scripted.grpc_address, input=line.format(file))
+    assert result.returncode == 1 and error in result.stderr
+    assert prompts(scripted) == [] and file.read_text() == "Notes."
+
+
+def test_chat_drops_its_oldest_turns_and_keeps_the_document(scripted, tmp_path):
+    file, saved = tmp_path / "notes.txt", tmp_path / "chat.md"
+    file.write_text("Notes.\n")
+    turns = [f"{word} " * 1900 + "end" for word in ["one", "two", "three", "four"]]
+    lines = "\n".join([*turns, f"/save {saved}"])
+    result = run_psa("chat", "--server", scripted.grpc_address, "--file", file, input=lines)
+    assert (result.returncode, result.stdout) == (0, "Fine.\n" * 4)
+    assert result.stderr.count("no longer sees the first turn; the document stays") == 1
+    fine = ("assistant", "Fine.")
+    kept = [("user", "Notes.\n" + turns[1]), fine, ("user", turns[2]), fine, ("user", turns[3])]
+    assert prompts(scripted)[-1] == chatml(*kept)
+    assert all(turn in saved.read_text() for turn in turns)
+
+
 def test_chat_shows_progress_and_ctrl_c_stops_a_prefill(scripted, tmp_path):
     file = tmp_path / "notes.txt"
     file.write_text("word " * 2000)

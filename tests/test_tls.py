@@ -41,6 +41,14 @@ def secure(identity):
         yield scheduler
 
 
+@pytest.mark.parametrize("name", [[], ["--tls-server-name", "psa.test"]])
+def test_an_https_url_leads_to_the_grpc_port(secure, identity, name):
+    ask = ("--server", f"https://{secure.http_address}/v1", "--raw", "-p", "a", "-n", 1, *name)
+    result = run_psa("generate", *ask, "--tls-ca", identity[0])
+    assert result.returncode == 0, result.stderr
+    assert "certificate" in run_psa("generate", *ask).stderr
+
+
 def test_https_streams_and_keeps_its_connection(secure, identity):
     context = ssl.create_default_context(cafile=identity[0])
     connection = http.client.HTTPSConnection(secure.http_address, context=context, timeout=120)

@@ -187,6 +187,8 @@ copy_notices() {
   install -D --mode=644 --target-directory="$1/xgrammar" "$source"/{LICENSE,NOTICE}
   sed '/\*\//q' "$source/3rdparty/picojson/picojson.h" >"$1/picojson"
   chmod 644 "$1/picojson"
+  install --mode=644 /usr/share/doc/libjs-marked/copyright "$1/marked"
+  install --mode=644 /usr/share/doc/node-dompurify/copyright "$1/dompurify"
 }
 
 # Puts Debian's prometheus and promtool in $cache/prometheus. Installing their

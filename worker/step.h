@@ -46,6 +46,8 @@ struct StepInput {
   bool wants_hidden_states = false;
   // Only for an MTP head: for each row, the hidden state of the token before.
   std::span<const float> previous_hidden_states;
+  // Asks a decode for StepOutput::block_weights. It never changes the logits.
+  bool weighs_blocks = false;
 };
 
 // The most rows that a decode can append to a sequence of `length` tokens.
@@ -96,6 +98,9 @@ struct StepOutput {
   std::vector<float> hidden_states;
   // Empty for prefill.
   std::vector<LayerReads> reads;
+  // [row][sealed block]: the attention weight that the block got, summed over
+  // the query heads of the full-attention layers. A GPU leaves the rows empty.
+  std::vector<std::vector<float>> block_weights;
   PrefillWork prefill;
 };
 

@@ -253,11 +253,6 @@ absl::Status Run(const Flags& flags, Action action) {
       CheckBounds({{"timeout", flags.client.timeout_seconds, 0.1, 86400},
                    {"interval", flags.interval, 0.05, 3600},
                    {"count", 1.0 * flags.count.value_or(0), 0, 1e9}}));
-  if (absl::StartsWith(flags.client.server, "http://") ||
-      absl::StartsWith(flags.client.server, "https://")) {
-    return absl::InvalidArgumentError(
-        "--server takes the gRPC address, such as 127.0.0.1:50051, not a URL");
-  }
   for (const std::string& argument : flags.arguments) {
     // An unset shell variable must not drain the whole server.
     if (argument.empty() || ValidUtf8Length(argument) != argument.size()) {
@@ -297,8 +292,9 @@ void AddAdminCommand(Command& root) {
   Command& admin =
       root.AddSubcommand("admin", "Watch and steer a running server");
   auto& flags = admin.Own<Flags>();
-  admin.AddFlag("server", &flags.client.server,
-                "The server's gRPC address; by default, yours on this machine");
+  admin.AddFlag(
+      "server", &flags.client.server,
+      "The server's URL or gRPC address; by default, yours on this machine");
   admin.AddFlag("admin-secret", &flags.client.secret,
                 "The server's, unless it is your own on this machine");
   AddTlsFlags(admin, flags.client.tls);

@@ -248,7 +248,7 @@ void AddLoadCommand(Command& bench) {
       "load", "Find the request rate that a running server sustains");
   auto& flags = command.Own<LoadFlags>();
   bench::LoadOptions& options = flags.options;
-  command.AddFlag("server", &flags.server, "The server's gRPC address");
+  command.AddFlag("server", &flags.server, "The server's URL or gRPC address");
   command.AddFlag("api-key", &flags.api_key, "The server's key, if it has one");
   AddTlsFlags(command, flags.tls);
   flags.bench.AddTo(command);

@@ -1,76 +1,73 @@
+#include <algorithm>
 #include <atomic>
 #include <utility>
 
+#include "absl/strings/ascii.h"
+#include "absl/strings/match.h"
 #include "absl/strings/str_cat.h"
+#include "absl/strings/strip.h"
 #include "base/log.h"
 #include "base/status_macros.h"
 #include "base/text/text_file.h"
+#include "base/text/utf8.h"
 #include "cli/commands/commands.h"
+#include "cli/commands/conversation.h"
 #include "cli/flags/generate_flags.h"
 #include "cli/output/chat_console.h"
 #include "cli/output/console.h"
-#include "cli/output/generate_printer.h"
 
 namespace psa::cli {
 namespace {
 
 constexpr char kHelp[] =
-    "Ctrl-C stops a reply, /clear starts over, and /exit or Ctrl-D leaves.\n";
+    "Ctrl-C stops a reply, /retry writes it again, /undo takes the last turn "
+    "back,\n/save FILE keeps the chat, /clear starts over, and /exit or Ctrl-D "
+    "leaves.\n";
 
 struct Flags {
   GenerateFlags common;
   std::string file;
 };
 
-class Conversation {
- public:
-  // `opening` has the options and the system message.
-  Conversation(client::Client& client, v1::GenerateRequest opening,
-               std::string document)
-      : client_(client),
-        request_(std::move(opening)),
-        opening_messages_(request_.chat().messages_size()),
-        document_(std::move(document)) {}
+// A command is a slash and a word of letters, with any argument on that line.
+// So a message may begin with a path.
+bool IsCommand(absl::string_view message) {
+  if (!absl::ConsumePrefix(&message, "/")) return false;
+  const absl::string_view word = message.substr(0, message.find(' '));
+  return !word.empty() && std::ranges::all_of(word, absl::ascii_isalpha) &&
+         !absl::StrContains(message, '\n');
+}
 
-  // Forgets all but the system message and the document.
-  void Clear() { Truncate(opening_messages_); }
-
-  // Prints the reply. A reply that is cancelled stays in the conversation as
-  // far as it got; a turn that got no text leaves no trace.
-  absl::Status Say(const std::string& text) {
-    const int before = request_.chat().messages_size();
-    AddMessage(
-        "user",
-        before == opening_messages_ ? AfterDocument(document_, text) : text,
-        *request_.mutable_chat());
-    ReplyPrinter printer(/*show_text=*/true);
-    std::string answer;
-    const absl::StatusOr<v1::Summary> summary = client_.Generate(
-        request_, [&](const v1::GenerateStreamResponse& event) {
-          answer += event.delta().text();
-          return printer.Show(event);
-        });
-    printer.Finish();
-    if (summary.ok()) printer.ShowSpeeds(*summary);
-    if (answer.empty()) {
-      Truncate(before);
-    } else {
-      AddMessage("assistant", answer, *request_.mutable_chat());
-    }
-    return summary.status();
+absl::Status RunCommand(const std::string& line, Conversation& conversation) {
+  if (line == "/retry") return conversation.Retry();
+  if (line == "/undo") {
+    PSA_RETURN_IF_ERROR(conversation.Undo());
+    Tell("The last turn is taken back.\n");
+  } else if (line == "/clear") {
+    conversation.Clear();
+  } else if (line == "/help") {
+    Tell(kHelp);
+  } else if (line == "/save") {
+    return absl::InvalidArgumentError("/save needs the name of a file");
+  } else if (absl::string_view file = line;
+             absl::ConsumePrefix(&file, "/save ")) {
+    const std::string path =
+        ExpandHome(std::string(absl::StripAsciiWhitespace(file)));
+    PSA_RETURN_IF_ERROR(conversation.Save(path));
+    Tell(absl::StrCat("Saved to ", Printable(path), ".\n"));
+  } else {
+    return absl::InvalidArgumentError(absl::StrCat(
+        "there is no command ", Excerpt(line),
+        "; /help lists them, and a second slash makes it a message"));
   }
+  return absl::OkStatus();
+}
 
- private:
-  void Truncate(int size) {
-    auto& messages = *request_.mutable_chat()->mutable_messages();
-    messages.DeleteSubrange(size, messages.size() - size);
-  }
-
-  client::Client& client_;
-  v1::GenerateRequest request_;
-  const int opening_messages_;
-  const std::string document_;
-};
+absl::Status Answer(const std::string& message, Conversation& conversation) {
+  if (IsCommand(message)) return RunCommand(message, conversation);
+  const bool escaped = message.starts_with('/') && IsCommand(message.substr(1));
+  return conversation.Say(message.substr(escaped ? 1 : 0));
+}
 
 absl::Status Converse(client::Client& client, MessageReader& input,
                       Conversation& conversation) {
@@ -88,13 +85,9 @@ absl::Status Converse(client::Client& client, MessageReader& input,
     const std::optional<std::string> message = read.value_or("");
     if (!message && input.is_terminal()) Tell("\n");
     if (!message || message == "/exit" || message == "/quit") break;
-    if (message == "/clear") {
-      conversation.Clear();
-    } else if (message == "/help") {
-      Tell(kHelp);
-    } else if (!message->empty()) {
+    if (!message->empty()) {
       replying = true;
-      status = conversation.Say(*message);
+      status = Answer(*message, conversation);
       replying = false;
     }
     if (absl::IsCancelled(status)) {
@@ -105,9 +98,7 @@ absl::Status Converse(client::Client& client, MessageReader& input,
       if (!input.is_terminal() ||
           (!read.ok() && !absl::IsInvalidArgument(status)))
         return status;
-      Tell(absl::StrCat(
-          "error: ", Printable(status.message()),
-          absl::IsOutOfRange(status) ? "; /clear starts over\n" : "\n"));
+      Tell(absl::StrCat("error: ", Printable(status.message()), "\n"));
     }
   }
   return absl::OkStatus();
@@ -147,7 +138,8 @@ absl::Status RunChat(const Flags& flags) {
   }
   Tell(kHelp);
   Conversation conversation(*session.client, std::move(opening),
-                            std::move(document));
+                            std::move(document),
+                            static_cast<int>(session.model.max_context()));
   return Converse(*session.client, input, conversation);
 }
 

@@ -18,6 +18,10 @@ void AddPullCommand(Command& root);
 void AddSchedulerCommand(Command& root);
 void AddServeCommand(Command& root);
 void AddWorkerCommand(Command& root);
+// `help`, `completion` and `man`.
+void AddHelpCommands(Command& root);
+// `list` and `rm`.
+void AddModelsCommands(Command& root);
 
 // Adds the scheduler's flags that concern clients, to a command that only hands
 // them on to a scheduler.

@@ -6,7 +6,9 @@
 #include <csignal>
 #include <cstdio>
 #include <cstdlib>
+#include <optional>
 
+#include "absl/strings/str_cat.h"
 #include "absl/strings/str_split.h"
 #include "base/file_descriptor.h"
 #include "base/log.h"
@@ -35,7 +37,23 @@ struct SchedulerFlags {
   std::string allowed_origins;
   std::string reasoning_field = "both";
   std::string chat_date;
+  std::optional<int> top_k;
 };
+
+void AddSamplingFlags(Command& command, SchedulerFlags& flags) {
+  const auto add = [&](const std::string& name, auto* value) {
+    command.AddFlag(
+        "default-" + name, value,
+        absl::StrCat("The ", name, " of a request that gives none"));
+  };
+  model::SamplingDefaults& sampling = flags.server.sampling;
+  add("temperature", &sampling.temperature);
+  add("top-k", &flags.top_k);
+  add("top-p", &sampling.top_p);
+  add("min-p", &sampling.min_p);
+  add("repetition-penalty", &sampling.repetition_penalty);
+  add("max-tokens", &flags.server.max_tokens);
+}
 
 void AddFrontEndFlags(Command& command, SchedulerFlags& flags) {
   scheduler::SchedulerServerOptions& options = flags.server;
@@ -66,6 +84,8 @@ void AddFrontEndFlags(Command& command, SchedulerFlags& flags) {
                   "name on the hub");
   command.AddFlag("ignore-model-sampling", &options.ignore_model_sampling,
                   "Do not take sampling defaults from the model's files");
+  AddSamplingFlags(command, flags);
+  command.AddFlag("no-ui", &options.no_page, "Serve no chat page at /");
   command.AddFlag("max-queue", &options.dispatch.max_queue,
                   "The most requests that wait; more are refused");
   command.AddFlag(
@@ -98,8 +118,16 @@ absl::Status Validate(const SchedulerFlags& flags) {
     if (!holds) return absl::InvalidArgumentError(problem);
   }
   PSA_RETURN_IF_ERROR(CheckTimeouts(flags.timeouts));
+  const model::SamplingDefaults& sampling = server.sampling;
   return CheckBounds(
-      {{"worker-wait", server.dispatch.worker_wait_seconds, 0, 86400},
+      {{"default-temperature", sampling.temperature.value_or(1), 0, 100},
+       {"default-top-k", 1.0 * flags.top_k.value_or(0), 0, 1e9},
+       {"default-top-p", sampling.top_p.value_or(1), 0.001, 1},
+       {"default-min-p", sampling.min_p.value_or(0), 0, 1},
+       {"default-repetition-penalty", sampling.repetition_penalty.value_or(1),
+        0.01, 100},
+       {"default-max-tokens", 1.0 * server.max_tokens.value_or(1), 1, 1e9},
+       {"worker-wait", server.dispatch.worker_wait_seconds, 0, 86400},
        {"prefill-time", server.dispatch.prefill.seconds, 0.001, 60}});
 }
 
@@ -145,6 +173,7 @@ absl::Status RunScheduler(SchedulerFlags flags) {
   PSA_ASSIGN_OR_RETURN(const LocatedModel model, flags.model.Locate());
   flags.server.model_path = model.path;
   flags.server.rope = flags.model.rope();
+  flags.server.sampling.top_k = flags.top_k;
   if (flags.server.model_name.empty()) flags.server.model_name = model.hub_name;
   flags.server.dispatch.step_timeout_seconds = flags.timeouts.step_seconds;
   flags.server.metrics_sockets =

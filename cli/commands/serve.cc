@@ -20,7 +20,8 @@ StartedServer Describe(const Command& command, const model::Model& model) {
   StartedServer server = {.has_tls = command.Given("tls-cert"),
                           .has_api_key = command.Given("api-key"),
                           .has_chat_template = command.Given("chat-template") ||
-                                               !model.chat_template().empty()};
+                                               !model.chat_template().empty(),
+                          .has_page = !command.Given("no-ui")};
   for (const std::string& file : model.files()) {
     std::error_code error;
     const uintmax_t bytes = std::filesystem::file_size(file, error);

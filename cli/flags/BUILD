@@ -13,6 +13,9 @@ cc_library(
     deps = [
         "//base:log",
         "//base:system",
+        "//cli/usage:arguments",
+        "//cli/usage:command_spec",
+        "//cli/usage:llama_cpp_flags",
         "//third_party:absl",
         "//third_party:cli11",
     ],
@@ -111,6 +114,7 @@ cc_library(
         "//base/text:progress_bar",
         "//model:errors",
         "//model/hub:fetch",
+        "//model/hub:inventory",
         "//model/hub:name",
         "//model/hub:settings",
         "//model/quantize:quantization",

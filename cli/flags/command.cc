@@ -14,9 +14,13 @@
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_replace.h"
 #include "base/log.h"
+#include "cli/usage/arguments.h"
+#include "cli/usage/llama_cpp_flags.h"
 
 namespace psa::cli {
 namespace {
+
+constexpr int kUsageError = 2;
 
 // Lists the variables that only pass on a parent process's command line.
 constexpr char kTypedFlags[] = "PSA_TYPED_FLAGS";
@@ -82,8 +86,11 @@ void Command::SetVersion(const std::string& version) {
 
 template <typename T>
 void Command::AddFlag(const std::string& name, T* value,
-                      const std::string& help) {
+                      const std::string& description) {
   const std::string flag = "--" + name;
+  std::string help = description;
+  if (const auto spellings = LlamaCppSpellings(name); !spellings.empty())
+    absl::StrAppend(&help, " (also ", absl::StrJoin(spellings, ", "), ")");
   if constexpr (std::is_same_v<T, bool>) {
     app_->add_flag(flag, *value, help);
   } else if constexpr (std::is_same_v<T, ByteSize>) {
@@ -103,6 +110,32 @@ void Command::AddFlag(const std::string& name, T* value,
 
 void Command::TakeAsPath(const std::string& name) {
   app_->get_option("--" + name)->transform(ExpandPath);
+  path_flags_.insert(name);
+}
+
+CommandSpec Command::Describe(const std::vector<FlagSpec>& parent_flags) const {
+  CommandSpec spec = {app_->get_name(), app_->get_description()};
+  for (const CLI::Option* option : std::as_const(*app_).get_options()) {
+    const std::string name = option->get_single_name();
+    if (option->get_positional()) {
+      spec.arguments = name;
+      continue;
+    }
+    // That is how CLI11 writes an empty list.
+    const std::string value =
+        option->get_default_str() == "[]" ? "" : option->get_default_str();
+    spec.flags.push_back({name, option->get_description(),
+                          option->get_items_expected_min() > 0,
+                          path_flags_.contains(name), value,
+                          flags_.contains(name) ? VariableOf(name) : ""});
+  }
+  for (const FlagSpec& flag : parent_flags) {
+    if (app_->get_fallthrough() && spec.FindFlag(flag.name) == nullptr)
+      spec.flags.push_back(flag);
+  }
+  for (const auto& subcommand : subcommands_)
+    spec.subcommands.push_back(subcommand->Describe(spec.flags));
+  return spec;
 }
 
 #define PSA_FLAG_TYPE(...)                                         \
@@ -205,14 +238,34 @@ std::string Command::VariablesBehind(absl::string_view error) const {
   return notes;
 }
 
-int Command::Main(int argc, char** argv) {
-  constexpr int kUsageError = 2;
+std::optional<int> Command::Parse(int argc, char** argv) {
+  absl::StatusOr<Arguments> arguments = NormalizeArguments(
+      Describe(), std::vector<std::string>(argv + 1, argv + argc));
+  if (!arguments.ok()) {
+    std::cerr << Printable(arguments.status().message()) + "\n";
+    return kUsageError;
+  }
   try {
-    app_->parse(argc, argv);
+    // CLI11 takes the words from the back.
+    std::ranges::reverse(arguments->words);
+    app_->parse(arguments->words);
+  } catch (const CLI::ExtrasError&) {
+    // Its own message has the words backwards.
+    std::cerr << app_->get_name() + ": \"" +
+                     Printable(absl::StrJoin(app_->remaining(true), " ")) +
+                     "\" follows no flag that takes it; see --help\n";
+    return kUsageError;
   } catch (const CLI::ParseError& error) {
     for (Command* command : Chosen()) command->ShowVariablesInHelp();
     return app_->exit(error) == 0 ? 0 : kUsageError;
   }
+  for (const std::string& note : arguments->notes)
+    std::cerr << "note: " + note + "\n";
+  return std::nullopt;
+}
+
+int Command::Main(int argc, char** argv) {
+  if (const std::optional<int> code = Parse(argc, argv)) return *code;
   const std::vector<Command*> chosen = Chosen();
   if (!chosen.back()->action_) {
     for (Command* command : chosen) command->ShowVariablesInHelp();

@@ -9,12 +9,14 @@
 #include <map>
 #include <memory>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
 #include "absl/status/status.h"
 #include "absl/strings/string_view.h"
 #include "base/system.h"
+#include "cli/usage/command_spec.h"
 
 namespace CLI {
 class App;
@@ -50,7 +52,8 @@ class Command {
   // bool (a switch), int, double, std::string, ByteSize, a vector of int,
   // double or string, or an optional of int, uint64_t or double.
   template <typename T>
-  void AddFlag(const std::string& name, T* value, const std::string& help);
+  void AddFlag(const std::string& name, T* value,
+               const std::string& description);
 
   // The same for a path, or a vector of them. A leading ~ is expanded, as the
   // shell does not after an "=" or in a variable's file.
@@ -79,6 +82,9 @@ class Command {
   // The flags that were set, as variables for a child process.
   Environment GivenFlags() const;
 
+  // This command and those below it.
+  CommandSpec Describe() const { return Describe({}); }
+
   // Parses the arguments, runs the command they name, and returns the exit
   // code.
   int Main(int argc, char** argv);
@@ -86,6 +92,9 @@ class Command {
  private:
   explicit Command(std::shared_ptr<CLI::App> app);
   void TakeAsPath(const std::string& name);
+  CommandSpec Describe(const std::vector<FlagSpec>& parent_flags) const;
+  // Returns the exit code if the program has nothing more to do.
+  std::optional<int> Parse(int argc, char** argv);
   // This command, and those below it that the arguments name.
   std::vector<Command*> Chosen();
   // Sets the flags that the command line has left out.
@@ -97,6 +106,7 @@ class Command {
   std::shared_ptr<CLI::App> app_;
   // The names of those that have a variable, and whether that set them.
   std::map<std::string, bool> flags_;
+  std::set<std::string> path_flags_;
   std::vector<std::unique_ptr<Command>> subcommands_;
   std::vector<std::shared_ptr<void>> owned_;
   std::function<absl::Status()> action_;

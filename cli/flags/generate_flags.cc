@@ -1,6 +1,5 @@
 #include "cli/flags/generate_flags.h"
 
-#include "absl/strings/match.h"
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
 #include "base/text/utf8.h"
@@ -12,8 +11,9 @@ namespace psa::cli {
 
 void GenerateFlags::AddTo(Command& command) {
   command_ = &command;
-  command.AddFlag("server", &server_,
-                  "A running server's gRPC address, in place of --model");
+  command.AddFlag(
+      "server", &server_,
+      "A running server's URL or gRPC address, in place of --model");
   command.AddFlag("api-key", &api_key_, "The key that --server wants");
   AddTlsFlags(command, tls_);
   command.AddFlag("cache-salt", &cache_salt_,
@@ -94,10 +94,6 @@ absl::StatusOr<Session> GenerateFlags::Connect() const {
     PSA_ASSIGN_OR_RETURN(session.client,
                          client::Client::Dial(session.local_server->address(),
                                               session.local_server->api_key()));
-  } else if (absl::StartsWith(server_, "http://") ||
-             absl::StartsWith(server_, "https://")) {
-    return absl::InvalidArgumentError(
-        "--server takes the gRPC address, such as 127.0.0.1:50051, not a URL");
   } else if (!chat_template_.empty() &&
              !command_->FromVariable("chat-template")) {
     return absl::InvalidArgumentError(

@@ -1,5 +1,6 @@
 #include "cli/flags/model_source.h"
 
+#include <algorithm>
 #include <filesystem>
 #include <system_error>
 
@@ -24,6 +25,7 @@ constexpr char kDemoRepo[] = "HuggingFaceTB/SmolLM2-135M-Instruct";
 // Earlier releases kept the demo model here. It stays in use, since disk caches
 // are filed under its weights.
 constexpr char kOldDemoFile[] = "/psa/models/SmolLM2-135M-Instruct.Q4_1.gguf";
+constexpr char kCopiesFolder[] = "/psa/quantized";
 // A local model gets no advice unless quantising would save this much.
 constexpr int64_t kSavingWorthAdvice = 1 << 30;
 
@@ -40,11 +42,10 @@ absl::StatusOr<std::string> Quantize(const std::string& path,
   ProgressBar bar;
   PSA_ASSIGN_OR_RETURN(
       std::string copy,
-      model::QuantizedCopy(path,
-                           {.quantization = *quantization,
-                            .folder = model::CacheHome() + "/psa/quantized",
-                            .threads = UsableCores(),
-                            .on_progress = bar.Callback()}));
+      model::QuantizedCopy(path, {.quantization = *quantization,
+                                  .folder = model::CacheHome() + kCopiesFolder,
+                                  .threads = UsableCores(),
+                                  .on_progress = bar.Callback()}));
   if (copy == path) {
     Log(LogLevel::kWarning,
         "--quantize changes nothing, since the model is quantised already");
@@ -95,6 +96,24 @@ absl::StatusOr<std::string> QuantizeAsNamed(const model::HubName& name,
   return Quantize(path, named);
 }
 
+model::StoredModel Describe(const model::KeptCopy& kept,
+                            const fs::path& hub_cache) {
+  model::StoredModel stored = {"unfinished-" + kept.folder.filename().string(),
+                               kept.folder,
+                               model::FolderBytes(kept.folder),
+                               {kept.folder}};
+  if (kept.copy.empty()) return stored;
+  stored.path = kept.copy;
+  const bool is_gguf = kept.copy.extension() == ".gguf";
+  stored.name = is_gguf ? kept.copy.stem() : kept.copy.filename();
+  // OWNER/REPO:QUANT stands for a copy only where the source is no GGUF file.
+  if (const auto repo = model::RepoOfPath(hub_cache, kept.source);
+      repo && !is_gguf) {
+    stored.name = *repo + ":" + stored.name.substr(stored.name.rfind('-') + 1);
+  }
+  return stored;
+}
+
 }  // namespace
 
 absl::StatusOr<LocatedModel> PullModel(const std::string& name,
@@ -139,6 +158,22 @@ absl::StatusOr<LocatedModel> LocateDefaultModel(const SourceOptions& options) {
                    kDefaultModel,
                    " cannot be fetched: ", located.status().message()));
   return PullDemo(options);
+}
+
+absl::StatusOr<std::vector<model::StoredModel>> ListStoredModels() {
+  PSA_ASSIGN_OR_RETURN(const auto hub, model::HubSettings::FromEnvironment());
+  std::vector<model::StoredModel> models = model::ListFetchedModels(hub.cache);
+  for (const model::KeptCopy& kept :
+       model::ListQuantizedCopies(model::CacheHome() + kCopiesFolder))
+    models.push_back(Describe(kept, hub.cache));
+  const fs::path old_demo = model::CacheHome() + kOldDemoFile;
+  std::error_code error;
+  if (const uintmax_t bytes = fs::file_size(old_demo, error); !error) {
+    models.push_back(
+        {kDemoModel, old_demo, static_cast<int64_t>(bytes), {old_demo}});
+  }
+  std::ranges::sort(models, {}, &model::StoredModel::name);
+  return models;
 }
 
 }  // namespace psa::cli

@@ -5,8 +5,10 @@
 
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "absl/status/statusor.h"
+#include "model/hub/inventory.h"
 #include "model/quantize/quantization.h"
 
 namespace psa::cli {
@@ -41,6 +43,10 @@ absl::StatusOr<LocatedModel> LocateModel(const std::string& name,
                                          const SourceOptions& options);
 // If the default model cannot be fetched, the demo model stands in.
 absl::StatusOr<LocatedModel> LocateDefaultModel(const SourceOptions& options);
+
+// What has been fetched or quantised, sorted by name. Where it can be, that
+// name is what --model takes.
+absl::StatusOr<std::vector<model::StoredModel>> ListStoredModels();
 
 }  // namespace psa::cli
 

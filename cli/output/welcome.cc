@@ -17,12 +17,12 @@ std::string BaseUrl(const StartedServer& server) {
   const bool everywhere = absl::ConsumePrefix(&rest, "0.0.0.0:") ||
                           absl::ConsumePrefix(&rest, "[::]:");
   return absl::StrCat(server.has_tls ? "https://" : "http://",
-                      everywhere ? "localhost:" : "", rest, "/v1");
+                      everywhere ? "localhost:" : "", rest);
 }
 
 std::string CurlLine(const StartedServer& server) {
   return absl::StrCat(
-      "curl '", BaseUrl(server), server.has_chat_template ? "/chat" : "",
+      "curl '", BaseUrl(server), "/v1", server.has_chat_template ? "/chat" : "",
       "/completions' -H 'Content-Type: application/json'",
       server.has_api_key ? R"( -H "Authorization: Bearer $PSA_API_KEY")" : "",
       server.has_chat_template
@@ -44,13 +44,16 @@ std::string Welcome(const StartedServer& server) {
   const int workers = server.status.workers_size();
   return absl::StrFormat(
       "\n"
-      "  URL      %s\n"
+      "%s"
+      "  URL      %s/v1\n"
       "  model    %s, on %s%s\n"
       "  context  %d tokens\n"
       "  memory   %s of weights, and up to %s of KV cache (--pool-size)\n"
       "\n"
       "  %s\n"
       "\n",
+      server.has_page ? absl::StrCat("  page     ", BaseUrl(server), "/\n")
+                      : "",
       BaseUrl(server), Printable(server.status.model()),
       workers > 1 ? absl::StrCat(workers, " x ") : "", Printable(device),
       context, FormatBytes(server.model_bytes * workers),

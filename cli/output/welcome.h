@@ -14,6 +14,7 @@ struct StartedServer {
   bool has_tls = false;
   bool has_api_key = false;
   bool has_chat_template = false;
+  bool has_page = false;
   int64_t model_bytes = 0;
   v1::GetStatusResponse status;
 };

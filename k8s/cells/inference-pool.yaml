@@ -36,6 +36,8 @@ spec:
         - path: {type: Exact, value: /v1/tokenize}
         - path: {type: Exact, value: /v1/detokenize}
         - path: {type: Exact, value: /v1/tokenizer_info}
+        - path: {type: Exact, value: /v1/apply-template}
+        - path: {type: Exact, value: /v1/props}
         - path: {type: Exact, value: /tokenize}
         - path: {type: Exact, value: /detokenize}
         - path: {type: Exact, value: /tokenizer_info}

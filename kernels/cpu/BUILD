@@ -23,6 +23,7 @@ cc_library(
         "//base:status_macros",
         "//kernels:backend",
         "//kernels:host_backend",
+        "//kernels:quick_math",
         "//kernels:trial",
         "//kernels/cpu/matmul:gemm",
         "//kernels/cpu/matmul:gemv",

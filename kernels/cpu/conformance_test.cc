@@ -4,6 +4,7 @@
 #include "kernels/conformance/conformance.h"
 
 #include <cmath>
+#include <numeric>
 
 #include "kernels/cpu/targets.h"
 // After the choice of targets.
@@ -76,6 +77,8 @@ class CpuBackend : public Conformance {
   }
 
   static constexpr float kGuard = 7;
+  const std::unique_ptr<Backend> reference_backend = NewReferenceBackend();
+  Trial plain{*reference_backend};
 };
 
 TEST_P(CpuBackend, RunsOnTheChosenInstructionSet) {
@@ -103,7 +106,7 @@ TEST_P(CpuBackend, OutliersDoNotDrownTheirNeighbours) {
     for (size_t i = 0; i < input.size(); i += 601) input[i] = 1400;
     EXPECT_LT(
         RelativeError(subject().Multiply(tensor, input, 5, /*precise=*/false),
-                      plain().Multiply(tensor, input, 0)),
+                      plain.Multiply(tensor, input, 0)),
         3e-4)
         << InfoOf(type).name;
   }
@@ -180,6 +183,31 @@ TEST_P(CpuBackend, TheNumberOfThreadsChangesNoBit) {
   const std::unique_ptr<Backend> backend = NewCpuBackend(/*threads=*/1);
   Trial one_thread(*backend);
   EXPECT_EQ(decode(subject()), decode(one_thread));
+}
+
+TEST_P(CpuBackend, WeighsBlocksAsTheReferenceDoes) {
+  const Summary& sketch = *FindSummary("sketch");
+  const AttentionShape shape{{KvType::kQ8, 64}, 5, 0.125};
+  const TrialTokens tokens = inputs.Tokens(64, 42 * kBlockTokens);
+  const std::vector<float> queries = inputs.Queries(shape);
+  const auto decode = [&](Trial& trial, const ReadRule& rule, bool weighs) {
+    const TrialHead head(trial, shape, tokens, sketch);
+    return TrialHead::Decode(
+        {{TrialHead::Question{&head, queries, rule, 0, {}, weighs}}})[0];
+  };
+  for (const ReadRule& rule :
+       {ReadRule(),
+        {.summary = FindSummary("sketch"), .max_blocks = 42},
+        {.max_blocks = 10}}) {
+    const TrialHead::Answer got = decode(subject(), rule, true);
+    ASSERT_EQ(got.block_weights.size(), 42);
+    EXPECT_LT(LargestDifference(got.block_weights,
+                                decode(plain, rule, true).block_weights),
+              1e-3);
+    EXPECT_NEAR(std::reduce(got.block_weights.begin(), got.block_weights.end()),
+                shape.group, 1e-3);
+    EXPECT_EQ(got.outputs, decode(subject(), rule, false).outputs);
+  }
 }
 
 INSTANTIATE_TEST_SUITE_P(, CpuBackend, testing::ValuesIn(InstructionSets()),

@@ -13,6 +13,7 @@
 #include "kernels/cpu/row_chooser.h"
 #include "kernels/cpu/score_summaries.h"
 #include "kernels/cpu/task_groups.h"
+#include "kernels/quick_math.h"
 
 namespace psa::kernels::cpu {
 namespace {
@@ -35,6 +36,8 @@ class alignas(64) HeadReader {
     rows_.assign(head.blocks, kEveryRow);
     log_mass_.resize(shape.group);
     lightest_.assign(shape.group, 0);
+    block_masses_.clear();
+    block_weights_.clear();
     tail_sums_.assign(shape.group * shape.layout.head_size, 0);
     tail_counts_.assign(shape.group, 0);
     ReservePartials(1);
@@ -82,6 +85,12 @@ class alignas(64) HeadReader {
   const HeadProgress& progress() const { return progress_; }
 
  private:
+  // The block's mass for one query head is mass * exp(best).
+  struct BlockMass {
+    int block, query_head;
+    float best, mass;
+  };
+
   Partial total() { return part(-1); }
   Partial part(int task) {
     return {*shape_, partials_.data() + (task + 1) * Partial::Floats(*shape_)};
@@ -130,13 +139,33 @@ class alignas(64) HeadReader {
   void Merge(const Partial& partial) {
     MergePartial(*shape_, partial, total());
     if (head_->rule.unread_weight > 0) AddToTail(partial);
-    if (!plan_.Advance()) return;
+    const int first = plan_.blocks_read();
+    const bool tests = plan_.Advance();
+    if (head_->weighs_blocks || head_->rule.weighs_lightest_block())
+      NoteBlockMasses(partial, first);
+    if (!tests) return;
     UpdateLogMass();
-    if (head_->rule.weighs_lightest_block()) {
-      for (int q = 0; q < shape_->group; ++q)
-        lightest_[q] = partial.best[q] + std::log(partial.lightest[q]);
-    }
     plan_.Test(log_mass_, lightest_);
+  }
+
+  // The microbatch has the blocks of the order from `first` on.
+  void NoteBlockMasses(const Partial& partial, int first) {
+    for (int q = 0; q < shape_->group; ++q) {
+      const std::span masses(partial.block_masses + q * kMicrobatchBlocks,
+                             plan_.blocks_read() - first);
+      if (head_->rule.weighs_lightest_block())
+        lightest_[q] = partial.best[q] + std::log(std::ranges::min(masses));
+      for (int i = 0; head_->weighs_blocks && i < std::ssize(masses); ++i) {
+        block_masses_.push_back(
+            {plan_.order()[first + i], q, partial.best[q], masses[i]});
+      }
+    }
+  }
+
+  void WeighBlocks() {
+    block_weights_.assign(head_->blocks, 0);
+    for (const auto& [block, q, best, mass] : block_masses_)
+      block_weights_[block] += mass * QuickExp(best - log_mass_[q]);
   }
 
   void SkipRows(const RowOffer& offer, RowChooser& chooser) {
@@ -168,11 +197,13 @@ class alignas(64) HeadReader {
         head_->outputs[at] =
             sum.sums[at] * per_mass + tail_sums_[at] * per_count;
     }
+    if (head_->weighs_blocks) WeighBlocks();
     progress_ = {.blocks_read = blocks_read_,
                  .rows_skipped = rows_skipped_,
                  .tokens_read = static_cast<int>(*sum.tokens_read),
                  .estimated_share = plan_.EstimatedShare(),
-                 .log_mass = log_mass_};
+                 .log_mass = log_mass_,
+                 .block_weights = block_weights_};
   }
 
   const AttentionShape* shape_ = nullptr;
@@ -186,6 +217,8 @@ class alignas(64) HeadReader {
   // What to read of each block, by rank.
   std::vector<RowMask> rows_;
   std::vector<float> log_mass_, lightest_;
+  std::vector<BlockMass> block_masses_;
+  std::vector<float> block_weights_;
   std::vector<float> tail_sums_, tail_counts_;
   // The total, then one for each task.
   LineVector<float> partials_;

@@ -177,8 +177,8 @@ class QueryGroup {
       partial_.best[first_ + q] = hn::GetLane(best[q]);
       mass[q] = hn::Zero(kF32);
     }
-    if (head_.rule.weighs_lightest_block()) {
-      for (int q = 0; q < kQueries; ++q) FindLightest(q);
+    if (head_.weighs_blocks || head_.rule.weighs_lightest_block()) {
+      for (int q = 0; q < kQueries; ++q) WeighBlocks(q);
     }
     PSA_NO_UNROLL for (int64_t at = 0; at < slots; at += kLanes) {
       const Floats factors = LoadFloats(factors_ + at);
@@ -193,9 +193,8 @@ class QueryGroup {
         SumLanes(mass[q]);
   }
 
-  HWY_NOINLINE void FindLightest(int q) const {
+  HWY_NOINLINE void WeighBlocks(int q) const {
     const float best = partial_.best[first_ + q];
-    float lightest = INFINITY;
     for (size_t b = 0; b < list_.views.size(); ++b) {
       const int end = list_.starts[b] + std::popcount(list_.masks[b]);
       Floats mass = hn::Zero(kF32);
@@ -204,9 +203,9 @@ class QueryGroup {
             hn::IfThenElseZero(hn::FirstN(kF32, end - at),
                                Exp(LoadFloats(&weights_[q][at]) - Splat(best)));
       }
-      lightest = std::min(lightest, SumLanes(mass));
+      partial_.block_masses[(first_ + q) * kMicrobatchBlocks + b] =
+          SumLanes(mass);
     }
-    partial_.lightest[first_ + q] = lightest;
   }
 
   template <int kVectors>

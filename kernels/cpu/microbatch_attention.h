@@ -15,24 +15,27 @@ class Partial {
  public:
   // The floats behind a view: a whole number of cache lines.
   static int Floats(const AttentionShape& shape) {
-    return (shape.group * (shape.layout.head_size + 3) + 1 + 15) / 16 * 16;
+    return (shape.group * (shape.layout.head_size + 2 + kMicrobatchBlocks) + 1 +
+            15) /
+           16 * 16;
   }
 
   Partial(const AttentionShape& shape, float* memory)
       : sums(memory),
         best(sums + shape.group * shape.layout.head_size),
         mass(best + shape.group),
-        lightest(mass + shape.group),
-        tokens_read(lightest + shape.group) {}
+        block_masses(mass + shape.group),
+        tokens_read(block_masses + shape.group * kMicrobatchBlocks) {}
 
   // Σ weight * value, [query head][channel], where a weight is exp(score -
   // best).
   float* const sums;
   float* const best;
-  // Σ weight, over all the tokens; and, if the rule weighs it, over the
-  // lightest block's.
+  // Σ weight.
   float* const mass;
-  float* const lightest;
+  // The same for each block of a microbatch, [query head][kMicrobatchBlocks].
+  // They are set only if the head or its rule weighs blocks.
+  float* const block_masses;
   // How many tokens the sums cover. It is a single number.
   float* const tokens_read;
 };
@@ -51,7 +54,7 @@ struct Microbatches {
 void AttendMicrobatches(const AttentionShape& shape, const DecodeHead& head,
                         const Microbatches& batches, int begin, int end);
 
-// Extends `total` by the tokens of `part`. Its `lightest` is left alone.
+// Extends `total` by the tokens of `part`. Its `block_masses` are left alone.
 void MergePartial(const AttentionShape& shape, const Partial& part,
                   const Partial& total);
 

@@ -4,6 +4,7 @@
 #include <bit>
 #include <cmath>
 #include <limits>
+#include <map>
 #include <optional>
 #include <vector>
 
@@ -126,9 +127,10 @@ class HeadReader {
       int rank = plan_.blocks_read();
       microbatches_.push_back(blank_);
       for (const BlockView& view : blocks.first(count)) {
-        const RowMask skipped = skipped_rows_[plan_.order()[rank++]];
-        rows_skipped_ += std::popcount(skipped);
-        Attend(view, view.rows() & ~skipped);
+        const int block = plan_.order()[rank++];
+        rows_skipped_ += std::popcount(skipped_rows_[block]);
+        block_log_masses_[block] =
+            Attend(view, view.rows() & ~skipped_rows_[block]);
       }
       blocks = blocks.subspan(count);
       if (plan_.Advance()) plan_.Test(log_mass_, lightest_);
@@ -136,6 +138,7 @@ class HeadReader {
         SkipRows(offer);
       if (plan_.done() && head_.rule.unread_weight > 0) AddUnread();
     }
+    if (plan_.done() && head_.weighs_blocks) WeighBlocks();
   }
 
   HeadProgress Progress() const {
@@ -148,12 +151,15 @@ class HeadReader {
             .rows_skipped = rows_skipped_,
             .tokens_read = tokens_read_,
             .estimated_share = plan_.EstimatedShare(),
-            .log_mass = log_mass_};
+            .log_mass = log_mass_,
+            .block_weights = block_weights_};
   }
 
  private:
-  void Attend(const BlockView& view, RowMask rows) {
+  // Returns the logarithm of the rows' mass, for each query head.
+  std::vector<double> Attend(const BlockView& view, RowMask rows) {
     const PlainBlock block(view, head_size_);
+    std::vector<double> masses;
     for (size_t q = 0; q < queries_.size(); ++q) {
       double mass = kNoMass;
       for (int row = 0; row < kBlockTokens; ++row) {
@@ -163,11 +169,21 @@ class HeadReader {
         if (!microbatches_.empty()) microbatches_.back()[q].Add(block, row);
         mass = LogAdd(mass, score);
       }
+      masses.push_back(mass);
       lightest_[q] = std::min<float>(lightest_[q], mass);
       log_mass_[q] = queries_[q].log_mass();
       queries_[q].Write(head_.outputs + q * head_size_);
     }
     tokens_read_ += std::popcount(rows);
+    return masses;
+  }
+
+  void WeighBlocks() {
+    block_weights_.assign(head_.blocks, 0);
+    for (const auto& [block, masses] : block_log_masses_) {
+      for (size_t q = 0; q < masses.size(); ++q)
+        block_weights_[block] += std::exp(masses[q] - log_mass_[q]);
+    }
   }
 
   void AddUnread() {
@@ -226,6 +242,8 @@ class HeadReader {
   float scale_;
   // By block.
   std::vector<RowMask> skipped_rows_;
+  std::map<int, std::vector<double>> block_log_masses_;
+  std::vector<float> block_weights_;
   std::vector<Softmax> queries_, blank_;
   // Each one's own attention, for each query head.
   std::vector<std::vector<Softmax>> microbatches_;

@@ -95,6 +95,18 @@ cc_library(
 )
 
 cc_library(
+    name = "inventory",
+    srcs = ["inventory.cc"],
+    hdrs = ["inventory.h"],
+    visibility = ["//:model_users"],
+    deps = [
+        ":repo_cache",
+        "//model/gguf:open",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
     name = "listing",
     srcs = ["listing.cc"],
     hdrs = ["listing.h"],

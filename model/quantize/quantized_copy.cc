@@ -161,4 +161,24 @@ absl::StatusOr<std::string> QuantizedCopy(const std::string& path,
   return entry.copy();
 }
 
+std::vector<KeptCopy> ListQuantizedCopies(const fs::path& folder) {
+  std::vector<KeptCopy> copies;
+  std::error_code error, ignored;
+  for (fs::directory_iterator entry(folder, error), end; !error && entry != end;
+       entry.increment(error)) {
+    KeptCopy& kept = copies.emplace_back(entry->path());
+    // A line has a file's size, its time and its path.
+    std::ifstream file(kept.folder / "source");
+    std::string size, time, source;
+    if (!std::getline(file >> size >> time >> std::ws, source)) continue;
+    for (const auto& part : fs::directory_iterator(kept.folder, ignored)) {
+      if (!part.is_directory(ignored) && part.path().extension() != ".gguf")
+        continue;
+      kept.copy = part.path();
+      kept.source = source;
+    }
+  }
+  return copies;
+}
+
 }  // namespace psa::model

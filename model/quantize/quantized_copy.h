@@ -10,6 +10,7 @@
 #include <cstdint>
 #include <filesystem>
 #include <string>
+#include <vector>
 
 #include "absl/status/statusor.h"
 #include "base/text/progress_bar.h"
@@ -40,6 +41,18 @@ struct CopyOptions {
 // source. Of processes that want it at once, one makes it and the others wait.
 absl::StatusOr<std::string> QuantizedCopy(const std::string& path,
                                           const CopyOptions& options);
+
+struct KeptCopy {
+  // The copy's own folder, which has nothing else.
+  std::filesystem::path folder;
+  // Both are empty if the copy is unfinished.
+  std::filesystem::path copy;
+  // One of the files that it was made from.
+  std::filesystem::path source;
+};
+
+// What is in a CopyOptions::folder.
+std::vector<KeptCopy> ListQuantizedCopies(const std::filesystem::path& folder);
 
 }  // namespace psa::model
 

@@ -60,6 +60,7 @@ class MessagesWriter final : public BlockWriter {
     for (const Block& block : blocks())
       message["content"].push_back(BlockJson(block));
     message.update(StopJson(summary()));
+    AddAttentionSpans(summary(), message);
     return DumpJson(message);
   }
 
@@ -95,8 +96,10 @@ class MessagesWriter final : public BlockWriter {
   void OnKeepAlive() override { Send("ping", Json::object()); }
 
   void OnEnd() override {
-    Send("message_delta", {{"delta", StopJson(summary())},
-                           {"usage", UsageJson(summary().usage())}});
+    Json event = {{"delta", StopJson(summary())},
+                  {"usage", UsageJson(summary().usage())}};
+    AddAttentionSpans(summary(), event);
+    Send("message_delta", std::move(event));
     Send("message_stop", Json::object());
   }
 

@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "absl/strings/str_cat.h"
+#include "absl/strings/strip.h"
 #include "base/log.h"
 #include "base/net/bearer.h"
 #include "base/net/secret.h"
@@ -95,8 +96,9 @@ absl::StatusOr<Request> Api::Prepare(const std::string& id,
   PSA_RETURN_IF_ERROR(ValidateTokens("prompt", prompt.tokens, vocabulary_size));
 
   constexpr uint32_t kUnlimited = std::numeric_limits<int>::max();
-  const uint32_t max_tokens =
-      request.has_max_tokens() ? request.max_tokens() : kUnlimited;
+  uint32_t max_tokens = kUnlimited;
+  if (model_.has_default_max_tokens()) max_tokens = model_.default_max_tokens();
+  if (request.has_max_tokens()) max_tokens = request.max_tokens();
   Request prepared = {
       .id = id,
       .prompt = std::move(prompt.tokens),
@@ -139,6 +141,8 @@ absl::StatusOr<Request> Api::Prepare(const std::string& id,
     if (!request.ignore_eos()) ends.Add(models.begin(), models.end());
   }
   PSA_RETURN_IF_ERROR(AddGrammar(request, prepared));
+  if (request.attention_spans())
+    PSA_RETURN_IF_ERROR(AddAttentionSpans(request, prepared));
   // Fields of a newer client would otherwise reach the worker, at any size.
   prepared.settings.DiscardUnknownFields();
   return prepared;
@@ -178,6 +182,23 @@ absl::Status Api::AddGrammar(const v1::GenerateRequest& given,
   return scheduler_.CheckFits(static_cast<int>(request.prompt.size()));
 }
 
+absl::Status Api::AddAttentionSpans(const v1::GenerateRequest& given,
+                                    Request& request) const {
+  // Only a prompt that fits is worth the search for its blocks.
+  PSA_RETURN_IF_ERROR(
+      scheduler_.CheckFits(static_cast<int>(request.prompt.size())));
+  const std::string text = given.has_tokens()
+                               ? RepairUtf8(tokenizer_.Decode(request.prompt))
+                               : given.text();
+  std::vector<absl::string_view> messages;
+  if (!given.has_chat()) messages.emplace_back(text);
+  for (const v1::ChatMessage& message : given.chat().messages())
+    messages.emplace_back(message.content());
+  request.reply.attention_spans.emplace(tokenizer_, request.prompt, messages);
+  request.settings.set_weigh_blocks(true);
+  return absl::OkStatus();
+}
+
 absl::Status Api::CountPromptLogprobs(const Request& request, int64_t& count) {
   if (request.settings.score_prompt())
     count += std::ssize(request.prompt) * (1 + request.settings.top_logprobs());
@@ -212,6 +233,16 @@ absl::StatusOr<v1::TokenizeResponse> Api::Tokenize(
   v1::TokenizeResponse response;
   response.mutable_tokens()->Add(prompt.tokens.begin(), prompt.tokens.end());
   return response;
+}
+
+absl::StatusOr<std::string> Api::ApplyTemplate(const v1::Chat& chat) const {
+  PSA_ASSIGN_OR_RETURN(ChatEncoder::Prompt prompt, EncodeChat(chat));
+  // Whoever tokenizes the text adds BOS again.
+  const absl::string_view bos =
+      tokenizer_.bos() ? tokenizer_.Piece(*tokenizer_.bos()) : "";
+  PSA_ASSIGN_OR_RETURN(const std::vector<int32_t> added,
+                       tokenizer_.Encode("", {}));
+  return std::string(absl::StripPrefix(prompt.text, added.empty() ? "" : bos));
 }
 
 absl::StatusOr<v1::DetokenizeResponse> Api::Detokenize(

@@ -63,7 +63,15 @@ class Api {
       const v1::TokenizeRequest& request) const;
   absl::StatusOr<v1::DetokenizeResponse> Detokenize(
       const v1::DetokenizeRequest& request) const;
+  // The chat's prompt as text.
+  absl::StatusOr<std::string> ApplyTemplate(const v1::Chat& chat) const;
   v1::GetModelResponse GetModel() const;
+  // The template's source; empty if there is none that works.
+  absl::string_view chat_template() const {
+    return chat_.ok() ? chat_->source() : "";
+  }
+  // How many requests can run at once.
+  int max_sequences() const { return scheduler_.capacity().max_sequences; }
   const model::Tokenizer& tokenizer() const { return tokenizer_; }
 
  private:
@@ -73,6 +81,8 @@ class Api {
   absl::Status AddPrediction(absl::string_view text, Request& request) const;
   absl::Status AddGrammar(const v1::GenerateRequest& given,
                           Request& request) const;
+  absl::Status AddAttentionSpans(const v1::GenerateRequest& given,
+                                 Request& request) const;
 
   const v1::GetModelResponse model_;
   const model::Tokenizer& tokenizer_;

@@ -80,14 +80,16 @@ absl::StatusOr<WorkerId> Dispatcher::Join(const v1::WorkerHello& hello) {
                        Batcher::Create(hello, options_.prefill));
   const int64_t pool_tokens = TokensIn(hello.pool_bytes(), hello);
   const int64_t tier_tokens = TokensIn(hello.tiering().tier_bytes(), hello);
-  workers_.emplace(++last_worker_,
-                   Worker{.name = std::move(name),
-                          .device = hello.device(),
-                          .batcher = std::move(batcher),
-                          .caches_replies = hello.caches_replies(),
-                          .pool_bytes = hello.pool_bytes(),
-                          .pool_tokens = pool_tokens,
-                          .cache_tokens = pool_tokens + tier_tokens});
+  workers_.emplace(
+      ++last_worker_,
+      Worker{.name = std::move(name),
+             .device = hello.device(),
+             .batcher = std::move(batcher),
+             .caches_replies = hello.caches_replies(),
+             .max_sequences = static_cast<int>(hello.max_sequences()),
+             .pool_bytes = hello.pool_bytes(),
+             .pool_tokens = pool_tokens,
+             .cache_tokens = pool_tokens + tier_tokens});
   expected_until_ = 0;
   Dispatch();
   return last_worker_;

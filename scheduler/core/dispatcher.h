@@ -33,6 +33,7 @@ class Dispatcher {
     std::string device;
     Batcher batcher;
     bool caches_replies = false;
+    int max_sequences = 0;
     uint64_t pool_bytes = 0;
     int64_t pool_tokens = 0;
     // What its prefix cache can hold, in all tiers.

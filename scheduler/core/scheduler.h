@@ -84,6 +84,7 @@ class Scheduler {
     int max_context = 0;
     std::string device;
     int64_t pool_tokens = 0;
+    int max_sequences = 0;
   };
   Capacity capacity() const;
 

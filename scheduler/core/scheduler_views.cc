@@ -25,6 +25,7 @@ Scheduler::Capacity Scheduler::capacity() const {
   for (const auto& [id, worker] : dispatcher_.workers()) {
     if (capacity.device.empty()) capacity.device = worker.device;
     capacity.pool_tokens += worker.pool_tokens;
+    capacity.max_sequences += worker.max_sequences;
   }
   return capacity;
 }

@@ -3,6 +3,7 @@ load("//base/build:cc.bzl", "cc_library", "cc_test")
 package(default_visibility = [
     "//cli:__subpackages__",
     "//scheduler:__pkg__",
+    "//scheduler/page:__pkg__",
 ])
 
 cc_library(
@@ -41,12 +42,25 @@ cc_library(
 )
 
 cc_library(
+    name = "props",
+    srcs = ["props.cc"],
+    hdrs = ["props.h"],
+    deps = [
+        "//base:version",
+        "//base/text:json",
+        "//scheduler/api",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
     name = "routes",
     srcs = ["routes.cc"],
     hdrs = ["routes.h"],
     deps = [
         ":generation",
         ":parts",
+        ":props",
         ":server",
         "//base:status_macros",
         "//base/text:json",
@@ -58,6 +72,7 @@ cc_library(
         "//scheduler/api",
         "//scheduler/openai:reply",
         "//scheduler/openai:responses_reply",
+        "//scheduler/page",
         "//third_party:absl",
     ],
 )

@@ -16,8 +16,10 @@
 #include "scheduler/anthropic/request.h"
 #include "scheduler/http/generation.h"
 #include "scheduler/http/parts.h"
+#include "scheduler/http/props.h"
 #include "scheduler/openai/reply.h"
 #include "scheduler/openai/responses_reply.h"
+#include "scheduler/page/page.h"
 
 namespace psa::scheduler {
 namespace {
@@ -87,6 +89,12 @@ absl::StatusOr<Json> Detokenize(const Api& api, const std::string& body) {
   return Json{{"prompt", response.text()}, {"content", response.text()}};
 }
 
+absl::StatusOr<Json> ApplyTemplate(const Api& api, const std::string& body) {
+  PSA_ASSIGN_OR_RETURN(const v1::Chat chat, ParseChat(body));
+  PSA_ASSIGN_OR_RETURN(const std::string prompt, api.ApplyTemplate(chat));
+  return Json{{"prompt", prompt}};
+}
+
 absl::StatusOr<Json> CountTokens(const Api& api, const std::string& body) {
   PSA_ASSIGN_OR_RETURN(const auto request, ParseCountTokensRequest(body));
   PSA_ASSIGN_OR_RETURN(const auto response, api.Tokenize(request));
@@ -111,6 +119,7 @@ constexpr PostRoute kPostRoutes[] = {
     {.path = "/messages/count_tokens", .answer = CountTokens},
     {.path = "/tokenize", .answer = Tokenize},
     {.path = "/detokenize", .answer = Detokenize},
+    {.path = "/apply-template", .answer = ApplyTemplate},
 };
 
 // Why there is none of the routes that other servers have at or below a path.
@@ -133,8 +142,8 @@ absl::string_view WhyMissing(absl::string_view path) {
   if (is_under({"/api"}))
     return "this is not Ollama; choose the client's OpenAI-compatible "
            "provider, with /v1 as its base";
-  if (is_under({"/completion", "/infill", "/generate", "/props", "/slots"}))
-    return "this server has none of llama.cpp's or vLLM's own; see "
+  if (is_under({"/completion", "/infill", "/generate", "/slots"}))
+    return "this server has few of llama.cpp's or vLLM's own; see "
            "/v1/completions and /v1/models";
   return "the OpenAI API is under /v1";
 }
@@ -163,6 +172,10 @@ class HttpApi final : public HttpHandler {
   std::optional<HttpPart> AnswerAtOnce(
       const HttpRequest& request) const override {
     const absl::string_view path = RouteOf(request);
+    if (std::optional<HttpPart> file =
+            options_.has_page ? PagePart(request.path) : std::nullopt) {
+      return request.method == "GET" ? file : WrongMethod(path, "GET");
+    }
     // Probes and scrapers have no key, and learn nothing of any request.
     if (path != "/health" && path != "/live" && path != "/metrics") {
       const absl::Status status = api_.Authorize(
@@ -227,7 +240,13 @@ class HttpApi final : public HttpHandler {
   }
 
   std::optional<HttpPart> Get(absl::string_view path) const {
-    if (path == "/live") return JsonPart(R"({"status":"ok"})");
+    if (path == "/live") {
+      HttpPart part = JsonPart(R"({"status":"ok"})");
+      part.headers.emplace_back("X-Grpc-Port",
+                                std::to_string(options_.grpc_port()));
+      return part;
+    }
+    if (path == "/props") return JsonPart(PropsJson(api_));
     if (path == "/health") {
       const absl::Status health = api_.Health();
       return health.ok() ? JsonPart(R"({"status":"ok"})")

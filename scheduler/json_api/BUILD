@@ -60,6 +60,7 @@ cc_library(
     srcs = ["reply_writer.cc"],
     hdrs = ["reply_writer.h"],
     deps = [
+        "//base/text:json",
         "//proto:generation",
         "//third_party:absl",
     ],

@@ -172,6 +172,7 @@ void ReadCommonOptions(const JsonField& body, v1::GenerateRequest& request) {
   request.set_ignore_eos(body["ignore_eos"].Bool(false));
   request.set_cache_salt(Text(body["cache_salt"]));
   ReadSpeculation(body, request);
+  request.set_attention_spans(body["attention_spans"].Bool(false));
   request.set_min_tokens(body["min_tokens"].Count(0));
   if (const JsonField field = body["stop_token_ids"]) {
     for (const int32_t id : TokenIds(field)) request.add_stop_token_ids(id);

@@ -24,6 +24,18 @@ int HttpStatusOf(const absl::Status& error) {
   }
 }
 
+void AddAttentionSpans(const v1::Summary& summary, Json& object) {
+  if (!summary.has_attention_spans()) return;
+  Json& spans = object["attention_spans"] = Json::array();
+  for (const v1::AttentionSpan& span : summary.attention_spans().spans()) {
+    spans.push_back({{"message", span.message()},
+                     {"start", span.start()},
+                     {"end", span.end()},
+                     {"text", span.text()},
+                     {"weight", span.weight()}});
+  }
+}
+
 std::string ServerSentEvent(absl::string_view data, absl::string_view name) {
   return absl::StrCat(name.empty() ? "" : absl::StrCat("event: ", name, "\n"),
                       "data: ", data, "\n\n");

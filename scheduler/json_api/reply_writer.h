@@ -5,6 +5,7 @@
 
 #include "absl/status/status.h"
 #include "absl/strings/string_view.h"
+#include "base/text/json.h"
 #include "psa/v1/generation.pb.h"
 
 namespace psa::scheduler {
@@ -38,6 +39,9 @@ class ReplyWriter {
 };
 
 int HttpStatusOf(const absl::Status& error);
+
+// Gives `object` the member `attention_spans`, if the request asked for them.
+void AddAttentionSpans(const v1::Summary& summary, Json& object);
 
 // `data` must be one line.
 std::string ServerSentEvent(absl::string_view data,

@@ -280,6 +280,7 @@ Json OpenAiReply::ChoiceJson(int index, const v1::GenerateResponse& part,
                                 : CompletionLogprobs(part, before.text_offset);
   }
   choice["finish_reason"] = FinishReason(part);
+  AddAttentionSpans(part.summary(), choice);
   return choice;
 }
 

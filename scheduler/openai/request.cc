@@ -171,6 +171,14 @@ absl::StatusOr<OpenAiRequest> ParseOpenAiRequest(Endpoint endpoint,
       body, [&](const JsonField& root) { return ReadRequest(endpoint, root); });
 }
 
+absl::StatusOr<v1::Chat> ParseChat(absl::string_view body) {
+  return ReadBody(body, [](const JsonField& root) {
+    v1::Chat chat;
+    ReadChat(root, chat);
+    return chat;
+  });
+}
+
 absl::StatusOr<v1::TokenizeRequest> ParseTokenizeRequest(
     absl::string_view body) {
   return ReadBody(body, [](const JsonField& root) {

@@ -36,6 +36,7 @@ struct OpenAiRequest {
 absl::StatusOr<OpenAiRequest> ParseOpenAiRequest(Endpoint endpoint,
                                                  absl::string_view body);
 
+absl::StatusOr<v1::Chat> ParseChat(absl::string_view body);
 absl::StatusOr<v1::TokenizeRequest> ParseTokenizeRequest(
     absl::string_view body);
 absl::StatusOr<v1::DetokenizeRequest> ParseDetokenizeRequest(

@@ -196,6 +196,7 @@ class ResponsesWriter final : public BlockWriter {
         {"output_tokens", usage.completion_tokens()},
         {"output_tokens_details", {{"reasoning_tokens", reasoning_tokens()}}},
         {"total_tokens", usage.prompt_tokens() + usage.completion_tokens()}};
+    AddAttentionSpans(summary(), response);
     return response;
   }
 

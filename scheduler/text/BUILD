@@ -9,6 +9,21 @@ package(default_visibility = [
 ])
 
 cc_library(
+    name = "attention_spans",
+    srcs = ["attention_spans.cc"],
+    hdrs = ["attention_spans.h"],
+    deps = [
+        "//base:prefix_hash",
+        "//base/text:utf8",
+        "//model:tokenizer",
+        "//proto:generation",
+        "//proto:worker",
+        "//scheduler:limits",
+        "//third_party:absl",
+    ],
+)
+
+cc_library(
     name = "chat_encoder",
     srcs = ["chat_encoder.cc"],
     hdrs = ["chat_encoder.h"],
@@ -69,6 +84,7 @@ cc_library(
     srcs = ["reply_builder.cc"],
     hdrs = ["reply_builder.h"],
     deps = [
+        ":attention_spans",
         ":chat_parser",
         ":reply_check",
         ":stop_matcher",

@@ -49,6 +49,7 @@ absl::StatusOr<ChatEncoder> ChatEncoder::Create(
     std::optional<absl::CivilDay> date) {
   ChatEncoder encoder;
   encoder.tokenizer_ = &tokenizer;
+  encoder.source_ = std::string(source);
   PSA_ASSIGN_OR_RETURN(encoder.template_,
                        model::ChatTemplate::Parse(source, tokenizer, date));
   encoder.fit_ = ProbeTemplate(*encoder.template_, source);
@@ -89,7 +90,7 @@ absl::StatusOr<ChatEncoder::Prompt> ChatEncoder::Encode(
   }
   if (!prompt.format.tools.empty()) input.tools_json = chat.tools_json();
 
-  const auto rendered = RenderFitted(*template_, fit_, input);
+  auto rendered = RenderFitted(*template_, fit_, input);
   absl::StatusOr<std::vector<int32_t>> tokens =
       rendered.ok() ? template_->Tokenize(*rendered) : rendered.status();
   if (!tokens.ok()) {
@@ -97,6 +98,7 @@ absl::StatusOr<ChatEncoder::Prompt> ChatEncoder::Encode(
     return absl::InvalidArgumentError(Excerpt(tokens.status().message(), 1000));
   }
   prompt.tokens = *std::move(tokens);
+  prompt.text = std::move(rendered->text);
   if (chat.tool_choice().none())
     prompt.format.forbids_calls =
         !std::exchange(prompt.format.tools, {}).empty();

@@ -26,14 +26,19 @@ class ChatEncoder {
   struct Prompt {
     std::vector<int32_t> tokens;
     ReplyFormat format;
+    // What the template wrote.
+    std::string text;
   };
   absl::StatusOr<Prompt> Encode(const v1::Chat& chat) const;
+
+  absl::string_view source() const { return source_; }
 
  private:
   ChatEncoder() = default;
   ReplyFormat::Thinking ThinkingAfter(const std::vector<int32_t>& prompt) const;
 
   const model::Tokenizer* tokenizer_ = nullptr;
+  std::string source_;
   std::unique_ptr<model::ChatTemplate> template_;
   TemplateFit fit_;
   // Null if it has none.

@@ -23,7 +23,8 @@ ReplyBuilder::ReplyBuilder(const model::Tokenizer& tokenizer,
       stops_(std::move(options.stop)),
       parser_(std::move(options.format)),
       check_(std::move(options.schema)),
-      unechoed_(std::move(options.echo)) {}
+      unechoed_(std::move(options.echo)),
+      attention_spans_(std::move(options.attention_spans)) {}
 
 std::optional<v1::Echo> ReplyBuilder::AddPrefill(
     const v1::SequenceOutput& output) {
@@ -100,6 +101,7 @@ void ReplyBuilder::Describe(const v1::TokenLogprob& chosen,
 void ReplyBuilder::Count(const v1::StepAttention& attention) {
   // A model whose layers all have sliding windows reports no reads.
   if (attention.dense_bytes() == 0) return;
+  if (attention_spans_) attention_spans_->Add(attention);
   v1::StepAttention& sum = attention_;
   ++decode_steps_;
   sum.set_bytes_read(sum.bytes_read() + attention.bytes_read());
@@ -115,6 +117,7 @@ v1::Summary ReplyBuilder::Summarize() const {
   v1::Summary summary;
   summary.set_finish_reason(reason_);
   summary.set_stop_string(stops_.match());
+  if (attention_spans_) attention_spans_->Write(summary);
   summary.mutable_usage()->set_completion_tokens(tokens_);
   if (drafted_tokens_ > 0) {
     v1::SpeculationUsage& drafts =

@@ -11,6 +11,7 @@
 #include "model/tokenizer.h"
 #include "psa/v1/generation.pb.h"
 #include "psa/v1/worker.pb.h"
+#include "scheduler/text/attention_spans.h"
 #include "scheduler/text/chat_parser.h"
 #include "scheduler/text/reply_check.h"
 #include "scheduler/text/stop_matcher.h"
@@ -29,6 +30,8 @@ struct ReplyOptions {
   ReplyFormat format;
   // The JSON schema of its text, if it has one.
   std::shared_ptr<const Json> schema;
+  // Set if the client asked where the reply looked.
+  std::optional<AttentionSpans> attention_spans;
 };
 
 // Turns a request's sampled tokens into the deltas that its client sees, and
@@ -79,6 +82,7 @@ class ReplyBuilder {
   absl::Status status_;
 
   std::string unechoed_;
+  std::optional<AttentionSpans> attention_spans_;
   uint32_t scored_tokens_ = 0;
   int tokens_ = 0;
   v1::FinishReason reason_ = v1::FINISH_REASON_UNSPECIFIED;

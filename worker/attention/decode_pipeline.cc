@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <functional>
 
 #include "base/status_macros.h"
 #include "kernels/read_rule.h"
@@ -68,7 +69,8 @@ void DecodePipeline::AddHeads(const LayerAttention& layer,
           .outputs = outputs.row(entry.first_row + row) + offset,
           .open = table.open.View(length % kBlockTokens),
           .blocks = end - first,
-          .sinks = layer.SinksOf(kv_head)};
+          .sinks = layer.SinksOf(kv_head),
+          .weighs_blocks = entry.weighs_blocks && window == 0 && !pass.audits};
       // A window shorter than a block can begin in the open one.
       head.open.first_row = std::max(0, first_visible - end * kBlockTokens);
       if (window == 0 && !pass.audits &&
@@ -118,6 +120,11 @@ void DecodePipeline::Account(LayerWork& work) {
     for (int q = 0; entry.audit && q < pass.shape.group; ++q)
       reads.true_mass.push_back(
           std::min(1.0f, std::exp(progress[i].log_mass[q] - *exact++)));
+    if (const auto weights = progress[i].block_weights; !weights.empty()) {
+      std::vector<float>& sums = entry.output->block_weights[source.row];
+      sums.resize(weights.size());
+      std::ranges::transform(sums, weights, sums.begin(), std::plus());
+    }
     // Unlike the blocks read, the tokens do not depend on the timing of loads.
     if (pass.heads[i].rule.has_estimates() && pass.heads[i].rule.threshold < 1)
       entry.sequence->diffuse_heads().Observe(

@@ -375,6 +375,8 @@ class DeviceEngine : public Engine {
         outputs_[i].logits = {};
         outputs_[i].hidden_states.clear();
         outputs_[i].reads.clear();
+        outputs_[i].block_weights.assign(
+            input.weighs_blocks ? input.tokens.size() : 0, {});
         outputs_[i].prefill = {};
         batch_.entries.push_back({input, batch_.rows, &outputs_[i]});
         batch_.rows += std::ssize(input.tokens);

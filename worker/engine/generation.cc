@@ -1,7 +1,9 @@
 #include "worker/engine/generation.h"
 
 #include <algorithm>
+#include <functional>
 #include <limits>
+#include <numeric>
 #include <utility>
 
 #include "base/status_macros.h"
@@ -30,6 +32,22 @@ v1::StepAttention Summarize(std::span<const LayerReads> reads, int row) {
   attention.set_estimated_mass(layers == 0 ? 1 : estimated / layers);
   if (audited_heads > 0) attention.set_audited_mass(audited / audited_heads);
   return attention;
+}
+
+// The many light blocks would add only noise, and bytes to every step.
+void AddHeaviestBlocks(std::span<const float> weights,
+                       v1::StepAttention& attention) {
+  constexpr size_t kReported = 32;
+  std::vector<uint32_t> blocks(weights.size());
+  std::iota(blocks.begin(), blocks.end(), 0);
+  const size_t count = std::min(kReported, blocks.size());
+  std::ranges::partial_sort(blocks, blocks.begin() + count, std::greater(),
+                            [&](uint32_t block) { return weights[block]; });
+  for (const uint32_t block : std::span(blocks).first(count)) {
+    v1::BlockWeight& heavy = *attention.add_heaviest_blocks();
+    heavy.set_block(block);
+    heavy.set_weight(weights[block]);
+  }
 }
 
 void WriteLogprobs(
@@ -144,6 +162,12 @@ absl::Status Generation::SampleRows(const StepInput& input,
     if (input.logit_rows == 0) return absl::OkStatus();
     PSA_RETURN_IF_ERROR(
         Sample(result.logits.subspan(row * width, width), of_row));
+    if (input.weighs_blocks) {
+      const std::span<const float> weights = result.block_weights[row];
+      const size_t in_prompt = start_.prompt_tokens() / kPrefixTokens;
+      AddHeaviestBlocks(weights.first(std::min(weights.size(), in_prompt)),
+                        *of_row.mutable_attention());
+    }
     if (kept == rows || input.tokens[kept] != last_sampled_)
       return absl::OkStatus();
     of_row.set_matched_draft(true);

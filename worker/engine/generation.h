@@ -30,6 +30,7 @@ class Generation {
   bool loading_grammar() const { return matcher_ && matcher_->loading(); }
   // Whether prefills score the prompt, which then cannot come from the cache.
   bool scores_prompt() const;
+  bool weighs_blocks() const { return start_.weigh_blocks(); }
   // See StepInput::top_logits.
   int top_logits() const;
   // Whether the drafter needs the hidden states of the next `rows` tokens.

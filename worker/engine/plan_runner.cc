@@ -128,6 +128,7 @@ absl::Status PlanRunner::Prepare(const v1::SequenceInput& input,
                      .top_logits = generation.top_logits()};
   if (prepared.decode) {
     PSA_ASSIGN_OR_RETURN(prepared.tokens, generation.BeginDecode());
+    prepared.weighs_blocks = generation.weighs_blocks();
   }
   prepared.wants_hidden_states =
       generation.WantsHiddenStates(std::ssize(prepared.tokens));
