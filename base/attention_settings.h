@@ -76,11 +76,17 @@ struct AttentionSettings {
     return mode == AttentionMode::kTopK ||
            (mode == AttentionMode::kProgressive && threshold < 1);
   }
+  // Whether blocks that were prefilled progressively will do.
   bool PrefillsProgressively() const {
     if (prefill != PrefillMode::kAuto)
       return prefill == PrefillMode::kProgressive;
     return mode == AttentionMode::kProgressive && threshold < 1 &&
            summary == "sketch";
+  }
+  // Whether a prompt that finds no such blocks in the cache makes them.
+  bool ComputesProgressively() const {
+    return PrefillsProgressively() &&
+           !(prefill == PrefillMode::kAuto && exact_prefill_is_faster);
   }
 
   AttentionMode mode = AttentionMode::kProgressive;
@@ -104,6 +110,8 @@ struct AttentionSettings {
   // Progressive prefill leaves this many of a prompt's first blocks exact. They
   // take little time, and so a short prompt loses nothing.
   int exact_prefill_blocks = 32;
+  // What a GPU's timing at the start has found.
+  bool exact_prefill_is_faster = false;
 };
 
 }  // namespace psa

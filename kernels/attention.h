@@ -56,7 +56,6 @@ struct BlockMask {
     return entries + (int64_t{run} * group + query_head) * blocks;
   }
 
-  // Host memory.
   uint8_t* entries = nullptr;
   int group = 0;
   int blocks = 0;

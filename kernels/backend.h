@@ -85,7 +85,11 @@ class Backend {
   void Upload(std::span<const std::type_identity_t<T>> host, T* device) {
     UploadBytes(host.data(), host.size_bytes(), device);
   }
-  virtual absl::Status Download(const float* device, std::span<float> host) = 0;
+  template <typename T>
+  absl::Status Download(const T* device,
+                        std::span<std::type_identity_t<T>> host) {
+    return DownloadBytes(device, host.size_bytes(), host.data());
+  }
   // As Download, but all except the `k` largest of each row may arrive as
   // -infinity, which spares a GPU sending them.
   virtual absl::Status DownloadTopK(const Rows& rows, int /*k*/,
@@ -97,8 +101,8 @@ class Backend {
   // The matrix is a copy: the tensor's memory is not used again.
   virtual absl::StatusOr<std::unique_ptr<Matrix>> LoadMatrix(
       const Tensor& tensor) = 0;
-  // How much of the host's memory that copy would take.
-  virtual int64_t HostBytes(const Tensor& /*tensor*/) const { return 0; }
+  // How much of the device's memory that copy would take.
+  virtual int64_t MatrixBytes(const Tensor& tensor) const = 0;
 
   // Multiplies one input by several matrices. Unless the weights are F32, a
   // back end may round the input to 8 bits. The first `decode_rows` rows take
@@ -173,16 +177,21 @@ class Backend {
   virtual void GatedDeltaRule(const DeltaNetLayer& layer,
                               std::span<const DeltaNetSequence> sequences) = 0;
 
-  // Fills each run's part of its mask; see PrefillPlanner.
+  // Fills each run's rows of its mask; see PrefillPlanner.
   virtual void PlanPrefill(const AttentionShape& shape,
                            std::span<const PrefillRun> runs) = 0;
 
   // The pointers last as long as the back end.
   virtual KvAccess kv_access() = 0;
+  bool uses_host_memory() {
+    return std::holds_alternative<DecodeAttention*>(kv_access());
+  }
 
  private:
   virtual absl::StatusOr<DeviceArray<void>> AllocateBytes(int64_t bytes) = 0;
   virtual void UploadBytes(const void* host, size_t bytes, void* device) = 0;
+  virtual absl::Status DownloadBytes(const void* device, size_t bytes,
+                                     void* host) = 0;
 };
 
 }  // namespace psa::kernels

@@ -20,11 +20,6 @@ absl::StatusOr<DeviceArray<void>> HostBackend::AllocateBytes(int64_t bytes) {
   });
 }
 
-absl::Status HostBackend::Download(const float* device, std::span<float> host) {
-  std::copy_n(device, host.size(), host.begin());
-  return absl::OkStatus();
-}
-
 void HostBackend::Copy(const void* from, size_t bytes, void* to) {
   if (bytes > 0) std::memcpy(to, from, bytes);
 }

@@ -14,7 +14,6 @@ namespace psa::kernels {
 // little of a step to be worth tuning.
 class HostBackend : public Backend {
  public:
-  absl::Status Download(const float* device, std::span<float> host) override;
   void Copy(const void* from, size_t bytes, void* to) override;
 
   void AppendKv(const BlockLayout& layout,
@@ -57,6 +56,11 @@ class HostBackend : public Backend {
   absl::StatusOr<DeviceArray<void>> AllocateBytes(int64_t bytes) override;
   void UploadBytes(const void* host, size_t bytes, void* device) override {
     Copy(host, bytes, device);
+  }
+  absl::Status DownloadBytes(const void* device, size_t bytes,
+                             void* host) override {
+    Copy(device, bytes, host);
+    return absl::OkStatus();
   }
 
   ThreadTeam team_;

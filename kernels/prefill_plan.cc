@@ -62,8 +62,11 @@ void PrefillPlanner::Plan(const AttentionShape& shape, const PrefillRun& run,
   static const Summary* const kSketch = FindSummary("sketch");
   const int size = shape.layout.head_size;
   const int blocks = std::ssize(run.sketches);
-  for (int q = 0; q < shape.group; ++q)
-    std::fill_n(run.mask.Row(run.index, q), blocks + 1, 1);
+  for (int q = 0; q < shape.group; ++q) {
+    uint8_t* const row = run.mask.Row(run.index, q);
+    std::fill(std::fill_n(row, blocks + 1, 1), row + run.mask.blocks, 0);
+    run.skipped[q] = 0;
+  }
   if (blocks <= 2) return;
 
   probes_.clear();
@@ -96,6 +99,7 @@ void PrefillPlanner::Plan(const AttentionShape& shape, const PrefillRun& run,
     uint8_t* const reads = run.mask.Row(run.index, q) + 1;
     // Written so that a NaN is read.
     for (size_t i = 0; i < far.size(); ++i) reads[i] = !(far[i] < least);
+    run.skipped[q] = std::count(reads, reads + far.size(), 0);
   }
 }
 

@@ -20,15 +20,17 @@ struct PrefillRun {
   int stride = 0;
   // The run's own block, which is sealed.
   BlockView own_block;
-  // The sketches of all earlier blocks. One head's runs share a table, and come
-  // in order.
+  // The sketches of all earlier blocks. One head's runs share a mask, and come
+  // together and in order. So do their queries and their `skipped`.
   std::span<const std::byte* const> sketches;
   // The attention sinks, as in DecodeHead.
   const float* sinks = nullptr;
   double threshold = 1;
-  // The plan is written to this run of the mask, up to its own block.
+  // The plan fills the rows of this run of the mask.
   BlockMask mask;
   int index = 0;
+  // For each query head, the plan also writes how many blocks it skips.
+  uint32_t* skipped = nullptr;
 };
 
 // Four miss too many of the blocks that only a few tokens want.

@@ -77,13 +77,6 @@ DeviceFloats Trial::Blank(int64_t floats) {
   return Put(std::vector<float>(floats, kAllBitsSet));
 }
 
-std::vector<float> Trial::Get(const float* device, int64_t floats) {
-  std::vector<float> host(floats);
-  if (status_.ok()) status_ = backend_.Download(device, host);
-  if (!status_.ok()) host.clear();
-  return host;
-}
-
 std::vector<float> Trial::Multiply(const Tensor& tensor,
                                    std::span<const float> input,
                                    int decode_rows, bool precise) {
@@ -212,11 +205,14 @@ std::vector<uint32_t> TrialHead::SealedBits() const {
 std::vector<float> TrialHead::Prefill(std::span<const float> queries,
                                       int window, int piece_blocks,
                                       std::span<const float> sinks,
-                                      Progressive progressive) const {
+                                      const Progressive& progressive) const {
   const int64_t floats = std::ssize(queries);
   const DeviceFloats in = trial_.Put(queries);
   const DeviceFloats out = trial_.Blank(floats), carry = trial_.Blank(floats);
   const DeviceFloats device_sinks = sinks.empty() ? nullptr : trial_.Put(sinks);
+  const DeviceArray<uint8_t> mask = progressive.mask.empty()
+                                        ? nullptr
+                                        : trial_.Put<uint8_t>(progressive.mask);
   if (!trial_.status().ok()) return {};
   std::vector<BlockView> views = blocks_;
   if (open_.end_row > 0) views.push_back(open_);
@@ -233,8 +229,7 @@ std::vector<float> TrialHead::Prefill(std::span<const float> queries,
       .may_round = progressive.may_round,
       .near_blocks = progressive.near_blocks};
   if (!progressive.mask.empty()) {
-    head.mask = {progressive.mask.data(), shape_.group,
-                 static_cast<int>(blocks_.size())};
+    head.mask = {mask.get(), shape_.group, static_cast<int>(blocks_.size())};
     // What no query reads must not be touched.
     for (int block = 0; block < head.mask.blocks; ++block) {
       bool read = false;
@@ -264,20 +259,32 @@ std::vector<uint8_t> TrialHead::Plan(std::span<const float> queries,
                                      std::span<const float> sinks) const {
   const DeviceFloats in = trial_.Put(queries);
   const DeviceFloats device_sinks = sinks.empty() ? nullptr : trial_.Put(sinks);
-  if (!trial_.status().ok()) return {};
   const int stride = shape_.group * shape_.layout.head_size;
   const int count = std::ssize(queries) / stride / kBlockTokens;
-  const int blocks = std::ssize(blocks_);
-  std::vector<uint8_t> entries(count * shape_.group * blocks);
+  const int blocks = std::ssize(blocks_), rows = count * shape_.group;
+  // These begin with a value that no plan writes.
+  const auto entries =
+      trial_.Put<uint8_t>(std::vector<uint8_t>(rows * blocks, UINT8_MAX));
+  const auto skipped = trial_.Put<uint32_t>(std::vector(rows, UINT32_MAX));
+  if (!trial_.status().ok()) return {};
   std::vector<PrefillRun> runs;
   for (int run = 0, own = blocks - count; run < count; ++run, ++own) {
     runs.push_back({in.get() + run * kBlockTokens * stride, stride,
                     blocks_[own], std::span(summaries_).first(own),
                     device_sinks.get(), threshold,
-                    BlockMask{entries.data(), shape_.group, blocks}, run});
+                    BlockMask{entries.get(), shape_.group, blocks}, run,
+                    skipped.get() + run * shape_.group});
   }
   trial_.backend().PlanPrefill(shape_, runs);
-  return entries;
+  std::vector<uint8_t> mask = trial_.Get(entries.get(), rows * blocks);
+  const std::vector<uint32_t> counts = trial_.Get(skipped.get(), rows);
+  for (int row = 0; row < std::ssize(counts); ++row) {
+    const int own = blocks - count + row / shape_.group;
+    if (std::count(&mask[row * blocks], &mask[row * blocks + own], 0) !=
+        counts[row])
+      trial_.Fail(absl::InternalError("a plan miscounted what it skips"));
+  }
+  return mask;
 }
 
 std::vector<TrialHead::Answer> TrialHead::Decode(

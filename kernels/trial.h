@@ -44,6 +44,7 @@ class Trial {
 
   Backend& backend() const { return backend_; }
   const absl::Status& status() const { return status_; }
+  void Fail(const absl::Status& status) { status_.Update(status); }
 
   template <typename T = float>
   DeviceArray<T> Put(std::span<const std::type_identity_t<T>> host) {
@@ -55,7 +56,13 @@ class Trial {
   }
   // Returns memory in which every bit is set, which reads as NaN.
   DeviceFloats Blank(int64_t floats);
-  std::vector<float> Get(const float* device, int64_t floats);
+  template <typename T>
+  std::vector<T> Get(const T* device, int64_t count) {
+    std::vector<T> host(count);
+    if (status_.ok()) status_ = backend_.Download(device, host);
+    if (!status_.ok()) host.clear();
+    return host;
+  }
 
   std::vector<float> Multiply(const Tensor& tensor,
                               std::span<const float> input, int decode_rows,
@@ -84,6 +91,8 @@ class TrialHead {
             const TrialTokens& tokens, const Summary& summary,
             int chunk = kAll);
 
+  std::span<const BlockView> blocks() const { return blocks_; }
+  std::span<const std::byte* const> summaries() const { return summaries_; }
   // The bits of the sealed blocks and of their summaries.
   std::vector<uint32_t> SealedBits() const;
 
@@ -101,7 +110,7 @@ class TrialHead {
   }
   std::vector<float> Prefill(std::span<const float> queries, int window,
                              int piece_blocks, std::span<const float> sinks,
-                             Progressive progressive) const;
+                             const Progressive& progressive) const;
   // The mask for the last tokens, which must be whole blocks. Needs the sketch.
   std::vector<uint8_t> Plan(std::span<const float> queries, double threshold,
                             std::span<const float> sinks = {}) const;

@@ -26,6 +26,7 @@ cc_test(
         ":diagnosis",
         ":report",
         "//base:testing",
+        "//kernels/cuda:loader",
         "//kernels/cuda/stand_in",
     ],
 )
@@ -49,10 +50,10 @@ cc_library(
     hdrs = ["trial_run.h"],
     deps = [
         "//base:status_macros",
-        "//base:system",
         "//base/text:output_file",
         "//cli/flags:local_server",
         "//client",
+        "//kvstore/daemon:cache_folder",
         "//model/synthetic:tiny_model",
         "//third_party:absl",
     ],

@@ -120,6 +120,7 @@ absl::Status Examine(kernels::GpuDriver& driver, int gpu, int context,
 }  // namespace
 
 absl::Status Diagnosis::status() const {
+  if (!why_no_gpu.ok() && !absl::IsNotFound(why_no_gpu)) return why_no_gpu;
   for (size_t i = 0; i < gpus.size(); ++i) {
     const absl::Status& status = gpus[i].status;
     if (!status.ok())
@@ -145,7 +146,7 @@ Diagnosis Diagnose(const absl::StatusOr<kernels::GpuDriver*>& driver,
   const absl::StatusOr<std::vector<kernels::GpuInfo>> gpus =
       driver.ok() ? (*driver)->List() : driver.status();
   if (!gpus.ok()) {
-    diagnosis.why_no_gpu = std::string(gpus.status().message());
+    diagnosis.why_no_gpu = gpus.status();
     return diagnosis;
   }
   for (int i = 0; i < std::ssize(*gpus); ++i) {

@@ -48,18 +48,20 @@ struct Diagnosis {
   std::optional<int64_t> lockable_bytes, open_files;
 
   std::vector<GpuDiagnosis> gpus;
-  std::string why_no_gpu;
+  // NotFound, unless there is a driver and PSA cannot use it.
+  absl::Status why_no_gpu;
 
   // See TryServing.
   absl::StatusOr<std::string> served_on = "";
 
-  // An error if that failed, or a GPU that a worker would take.
+  // An error if that failed, or the CUDA back end, or a GPU that a worker would
+  // take.
   absl::Status status() const;
 };
 
 // All but `served_on`. GPUs are timed at `context`, and the CPU at a quarter.
 Diagnosis Diagnose(const absl::StatusOr<kernels::GpuDriver*>& driver,
-                   int context = 128 << 10);
+                   int context);
 
 }  // namespace psa::cli
 

@@ -2,6 +2,7 @@
 
 #include "base/testing.h"
 #include "cli/doctor/report.h"
+#include "kernels/cuda/loader.h"
 #include "kernels/cuda/stand_in/stand_in.h"
 
 namespace psa::cli {
@@ -32,6 +33,16 @@ TEST(Doctor, AGpuWithoutIpcIsNoFailure) {
                /*context=*/128);
   PSA_ASSERT_OK(diagnosis.status());
   EXPECT_THAT(ToText(diagnosis), ContainsRegex("no IPC +CUDA failed"));
+}
+
+TEST(Doctor, ALibraryThatDoesNotLoadIsAFailureAndNoGpuIsNot) {
+  const Diagnosis broken =
+      Diagnose(kernels::LoadCudaLibrary("/nowhere.so"), /*context=*/128);
+  EXPECT_THAT(broken.status(),
+              FailsWith(absl::StatusCode::kFailedPrecondition, "/nowhere.so"));
+  EXPECT_THAT(ToText(broken), ContainsRegex("GPU +FAILED: cannot load"));
+  PSA_ASSERT_OK(
+      Diagnose(&kernels::StandInDriver({.gpus = 0}), /*context=*/128).status());
 }
 
 TEST(Doctor, AGpuThatIsTooOldIsNoFailure) {

@@ -97,7 +97,10 @@ std::string ToText(const Diagnosis& diagnosis) {
           diagnosis.open_files ? absl::StrCat("at most ", *diagnosis.open_files)
                                : "no limit");
   if (diagnosis.gpus.empty())
-    AddLine(text, "GPU", "none: " + diagnosis.why_no_gpu);
+    AddLine(text, "GPU",
+            absl::StrCat(
+                absl::IsNotFound(diagnosis.why_no_gpu) ? "none: " : "FAILED: ",
+                diagnosis.why_no_gpu.message()));
   for (int i = 0; i < std::ssize(diagnosis.gpus); ++i)
     AddGpu(text, i, diagnosis.gpus[i]);
   AddLine(text, "--device auto", AutoDevice(diagnosis));
@@ -132,7 +135,7 @@ std::string ToJson(const Diagnosis& diagnosis) {
          {"lockable_memory_bytes", limit(diagnosis.lockable_bytes)},
          {"open_files", limit(diagnosis.open_files)}}},
        {"gpus", gpus},
-       {"why_no_gpu", gpus.empty() ? Json(diagnosis.why_no_gpu) : Json()},
+       {"why_no_gpu", OrNull(diagnosis.why_no_gpu.message())},
        {"auto_device", AutoDevice(diagnosis)}});
 }
 

@@ -8,10 +8,10 @@
 
 #include "absl/cleanup/cleanup.h"
 #include "base/status_macros.h"
-#include "base/system.h"
 #include "base/text/output_file.h"
 #include "cli/flags/local_server.h"
 #include "client/client.h"
+#include "kvstore/daemon/cache_folder.h"
 #include "model/synthetic/tiny_model.h"
 
 namespace psa::cli {
@@ -59,7 +59,7 @@ absl::StatusOr<Reply> Ask(const std::string& model, const char* pool_size) {
 }  // namespace
 
 absl::StatusOr<std::string> TryServing() {
-  std::string folder = Variable("TMPDIR", "/tmp") + "/psa-doctor-XXXXXX";
+  std::string folder = kvstore::DefaultSpillFolder() + "/psa-doctor-XXXXXX";
   if (mkdtemp(folder.data()) == nullptr)
     return absl::ErrnoToStatus(errno, "cannot make " + folder);
   const absl::Cleanup remove = [&folder] {

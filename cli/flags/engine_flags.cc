@@ -1,5 +1,7 @@
 #include "cli/flags/engine_flags.h"
 
+#include <limits>
+
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_join.h"
 #include "base/status_macros.h"
@@ -13,6 +15,11 @@ void EngineFlags::AddTo(Command& command) {
   model_.AddTo(command);
   command.AddFlag("device", &options_.device,
                   "auto, cpu, cuda, or reference (slow, for checking)");
+  command.AddFlag("cpu-moe", &cpu_moe_,
+                  "With a GPU, keep all routed experts on the CPU");
+  command.AddFlag("n-cpu-moe", &options_.cpu_moe_layers,
+                  "With a GPU, keep those of this many of the first layers on "
+                  "the CPU; by default as few as leave the GPU room");
   command.AddFlag("threads", &options_.threads,
                   "Compute threads; 0 for one on each core");
   command.AddFlag(
@@ -42,9 +49,10 @@ void EngineFlags::AddTo(Command& command) {
   command.AddFlag(
       "summary", &options_.attention.summary,
       "What ranks the blocks: " + absl::StrJoin(kernels::SummaryNames(), ", "));
-  command.AddFlag("prefill", &prefill_,
-                  "What a prompt's tokens read: exact, progressive, or auto, "
-                  "which is progressive if decode is");
+  command.AddFlag(
+      "prefill", &prefill_,
+      "What a prompt's tokens read: exact, progressive, or auto, "
+      "which is progressive if decode is, unless a GPU is faster at exact");
   command.AddFlag(
       "prefill-threshold", &options_.attention.prefill_threshold,
       "The share of attention weight that progressive prefill covers");
@@ -52,6 +60,7 @@ void EngineFlags::AddTo(Command& command) {
 
 absl::StatusOr<worker::EngineOptions> EngineFlags::Options() const {
   worker::EngineOptions options = options_;
+  if (cpu_moe_) options.cpu_moe_layers = std::numeric_limits<int>::max();
   const auto mode = ParseAttentionMode(attention_);
   if (!mode) {
     return absl::InvalidArgumentError(

@@ -30,6 +30,7 @@ class EngineFlags {
   std::string attention_ = AttentionModeName(AttentionMode::kProgressive);
   std::string prefill_ = "auto";
   worker::EngineOptions options_;
+  bool cpu_moe_ = false;
 };
 
 }  // namespace psa::cli

@@ -22,6 +22,8 @@ struct Alias {
 constexpr Alias kAliases[] = {
     {"-m -hf -hfr --hf-repo", "model"},
     {"-md --model-draft -hfd --hf-repo-draft", "draft-model"},
+    {"-cmoe", "cpu-moe"},
+    {"-ncmoe", "n-cpu-moe"},
     {"-c --ctx-size", "max-context"},
     {"-t", "threads", true},
     {"-np --parallel", "max-sequences", true},
@@ -76,9 +78,10 @@ constexpr Unsupported kUnsupported[] = {
     {"-mm --mmproj --embedding --embeddings --rerank --reranking",
      "PSA only reads and generates text"},
     {"--lora --lora-scaled", "merge the adapter into the model first"},
-    {"-cmoe --cpu-moe -ncmoe --n-cpu-moe -ot --override-tensor -ts "
-     "--tensor-split -sm --split-mode",
-     "a model runs on one device; see --device and --workers"},
+    {"-ot --override-tensor",
+     "only experts can stay on the CPU; see --n-cpu-moe"},
+    {"-ts --tensor-split -sm --split-mode",
+     "a model runs on one GPU; see --workers"},
 };
 
 std::vector<absl::string_view> Words(absl::string_view list) {

@@ -172,6 +172,33 @@ TEST_P(Conformance, EachQueryHeadPlansForTheBlocksThatItsTokensWant) {
   EXPECT_THAT(read(0.97, 1, {{0, 30}}), ElementsAre(0, 18, 19));
 }
 
+TEST_P(Agreement, PlansAgreeAndDoNotDependOnTheOtherRunsOfTheStep) {
+  constexpr int kRuns = 5, kBlocks = 23;
+  for (const auto& [size, group] :
+       {std::pair(32, 1), {96, 3}, {128, 4}, {512, 2}}) {
+    SCOPED_TRACE(testing::Message() << "size " << size);
+    const AttentionShape shape{
+        {KvType::kQ8, size}, group, 1 / std::sqrt(1.0f * size)};
+    const TrialTokens tokens = inputs.Tokens(size, kBlocks * kBlockTokens);
+    const std::vector<float> queries =
+        inputs.Queries(shape, kRuns * kBlockTokens);
+    const std::vector<float> sinks = inputs.Normal(group);
+    const TrialHead head(subject(), shape, tokens, Sketch());
+    const std::vector<uint8_t> got = head.Plan(queries, 0.8, sinks);
+    const std::vector<uint8_t> expected =
+        TrialHead(plain(), shape, tokens, Sketch()).Plan(queries, 0.8, sinks);
+    ASSERT_EQ(got.size(), expected.size());
+    // Rounding decides the close calls.
+    size_t differing = 0;
+    for (size_t i = 0; i < got.size(); ++i) differing += got[i] != expected[i];
+    EXPECT_LT(differing, got.size() / 20);
+    EXPECT_THAT(
+        std::span(got).last(group * kBlocks),
+        testing::ElementsAreArray(head.Plan(
+            std::span(queries).last(queries.size() / kRuns), 0.8, sinks)));
+  }
+}
+
 TEST_P(Conformance, APlanOfEvenAttentionReadsItsThreshold) {
   constexpr int kBlocks = 60;
   const AttentionShape shape{{KvType::kQ8, 32}, 1, 0.1};

@@ -78,7 +78,7 @@ class CpuBackend : public HostBackend {
     return matrix;
   }
 
-  int64_t HostBytes(const Tensor& tensor) const override {
+  int64_t MatrixBytes(const Tensor& tensor) const override {
     return cpu::PackedMatrix(tensor, cpu::VectorLanes()).bytes();
   }
 

@@ -1,6 +1,8 @@
 load("@cuda//:toolkit.bzl", "ARCHITECTURES", "CUDA_FOUND", "NVCC")
 load("//base/build:cc.bzl", "cc_binary", "cc_library", "cc_test")
 
+exports_files(["exports.lds"])
+
 # Without the toolkit, `//...` skips the targets that have this.
 NEEDS_TOOLKIT = [] if CUDA_FOUND else ["@platforms//:incompatible"]
 

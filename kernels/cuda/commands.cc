@@ -12,8 +12,9 @@ namespace {
 // Fewer commands are not worth a graph.
 constexpr size_t kFewestCommands = 8;
 // Steps differ by their number of sequences, and by how many of those seal a
-// block or are audited.
-constexpr size_t kMostEntries = 64;
+// block or are audited. A step that waits in each layer, for loads or for the
+// CPU's experts, has a graph for each.
+constexpr size_t kMostEntries = 512;
 
 }  // namespace
 

@@ -4,6 +4,7 @@
 #include "kernels/conformance/conformance.h"
 
 #include <algorithm>
+#include <set>
 
 #include "kernels/cuda/stand_in/stand_in.h"
 #include "kernels/cuda/test_gpu.h"
@@ -181,6 +182,26 @@ TEST_P(CudaBackend, MultipliesByMoreWeightsThanOneSlabHolds) {
                         {type.type, kOutputs, kColumns, many.data()}, input, 0),
                     expected),
       1e-3);
+}
+
+// The stand-in's thread blocks take turns in another order on each run.
+TEST_P(CudaBackend, ThreadBlocksRaceForMicrobatchesAndNoBitChanges) {
+  // With even weights and an early stop, each microbatch under way matters.
+  const AttentionShape shape{{KvType::kQ8, 32}, 2, 0.01};
+  const Summary* const sketch = FindSummary("sketch");
+  const TrialHead head(subject(), shape, inputs.Tokens(32, 256 * kBlockTokens),
+                       *sketch);
+  const std::vector<float> queries = inputs.Queries(shape);
+  const TrialHead::Answer first = head.Decode(queries, {sketch, 0.2});
+  std::set<int> blocks_read;
+  for (int run = 0; run < 16; ++run) {
+    const TrialHead::Answer again = head.Decode(queries, {sketch, 0.2});
+    EXPECT_EQ(again.outputs, first.outputs);
+    EXPECT_EQ(again.tokens_read, first.tokens_read);
+    blocks_read.insert(again.blocks_read);
+  }
+  // What is read past the stop shows that there was a race.
+  if (GetParam().name == "StandIn") EXPECT_GT(blocks_read.size(), 1U);
 }
 
 INSTANTIATE_TEST_SUITE_P(, CudaBackend, kSubjects, Conformance::Name);

@@ -17,7 +17,9 @@
 #include "kernels/cuda/multiplier.h"
 #include "kernels/cuda/paged_decode.h"
 #include "kernels/cuda/prefill_attention.h"
+#include "kernels/cuda/prefill_planner.h"
 #include "kernels/cuda/stream.h"
+#include "kernels/cuda/tiles.h"
 
 namespace psa::kernels::cuda {
 namespace {
@@ -53,10 +55,6 @@ class CudaBackend final : public Backend {
 
   std::string Describe() const override { return description_; }
 
-  absl::Status Download(const float* device, std::span<float> host) override {
-    return stream_->Download(device, host.size_bytes(), host.data());
-  }
-
   void Copy(const void* from, size_t bytes, void* to) override {
     stream_->Copy(from, bytes, to);
   }
@@ -64,6 +62,10 @@ class CudaBackend final : public Backend {
   absl::StatusOr<std::unique_ptr<Matrix>> LoadMatrix(
       const Tensor& tensor) override {
     return multiplier_.Load(tensor);
+  }
+
+  int64_t MatrixBytes(const Tensor& tensor) const override {
+    return DeviceBytes(tensor);
   }
 
   void MatMul(const Rows& input, int decode_rows,
@@ -212,7 +214,7 @@ class CudaBackend final : public Backend {
 
   void PlanPrefill(const AttentionShape& shape,
                    std::span<const PrefillRun> runs) override {
-    prefill_.Plan(shape, runs);
+    planner_.Plan(shape, runs);
   }
 
   absl::StatusOr<std::unique_ptr<Experts>> LoadExperts(
@@ -253,6 +255,11 @@ class CudaBackend final : public Backend {
 
   void UploadBytes(const void* host, size_t bytes, void* device) override {
     stream_->Upload(host, bytes, device);
+  }
+
+  absl::Status DownloadBytes(const void* device, size_t bytes,
+                             void* host) override {
+    return stream_->Download(device, bytes, host);
   }
 
   void Rotate(RowOp::Kind kind, const Rows& heads, int head_size,
@@ -297,6 +304,7 @@ class CudaBackend final : public Backend {
   Fuser fuser_{*stream_};
   Multiplier multiplier_{stream_, fuser_};
   PrefillAttention prefill_;
+  DevicePrefillPlanner planner_{*stream_};
   const std::unique_ptr<PagedDecode> decode_;
   Scratch<NewSummary> summaries_{*stream_};
   Scratch<Pick> picks_{*stream_};

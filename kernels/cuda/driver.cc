@@ -27,7 +27,7 @@ absl::StatusOr<int> CountGpus() {
                      CUDART_VERSION / 1000));
   }
   if (error == cudaErrorNoDevice || (error == cudaSuccess && count == 0)) {
-    return absl::FailedPreconditionError(
+    return absl::NotFoundError(
         "the NVIDIA driver finds no GPU; check CUDA_VISIBLE_DEVICES, and that "
         "a container was given one");
   }
@@ -155,7 +155,7 @@ class CudaDriver : public GpuDriver {
 }  // namespace
 }  // namespace psa::kernels::cuda
 
-psa::kernels::GpuDriver* PsaCudaDriver2() {
+psa::kernels::GpuDriver* PsaCudaDriver3() {
   static auto* const driver = new psa::kernels::cuda::CudaDriver;
   return driver;
 }

@@ -180,13 +180,14 @@ TEST(StandInDeathTest, TheHostCannotTouchDeviceMemory) {
               testing::KilledBySignal(SIGSEGV), "");
 }
 
-// Every thread reads what thread 0 stores.
+// Every thread reads what its block's thread 0 stores.
 int stale_reads = 0;
 void PassOn(bool with_barrier) {
-  static int stored;
-  if (threadIdx.x == 0) stored = blockIdx.x;
+  static int stored[16];
+  const int value = with_barrier ? 1 : 2;
+  if (threadIdx.x == 0) stored[blockIdx.x] = value;
   if (with_barrier) __syncthreads();
-  if (stored != static_cast<int>(blockIdx.x)) ++stale_reads;
+  if (stored[blockIdx.x] != value) ++stale_reads;
 }
 
 TEST(StandIn, AMissingBarrierShows) {

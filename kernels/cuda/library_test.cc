@@ -63,7 +63,7 @@ TEST_F(CudaLibrary, LoadsAndSaysThatThereIsNoDriver) {
   EXPECT_THAT(driver->NewBackend(0),
               FailsWith(StatusCode::kInternal, "InsufficientDriver"));
   EXPECT_THAT(LoadCudaDriver(),
-              FailsWith(StatusCode::kFailedPrecondition, "no NVIDIA driver"));
+              FailsWith(StatusCode::kNotFound, "no NVIDIA driver"));
 }
 
 TEST(CudaLoader, NamesAMissingLibraryAndAForeignOne) {

@@ -15,7 +15,7 @@ constexpr char kLibrary[] = "libpsa_cuda.so";
 absl::StatusOr<GpuDriver*> FindAndLoad() {
   // Asked first, since loading cuBLAS is slow and would be in vain.
   if (!HasNvidiaDriver()) {
-    return absl::FailedPreconditionError(
+    return absl::NotFoundError(
         absl::StrCat("no NVIDIA driver is installed (", dlerror(), ")"));
   }
   std::error_code error;
@@ -47,12 +47,12 @@ absl::StatusOr<GpuDriver*> LoadCudaLibrary(const std::string& path) {
     return absl::FailedPreconditionError(
         absl::StrCat("cannot load the CUDA back end: ", dlerror()));
   }
-  void* const entry = dlsym(library, "PsaCudaDriver2");
+  void* const entry = dlsym(library, "PsaCudaDriver3");
   if (entry == nullptr) {
     return absl::FailedPreconditionError(
         absl::StrCat(path, " was not built with this version of psa"));
   }
-  return reinterpret_cast<decltype(&PsaCudaDriver2)>(entry)();
+  return reinterpret_cast<decltype(&PsaCudaDriver3)>(entry)();
 }
 
 absl::StatusOr<GpuDriver*> LoadCudaDriver() {

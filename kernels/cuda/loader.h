@@ -15,8 +15,9 @@ namespace psa::kernels {
 bool HasNvidiaDriver();
 
 // Loads libpsa_cuda.so, once a process, from beside the executable, from
-// ../lib/psa, or from Bazel's output tree. An error says what is missing. The
-// driver is never destroyed. Thread-safe.
+// ../lib/psa, or from Bazel's output tree. An error says what is missing, and
+// is NotFound only without NVIDIA's driver. The result is never destroyed.
+// Thread-safe.
 absl::StatusOr<GpuDriver*> LoadCudaDriver();
 
 // Loads the library at `path`, whether or not NVIDIA's driver is installed.
@@ -26,6 +27,6 @@ absl::StatusOr<GpuDriver*> LoadCudaLibrary(const std::string& path);
 
 // What the library exports. The number changes whenever GpuDriver, or anything
 // that it hands out, does.
-extern "C" psa::kernels::GpuDriver* PsaCudaDriver2();
+extern "C" psa::kernels::GpuDriver* PsaCudaDriver3();
 
 #endif  // PSA_KERNELS_CUDA_LOADER_H_

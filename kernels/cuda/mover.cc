@@ -23,9 +23,10 @@ struct Region {
 class CudaBlockMover : public BlockMover,
                        public std::enable_shared_from_this<CudaBlockMover> {
  public:
-  CudaBlockMover(std::shared_ptr<Stream> compute, std::shared_ptr<Stream> loads,
-                 std::shared_ptr<Stream> flushes)
-      : compute_(std::move(compute)),
+  CudaBlockMover(int gpu, std::shared_ptr<Stream> compute,
+                 std::shared_ptr<Stream> loads, std::shared_ptr<Stream> flushes)
+      : gpu_(gpu),
+        compute_(std::move(compute)),
         ways_{Way(std::move(loads)), Way(std::move(flushes))},
         feeder_([this] { Feed(); }) {}
 
@@ -40,30 +41,37 @@ class CudaBlockMover : public BlockMover,
 
   absl::StatusOr<std::shared_ptr<void>> Pin(
       std::span<std::byte> host) override {
-    if (!compute_->Ready()) return compute_->status();
     const std::string doing =
         absl::StrCat("pinning ", FormatBytes(host.size()), " of host memory");
+    PSA_RETURN_IF_ERROR(ToStatus(cudaSetDevice(gpu_), doing));
     PSA_RETURN_IF_ERROR(ToStatus(
         cudaHostRegister(host.data(), host.size(), cudaHostRegisterMapped),
         doing));
-    std::shared_ptr<void> pin(host.data(), [self = shared_from_this(), host](
-                                               void*) { self->Unpin(host); });
     void* device = nullptr;
-    PSA_RETURN_IF_ERROR(
-        ToStatus(cudaHostGetDevicePointer(&device, host.data(), 0), doing));
+    const cudaError_t error = cudaHostGetDevicePointer(&device, host.data(), 0);
+    if (error != cudaSuccess) {
+      ReportIfFailed(cudaHostUnregister(host.data()), "unpinning host memory");
+      return ToStatus(error, doing);
+    }
+    const MutexLock lock(mutex_);
     regions_[host.data() + host.size()] = {host,
                                            static_cast<std::byte*>(device)};
-    return pin;
+    return std::shared_ptr<void>(
+        host.data(),
+        [self = shared_from_this(), host](void*) { self->Unpin(host); });
   }
 
   void Start(Direction direction, std::span<const BlockCopy> copies,
              int bytes) override {
     Batch batch = {.way = &WayOf(direction), .bytes = bytes};
     batch.moves.reserve(copies.size());
-    for (const auto& [from, to] : copies) {
-      batch.moves.push_back(direction == Direction::kToDevice
-                                ? Move{OnDevice(from, bytes), to}
-                                : Move{from, OnDevice(to, bytes)});
+    {
+      const MutexLock lock(mutex_);
+      for (const auto& [from, to] : copies) {
+        batch.moves.push_back(direction == Direction::kToDevice
+                                  ? Move{OnDevice(from, bytes), to}
+                                  : Move{from, OnDevice(to, bytes)});
+      }
     }
     batch.after = compute_->Mark();
     // Blocks that a failed stream wrote must never count as moved.
@@ -125,7 +133,8 @@ class CudaBlockMover : public BlockMover,
     return ways_[direction == Direction::kToDevice ? 0 : 1];
   }
 
-  std::byte* OnDevice(const std::byte* host, int bytes) {
+  std::byte* OnDevice(const std::byte* host, int bytes)
+      ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
     const auto found = regions_.lower_bound(host + bytes);
     if (found != regions_.end() && host >= found->second.host.data())
       return found->second.device + (host - found->second.host.data());
@@ -162,22 +171,23 @@ class CudaBlockMover : public BlockMover,
     {
       MutexLock lock(mutex_);
       while (!waiting_.empty()) changed_.wait(mutex_);
+      regions_.erase(host.data() + host.size());
     }
     for (const Way& way : ways_) {
       ReportIfFailed(cudaStreamSynchronize(way.stream->handle()),
                      "moving blocks");
     }
-    regions_.erase(host.data() + host.size());
     ReportIfFailed(cudaHostUnregister(host.data()), "unpinning host memory");
   }
 
+  const int gpu_;
   const std::shared_ptr<Stream> compute_;
-  // By where they end.
-  std::map<const std::byte*, Region> regions_;
   Way ways_[2];
 
   Mutex mutex_;
   CondVar changed_;
+  // By where they end.
+  std::map<const std::byte*, Region> regions_ ABSL_GUARDED_BY(mutex_);
   // No longer than the caller has slots to move.
   std::deque<Batch> waiting_ ABSL_GUARDED_BY(mutex_);
   // Of the feeder's streams.
@@ -198,8 +208,8 @@ absl::StatusOr<std::shared_ptr<BlockMover>> NewBlockMover(
       Stream::Create(gpu, {.urgent = true, .segment_bytes = kSegmentBytes}));
   PSA_ASSIGN_OR_RETURN(auto flushes,
                        Stream::Create(gpu, {.segment_bytes = kSegmentBytes}));
-  return std::make_shared<CudaBlockMover>(std::move(compute), std::move(loads),
-                                          std::move(flushes));
+  return std::make_shared<CudaBlockMover>(gpu, std::move(compute),
+                                          std::move(loads), std::move(flushes));
 }
 
 }  // namespace psa::kernels::cuda

@@ -11,7 +11,6 @@
 #include "base/status_macros.h"
 #include "base/system.h"
 #include "kernels/cuda/tiles.h"
-#include "kernels/thread_team.h"
 
 namespace psa::kernels::cuda {
 
@@ -64,9 +63,7 @@ absl::StatusOr<std::unique_ptr<Matrix>> Multiplier::Load(const Tensor& tensor) {
   matrix->stream = stream_;
   Weights& weights = matrix->weights = DescribeWeights(tensor);
   matrix->formats = {weights.format};
-  matrix->size = weights.tiled()
-                     ? weights.panels() * PanelPairs(weights) * sizeof(uint2)
-                     : tensor.bytes();
+  matrix->size = DeviceBytes(tensor);
   PSA_ASSIGN_OR_RETURN(matrix->data, stream_->Allocate(matrix->size));
   weights.data = matrix->data;
   if (weights.tiled()) {
@@ -100,11 +97,10 @@ void Multiplier::UploadTiles(const Tensor& tensor, const Weights& weights,
   const int slab_panels = SlabPanels(weights);
   const int64_t panel_words = 2 * PanelPairs(weights);
   std::vector<uint32_t> words(slab_panels * panel_words);
-  // Starting threads pays only for a matrix of some size.
-  ThreadTeam team(tensor.bytes() < 1 << 20 ? 1 : std::min(UsableCores(), 16));
+  if (!packers_) packers_.emplace(std::min(UsableCores(), 16));
   for (int first = 0; first < panels; first += slab_panels) {
     const int count = std::min(slab_panels, panels - first);
-    team.For(count, 1, [&](int begin, int end, int) {
+    packers_->For(count, 1, [&](int begin, int end, int) {
       for (int i = begin; i < end; ++i) {
         PackPanel(tensor, first + i,
                   std::span(words).subspan(i * panel_words, panel_words));

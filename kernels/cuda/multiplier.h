@@ -4,12 +4,14 @@
 #include <cublas_v2.h>
 
 #include <memory>
+#include <optional>
 #include <span>
 
 #include "kernels/backend.h"
 #include "kernels/cuda/device/products.h"
 #include "kernels/cuda/fuser.h"
 #include "kernels/cuda/stream.h"
+#include "kernels/thread_team.h"
 
 namespace psa::kernels::cuda {
 
@@ -63,6 +65,9 @@ class Multiplier {
   const std::shared_ptr<Stream> stream_;
   Fuser& fuser_;
   cublasHandle_t cublas_ = nullptr;
+  // The threads that pack tiles are kept, since a model may have thousands of
+  // experts, each too small to repay starting them.
+  std::optional<ThreadTeam> packers_;
   Scratch<RoundedInput> rounded_{*stream_};
   Scratch<SplitInput> split_halves_{*stream_}, split_bfloats_{*stream_};
   Scratch<uint16_t> narrow_{*stream_};

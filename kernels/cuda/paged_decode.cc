@@ -151,7 +151,7 @@ class CudaPagedDecode : public PagedDecode {
   std::span<const HeadProgress> Await(int index) override {
     Call& call = calls_[index];
     call.progress.clear();
-    if (stream_.Synchronize().ok()) {
+    if (stream_.Synchronize(/*may_repeat=*/true).ok()) {
       for (const Report& report : call.reports)
         call.progress.push_back(ProgressOf(report, call.group));
     }

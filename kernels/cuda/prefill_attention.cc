@@ -2,8 +2,6 @@
 
 #include <algorithm>
 #include <iterator>
-#include <map>
-#include <ranges>
 #include <utility>
 
 #include "base/divide_up.h"
@@ -11,16 +9,10 @@
 namespace psa::kernels::cuda {
 namespace {
 
-static_assert(kProbeCount == kPrefillProbes);
-
-// Bounds the 16-bit copies of blocks, and the scores of a plan.
+// Bounds the 16-bit copies of blocks.
 constexpr int64_t kScratchBytes = 64 << 20;
 // A split has at least this many blocks.
 constexpr int kFewestInSplit = 4;
-
-Shape ShapeOf(const AttentionShape& shape) {
-  return {shape.layout.head_size, shape.group, shape.scale};
-}
 
 }  // namespace
 
@@ -51,19 +43,6 @@ PrefillAttention::State& PrefillAttention::StateOf(const PrefillHead& head) {
 
 std::vector<PrefillJob> PrefillAttention::Describe(
     const AttentionShape& shape, std::span<const PrefillHead> heads) {
-  std::vector<uint8_t> masks;
-  std::vector<size_t> mask_starts;
-  for (const PrefillHead& head : heads) {
-    mask_starts.push_back(masks.size());
-    const int rows = head.mask.entries != nullptr
-                         ? head.tokens / kBlockTokens * shape.group
-                         : 0;
-    for (int row = 0; row < rows; ++row) {
-      const uint8_t* const first = head.mask.Row(0, row) + head.first_block;
-      masks.insert(masks.end(), first, first + head.blocks.size());
-    }
-  }
-  const uint8_t* const device_masks = masks_.Fill(masks);
   std::vector<PrefillJob> jobs;
   for (const PrefillHead& head : heads) {
     const int splits = SplitsFor(shape, head), blocks = std::ssize(head.blocks);
@@ -73,11 +52,8 @@ std::vector<PrefillJob> PrefillAttention::Describe(
                     .state = StateOf(head).memory.Fit(
                         int64_t{splits} * head.tokens * shape.group *
                         (shape.layout.head_size + kStateExtras)),
-                    .mask = head.mask.entries != nullptr
-                                ? device_masks + mask_starts[jobs.size()]
-                                : nullptr,
-                    .mask_blocks = blocks,
-                    .first_mask_block = head.first_block,
+                    .mask = head.mask.entries,
+                    .mask_blocks = head.mask.blocks,
                     .splits = splits,
                     .stride = head.stride,
                     .tokens = head.tokens,
@@ -123,7 +99,7 @@ void PrefillAttention::Attend(const AttentionShape& shape,
   for (int first = 0;; first += step) {
     std::vector<PrefillJob> jobs;
     std::vector<BlockView> views;
-    PrefillArgs args = {.shape = ShapeOf(shape)};
+    PrefillArgs args = {.shape = {size, shape.group, shape.scale}};
     for (size_t i = 0; i < heads.size(); ++i) {
       const int count =
           std::min<int>(step, std::ssize(heads[i].blocks) - first);
@@ -153,60 +129,6 @@ void PrefillAttention::Attend(const AttentionShape& shape,
   }
   // The next layer of a step is a long way off, so the device can start now.
   stream_.Ready();
-}
-
-void PrefillAttention::Plan(const AttentionShape& shape,
-                            std::span<const PrefillRun> runs) {
-  while (!runs.empty()) {
-    size_t count = 0;
-    for (int64_t bytes = 0; count < runs.size() && bytes < kScratchBytes;
-         ++count)
-      bytes += (runs[count].sketches.size() + kBlockTokens) * shape.group *
-               kProbeCount * sizeof(float);
-    PlanSome(shape, runs.first(count));
-    runs = runs.subspan(count);
-  }
-}
-
-void PrefillAttention::PlanSome(const AttentionShape& shape,
-                                std::span<const PrefillRun> runs) {
-  // A head's runs share a table, of which the last has the most.
-  std::map<const std::byte* const*, size_t> table_starts;
-  std::vector<const std::byte*> tables;
-  int64_t entries = 0;
-  for (const PrefillRun& run : runs | std::views::reverse) {
-    if (table_starts.emplace(run.sketches.data(), tables.size()).second)
-      tables.insert(tables.end(), run.sketches.begin(), run.sketches.end());
-    entries += shape.group * (std::ssize(run.sketches) + 1);
-  }
-  const std::byte* const* const sketches = sketches_.Fill(tables);
-  uint8_t* const masks = masks_.Reserve(entries);
-  float* const scores = scores_.Reserve(entries * kProbeCount);
-
-  std::vector<PlanJob> jobs;
-  int64_t at = 0;
-  for (const PrefillRun& run : runs) {
-    const int blocks = std::ssize(run.sketches);
-    jobs.push_back({run.queries, run.sinks,
-                    sketches + table_starts[run.sketches.data()], run.own_block,
-                    masks + at, scores + at * kProbeCount, run.stride, blocks,
-                    static_cast<float>(run.threshold)});
-    at += shape.group * (blocks + 1);
-  }
-  PlanArgs args = {stream_.Stage(jobs), static_cast<int>(jobs.size()),
-                   ShapeOf(shape)};
-  for (int probe = 0; probe < kProbeCount; ++probe)
-    args.probe_rows[probe] = ProbeRow(probe);
-  stream_.Run(args, "planning a prefill");
-
-  // The host must know which blocks to load. After a failure it takes them all.
-  std::vector<uint8_t> planned(entries, 1);
-  stream_.Download(masks, entries, planned.data()).IgnoreError();
-  const uint8_t* next = planned.data();
-  for (const PrefillRun& run : runs) {
-    for (int q = 0; q < shape.group; ++q, next += run.sketches.size() + 1)
-      std::copy_n(next, run.sketches.size() + 1, run.mask.Row(run.index, q));
-  }
 }
 
 }  // namespace psa::kernels::cuda

@@ -5,13 +5,13 @@
 #include <span>
 #include <vector>
 
+#include "kernels/attention.h"
 #include "kernels/cuda/device/attention/prefill.h"
 #include "kernels/cuda/stream.h"
-#include "kernels/prefill_plan.h"
 
 namespace psa::kernels::cuda {
 
-// Backend's Prefill and PlanPrefill.
+// Backend's Prefill.
 class PrefillAttention {
  public:
   // `processors` is the GPU's count of SMs.
@@ -19,7 +19,6 @@ class PrefillAttention {
       : stream_(stream), processors_(processors) {}
 
   void Attend(const AttentionShape& shape, std::span<const PrefillHead> heads);
-  void Plan(const AttentionShape& shape, std::span<const PrefillRun> runs);
 
  private:
   // The unfinished sums of the head that has these outputs; null if it is free.
@@ -36,15 +35,11 @@ class PrefillAttention {
                                    std::span<const PrefillHead> heads);
   // Replaces the 8-bit views with 16-bit copies.
   void Widen(int head_size, std::vector<BlockView>& views);
-  void PlanSome(const AttentionShape& shape, std::span<const PrefillRun> runs);
 
   Stream& stream_;
   const int processors_;
   std::list<State> states_;
-  Scratch<uint8_t> masks_{stream_};
   Scratch<Half> halves_{stream_};
-  Scratch<const std::byte*> sketches_{stream_};
-  Scratch<float> scores_{stream_};
 };
 
 }  // namespace psa::kernels::cuda

@@ -132,14 +132,13 @@ absl::Status Stream::Download(const void* device, size_t bytes, void* host) {
   std::byte* const pinned = downloads_.back().host.get();
   if (bytes > 0)
     Run(CopyArgs{pinned, device, bytes, cudaMemcpyDeviceToHost}, "downloading");
-  Flush(/*as_graph=*/true);
-  PSA_RETURN_IF_ERROR(Synchronize());
+  PSA_RETURN_IF_ERROR(Synchronize(/*may_repeat=*/true));
   std::copy_n(pinned, bytes, static_cast<std::byte*>(host));
   return absl::OkStatus();
 }
 
-absl::Status Stream::Synchronize() {
-  Flush(/*as_graph=*/false);
+absl::Status Stream::Synchronize(bool may_repeat) {
+  Flush(/*as_graph=*/may_repeat);
   // Even after a failure, for the caller may go on to free what is in use.
   if (!std::exchange(idle_, true))
     Check(cudaStreamSynchronize(handle_), "running kernels");

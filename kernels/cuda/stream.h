@@ -90,9 +90,10 @@ class Stream {
   // `host` can be reused at once.
   void Upload(const void* host, size_t bytes, void* device);
   void Copy(const void* from, size_t bytes, void* to);
-  // These two wait for all that is recorded.
+  // These two wait for all that is recorded. Work that `may_repeat` in the next
+  // step is kept, to become a graph.
   absl::Status Download(const void* device, size_t bytes, void* host);
-  absl::Status Synchronize();
+  absl::Status Synchronize(bool may_repeat = false);
 
   // Stands for all that is queued now. Null after a failure.
   Event Mark();

@@ -96,6 +96,12 @@ Weights DescribeWeights(const Tensor& tensor) {
   return weights;
 }
 
+int64_t DeviceBytes(const Tensor& tensor) {
+  const Weights weights = DescribeWeights(tensor);
+  if (!weights.tiled()) return tensor.bytes();
+  return weights.panels() * PanelPairs(weights) * sizeof(uint2);
+}
+
 void PackPanel(const Tensor& tensor, int panel, std::span<uint32_t> words) {
   const TensorTypeInfo info = InfoOf(tensor.type);
   const TileFormat format = kTileFormats[FormatIndex(tensor.type)];

@@ -19,6 +19,9 @@ inline int64_t PanelPairs(const Weights& weights) {
   return int64_t{weights.tiles_across()} * kTileFormats[weights.format].pairs();
 }
 
+// The memory that the tensor takes on a GPU.
+int64_t DeviceBytes(const Tensor& tensor);
+
 // Fills `words` with the tiles of one panel.
 void PackPanel(const Tensor& tensor, int panel, std::span<uint32_t> words);
 

@@ -24,7 +24,7 @@ class BlockMover {
   virtual ~BlockMover() = default;
 
   // Pins `host` until the result is destroyed. The host's side of every copy
-  // must lie in such memory.
+  // must lie in such memory. This is slow, and any thread may call it.
   virtual absl::StatusOr<std::shared_ptr<void>> Pin(
       std::span<std::byte> host) = 0;
 

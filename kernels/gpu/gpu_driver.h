@@ -41,7 +41,8 @@ class GpuDriver {
  public:
   virtual ~GpuDriver() = default;
 
-  // Never empty: an error says why there is none.
+  // Never empty: an error says why there is none. It is NotFound if nothing
+  // is wrong but that.
   virtual absl::StatusOr<std::vector<GpuInfo>> List() = 0;
   virtual absl::StatusOr<int64_t> FreeBytes(int gpu) = 0;
 

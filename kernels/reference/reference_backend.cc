@@ -47,7 +47,7 @@ class ReferenceBackend : public HostBackend {
     return std::make_unique<PlainMatrix>(tensor);
   }
 
-  int64_t HostBytes(const Tensor& tensor) const override {
+  int64_t MatrixBytes(const Tensor& tensor) const override {
     return tensor.bytes();
   }
 

@@ -16,5 +16,6 @@ cc_library(
         "//kernels:read_rule",
         "//worker:batch",
         "//worker/cache:block_loader",
+        "//worker/sequence",
     ],
 )

@@ -28,7 +28,7 @@ class GpuDecodeRunner final : public DecodeRunner {
     if (batch.decode_count == 0) return absl::OkStatus();
     if (reads_.words == nullptr) {
       const int64_t slots = pool_.slots().capacity();
-      PSA_RETURN_IF_ERROR(Grow(reads_, slots));
+      PSA_RETURN_IF_ERROR(reads_.Grow(backend_, slots));
       backend_.Upload(std::vector<uint32_t>(slots), reads_.words.get());
     }
     taken_reads_ =
@@ -50,7 +50,10 @@ class GpuDecodeRunner final : public DecodeRunner {
            stride, source.table->offset, source.first_token});
     }
     PSA_RETURN_IF_ERROR(WriteMoves());
-    const bool may_miss = pool_.stats().absent_blocks > 0;
+    const bool may_miss =
+        std::ranges::any_of(pass.sources, [&](const DecodePass::Source& head) {
+          return !head.blocks.empty() && !pool_.HasLayerOf(head.blocks[0]);
+        });
     pass.call =
         decode_.Attend(pass.shape, Pool(), pass.heads, tables_, may_miss);
     while (may_miss && Load(pass)) {
@@ -89,22 +92,12 @@ class GpuDecodeRunner final : public DecodeRunner {
             slots_.words.get(), reads_.words.get()};
   }
 
-  absl::Status Grow(DeviceTable& table, int64_t words) {
-    if (words <= table.capacity) return absl::OkStatus();
-    PSA_ASSIGN_OR_RETURN(auto memory, backend_.Allocate<uint32_t>(words));
-    backend_.Copy(table.words.get(), table.capacity * sizeof(uint32_t),
-                  memory.get());
-    table.words = std::move(memory);
-    table.capacity = words;
-    return absl::OkStatus();
-  }
-
   absl::Status AddMoves() {
     const std::vector<kvstore::BlockId> moves = pool_.TakeMoves();
     uint64_t ids = pool_.slots().capacity();
     for (const kvstore::BlockId block : moves)
       ids = std::max<uint64_t>(ids, block + 1);
-    PSA_RETURN_IF_ERROR(Grow(slots_, std::bit_ceil(ids)));
+    PSA_RETURN_IF_ERROR(slots_.Grow(backend_, std::bit_ceil(ids)));
     for (const kvstore::BlockId block : moves) {
       kvstore::SlotId slot = PagedPool::kNoSlot;
       if (pool_.Has(block)) {
@@ -124,7 +117,7 @@ class GpuDecodeRunner final : public DecodeRunner {
     const int blocks = entry.end_position() / kernels::kBlockTokens;
     if (table.capacity <= blocks * stride)
       PSA_RETURN_IF_ERROR(
-          Grow(table, (blocks + blocks / 2 + kSpareBlocks) * stride));
+          table.Grow(backend_, (blocks + blocks / 2 + kSpareBlocks) * stride));
     for (; table.blocks < blocks; ++table.blocks) {
       uint32_t* entries = table.words.get() + table.blocks * stride;
       for (const BlockTable& head : entry.sequence->tables().all()) {

@@ -52,8 +52,7 @@ void PagedAttention::AddAppends(const LayerAttention& layer,
 
 absl::Status PagedAttention::Attend(const LayerAttention& layer,
                                     const Batch& batch) {
-  prefill_.Attend(layer, batch);
-  PSA_RETURN_IF_ERROR(pool_.status());
+  PSA_RETURN_IF_ERROR(prefill_.Attend(layer, batch));
   return decode_.Attend(layer, batch.decodes());
 }
 

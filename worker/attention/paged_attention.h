@@ -30,7 +30,10 @@ class PagedAttention {
   absl::Status BeginStep(const Batch& batch) {
     return decode_.BeginStep(batch);
   }
-  void EndStep() { decode_.EndStep(); }
+  absl::Status EndStep() {
+    decode_.EndStep();
+    return prefill_.EndStep();
+  }
 
   // Adds the keys and values to the caches.
   void Store(const LayerAttention& layer, const Batch& batch);

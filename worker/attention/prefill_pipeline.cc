@@ -1,10 +1,13 @@
 #include "worker/attention/prefill_pipeline.h"
 
 #include <algorithm>
+#include <bit>
 #include <functional>
+#include <numeric>
 #include <utility>
 
 #include "base/divide_up.h"
+#include "base/status_macros.h"
 
 namespace psa::worker {
 namespace {
@@ -29,9 +32,20 @@ std::pair<int, int> ProgressivePart(const BatchEntry& entry) {
   return {first * kBlockTokens, end * kBlockTokens};
 }
 
+int64_t MaskRows(const kernels::PrefillHead& head,
+                 const kernels::AttentionShape& shape) {
+  return head.tokens / kBlockTokens * shape.group;
+}
+
+int64_t MaskBytes(const kernels::PrefillHead& head,
+                  const kernels::AttentionShape& shape) {
+  return MaskRows(head, shape) * (head.length / kBlockTokens);
+}
+
 }  // namespace
 
-void PrefillPipeline::Attend(const LayerAttention& layer, const Batch& batch) {
+absl::Status PrefillPipeline::Attend(const LayerAttention& layer,
+                                     const Batch& batch) {
   shape_ = layer.shape;
   for (const BatchEntry& entry : batch.entries) {
     while (std::ssize(counting_) < entry.end_position() / kBlockTokens)
@@ -43,7 +57,7 @@ void PrefillPipeline::Attend(const LayerAttention& layer, const Batch& batch) {
       AddSummaryScans(layer, entry);
   }
   Run();
-  if (!pool_.status().ok()) return;
+  PSA_RETURN_IF_ERROR(pool_.status());
 
   for (const BatchEntry& entry : batch.prefills()) {
     const auto [begin, end] = ProgressivePart(entry);
@@ -51,8 +65,22 @@ void PrefillPipeline::Attend(const LayerAttention& layer, const Batch& batch) {
     AddPrefillScans(layer, entry, begin, end, true);
     AddPrefillScans(layer, entry, end, entry.end_position(), false);
   }
-  PlanRuns();
+  PSA_RETURN_IF_ERROR(Plan());
   Run();
+  return pool_.status();
+}
+
+absl::Status PrefillPipeline::EndStep() {
+  if (skips_.empty()) return absl::OkStatus();
+  std::vector<uint32_t> skipped(std::exchange(mask_rows_, 0));
+  PSA_RETURN_IF_ERROR(backend_.Download(skipped_.words.get(), skipped));
+  auto next = skipped.begin();
+  for (const auto& [rows, work] : std::exchange(skips_, {})) {
+    work->pairs -= std::accumulate(next, next + rows, int64_t{0}) *
+                   kBlockTokens * kBlockTokens;
+    next += rows;
+  }
+  return absl::OkStatus();
 }
 
 void PrefillPipeline::AddSummaryScans(const LayerAttention& layer,
@@ -91,22 +119,45 @@ void PrefillPipeline::AddPrefillScans(const LayerAttention& layer,
         int64_t{end - begin} * (begin + end + 1) / 2 * shape_.group;
     entry.output->prefill.pairs += pairs;
     entry.output->prefill.dense_pairs += pairs;
-    if (progressive) AddRuns(scans_.back(), entry);
+    if (progressive) scans_.back().progressive = &entry;
   }
 }
 
-void PrefillPipeline::AddRuns(Scan& scan, const BatchEntry& entry) {
+absl::Status PrefillPipeline::Plan() {
+  int64_t rows = 0, mask_bytes = 0;
+  bool loads = false;
+  for (const Scan& scan : scans_) {
+    if (scan.progressive == nullptr) continue;
+    rows += MaskRows(scan.prefill, shape_);
+    mask_bytes += MaskBytes(scan.prefill, shape_);
+    loads = loads || !pool_.HasLayerOf(scan.head->blocks[0]);
+  }
+  if (rows == 0) return absl::OkStatus();
+  PSA_RETURN_IF_ERROR(
+      masks_.Grow(backend_, std::bit_ceil(mask_bytes / sizeof(uint32_t) + 1)));
+  PSA_RETURN_IF_ERROR(
+      skipped_.Grow(backend_, std::bit_ceil<uint64_t>(mask_rows_ + rows)));
+  auto* mask = reinterpret_cast<uint8_t*>(masks_.words.get());
+  for (Scan& scan : scans_) {
+    if (scan.progressive == nullptr) continue;
+    AddRuns(scan, mask);
+    mask += MaskBytes(scan.prefill, shape_);
+  }
+  backend_.PlanPrefill(shape_, runs_);
+  runs_.clear();
+  return loads ? DropUnreadBlocks(mask_bytes) : absl::OkStatus();
+}
+
+void PrefillPipeline::AddRuns(Scan& scan, uint8_t* mask) {
+  const BatchEntry& entry = *scan.progressive;
   const BlockTable& head = *scan.head;
   kernels::PrefillHead& prefill = scan.prefill;
   const int runs = prefill.tokens / kBlockTokens;
   const int blocks = prefill.length / kBlockTokens;
-  if (plans_used_ == plans_.size()) plans_.emplace_back();
-  Plan& plan = plans_[plans_used_++];
-  plan.entries.assign(int64_t{runs} * shape_.group * blocks, 0);
-  plan.work = &entry.output->prefill;
   const double threshold = entry.sequence->attention().prefill_threshold;
   if (threshold <= kHighestThresholdInBytes) prefill.near_blocks = kNearBlocks;
-  prefill.mask = {plan.entries.data(), shape_.group, blocks};
+  prefill.mask = {mask, shape_.group, blocks};
+  skips_.push_back({MaskRows(prefill, shape_), &entry.output->prefill});
   for (int run = 0; run < runs; ++run) {
     const int own = blocks - runs + run;
     // A block stays in the pool during the step that fills it.
@@ -119,39 +170,32 @@ void PrefillPipeline::AddRuns(Scan& scan, const BatchEntry& entry) {
                      .sinks = prefill.sinks,
                      .threshold = threshold,
                      .mask = prefill.mask,
-                     .index = run});
+                     .index = run,
+                     .skipped = skipped_.words.get() + mask_rows_});
+    mask_rows_ += shape_.group;
   }
 }
 
-void PrefillPipeline::PlanRuns() {
-  if (runs_.empty()) return;
-  backend_.PlanPrefill(shape_, runs_);
-  runs_.clear();
-  plans_used_ = 0;
-  auto plan = plans_.begin();
+absl::Status PrefillPipeline::DropUnreadBlocks(int64_t mask_bytes) {
+  host_masks_.resize(mask_bytes);
+  PSA_RETURN_IF_ERROR(backend_.Download(
+      reinterpret_cast<const uint8_t*>(masks_.words.get()), host_masks_));
+  uint8_t* row = host_masks_.data();
   for (Scan& scan : scans_) {
-    const kernels::BlockMask& mask = scan.prefill.mask;
-    if (mask.entries == nullptr) continue;
-    // First, how many rows of the mask read each block.
-    std::vector<int32_t>& blocks = plan->blocks;
-    blocks.assign(mask.blocks, 0);
-    const int runs = scan.prefill.tokens / kBlockTokens;
-    int64_t skipped = 0;
-    for (int run = 0; run < runs; ++run) {
-      const int seen = mask.blocks - runs + run + 1;
-      for (int q = 0; q < mask.group; ++q) {
-        const std::span<const uint8_t> reads(mask.Row(run, q), seen);
-        std::ranges::transform(reads, blocks, blocks.begin(), std::plus());
-        skipped += std::ranges::count(reads, 0);
-      }
+    if (scan.progressive == nullptr) continue;
+    // The first row gathers what any row reads.
+    const std::span<uint8_t> read(row, scan.prefill.mask.blocks);
+    for (int64_t i = 0; i < MaskRows(scan.prefill, shape_); ++i) {
+      std::transform(read.begin(), read.end(), row, read.begin(),
+                     std::bit_or());
+      row += read.size();
     }
-    size_t count = 0;
-    for (int block = 0; block < mask.blocks; ++block) {
-      if (blocks[block] > 0) blocks[count++] = block;
+    for (int block = 0; block < std::ssize(read); ++block) {
+      if (read[block] != 0) scan.read_blocks.push_back(block);
     }
-    scan.rest = std::span(blocks).first(count);
-    plan++->work->pairs -= skipped * kBlockTokens * kBlockTokens;
+    scan.rest = scan.read_blocks;
   }
+  return absl::OkStatus();
 }
 
 void PrefillPipeline::Run() {

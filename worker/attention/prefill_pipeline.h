@@ -1,7 +1,6 @@
 #ifndef PSA_WORKER_ATTENTION_PREFILL_PIPELINE_H_
 #define PSA_WORKER_ATTENTION_PREFILL_PIPELINE_H_
 
-#include <deque>
 #include <span>
 #include <vector>
 
@@ -17,16 +16,18 @@ namespace psa::worker {
 // last, so that the pool need not hold them all: prefill attention, and making
 // the summaries that are missing. Exact prefill does both in one pass.
 // Progressive prefill makes the summaries first, plans from them, and loads
-// only the blocks that some query reads.
+// only the blocks that some query reads. Its masks stay on the device, unless
+// the layer has blocks to load.
 class PrefillPipeline {
  public:
   PrefillPipeline(kernels::Backend& backend, BlockPool& pool,
                   BlockLoader& loader)
       : backend_(backend), pool_(pool), loader_(loader) {}
 
-  // The new tokens must be in the caches already. Adds to each prefill's
-  // PrefillWork.
-  void Attend(const LayerAttention& layer, const Batch& batch);
+  // The new tokens must be in the caches already.
+  absl::Status Attend(const LayerAttention& layer, const Batch& batch);
+  // Completes each prefill's PrefillWork.
+  absl::Status EndStep();
 
  private:
   struct Scan {
@@ -37,12 +38,15 @@ class PrefillPipeline {
     std::span<const int32_t> rest;
     // The table's blocks before this one are taken or skipped.
     int next = 0;
+    // The entry of a progressive scan, or null.
+    const BatchEntry* progressive = nullptr;
+    // Holds `rest`, if that leaves blocks out.
+    std::vector<int32_t> read_blocks;
   };
-  // The mask of a scan, and the blocks that it reads.
-  struct Plan {
-    std::vector<uint8_t> entries;
-    std::vector<int32_t> blocks;
-    PrefillWork* work = nullptr;
+  // A progressive scan's words in `skipped_`, and whose work they reduce.
+  struct Skips {
+    int64_t rows;
+    PrefillWork* work;
   };
 
   // The indices [begin, end).
@@ -54,9 +58,11 @@ class PrefillPipeline {
   // [begin, end).
   void AddPrefillScans(const LayerAttention& layer, const BatchEntry& entry,
                        int begin, int end, bool progressive);
-  void AddRuns(Scan& scan, const BatchEntry& entry);
+  // Gives each progressive scan its mask.
+  absl::Status Plan();
+  void AddRuns(Scan& scan, uint8_t* mask);
   // Leaves each scan that has a mask with the blocks that it reads.
-  void PlanRuns();
+  absl::Status DropUnreadBlocks(int64_t mask_bytes);
   // Runs the scans, and forgets them.
   void Run();
   // Queues the work on the scan's next blocks.
@@ -69,11 +75,17 @@ class PrefillPipeline {
   // The shape of the layer at hand.
   kernels::AttentionShape shape_;
 
+  // The masks of that layer.
+  DeviceTable masks_;
+  // How many blocks each row of the step's masks skips, and how many rows there
+  // are so far.
+  DeviceTable skipped_;
+  int64_t mask_rows_ = 0;
+  std::vector<Skips> skips_;
+
   // Kept from step to step, for their memory.
   std::vector<Scan> scans_;
-  // The first `plans_used_` are those of the scans with masks, in order.
-  std::deque<Plan> plans_;
-  size_t plans_used_ = 0;
+  std::vector<uint8_t> host_masks_;
   std::vector<kernels::PrefillRun> runs_;
   std::vector<BlockLoader::Demand> demands_;
   // 0, 1, 2 and so on.

@@ -58,12 +58,28 @@ void BlockPool::Count(const Stripe& stripe, int sign, PoolStats& stats) const {
   if (stripe.damaged) stats.damaged_stripes += sign;
 }
 
+void BlockPool::CountAbsent(kvstore::BlockId block, int sign,
+                            PoolStats& stats) const {
+  if (!stripes_[block / width()].idle)
+    stats.layers[blocks_[block].eviction.layer].absent += sign;
+}
+
+void BlockPool::CountAllAbsent(kvstore::StripeId stripe, int sign,
+                               PoolStats& stats) const {
+  if (stripes_[stripe].stage != Stage::kStored) return;
+  for (const kvstore::BlockId block : BlocksOf(stripe)) {
+    if (!Has(block)) CountAbsent(block, sign, stats);
+  }
+}
+
 void BlockPool::CheckInvariants() const {
   PoolStats counted;
+  counted.layers.resize(stats_.layers.size());
   int64_t resident = 0;
   for (kvstore::StripeId id = 0; id < stripes_.size(); ++id) {
     const Stripe& stripe = stripes_[id];
     Count(stripe, 1, counted);
+    CountAllAbsent(id, 1, counted);
     resident += stripe.resident;
     int present = 0;
     for (const kvstore::BlockId block : BlocksOf(id)) {
@@ -76,6 +92,8 @@ void BlockPool::CheckInvariants() const {
                stripe.stage == Stage::kStored || present == width());
   }
   PSA_DCHECK(counted.absent_blocks == stats_.absent_blocks);
+  for (size_t i = 0; i < stats_.layers.size(); ++i)
+    PSA_DCHECK(counted.layers[i].absent == stats_.layers[i].absent);
   PSA_DCHECK(counted.evictable_blocks == stats_.evictable_blocks);
   const int64_t idle_fixed = stats_.idle_slots - counted.idle_slots;
   PSA_DCHECK(slots_.used() == resident + stats_.fixed_slots + idle_fixed);
@@ -104,6 +122,7 @@ void BlockPool::Begin(kvstore::StripeId id, int band, Stage stage) {
         .place = stage == Stage::kStored ? Place::kBehind : Place::kPool};
     NoteMove(block);
   }
+  CountAllAbsent(id, 1, stats_);
 }
 
 void BlockPool::Create(kvstore::StripeId stripe, int band,
@@ -131,6 +150,7 @@ void BlockPool::Adopt(kvstore::StripeId stripe, int band) {
 void BlockPool::Drop(kvstore::StripeId id) {
   while (stripes_[id].stage == Stage::kStoring || stripes_[id].loading > 0)
     Poll(/*wait=*/true);
+  CountAllAbsent(id, -1, stats_);
   Stripe& stripe = stripes_[id];
   for (const kvstore::BlockId block : BlocksOf(id)) {
     if (Has(block)) slots_.Give(UnassignSlot(block));
@@ -143,7 +163,9 @@ void BlockPool::Drop(kvstore::StripeId id) {
 
 void BlockPool::SetIdle(kvstore::StripeId id, bool idle) {
   Stripe& stripe = stripes_[id];
+  CountAllAbsent(id, -1, stats_);
   Update(stripe, [&] { stripe.idle = idle; });
+  CountAllAbsent(id, 1, stats_);
   // A rank that rises is noticed when the block comes up for eviction.
   if (!idle || stripe.stage != Stage::kStored) return;
   for (const kvstore::BlockId block : BlocksOf(id)) {
@@ -202,6 +224,7 @@ std::optional<kvstore::SlotId> BlockPool::Evict(std::optional<int> layer,
     if (block.pins == 0 && !evictor_->IsStale(block.eviction, idle)) {
       if (only_idle && !idle) break;
       NoteMove(*id);
+      CountAbsent(*id, 1, stats_);
       return UnassignSlot(*id);
     }
     evictor_->Unlist(*id, block.eviction);
@@ -283,8 +306,7 @@ void BlockPool::StartLoads() {
 
 void BlockPool::StartWrites() {
   // Writes begin a little before room runs out, so that no step waits.
-  if (!options_.write_through && !short_of_room_ &&
-      slots_.free() > slots_.capacity() / 16 &&
+  if (!options_.write_through && !short_of_room_ && !WouldRunShort(0) &&
       stats_.idle_slots <=
           options_.max_idle_slots - options_.max_idle_slots / 16) {
     return;
@@ -308,6 +330,7 @@ bool BlockPool::Poll(bool wait) {
   for (const auto [block, intact] : completions_.loads) {
     Stripe& stripe = StripeOf(block);
     blocks_[block].place = Place::kPool;
+    CountAbsent(block, -1, stats_);
     Update(stripe, [&] {
       --stripe.loading;
       stripe.damaged = stripe.damaged || !intact;

@@ -46,6 +46,8 @@ struct PoolStats {
   struct Layer {
     // Blocks that have a slot.
     int64_t resident = 0;
+    // This layer's part of `absent_blocks`.
+    int64_t absent = 0;
     int64_t hits = 0;
     int64_t misses = 0;
   };
@@ -98,6 +100,10 @@ class BlockPool {
     return tier_ != nullptr ? slots_.capacity() - stats_.fixed_slots
                             : slots_.free() + stats_.idle_slots;
   }
+  // Whether taking `count` free slots would leave so few that writes begin.
+  bool WouldRunShort(int64_t count) const {
+    return slots_.free() - count <= slots_.capacity() / 16;
+  }
   // Tries to ensure that `count` slots can be taken, without waiting. If they
   // cannot, the next Pump begins the writes that would help. Nothing may be
   // pinned.
@@ -135,6 +141,10 @@ class BlockPool {
   void Unpin(kvstore::BlockId block);
   bool Has(kvstore::BlockId block) const {
     return blocks_[block].place == Place::kPool;
+  }
+  // Whether sequences hold no absent block in this block's layer.
+  bool HasLayerOf(kvstore::BlockId block) const {
+    return stats_.layers[blocks_[block].eviction.layer].absent == 0;
   }
   // The block must have a slot.
   std::byte* Address(kvstore::BlockId block) const {
@@ -207,6 +217,12 @@ class BlockPool {
     change();
     Count(stripe, 1, stats_);
   }
+
+  // Adds an absent block to its layer's count, times `sign`, if a sequence
+  // holds it. The other function does so for all of a stripe's.
+  void CountAbsent(kvstore::BlockId block, int sign, PoolStats& stats) const;
+  void CountAllAbsent(kvstore::StripeId stripe, int sign,
+                      PoolStats& stats) const;
 
   void Begin(kvstore::StripeId stripe, int band, Stage stage);
   void AssignSlot(kvstore::BlockId block, kvstore::SlotId slot);

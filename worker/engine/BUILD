@@ -19,7 +19,6 @@ cc_test(
         ":engine",
         "//base:testing",
         "//kernels:trial",
-        "//kernels/cuda:loader",
         "//kernels/cuda:test_gpu",
         "//kernels/cuda/stand_in",
         "//kvstore/client:local_link",
@@ -35,6 +34,7 @@ cc_test(
     tags = ["noasan"],
     deps = [
         ":engine",
+        ":gpu_budget",
         "//base:system",
         "//base:testing",
         "//kernels/cuda/stand_in",
@@ -50,6 +50,7 @@ cc_library(
     hdrs = ["device.h"],
     deps = [
         ":engine_options",
+        ":gpu_budget",
         ":self_check",
         "//base:log",
         "//base:status_macros",
@@ -58,6 +59,7 @@ cc_library(
         "//kernels/cpu:cpu_backend",
         "//kernels/cuda:loader",
         "//kernels/reference:reference_backend",
+        "//model",
         "//third_party:absl",
     ],
 )
@@ -69,8 +71,10 @@ cc_test(
     tags = ["noasan"],
     deps = [
         ":device",
+        ":gpu_budget",
         "//base:testing",
         "//kernels/cuda/stand_in",
+        "//model/testing:tiny_model",
     ],
 )
 
@@ -81,6 +85,7 @@ cc_library(
     deps = [
         ":device",
         ":engine_options",
+        ":prefill_timing",
         "//base:check",
         "//base:log",
         "//base:status_macros",
@@ -194,6 +199,34 @@ cc_test(
         "//model/testing:tiny_model",
         "//third_party:absl",
         "//third_party:protobuf",
+    ],
+)
+
+cc_library(
+    name = "gpu_budget",
+    srcs = ["gpu_budget.cc"],
+    hdrs = ["gpu_budget.h"],
+    deps = [
+        ":engine_options",
+        "//base:divide_up",
+        "//base:system",
+        "//kernels:backend",
+        "//kernels:summary",
+        "//model",
+        "//third_party:absl",
+        "//worker/layers",
+    ],
+)
+
+cc_library(
+    name = "prefill_timing",
+    srcs = ["prefill_timing.cc"],
+    hdrs = ["prefill_timing.h"],
+    deps = [
+        "//base:status_macros",
+        "//kernels:backend",
+        "//kernels:trial",
+        "//third_party:absl",
     ],
 )
 

@@ -6,7 +6,6 @@
 
 #include "absl/strings/match.h"
 #include "base/testing.h"
-#include "kernels/cuda/loader.h"
 #include "kernels/cuda/stand_in/stand_in.h"
 #include "kernels/cuda/test_gpu.h"
 #include "kernels/trial.h"
@@ -30,6 +29,7 @@ struct Outcome {
   Reply replies[2];
   v1::CacheStats stats;
   PoolBudget budget;
+  std::string device;
 };
 
 // Whether to use a real GPU.
@@ -49,7 +49,7 @@ class CudaEngine : public testing::TestWithParam<bool> {
                    const Outcome* leader = nullptr) {
     options.device = device;
     options.gpu_driver = store.gpu_driver =
-        GetParam() ? *kernels::LoadCudaDriver()
+        GetParam() ? *kernels::FindGpuForTest()
                    : &kernels::StandInDriver({.seed = seed});
     store.pool_bytes = pool_bytes;
     const auto link = kvstore::NewLocalLink(store).value();
@@ -88,6 +88,7 @@ class CudaEngine : public testing::TestWithParam<bool> {
     }
     engine->WriteStats(outcome.stats);
     outcome.budget = engine->budget();
+    outcome.device = engine->device();
     return outcome;
   }
 
@@ -199,6 +200,27 @@ TEST_P(CudaEngine, SoDoesEachLaterFamily) {
     prompt_lengths[1] = name == std::string("gemma4_moe.gguf") ? 900 : 400;
     options.max_context = prompt_lengths[1] + 48;
     ExpectTheCpusTokensThroughAnyPool(model::WriteRecordedModel(name));
+  }
+}
+
+TEST_P(CudaEngine, SoDoMixturesWithSomeOrAllExpertsOnTheCpu) {
+  chunk = 29;
+  options.max_step_tokens = 32;
+  prompt_lengths[1] = 70;
+  for (const auto& [name, layers] : {std::pair("qwen35_moe.gguf", 2),
+                                     {"gemma4_moe.gguf", 1},
+                                     {"gpt_oss_mxfp4.gguf", 99}}) {
+    SCOPED_TRACE(name);
+    model = model::Model::Open(model::WriteRecordedModel(name)).value();
+    options.cpu_moe_layers = layers;
+    const Outcome plain = Generate("reference", kRoomy);
+    const Outcome split = Generate("cuda", kRoomy, 1, &plain);
+    EXPECT_THAT(split.device, testing::HasSubstr("with the experts of"));
+    for (int i = 0; i < 2; ++i) {
+      EXPECT_LT(kernels::RelativeError(split.replies[i].logits,
+                                       plain.replies[i].logits),
+                absl::StrContains(name, "mxfp4") ? 0.08 : tolerance);
+    }
   }
 }
 

@@ -4,6 +4,8 @@
 #include <algorithm>
 #include <cmath>
 #include <functional>
+#include <map>
+#include <regex>
 
 #include "base/system.h"
 #include "base/testing.h"
@@ -12,7 +14,9 @@
 #include "kvstore/daemon/store.h"
 #include "model/testing/recorded_model.h"
 #include "model/testing/tiny_model.h"
+#include "worker/cache/block_manager.h"
 #include "worker/engine/engine.h"
+#include "worker/engine/gpu_budget.h"
 
 namespace psa::worker {
 namespace {
@@ -31,8 +35,7 @@ class CudaStep : public testing::Test {
     options.gpu_driver = store.gpu_driver = &kernels::StandInDriver(machine);
     link = kvstore::NewLocalLink(store).value();
     engine = Engine::Create(*model, options, link.get()).value();
-    sequence = engine->NewSequence({.threshold = 0.5, .always_dense_blocks = 4})
-                   .value();
+    sequence = engine->NewSequence(attention).value();
   }
 
   void PrefillTo(int length) {
@@ -54,8 +57,12 @@ class CudaStep : public testing::Test {
   }
 
   StandInCounts CountStep() {
+    return Count([&] { Decode(); });
+  }
+
+  static StandInCounts Count(const std::function<void()>& work) {
     const StandInCounts before = CountStandInCalls();
-    Decode();
+    work();
     const StandInCounts after = CountStandInCalls();
     return {.kernels = after.kernels - before.kernels,
             .launches = after.launches - before.launches,
@@ -78,11 +85,14 @@ class CudaStep : public testing::Test {
     return stats.tiers(index);
   }
 
+  AttentionSettings attention = {.threshold = 0.5, .always_dense_blocks = 4};
+  // With a prefill that is named, the engine does not time them.
   EngineOptions options = {.device = "cuda",
                            .threads = 1,
                            .kv_type = "q8",
                            .max_context = 2048,
-                           .max_step_tokens = 64};
+                           .max_step_tokens = 64,
+                           .attention = {.prefill = PrefillMode::kProgressive}};
   kvstore::StoreOptions store = {
       .pool_bytes = 32 << 20, .host_bytes = 32 << 20, .disk_bytes = 0};
   std::unique_ptr<model::Model> model;
@@ -181,18 +191,167 @@ TEST_F(CudaStep, SendsOnlyTheLargestLogitsOfEachRun) {
   }
 }
 
-TEST_F(CudaStep, RamIsPinnedAsTheCacheGrowsAndARefusalIsSurvived) {
+TEST_F(CudaStep, AProgressivePrefillWaitsTwiceWhateverTheLayers) {
+  attention.exact_prefill_blocks = 2;
+  for (const int layers : {1, 3}) {
+    Start(model::WriteGguf({.layers = layers + 1}));
+    PrefillTo(256);
+    // It waits for the step, and then for the counts of what it skipped.
+    EXPECT_EQ(Count([&] { PrefillTo(320); }).waits, 2) << layers;
+  }
+}
+
+TEST_F(CudaStep, AutoTakesThePrefillThatItsTimingFindsFaster) {
+  options.attention = {};
+  testing::internal::CaptureStderr();
+  Start(model::WriteGguf(model::TinyLlama3()));
+  const std::string log = testing::internal::GetCapturedStderr();
+  std::smatch found;
+  ASSERT_TRUE(std::regex_search(
+      log, found,
+      std::regex("--prefill auto took (\\w+): .* (\\S+) ms exactly, and "
+                 "(\\S+) ms progressively")))
+      << log;
+  const bool exact = found[1] == "exact";
+  EXPECT_LE(std::stod(found[exact ? 2 : 3]), std::stod(found[exact ? 3 : 2]));
+  EXPECT_EQ(engine->options().attention.ComputesProgressively(), !exact);
+}
+
+// A slot that no layer asks for, as for an open block, comes from the first.
+class FirstLayerEvictor : public Evictor {
+ public:
+  using Evictor::Evictor;
+
+ private:
+  Queue& QueueOf(std::optional<int> layer) override {
+    return queues_[layer.value_or(0)];
+  }
+
+  std::map<int, Queue> queues_;
+};
+
+TEST_F(CudaStep, OnlyALayerWithAbsentBlocksWaitsAndItsPartsAreGraphs) {
+  options.cache.new_evictor = [](std::unique_ptr<EvictionPolicy> policy) {
+    return std::make_unique<FirstLayerEvictor>(std::move(policy));
+  };
+  store.pool_bytes = 1 << 20;
+  attention.threshold = 0.2;
+  Start(model::WriteGguf({.layers = 4}));
+  PrefillTo(640);
+  const auto lacks_half_of_the_first_layer = [&] {
+    v1::CacheCommand command;
+    command.mutable_layers();
+    const v1::CacheReport report = engine->Administer(command);
+    return report.layers(0).resident_bytes() <
+           report.layers(1).resident_bytes() / 2;
+  };
+  {
+    std::vector<std::unique_ptr<Sequence>> others;
+    while (!lacks_half_of_the_first_layer())
+      others.push_back(engine->NewSequence(attention).value());
+  }
+  // Steps go on until one needs no load, and has the graphs of those before.
+  StandInCounts step = CountSteadyStep();
+  for (int tries = 0; step.launches > 0 && tries < 20; ++tries)
+    step = CountStep();
+  EXPECT_EQ(step.launches, 0);
+  EXPECT_EQ(step.graph_launches, 2);
+  EXPECT_EQ(step.waits, 2);
+}
+
+TEST_F(CudaStep, OneGatherLoadsAllTheBlocksThatAreWantedFromRam) {
+  constexpr int kWidth = 64, kStripes = 32, kWanted = 600;
+  store.gpu_driver = &kernels::StandInDriver();
+  store.pool_bytes = 4 << 20;
+  const auto backend = store.gpu_driver->NewBackend(0).value();
+  const auto own_link = kvstore::NewLocalLink(store).value();
+  const auto manager =
+      BlockManager::Open(
+          *own_link,
+          {.block_bytes = 4096,
+           .stripe_layout = {kWidth, std::vector<int>(kWidth)},
+           .gpu_driver = store.gpu_driver,
+           .mover = std::get<kernels::DeviceKv>(backend->kv_access()).mover},
+          {})
+          .value();
+  std::vector<StripeRef> stripes;
+  while (stripes.size() < kStripes) {
+    PSA_ASSERT_OK(manager->MakeRoom(kWidth));
+    manager->Finish(stripes.emplace_back(manager->NewStripe(0)), std::nullopt);
+  }
+  BlockPool& pool = manager->pool();
+  while (pool.Pump(/*wait=*/true)) {
+  }
+  std::vector<kvstore::BlockId> wanted;
+  for (kvstore::BlockId block = 0; wanted.size() < kWanted; ++block) {
+    if (!pool.Has(block)) pool.Pin(wanted.emplace_back(block));
+  }
+  EXPECT_EQ(Count([&] {
+              while (pool.Pump(/*wait=*/true)) {
+              }
+            }).kernels,
+            1);
+  for (const kvstore::BlockId block : wanted) {
+    EXPECT_TRUE(pool.Has(block));
+    pool.Unpin(block);
+  }
+}
+
+TEST_F(CudaStep, ExpertsThatDoNotFitGoToTheCpuAndALayerIsStillAGraph) {
+  const std::string path = model::WriteRecordedModel("qwen35_moe.gguf");
+  const auto used = [&] {
+    return kernels::StandInOptions().memory_bytes -
+           options.gpu_driver->FreeBytes(0).value();
+  };
+  GpuBudget budget;
+  int64_t before_loading = 0;
+  {
+    options.gpu_driver = &kernels::StandInDriver();
+    const auto gpu = options.gpu_driver->NewBackend(0).value();
+    budget = GpuBudget::For(*model::Model::Open(path).value(), *gpu, options);
+    before_loading = used();
+  }
+  Start(path);
+  const int64_t whole = used();
+  EXPECT_THAT(engine->device(), testing::Not(testing::HasSubstr("experts")));
+
+  const int64_t memory =
+      before_loading + budget.weights[2] + budget.working + budget.wanted_kv;
+  Start(path, {.memory_bytes = memory});
+  EXPECT_THAT(engine->device(),
+              testing::HasSubstr("with the experts of 2 layers on cpu"));
+  EXPECT_GE(whole - (memory - options.gpu_driver->FreeBytes(0).value()),
+            budget.weights[0] - budget.weights[2]);
+  PrefillTo(40);
+  const StandInCounts step = CountSteadyStep();
+  EXPECT_EQ(step.waits, 3);
+  EXPECT_EQ(step.graph_launches, 3);
+  EXPECT_EQ(step.launches, 0);
+}
+
+TEST_F(CudaStep, NothingGoesToRamWhileThePoolHasRoom) {
+  Start(model::WriteGguf(model::TinyLlama3()));
+  const int64_t at_first = CountStandInCalls().pinned_bytes;
+  PrefillTo(1200);
+  EXPECT_EQ(Tier(1).written_bytes(), 0U);
+  EXPECT_EQ(CountStandInCalls().pinned_bytes, at_first);
+}
+
+TEST_F(CudaStep, AnotherThreadPinsRamAsTheCacheGrowsAndARefusalIsSurvived) {
   const std::string path = model::WriteGguf(model::TinyLlama3());
   store.host_bytes = 1 << 20;
+  store.pool_bytes = 560 << 10;
   Start(path);
-  const int64_t at_first = CountStandInCalls().pinned_bytes;
-  EXPECT_LT(at_first, store.host_bytes * 3 / 4);
-  PrefillTo(1200);
-  EXPECT_GT(CountStandInCalls().pinned_bytes, at_first);
+  const StandInCounts at_first = CountStandInCalls();
+  EXPECT_LT(at_first.pinned_bytes, store.host_bytes * 3 / 4);
+  PrefillTo(1800);
+  EXPECT_GT(CountStandInCalls().pinned_bytes, at_first.pinned_bytes);
+  EXPECT_EQ(CountStandInCalls().pinned_by_main_thread,
+            at_first.pinned_by_main_thread);
 
   Start(path, {.pinnable_bytes = 200 << 10});
   testing::internal::CaptureStderr();
-  PrefillTo(1200);
+  PrefillTo(1650);
   EXPECT_TRUE(Decode().status.ok());
   EXPECT_THAT(testing::internal::GetCapturedStderr(),
               testing::HasSubstr("the RAM behind the GPU stays at"));

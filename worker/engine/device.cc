@@ -1,5 +1,6 @@
 #include "worker/engine/device.h"
 
+#include <utility>
 #include <vector>
 
 #include "absl/strings/str_cat.h"
@@ -8,6 +9,7 @@
 #include "kernels/cpu/cpu_backend.h"
 #include "kernels/cuda/loader.h"
 #include "kernels/reference/reference_backend.h"
+#include "worker/engine/gpu_budget.h"
 #include "worker/engine/self_check.h"
 
 namespace psa::worker {
@@ -47,36 +49,70 @@ absl::Status CheckGpu(kernels::GpuDriver& driver, int gpu) {
                        "; see `psa doctor`, or use --device cpu")};
 }
 
+// Gives the device its back end, and returns how many layers' experts it leaves
+// to the CPU.
+absl::StatusOr<int> Prepare(const model::Model& model,
+                            const EngineOptions& options, Device& device) {
+  PSA_RETURN_IF_ERROR(CheckGpu(*device.driver, device.gpu));
+  PSA_ASSIGN_OR_RETURN(device.backend, device.driver->NewBackend(device.gpu));
+  PSA_ASSIGN_OR_RETURN(const int64_t free,
+                       device.driver->FreeBytes(device.gpu));
+  return GpuBudget::For(model, *device.backend, options)
+      .CpuMoeLayers(free, options.cpu_moe_layers);
+}
+
+// What is left when the GPU cannot serve.
+absl::StatusOr<Device> CpuOrError(const EngineOptions& options,
+                                  const absl::Status& why) {
+  if (options.device != "auto") {
+    return absl::Status(absl::IsResourceExhausted(why)
+                            ? why.code()
+                            : absl::StatusCode::kFailedPrecondition,
+                        absl::StrCat("--device cuda: ", why.message()));
+  }
+  // Whoever installed a driver expects the GPU.
+  const bool unexpected =
+      options.gpu_driver != nullptr || kernels::HasNvidiaDriver();
+  Log(unexpected ? LogLevel::kWarning : LogLevel::kInfo,
+      absl::StrCat("--device auto took the CPU: ", why.message()));
+  return Device{.backend = kernels::NewCpuBackend(options.threads)};
+}
+
 }  // namespace
 
-absl::StatusOr<Device> OpenDevice(const EngineOptions& options) {
+std::string Device::Describe() const {
+  if (cpu == nullptr) return backend->Describe();
+  return absl::StrCat(
+      backend->Describe(), ", with the experts of ", cpu_moe_layers,
+      cpu_moe_layers == 1 ? " layer on " : " layers on ", cpu->Describe());
+}
+
+absl::StatusOr<Device> OpenDevice(const model::Model& model,
+                                  const EngineOptions& options) {
   if (options.device == "reference")
     return Device{.backend = kernels::NewReferenceBackend()};
   if (options.device == "cpu")
     return Device{.backend = kernels::NewCpuBackend(options.threads)};
 
-  const bool automatic = options.device == "auto";
   const absl::StatusOr<kernels::GpuDriver*> driver = FindGpu(options);
-  if (!driver.ok()) {
-    const absl::string_view why = driver.status().message();
-    if (!automatic) {
-      return absl::FailedPreconditionError(
-          absl::StrCat("--device cuda: ", why));
-    }
-    // Whoever installed a driver expects the GPU.
-    const bool unexpected =
-        options.gpu_driver != nullptr || kernels::HasNvidiaDriver();
-    Log(unexpected ? LogLevel::kWarning : LogLevel::kInfo,
-        absl::StrCat("--device auto took the CPU: ", why));
-    return Device{.backend = kernels::NewCpuBackend(options.threads)};
-  }
+  if (!driver.ok()) return CpuOrError(options, driver.status());
   Device device{.driver = *driver, .gpu = options.worker_index};
-  PSA_RETURN_IF_ERROR(CheckGpu(*device.driver, device.gpu));
-  PSA_ASSIGN_OR_RETURN(device.backend, device.driver->NewBackend(device.gpu));
-  if (automatic) {
+  absl::StatusOr<int> layers = Prepare(model, options, device);
+  if (absl::IsResourceExhausted(layers.status()))
+    return CpuOrError(options, layers.status());
+  PSA_ASSIGN_OR_RETURN(device.cpu_moe_layers, std::move(layers));
+  if (device.cpu_moe_layers > 0)
+    device.cpu = kernels::NewCpuBackend(options.threads);
+  if (options.device == "auto") {
     Log(LogLevel::kInfo,
-        absl::StrCat("--device auto took ", device.backend->Describe(),
+        absl::StrCat("--device auto took ", device.Describe(),
                      ": it is this worker's GPU, and agrees with the CPU"));
+  }
+  if (device.cpu != nullptr && !options.cpu_moe_layers) {
+    Log(LogLevel::kInfo,
+        absl::StrCat("the GPU is too small for all of the model, so it runs "
+                     "as with --n-cpu-moe ",
+                     device.cpu_moe_layers));
   }
   return device;
 }

@@ -2,26 +2,36 @@
 #define PSA_WORKER_ENGINE_DEVICE_H_
 
 #include <memory>
+#include <string>
 
 #include "absl/status/statusor.h"
 #include "kernels/backend.h"
 #include "kernels/gpu/gpu_driver.h"
+#include "model/model.h"
 #include "worker/engine/engine_options.h"
 
 namespace psa::worker {
 
 // What a worker computes on.
 struct Device {
+  // Names it for people.
+  std::string Describe() const;
+
   // Null on the CPU.
   kernels::GpuDriver* driver = nullptr;
   int gpu = 0;
   std::unique_ptr<kernels::Backend> backend;
+  // Beside a GPU, this takes the routed experts of the first `cpu_moe_layers`.
+  std::unique_ptr<kernels::Backend> cpu;
+  int cpu_moe_layers = 0;
 };
 
 // Opens the device that `options` name; `threads` must be resolved. "auto"
-// takes the worker's GPU if it can be reached and else the CPU, and logs which
-// and why. A GPU whose results differ from the CPU's is an error.
-absl::StatusOr<Device> OpenDevice(const EngineOptions& options);
+// takes the worker's GPU if it can be reached and can hold the model, and else
+// the CPU, and logs which and why. A GPU whose results differ from the CPU's is
+// an error.
+absl::StatusOr<Device> OpenDevice(const model::Model& model,
+                                  const EngineOptions& options);
 
 }  // namespace psa::worker
 

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "absl/strings/str_cat.h"
+#include "absl/strings/str_format.h"
 #include "base/check.h"
 #include "base/log.h"
 #include "base/status_macros.h"
@@ -14,13 +15,11 @@
 #include "worker/cache/block_manager.h"
 #include "worker/cache/cache_layout.h"
 #include "worker/engine/device.h"
+#include "worker/engine/prefill_timing.h"
 #include "worker/layers/transformer.h"
 
 namespace psa::worker {
 namespace {
-
-// A GPU needs thousands of rows to be busy, and to repay unpacking weights.
-constexpr int kCpuStepTokens = 256, kGpuStepTokens = 2048;
 
 // An expert's weights are read and unpacked for only a share of a step's
 // tokens. Returns a step that gives each of them enough, or 0 for a dense
@@ -40,6 +39,15 @@ int StepTokensForExperts(const model::ModelConfig& config) {
   return std::min(tokens, kLongestStep);
 }
 
+const model::AttentionConfig* FirstFullAttention(
+    const model::ModelConfig& config) {
+  for (const model::LayerConfig& layer : config.layers) {
+    const auto* heads = std::get_if<model::AttentionConfig>(&layer.mixer);
+    if (heads != nullptr && heads->sliding_window == 0) return heads;
+  }
+  return nullptr;
+}
+
 class DeviceEngine : public Engine {
  public:
   DeviceEngine(const model::Model& model, const EngineOptions& options)
@@ -54,7 +62,7 @@ class DeviceEngine : public Engine {
                        config_.max_context, " tokens"));
     }
     if (options_.threads == 0) options_.threads = UsableCores();
-    PSA_ASSIGN_OR_RETURN(device_, OpenDevice(options_));
+    PSA_ASSIGN_OR_RETURN(device_, OpenDevice(model_, options_));
     if (options_.max_step_tokens == 0) {
       options_.max_step_tokens = std::max(
           {options_.max_sequences, efficient_step_tokens(),
@@ -62,6 +70,7 @@ class DeviceEngine : public Engine {
     }
     // Before the pool, which is sized by what is free.
     PSA_ASSIGN_OR_RETURN(transformer_, LoadTransformer());
+    if (device_.driver != nullptr) PSA_RETURN_IF_ERROR(ChoosePrefill());
     PSA_RETURN_IF_ERROR(OpenCache(link));
     return FitContextToPool();
   }
@@ -119,7 +128,7 @@ class DeviceEngine : public Engine {
       entry.sequence->AddCheckpoints(entry.rows());
     PSA_RETURN_IF_ERROR(attention_->BeginStep(batch_));
     PSA_RETURN_IF_ERROR(transformer_->Forward(batch_, *attention_));
-    attention_->EndStep();
+    PSA_RETURN_IF_ERROR(attention_->EndStep());
     for (const BatchEntry& entry : batch_.entries) {
       if (!entry.sequence->tables().damaged()) continue;
       *entry.output = {.status = absl::DataLossError(
@@ -202,7 +211,7 @@ class DeviceEngine : public Engine {
   }
 
   const EngineOptions& options() const override { return options_; }
-  std::string device() const override { return device_.backend->Describe(); }
+  std::string device() const override { return device_.Describe(); }
   int efficient_step_tokens() const override {
     return StepTokensForExperts(config_);
   }
@@ -239,10 +248,47 @@ class DeviceEngine : public Engine {
     const std::string stage =
         absl::StrCat("loading ", model_.name(), " (", FormatBytes(bytes), ")");
     ProgressBar bar;
-    return Transformer::Load(model_, *device_.backend, options_.max_step_tokens,
-                             options_.max_sequences, [&](double done) {
-                               if (shown) bar.Callback()(stage, done);
-                             });
+    return Transformer::Load(
+        model_, {*device_.backend, device_.cpu.get(), device_.cpu_moe_layers},
+        options_.max_step_tokens, options_.max_sequences, [&](double done) {
+          if (shown) bar.Callback()(stage, done);
+        });
+  }
+
+  // A GPU's exact prefill is so quick that planning may not pay. The work that
+  // is timed grows with the GPU, to about 32K tokens on the largest.
+  absl::Status ChoosePrefill() {
+    using kernels::kBlockTokens;
+    AttentionSettings& defaults = options_.attention;
+    const model::AttentionConfig* const heads = FirstFullAttention(config_);
+    const int longest =
+        options_.max_context > 0 ? options_.max_context : config_.max_context;
+    if (defaults.prefill != PrefillMode::kAuto || heads == nullptr ||
+        longest <= defaults.exact_prefill_blocks * kBlockTokens)
+      return absl::OkStatus();
+    PSA_ASSIGN_OR_RETURN(const auto gpus, device_.driver->List());
+    const int blocks =
+        std::min(8 * gpus[device_.gpu].processors, longest / kBlockTokens);
+    const int runs = std::max(
+        1, std::min(blocks / 16, options_.max_step_tokens / kBlockTokens));
+    const kernels::KvType type = options_.kv_type == "f16"
+                                     ? kernels::KvType::kF16
+                                     : kernels::KvType::kQ8;
+    PSA_ASSIGN_OR_RETURN(const PrefillTimes times,
+                         TimePrefill(*device_.backend,
+                                     {{type, heads->head_size},
+                                      heads->query_heads / heads->kv_heads,
+                                      heads->scale},
+                                     heads->kv_heads, runs * kBlockTokens,
+                                     blocks * kBlockTokens));
+    defaults.exact_prefill_is_faster = times.exact_ms < times.progressive_ms;
+    Log(LogLevel::kInfo,
+        absl::StrFormat(
+            "--prefill auto took %s: at %d tokens a layer's attention takes "
+            "%.2f ms exactly, and %.2f ms progressively",
+            defaults.ComputesProgressively() ? "progressive" : "exact",
+            blocks * kBlockTokens, times.exact_ms, times.progressive_ms));
+    return absl::OkStatus();
   }
 
   PrefixHash IdentityFor(absl::string_view kv_type) const {

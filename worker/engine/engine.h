@@ -77,7 +77,8 @@ class Engine {
   virtual v1::CacheReport Administer(const v1::CacheCommand& command) = 0;
   virtual void WriteStats(v1::CacheStats& stats) const = 0;
 
-  // The options, with `threads`, `max_context` and `max_step_tokens` resolved.
+  // The options, with `threads`, `max_context`, `max_step_tokens` and the
+  // faster prefill resolved.
   virtual const EngineOptions& options() const = 0;
   // Names the device for people, as in "cpu (AVX-512, 2 threads)".
   virtual std::string device() const = 0;

@@ -33,6 +33,8 @@ absl::Status Validate(const EngineOptions& options) {
   }
   PSA_RETURN_IF_ERROR(
       CheckRange("--worker-index", options.worker_index, 0, 1023));
+  if (options.cpu_moe_layers.value_or(0) < 0)
+    return absl::InvalidArgumentError("--n-cpu-moe must not be negative");
   PSA_RETURN_IF_ERROR(CheckRange("--threads", options.threads, 0, 1024));
   PSA_RETURN_IF_ERROR(
       CheckRange("--max-context", options.max_context, 0, kLongestContext));

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <functional>
 #include <memory>
+#include <optional>
 #include <string>
 
 #include "base/attention_settings.h"
@@ -18,6 +19,10 @@ class DecodeRunner;
 // Kernels hold positions in floats, which count exactly up to here.
 inline constexpr int kLongestContext = 1 << 24;
 
+// A step's tokens by default. A GPU needs thousands of rows to be busy, and to
+// repay unpacking weights.
+inline constexpr int kCpuStepTokens = 256, kGpuStepTokens = 2048;
+
 struct EngineOptions {
   // "auto", "cpu", "cuda", or "reference" for the slow and plain back end.
   std::string device = "auto";
@@ -25,6 +30,9 @@ struct EngineOptions {
   int worker_index = 0;
   // Null but in tests, which pass a stand-in for the CUDA library.
   kernels::GpuDriver* gpu_driver = nullptr;
+  // With a GPU, the CPU takes the routed experts of this many of the first
+  // layers. If unset, it takes as few as leave the GPU room.
+  std::optional<int> cpu_moe_layers;
   // 0 for one on each core that the process may use.
   int threads = 0;
   // How sealed blocks are stored: "f16", "q8", or "auto", which is q8 unless

@@ -62,6 +62,20 @@ TEST_F(ProgressivePrefillTest, CountsItsWorkAndSkipsNothingAtThresholdOne) {
   EXPECT_LT(Share(some), 0.7);
 }
 
+TEST_F(ProgressivePrefillTest, WhereExactIsFasterAutoStillUsesWhatIsCached) {
+  Start(model::TinyModel());
+  const Tokens prompt = Text(700);
+  AttentionSettings automatic = {.prefill_threshold = 0.3,
+                                 .exact_prefill_blocks = 4};
+  EXPECT_LT(Share(Ask(prompt, 0, automatic, "a")), 0.7);
+  automatic.exact_prefill_is_faster = true;
+  EXPECT_EQ(Ask(prompt, 0, automatic, "a").cached, 672);
+  EXPECT_EQ(Share(Ask(prompt, 0, automatic, "b")), 1);
+  EXPECT_EQ(Ask(prompt, 0, Exact(), "b").cached, 672);
+  automatic.prefill = PrefillMode::kProgressive;
+  EXPECT_LT(Share(Ask(prompt, 0, automatic, "c")), 0.7);
+}
+
 TEST_F(ProgressivePrefillTest, NoBitDependsOnTheStepsOrOnWhatWasCached) {
   for (const model::TinyModel& tiny :
        {model::TinyLlama3(), model::TinyGemma3()}) {

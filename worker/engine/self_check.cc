@@ -24,6 +24,7 @@ class SelfCheck {
     CheckAttention({{kernels::KvType::kQ8, 64}, 3, 0.125f}, "cuboid-mean");
     CheckAttention({{kernels::KvType::kQ8, 256}, 2, 0.06f}, "sketch");
     CheckAttention({{kernels::KvType::kF16, 512}, 1, 0.04f}, "mean");
+    CheckSummaries();
     CheckLongAttention();
     CheckProgressivePrefill();
     constexpr kernels::DeltaNetShape kRecurrent = {1, 1, 32, 32, 4};
@@ -33,8 +34,10 @@ class SelfCheck {
          1e-3);
     PSA_RETURN_IF_ERROR(CheckExperts());
     const kernels::KvAccess access = device_.backend().kv_access();
-    if (const auto* device = std::get_if<kernels::DeviceKv>(&access))
+    if (const auto* device = std::get_if<kernels::DeviceKv>(&access)) {
+      CheckCounts(*device->decode);
       PSA_RETURN_IF_ERROR(CheckMoves(*device->mover));
+    }
     PSA_RETURN_IF_ERROR(device_.status());
     PSA_RETURN_IF_ERROR(cpu_.status());
     return std::move(comparisons_);
@@ -72,7 +75,12 @@ class SelfCheck {
   void CheckElementWise() {
     constexpr int kRows = 3, kWidth = 384;
     const std::vector<float> values = inputs_.Normal(kRows * kWidth);
-    const std::vector<float> other = inputs_.Normal(kRows * kWidth);
+    std::vector<float> other = inputs_.Normal(kRows * kWidth);
+    // PartialRope relies on each pair's cosines and sines matching.
+    for (int at = 0; at < kRows * 64; at += 32) {
+      for (int i = at; i < at + 16; ++i)
+        other[i + 16] = at % 64 == 0 ? other[i] : -other[i];
+    }
     for (const bool variant : {false, true}) {
       const auto all = [variant](kernels::Backend& backend,
                                  const kernels::Rows& x, float* y) {
@@ -80,12 +88,57 @@ class SelfCheck {
         backend.Rope(x, {y, kRows, 2 * 64}, variant);
         backend.Gate(x, {y, kRows, kWidth}, variant);
         backend.Add({y, variant ? 1 : kRows, kWidth}, x);
+        backend.PartialRope(x, 128, {y, kRows, 2 * 32});
+        backend.SigmoidGate({y, kRows, kWidth}, x);
+        backend.ClampedGate(x, {y, kRows, kWidth}, 1.7f, 2);
+        backend.Scale(x, 3);
       };
       Note("norms, RoPE and gates",
            kernels::RelativeError(device_.Apply(values, kWidth, other, all),
                                   cpu_.Apply(values, kWidth, other, all)),
            1e-4);
     }
+    const auto mix = [](kernels::Backend& backend, const kernels::Rows& x,
+                        float* y) {
+      const kernels::Rows gathered = {y, kRows, kWidth};
+      backend.GatherRows(x, {{2, 0, 2}}, gathered);
+      backend.CombineRows(gathered, {{0, 1, 1, 2, 1, 1}},
+                          {{0.5, 2, -1, 3, 1, 1}}, x);
+    };
+    Note("experts",
+         kernels::RelativeError(device_.Apply(values, kWidth, other, mix),
+                                cpu_.Apply(values, kWidth, other, mix)),
+         1e-3);
+  }
+
+  // Each kind of summary has its own code, to build it and to score it.
+  void CheckSummaries() {
+    const kernels::AttentionShape shape = {{kernels::KvType::kQ8, 32}, 1, 0.1f};
+    const kernels::TrialTokens tokens =
+        inputs_.Tokens(32, 6 * kernels::kBlockTokens);
+    const std::vector<float> queries = inputs_.Queries(shape);
+    for (const auto& name : kernels::SummaryNames()) {
+      const kernels::Summary* const summary = kernels::FindSummary(name);
+      const auto decode = [&](kernels::Trial& trial) {
+        return kernels::TrialHead(trial, shape, tokens, *summary)
+            .Decode(queries, {.summary = summary, .max_blocks = 4})
+            .outputs;
+      };
+      Note("summaries", kernels::RelativeError(decode(device_), decode(cpu_)),
+           2e-3);
+    }
+  }
+
+  void CheckCounts(kernels::PagedDecode& decode) {
+    const std::vector<uint32_t> counts = {3, 0, 7};
+    const auto memory = device_.Put<uint32_t>(counts);
+    if (!device_.status().ok()) return;
+    const std::span<const uint32_t> taken = decode.TakeReads(memory.get(), 3);
+    const bool cleared =
+        device_.Get(memory.get(), 3) == std::vector<uint32_t>(3);
+    Note("counts of reads",
+         cleared && std::ranges::equal(taken, counts) ? 0 : 1, 0);
+    decode.Reset();
   }
 
   void CheckAttention(const kernels::AttentionShape& shape,

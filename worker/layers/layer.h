@@ -52,6 +52,10 @@ struct LayerResources {
   kernels::Backend& backend;
   Workspace& workspace;
   const RopeTables& rope;
+  // If the layer's routed experts run on the CPU beside a GPU: that back end,
+  // and memory for their activations. Otherwise both are null.
+  kernels::Backend* cpu = nullptr;
+  Workspace* cpu_workspace = nullptr;
 };
 
 // One layer's view of a forward pass.

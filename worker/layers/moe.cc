@@ -25,14 +25,17 @@ class Moe final : public FeedForward {
     load.Hash(weights.router_bias);
     const int64_t before = load.matrix_bytes();
     for (const model::MlpWeights& expert : weights.experts) {
-      experts_.push_back({load(expert.gate), load(expert.up), load(expert.down),
-                          load.Bias(expert.gate_bias),
-                          load.Bias(expert.up_bias),
-                          load.Bias(expert.down_bias)});
+      kernels::Backend* const on =
+          std::ssize(experts_) < config.experts ? resources.cpu : nullptr;
+      experts_.push_back(
+          {load(expert.gate, on), load(expert.up, on), load(expert.down, on),
+           load.Bias(expert.gate_bias, on), load.Bias(expert.up_bias, on),
+           load.Bias(expert.down_bias, on)});
       if (std::ssize(experts_) == config.experts - config.experts_used)
         load.NoteUnread(load.matrix_bytes() - before);
     }
     resources.workspace.Reserve(widths());
+    if (resources.cpu != nullptr) resources.cpu_workspace->Reserve(widths());
   }
 
   absl::Status LoadRouted(const model::MoeWeights& weights) {
@@ -45,41 +48,29 @@ class Moe final : public FeedForward {
       layer.up.push_back({expert.up.get(), expert.up_bias.values.get()});
       layer.down.push_back({expert.down.get(), expert.down_bias.values.get()});
     }
-    PSA_ASSIGN_OR_RETURN(routed_, resources_.backend.LoadExperts(layer));
+    PSA_ASSIGN_OR_RETURN(routed_, routed_backend().LoadExperts(layer));
     return absl::OkStatus();
   }
 
   absl::Status Forward(const LayerPass& pass, const Rows& hidden) override {
-    const auto [visits, shared, gates, ups, logits, shared_logits] =
-        resources_.workspace.Take(hidden.count, widths());
-    const Rows normed = {visits.data, hidden.count, hidden.width};
+    const kernels::ExpertRows rows = RowsIn(resources_.workspace, pass, hidden);
+    const Rows normed = rows.visits.Slice(0, hidden.count);
     router_norm_(pass.residual, normed);
     // Every row is precise, since rounding would change some of the choices.
     const Product routers[] = {
-        {router_.get(), logits, /*precise=*/true},
-        {shared_gate_.get(), shared_logits, /*precise=*/true}};
+        {router_.get(), rows.logits, /*precise=*/true},
+        {shared_gate_.get(), rows.shared_logits, /*precise=*/true}};
     resources_.backend.MatMul(router_norm_.weight ? normed : hidden,
                               hidden.count,
                               std::span(routers).first(shared_gate_ ? 2 : 1));
-    const int decode_rows = pass.batch.decode_rows;
     if (config_.shared_size > 0) {
-      RunShared(hidden, decode_rows,
-                {gates.data, hidden.count, config_.shared_size},
-                {ups.data, hidden.count, config_.shared_size}, shared);
+      RunShared(hidden, rows.decode_rows,
+                {rows.gates.data, hidden.count, config_.shared_size},
+                {rows.ups.data, hidden.count, config_.shared_size},
+                rows.shared);
     }
-    const int count = hidden.count * config_.experts_used;
-    const kernels::ExpertRows rows = {hidden,
-                                      logits,
-                                      shared,
-                                      shared_logits,
-                                      visits.Reshaped(hidden.width),
-                                      {gates.data, count, config_.expert.size},
-                                      {ups.data, count, config_.expert.size},
-                                      decode_rows};
-    PSA_RETURN_IF_ERROR(routed_->ProjectUp(rows));
-    Activate(rows.gates, rows.ups);
-    routed_->ProjectDown(rows);
-    return absl::OkStatus();
+    return resources_.cpu != nullptr ? RunRoutedOnCpu(pass, rows)
+                                     : RunRouted(rows);
   }
 
  private:
@@ -92,20 +83,66 @@ class Moe final : public FeedForward {
     const int shared = config_.shared_size > 0 ? 1 : 0;
     const int inner = std::max(config_.experts_used * config_.expert.size,
                                config_.shared_size);
-    return {config_.experts_used * hidden_size_,
+    return {inner,
+            inner,
+            config_.experts_used * hidden_size_,
             shared * hidden_size_,
-            inner,
-            inner,
             config_.experts,
             shared};
   }
 
-  void Activate(const Rows& gates, const Rows& ups) const {
+  kernels::ExpertRows RowsIn(const Workspace& workspace, const LayerPass& pass,
+                             const Rows& hidden) const {
+    const auto [gates, ups, visits, shared, logits, shared_logits] =
+        workspace.Take(hidden.count, widths());
+    const int count = hidden.count * config_.experts_used;
+    return {hidden,
+            logits,
+            shared,
+            shared_logits,
+            visits.Reshaped(hidden.width),
+            {gates.data, count, config_.expert.size},
+            {ups.data, count, config_.expert.size},
+            pass.batch.decode_rows};
+  }
+
+  kernels::Backend& routed_backend() const {
+    return resources_.cpu != nullptr ? *resources_.cpu : resources_.backend;
+  }
+
+  absl::Status RunRouted(const kernels::ExpertRows& rows) const {
+    PSA_RETURN_IF_ERROR(routed_->ProjectUp(rows));
+    Activate(routed_backend(), rows.gates, rows.ups);
+    routed_->ProjectDown(rows);
+    return absl::OkStatus();
+  }
+
+  // The input is put at the end of `visits`. All else that the CPU needs lies
+  // right after that, so one download brings it.
+  absl::Status RunRoutedOnCpu(const LayerPass& pass,
+                              const kernels::ExpertRows& rows) const {
+    const Workspace& memory = *resources_.cpu_workspace;
+    const Rows hidden = {memory.spare.get(), rows.hidden.count, hidden_size_};
+    const kernels::ExpertRows host = RowsIn(memory, pass, hidden);
+    float* const sent = rows.shared.data - hidden.size();
+    float* const received = host.shared.data - hidden.size();
+    kernels::Backend& gpu = resources_.backend;
+    gpu.Copy(rows.hidden.data, hidden.size() * sizeof(float), sent);
+    PSA_RETURN_IF_ERROR(gpu.Download(
+        sent, {received, host.shared_logits.data + host.shared_logits.size()}));
+    std::copy_n(received, hidden.size(), hidden.data);
+    PSA_RETURN_IF_ERROR(RunRouted(host));
+    gpu.Upload({hidden.data, hidden.data + hidden.size()}, rows.hidden.data);
+    return absl::OkStatus();
+  }
+
+  void Activate(kernels::Backend& backend, const Rows& gates,
+                const Rows& ups) const {
     if (config_.swiglu_limit > 0) {
-      resources_.backend.ClampedGate(gates, ups, config_.swiglu_alpha,
-                                     config_.swiglu_limit);
+      backend.ClampedGate(gates, ups, config_.swiglu_alpha,
+                          config_.swiglu_limit);
     } else {
-      resources_.backend.Gate(gates, ups, config_.expert.gelu);
+      backend.Gate(gates, ups, config_.expert.gelu);
     }
   }
 
@@ -117,7 +154,7 @@ class Moe final : public FeedForward {
         {{{expert.gate.get(), gates}, {expert.up.get(), ups}}});
     expert.gate_bias(gates);
     expert.up_bias(ups);
-    Activate(gates, ups);
+    Activate(resources_.backend, gates, ups);
     resources_.backend.MatMul(gates, decode_rows,
                               {{Product{expert.down.get(), output}}});
     expert.down_bias(output);

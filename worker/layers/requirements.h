@@ -11,9 +11,24 @@
 
 namespace psa::worker {
 
-// The host's memory that `backend` would take for the model's matrices.
+// Where a model's weights go.
+struct Placement {
+  kernels::Backend& backend;
+  // Beside a GPU, this takes the routed experts of the first `cpu_moe_layers`.
+  kernels::Backend* cpu = nullptr;
+  int cpu_moe_layers = 0;
+};
+
+// The memory that `backend` would take for all of the model's matrices, and for
+// the routed experts of its first `layers`.
+int64_t BytesOfWeights(const model::Model& model,
+                       const kernels::Backend& backend);
+int64_t BytesOfExperts(const model::Model& model,
+                       const kernels::Backend& backend, int layers);
+
+// What the weights would take of the host's memory.
 int64_t HostBytesOfWeights(const model::Model& model,
-                           const kernels::Backend& backend);
+                           const Placement& placement);
 
 // Fails if the machine, or its cgroup, has no room for what is left of `bytes`
 // of weights after `loaded`. To go on would end in the kernel's OOM killer.

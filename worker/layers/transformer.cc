@@ -11,7 +11,6 @@
 #include "worker/layers/mlp.h"
 #include "worker/layers/moe.h"
 #include "worker/layers/parallel_moe.h"
-#include "worker/layers/requirements.h"
 #include "worker/layers/self_attention.h"
 
 namespace psa::worker {
@@ -26,12 +25,12 @@ float Capped(float logit, float cap) {
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Transformer>> Transformer::Load(
-    const model::Model& model, kernels::Backend& backend, int max_tokens,
+    const model::Model& model, const Placement& placement, int max_tokens,
     int max_sequences, absl::FunctionRef<void(double)> on_progress) {
   PSA_RETURN_IF_ERROR(CheckWidth("hidden size", model.config().hidden_size));
-  const int64_t host_bytes = HostBytesOfWeights(model, backend);
+  const int64_t host_bytes = HostBytesOfWeights(model, placement);
   PSA_RETURN_IF_ERROR(CheckRoomForWeights(host_bytes, 0));
-  std::unique_ptr<Transformer> transformer(new Transformer(model, backend));
+  std::unique_ptr<Transformer> transformer(new Transformer(model, placement));
   PSA_RETURN_IF_ERROR(transformer->LoadWeights(model, host_bytes, on_progress));
   PSA_RETURN_IF_ERROR(model.CheckUnchanged());
   PSA_RETURN_IF_ERROR(
@@ -45,6 +44,8 @@ absl::Status Transformer::LoadWeights(
     absl::FunctionRef<void(double)> on_progress) {
   const model::ModelWeights& weights = model.weights();
   const LayerResources resources = {backend_, workspace_, rope_};
+  const LayerResources with_cpu = {backend_, workspace_, rope_, placement_.cpu,
+                                   &cpu_workspace_};
   if (weights.mtp_input) {
     mtp_input_.emplace(*weights.mtp_input, load_, resources);
   } else {
@@ -56,16 +57,18 @@ absl::Status Transformer::LoadWeights(
   for (const model::LayerWeights& stored : weights.layers) {
     on_progress(1.0 * layers_.size() / weights.layers.size());
     // Other workers may be loading too.
-    PSA_RETURN_IF_ERROR(CheckRoomForWeights(host_bytes, load_.matrix_bytes()));
+    PSA_RETURN_IF_ERROR(CheckRoomForWeights(host_bytes, load_.host_bytes()));
     const model::LayerConfig& config = config_.layers[layers_.size()];
     const auto new_mixer = [&]<typename Kind>(const Kind& kind) {
       return NewTokenMixer(std::get<typename Kind::Config>(config.mixer), kind,
                            load_, resources);
     };
+    const LayerResources& for_feed_forward =
+        std::ssize(layers_) < placement_.cpu_moe_layers ? with_cpu : resources;
     const auto new_feed_forward = [&]<typename Kind>(const Kind& kind) {
       return NewFeedForward(
           std::get<typename Kind::Config>(config.feed_forward), kind, load_,
-          resources);
+          for_feed_forward);
     };
     Layer& layer = layers_.emplace_back();
     layer.mixer_norm = load_.Norm(stored.mixer_norm);
@@ -107,6 +110,14 @@ absl::Status Transformer::AllocateActivations(int max_tokens,
     PSA_ASSIGN_OR_RETURN(workspace_.state,
                          backend_.Allocate(workspace_.state_floats));
   }
+  if (cpu_workspace_.width > 0) {
+    PSA_ASSIGN_OR_RETURN(
+        cpu_workspace_.memory,
+        placement_.cpu->Allocate(tokens * cpu_workspace_.width));
+    PSA_ASSIGN_OR_RETURN(
+        cpu_workspace_.spare,
+        placement_.cpu->Allocate(tokens * config_.hidden_size));
+  }
   if (per_layer_embedding_)
     PSA_RETURN_IF_ERROR(per_layer_embedding_->Allocate(max_tokens));
   return rope_.Allocate(max_tokens);
@@ -118,9 +129,10 @@ absl::Status Transformer::ProfileRun(int max_tokens) {
   for (int64_t row = 0; row < max_tokens; ++row)
     backend_.Upload(zeros, workspace_.memory.get() + row * workspace_.width);
   PSA_RETURN_IF_ERROR(Embed(batch));
+  // The last of a shape is the likeliest to have its experts on the GPU.
   const auto& shapes = config_.layers;
   for (int layer = 0; layer < std::ssize(shapes); ++layer) {
-    if (std::ranges::find(shapes, shapes[layer]) == shapes.begin() + layer)
+    if (std::count(shapes.begin() + layer, shapes.end(), shapes[layer]) == 1)
       PSA_RETURN_IF_ERROR(RunLayer({batch, layer, /*attention=*/nullptr}));
   }
   return backend_.Download(residual_.get(), std::span(staging_).first(1));

@@ -13,17 +13,18 @@
 #include "worker/layers/layer.h"
 #include "worker/layers/mtp_input.h"
 #include "worker/layers/per_layer_embedding.h"
+#include "worker/layers/requirements.h"
 
 namespace psa::worker {
 
 // The forward pass, for every family of models.
 class Transformer {
  public:
-  // `model` and `backend` must outlive the result. A batch will have at most
-  // `max_tokens` tokens of `max_sequences` sequences. `on_progress` is told
-  // the share of the layers that is loaded.
+  // `model` and the back ends must outlive the result. A batch will have at
+  // most `max_tokens` tokens of `max_sequences` sequences. `on_progress` is
+  // told the share of the layers that is loaded.
   static absl::StatusOr<std::unique_ptr<Transformer>> Load(
-      const model::Model& model, kernels::Backend& backend, int max_tokens,
+      const model::Model& model, const Placement& placement, int max_tokens,
       int max_sequences, absl::FunctionRef<void(double)> on_progress);
 
   // Writes the batch's keys and values to its caches and fills in its outputs.
@@ -53,12 +54,13 @@ class Transformer {
     float output_scale = 1;
   };
 
-  Transformer(const model::Model& model, kernels::Backend& backend)
+  Transformer(const model::Model& model, const Placement& placement)
       : config_(model.config()),
-        backend_(backend),
+        placement_(placement),
+        backend_(placement.backend),
         embeddings_(model, model.weights().embedding),
-        load_(model, backend),
-        rope_(config_, backend) {}
+        load_(model, backend_),
+        rope_(config_, backend_) {}
 
   // `host_bytes` is what they will take of the host's memory.
   absl::Status LoadWeights(const model::Model& model, int64_t host_bytes,
@@ -80,11 +82,12 @@ class Transformer {
                                                int top);
 
   const model::ModelConfig& config_;
+  const Placement placement_;
   kernels::Backend& backend_;
   EmbeddingTable embeddings_;
   WeightLoader load_;
   RopeTables rope_;
-  Workspace workspace_;
+  Workspace workspace_, cpu_workspace_;
   std::vector<Layer> layers_;
   // The last layer that keeps anything of a token.
   int last_cached_layer_ = 0;

@@ -6,18 +6,18 @@
 
 namespace psa::worker {
 
-kernels::DeviceFloats WeightLoader::operator()(
-    const std::vector<float>& vector) {
+kernels::DeviceFloats WeightLoader::operator()(const std::vector<float>& vector,
+                                               kernels::Backend* other) {
   if (vector.empty() || !status_.ok()) return nullptr;
   Hash(vector);
-  auto floats = backend_.Allocate(std::ssize(vector));
+  auto floats = Target(other).Allocate(std::ssize(vector));
   if (status_ = floats.status(); !status_.ok()) return nullptr;
-  backend_.Upload(vector, floats->get());
+  Target(other).Upload(vector, floats->get());
   return *std::move(floats);
 }
 
 std::unique_ptr<kernels::Matrix> WeightLoader::operator()(
-    const model::WeightMatrix& matrix) {
+    const model::WeightMatrix& matrix, kernels::Backend* other) {
   if (matrix.rows == 0 || !status_.ok()) return nullptr;
   std::vector<std::byte> rearranged;
   if (matrix.rearrange) {
@@ -28,16 +28,18 @@ std::unique_ptr<kernels::Matrix> WeightLoader::operator()(
   }
   const Tensor tensor = {matrix.type, matrix.rows, matrix.columns,
                          matrix.rearrange ? rearranged.data() : matrix.data};
-  std::unique_ptr<kernels::Matrix> copy = Copy(tensor);
+  std::unique_ptr<kernels::Matrix> copy = Copy(tensor, other);
   Hash(tensor);
   return copy;
 }
 
-std::unique_ptr<kernels::Matrix> WeightLoader::Copy(const Tensor& tensor) {
+std::unique_ptr<kernels::Matrix> WeightLoader::Copy(const Tensor& tensor,
+                                                    kernels::Backend* other) {
   if (!status_.ok()) return nullptr;
-  auto matrix = backend_.LoadMatrix(tensor);
+  auto matrix = Target(other).LoadMatrix(tensor);
   if (status_ = matrix.status(); !status_.ok()) return nullptr;
   matrix_bytes_ += (*matrix)->bytes();
+  if (Target(other).uses_host_memory()) host_bytes_ += (*matrix)->bytes();
   return *std::move(matrix);
 }
 

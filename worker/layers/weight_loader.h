@@ -43,20 +43,24 @@ class WeightLoader {
         backend_(backend),
         hash_(ExtendHash({}, model.Fingerprint())) {}
 
-  // Both return null for a weight that is empty.
-  kernels::DeviceFloats operator()(const std::vector<float>& vector);
+  // Both return null for a weight that is empty. `other` takes the weight in
+  // place of the loader's own back end.
+  kernels::DeviceFloats operator()(const std::vector<float>& vector,
+                                   kernels::Backend* other = nullptr);
   std::unique_ptr<kernels::Matrix> operator()(
-      const model::WeightMatrix& matrix);
+      const model::WeightMatrix& matrix, kernels::Backend* other = nullptr);
   RmsNorm Norm(const std::vector<float>& weight) {
     return {&backend_, (*this)(weight), model_.config().norm_epsilon};
   }
-  worker::Bias Bias(const std::vector<float>& values) {
-    return {&backend_, (*this)(values)};
+  worker::Bias Bias(const std::vector<float>& values,
+                    kernels::Backend* other = nullptr) {
+    return {&Target(other), (*this)(values, other)};
   }
 
   // The two halves of loading a matrix, for one that is not copied in its turn,
   // or not at all.
-  std::unique_ptr<kernels::Matrix> Copy(const Tensor& tensor);
+  std::unique_ptr<kernels::Matrix> Copy(const Tensor& tensor,
+                                        kernels::Backend* other = nullptr);
   void Hash(const Tensor& tensor);
   void Hash(const std::vector<float>& vector);
 
@@ -65,6 +69,8 @@ class WeightLoader {
 
   const absl::Status& status() const { return status_; }
   int64_t matrix_bytes() const { return matrix_bytes_; }
+  // The part of those in the host's memory.
+  int64_t host_bytes() const { return host_bytes_; }
   int64_t bytes_per_step() const { return matrix_bytes_ - unread_bytes_; }
   // The hash of the model's metadata and every weight. Disk caches are filed
   // under it, so neither it nor the order in which a layer loads its weights
@@ -72,6 +78,9 @@ class WeightLoader {
   const PrefixHash& hash() const { return hash_; }
 
  private:
+  kernels::Backend& Target(kernels::Backend* other) const {
+    return other != nullptr ? *other : backend_;
+  }
   // Lets go of any pages of the model's files as it passes them.
   void Hash(absl::string_view bytes);
 
@@ -80,6 +89,7 @@ class WeightLoader {
   PrefixHash hash_;
   absl::Status status_;
   int64_t matrix_bytes_ = 0;
+  int64_t host_bytes_ = 0;
   int64_t unread_bytes_ = 0;
 };
 

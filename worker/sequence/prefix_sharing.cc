@@ -37,17 +37,25 @@ absl::StatusOr<CachedPrefix> PrefixSharing::Choose(
   const auto find = [&](int first_progressive) {
     return FindPrefix(ChainOf(tokens, first_progressive), layout_, manager_);
   };
-  PSA_ASSIGN_OR_RETURN(CachedPrefix best, find(kNoBlock));
-  if (!attention_.PrefillsProgressively()) return best;
+  PSA_ASSIGN_OR_RETURN(const CachedPrefix exact, find(kNoBlock));
+  if (!attention_.PrefillsProgressively()) return exact;
   const int cold = attention_.exact_prefill_blocks;
-  const int warm = first_progressive_block_ = std::max(cold, best.blocks);
-  if (std::ssize(tokens) / kernels::kBlockTokens <= warm) return best;
-  PSA_ASSIGN_OR_RETURN(best, find(warm));
-  if (warm == cold) return best;
-  PSA_ASSIGN_OR_RETURN(const CachedPrefix other, find(cold));
-  if (other.blocks <= best.blocks) return best;
-  first_progressive_block_ = cold;
-  return other;
+  const int warm = first_progressive_block_ = std::max(cold, exact.blocks);
+  CachedPrefix best = exact;
+  if (std::ssize(tokens) / kernels::kBlockTokens > warm) {
+    PSA_ASSIGN_OR_RETURN(best, find(warm));
+    if (warm != cold) {
+      PSA_ASSIGN_OR_RETURN(const CachedPrefix other, find(cold));
+      if (other.blocks > best.blocks) {
+        first_progressive_block_ = cold;
+        best = other;
+      }
+    }
+  }
+  if (attention_.ComputesProgressively() || best.blocks > exact.blocks)
+    return best;
+  first_progressive_block_ = kNoBlock;
+  return exact;
 }
 
 absl::StatusOr<PrefixSharing::Prefix> PrefixSharing::Acquire(

@@ -15,7 +15,7 @@ Sequence::Sequence(BlockManager& manager, const CacheLayout& layout,
     : manager_(manager),
       layout_(layout),
       attention_(std::move(attention)),
-      first_progressive_block_(attention_.PrefillsProgressively()
+      first_progressive_block_(attention_.ComputesProgressively()
                                    ? attention_.exact_prefill_blocks
                                    : kNoBlock),
       tables_(manager, layout, kernels::SummaryFor(attention_)),

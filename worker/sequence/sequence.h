@@ -8,20 +8,13 @@
 
 #include "base/attention_settings.h"
 #include "worker/sequence/block_tables.h"
+#include "worker/sequence/device_table.h"
 #include "worker/sequence/diffuse_heads.h"
 #include "worker/sequence/prefix_sharing.h"
 #include "worker/sequence/recurrent_state.h"
 #include "worker/sequence/summary_slots.h"
 
 namespace psa::worker {
-
-// A table of words in a GPU's memory.
-struct DeviceTable {
-  kernels::DeviceArray<uint32_t> words;
-  int64_t capacity = 0;
-  // How many of a sequence's blocks it lists.
-  int blocks = 0;
-};
 
 // All that a worker keeps of one sequence. This is only bookkeeping: the back
 // end reads and writes the memory. Call BlockManager::MakeRoom before anything

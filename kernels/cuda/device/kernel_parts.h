@@ -116,13 +116,15 @@ __device__ __forceinline__ float LogAdd(float a, float b) {
   return best + log1pf(__expf(fminf(a, b) - ExpBase(best)));
 }
 
-// log Σ exp(values[i]), for a whole warp to call.
-__device__ __forceinline__ float LogSum(const float* values, int count) {
+// log Σ exp(values[i * stride]), for a whole warp to call.
+__device__ __forceinline__ float LogSum(const float* values, int count,
+                                        int stride = 1) {
   float best = -kInfinity, sum = 0;
-  for (int i = Lane(); i < count; i += kLanes) best = fmaxf(best, values[i]);
+  for (int i = Lane(); i < count; i += kLanes)
+    best = fmaxf(best, values[i * stride]);
   best = MaxOfLanes(best);
   for (int i = Lane(); i < count; i += kLanes)
-    sum += __expf(values[i] - ExpBase(best));
+    sum += __expf(values[i * stride] - ExpBase(best));
   return best + logf(SumOfLanes(sum));
 }
 

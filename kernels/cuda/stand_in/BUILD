@@ -1,4 +1,4 @@
-load("//base/build:cc.bzl", "cc_library")
+load("//base/build:cc.bzl", "cc_binary", "cc_library")
 
 package(default_testonly = True)
 
@@ -48,5 +48,16 @@ cc_library(
         ":kernels",
         "//kernels/cuda:host_on_stand_in",
         "//third_party:boost_context",
+    ],
+)
+
+# In place of the real library, for a rehearsal of tools/gpu-check.
+cc_binary(
+    name = "libpsa_cuda.so",
+    linkopts = ["-Wl,--version-script=$(location //kernels/cuda:exports.lds)"],
+    linkshared = True,
+    deps = [
+        ":stand_in",
+        "//kernels/cuda:exports.lds",
     ],
 )

@@ -8,6 +8,7 @@
 #include <cstdio>
 #include <cstring>
 #include <numeric>
+#include <utility>
 #include <vector>
 
 #include "base/float16.h"
@@ -43,15 +44,30 @@ struct Thread {
 };
 using State = Thread::State;
 
-// Fibers are kept from block to block, and never destroyed.
-Thread* const threads = new Thread[1024];
+// A place for one thread block. Its fibers are kept from block to block, and
+// never destroyed.
+struct Resident {
+  Thread* const threads = new Thread[1024];
+  dim3 index;
+  // The warps that have not ended, in the order of their turns. Those before
+  // `next` have reached the barrier, or else ended and been counted.
+  std::vector<int> warps;
+  size_t next = 0;
+  size_t ended = 0;
+  alignas(16) unsigned char shared[kMostSharedBytes + kGuardBytes];
+};
+
+// This many thread blocks are under way at a time.
+Resident residents[3];
+// These are of the block that is running.
+Thread* threads = nullptr;
+unsigned char* shared_memory = nullptr;
 // Of the grid that is running.
 Kernel kernel;
 alignas(16) std::byte kernel_args[kMostArgsBytes];
 const DeviceMemory* device_memory = nullptr;
 const Ranges* pinned_memory = nullptr;
 constinit thread_local bool in_grid = false;
-alignas(16) unsigned char shared_memory[kMostSharedBytes + kGuardBytes];
 
 void Pause(State state) {
   Thread& thread = threads[threadIdx.x];
@@ -74,11 +90,15 @@ void Resume(int index) {
   thread.self = std::move(thread.self).resume();
 }
 
-// Runs a warp until it ends or reaches a barrier. Returns whether it goes on.
-bool RunWarp(int warp, std::mt19937& random) {
+enum class Turn { kEnded, kAtBarrier, kInterrupted };
+
+// Runs a warp until it ends or reaches a barrier. Now and then it stops sooner,
+// before an instruction for the whole warp, so that other blocks can run.
+Turn RunWarp(int warp, std::mt19937& random) {
   Thread* const lanes = threads + warp * kLanes;
   const int flip = random() % kLanes;
   while (true) {
+    if (lanes->state == State::kAtWarp) lanes->instruction(lanes);
     int at_warp = 0, ended = 0;
     for (int i = 0; i < kLanes; ++i) {
       const Thread& lane = lanes[i ^ flip];
@@ -86,7 +106,7 @@ bool RunWarp(int warp, std::mt19937& random) {
       at_warp += lane.state == State::kAtWarp;
       ended += lane.state == State::kEnded;
     }
-    if (at_warp == 0) return ended < kLanes;
+    if (at_warp == 0) return ended < kLanes ? Turn::kAtBarrier : Turn::kEnded;
     if (at_warp < kLanes || std::any_of(
                                 lanes, lanes + kLanes,
                                 [&](auto& lane) {
@@ -94,7 +114,43 @@ bool RunWarp(int warp, std::mt19937& random) {
                                 })) {
       Die("only some lanes reached an instruction for the whole warp");
     }
-    lanes->instruction(lanes);
+    if (random() % 16 == 0) return Turn::kInterrupted;
+  }
+}
+
+void Begin(Resident& block, dim3 index, size_t shared_bytes,
+           std::mt19937& random) {
+  block.index = index;
+  std::memset(block.shared, 0xff, shared_bytes + kGuardBytes);
+  for (unsigned i = 0; i < blockDim.x; ++i) {
+    block.threads[i].state = State::kReady;
+    block.threads[i].copies.clear();
+    if (i % kLanes == 0) block.warps.push_back(i / kLanes);
+  }
+  std::ranges::shuffle(block.warps, random);
+}
+
+// Gives the block's next warp its turn. A block that has ended has no warps.
+void Advance(Resident& block, size_t shared_bytes, std::mt19937& random) {
+  blockIdx = block.index;
+  threads = block.threads;
+  shared_memory = block.shared;
+  const Turn turn = RunWarp(block.warps[block.next], random);
+  if (turn == Turn::kInterrupted) return;
+  block.ended += turn == Turn::kEnded;
+  if (++block.next < block.warps.size()) return;
+  block.next = 0;
+  const size_t ended = std::exchange(block.ended, 0);
+  if (ended == 0) {
+    std::ranges::shuffle(block.warps, random);
+    return;
+  }
+  if (ended < block.warps.size()) Die("only some warps reached a barrier");
+  block.warps.clear();
+  if (std::count(block.shared + shared_bytes,
+                 block.shared + shared_bytes + kGuardBytes,
+                 0xff) != kGuardBytes) {
+    Die("a kernel wrote past its shared memory");
   }
 }
 
@@ -186,7 +242,7 @@ const std::vector<float> floats_of_halves = [] {
 }();
 
 // A kernel's own variables are on its fiber's stack. Its constants, arguments
-// and shared memory are in this program's image.
+// and shared memory are in this program's or library's image.
 void CheckReachable(const void* address) {
   if (!in_grid || device_memory->Spans(address) ||
       (address >= &__executable_start && address < &_end))
@@ -222,28 +278,19 @@ void RunGrid(const Kernel& to_run, dim3 grid, int thread_count,
   in_grid = true;
   gridDim = grid;
   blockDim = thread_count;
-  std::vector<int> blocks(grid.x * grid.y), warps;
+  std::vector<int> blocks(grid.x * grid.y);
   std::iota(blocks.begin(), blocks.end(), 0);
   std::ranges::shuffle(blocks, random);
-  for (const int block : blocks) {
-    blockIdx = {block % grid.x, block / grid.x};
-    std::memset(shared_memory, 0xff, shared_bytes + kGuardBytes);
-    for (int i = 0; i < thread_count; ++i) {
-      threads[i].state = State::kReady;
-      threads[i].copies.clear();
-      if (i % kLanes == 0) warps.push_back(i / kLanes);
+  for (size_t unfinished = blocks.size(); unfinished > 0;) {
+    Resident& block = residents[random() % std::size(residents)];
+    if (block.warps.empty()) {
+      if (blocks.empty()) continue;
+      Begin(block, {blocks.back() % grid.x, blocks.back() / grid.x},
+            shared_bytes, random);
+      blocks.pop_back();
     }
-    while (!warps.empty()) {
-      std::ranges::shuffle(warps, random);
-      const size_t ended = std::erase_if(
-          warps, [&](int warp) { return !RunWarp(warp, random); });
-      if (ended > 0 && !warps.empty()) Die("only some warps reached a barrier");
-    }
-    if (std::count(shared_memory + shared_bytes,
-                   shared_memory + shared_bytes + kGuardBytes,
-                   0xff) != kGuardBytes) {
-      Die("a kernel wrote past its shared memory");
-    }
+    Advance(block, shared_bytes, random);
+    unfinished -= block.warps.empty();
   }
   in_grid = false;
 }

@@ -9,6 +9,8 @@
 #include <functional>
 #include <memory>
 #include <mutex>
+#include <set>
+#include <thread>
 #include <utility>
 #include <vector>
 
@@ -55,6 +57,11 @@ struct cublasContext {
   cudaStream_t stream = nullptr;
 };
 
+// See __global__.
+// NOLINTNEXTLINE(bugprone-reserved-identifier)
+extern "C" void *__start___patchable_function_entries[],
+    *__stop___patchable_function_entries[];
+
 // NOLINTEND(readability-identifier-naming)
 
 namespace psa::kernels::stand_in {
@@ -64,6 +71,8 @@ struct Machine {
   std::mutex mutex;
   StandInOptions options;
   StandInCounts counts;
+  std::thread::id main_thread;
+  std::set<const void*> used_kernels;
   std::mt19937 random;
   std::vector<cudaStream_t> streams;
   DeviceMemory memory;
@@ -254,6 +263,7 @@ cudaError_t QueueKernel(const Kernel& kernel, dim3 grid, dim3 block,
         shared_bytes > allowed || kernel.args_bytes > kMostArgsBytes) {
       return cudaErrorInvalidValue;
     }
+    machine.used_kernels.insert(kernel.function);
     const auto* const args = static_cast<const std::byte*>(kernel.args);
     const auto run = [=, copy = std::vector(args, args + kernel.args_bytes)] {
       RunGrid({kernel.call, kernel.function, copy.data(), copy.size()}, grid,
@@ -274,12 +284,17 @@ psa::kernels::GpuDriver& psa::kernels::StandInDriver(
   const std::lock_guard lock(machine.mutex);
   machine.options = options;
   machine.counts = {};
+  machine.main_thread = std::this_thread::get_id();
+  machine.used_kernels.clear();
   machine.random.seed(options.seed);
-  return *PsaCudaDriver2();
+  return *PsaCudaDriver3();
 }
 
 psa::kernels::StandInCounts psa::kernels::CountStandInCalls() {
   const std::lock_guard lock(machine.mutex);
+  machine.counts.unused_kernels = __stop___patchable_function_entries -
+                                  __start___patchable_function_entries -
+                                  std::ssize(machine.used_kernels);
   return machine.counts;
 }
 
@@ -396,6 +411,8 @@ cudaError_t cudaHostRegister(void* host, size_t bytes, unsigned) {
       return cudaErrorMemoryAllocation;
     machine.pinned[static_cast<std::byte*>(host)] = bytes;
     machine.counts.pinned_bytes += bytes;
+    if (std::this_thread::get_id() == machine.main_thread)
+      machine.counts.pinned_by_main_thread += bytes;
     return cudaSuccess;
   });
 }

@@ -4,15 +4,15 @@
 // - Work runs only once the host waits for it, and streams take turns in a
 //   seeded random order, so a missing event gives wrong results.
 // - Each warp runs as far as it can before another starts, in random order, so
-//   a missing barrier does too.
+//   a missing barrier does too. Three thread blocks take turns at random, so
+//   they race for what they share.
 // - The host faults if it touches device memory. New memory, global or shared,
 //   holds NaN. A misaligned load traps, and a write past the end is noticed.
 // - A kernel that touches ordinary host memory ends the test. Launches have the
 //   limits of the smallest GPU, and what CUDA forbids during a graph's capture
 //   fails and spoils the graph.
 //
-// It cannot show speed, weak memory ordering, thread blocks that run side by
-// side, or IPC between two processes.
+// It cannot show speed, weak memory ordering, or IPC between two processes.
 
 #ifndef PSA_KERNELS_CUDA_STAND_IN_STAND_IN_H_
 #define PSA_KERNELS_CUDA_STAND_IN_STAND_IN_H_
@@ -60,6 +60,10 @@ struct StandInCounts {
   int64_t device_waits = 0;
   int64_t bytes_copied = 0;
   int64_t pinned_bytes = 0;
+  // The part of those that the thread which set the stand-in up has pinned.
+  int64_t pinned_by_main_thread = 0;
+  // The kernels of the back end that have never been launched.
+  int unused_kernels = 0;
   // The thread blocks of each kernel, with those in graphs.
   std::vector<int> grids;
 };

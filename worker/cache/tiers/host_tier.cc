@@ -12,6 +12,10 @@ HostTier::~HostTier() {
 bool HostTier::Store(kvstore::StripeId stripe, int band,
                      std::span<const std::byte* const> blocks) {
   pinned_.GrowIfShort();
+  // The stripe can wait for more RAM, rather than push others out to disk.
+  if (pinned_.growing() &&
+      host_.WouldRunShort(host_.width() + host_.read_slots()))
+    return false;
   const bool pins_blocks = !pending_.empty() || !loads_.batches.empty();
   if (failed_ || pins_blocks || !host_.Reserve(host_.width())) return false;
   host_.Create(stripe, band);
@@ -70,7 +74,7 @@ void HostTier::Collect(Lane& lane, bool wait, Completions& completions) {
 }
 
 bool HostTier::Poll(bool wait, Completions& completions) {
-  pinned_.GrowIfShort();
+  if (!wait) pinned_.GrowIfShort();
   const bool disk_moves = host_.Pump(/*wait=*/false);
   StartGather();
   Start(writes_);
@@ -80,6 +84,11 @@ bool HostTier::Poll(bool wait, Completions& completions) {
   Collect(writes_, wait && !gathers, completions);
   if (gathers || scatters) return true;
   if (!wait) return disk_moves;
+  // The caller may be waiting for the room that the next chunk brings.
+  if (pinned_.growing() && !disk_moves) {
+    pinned_.AwaitGrowth();
+    return true;
+  }
   return host_.Pump(/*wait=*/true) || disk_moves;
 }
 

@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <chrono>
 #include <numeric>
 
 #include "absl/strings/str_cat.h"
@@ -30,37 +31,48 @@ absl::StatusOr<std::unique_ptr<PinnedSlots>> PinnedSlots::Create(
     std::unique_ptr<PinnedSlots> pinned(new PinnedSlots(memory, chunk, mover));
     absl::Status status;
     while (status.ok() && pinned->slots_.capacity() < fewest)
-      status = pinned->PinChunk();
+      status = pinned->Add(mover.Pin(pinned->NextChunk()));
     if (status.ok()) return pinned;
     if (wanted <= fewest) return status;
   }
 }
 
-absl::Status PinnedSlots::PinChunk() {
+std::span<std::byte> PinnedSlots::NextChunk() const {
   const int64_t count = std::min(chunk_, most_ - pinned_);
-  PSA_ASSIGN_OR_RETURN(
-      std::shared_ptr<void> pin,
-      mover_.Pin({slots_.data(pinned_),
-                  static_cast<size_t>(count * slots_.slot_bytes())}));
-  pins_.push_back(std::move(pin));
-  pinned_ += count;
-  slots_.Extend((pinned_ == most_ ? pinned_ : pinned_ - count) -
-                slots_.capacity());
+  return {slots_.data(pinned_),
+          static_cast<size_t>(count * slots_.slot_bytes())};
+}
+
+absl::Status PinnedSlots::Add(Pin pin) {
+  PSA_ASSIGN_OR_RETURN(std::shared_ptr<void> held, std::move(pin));
+  pins_.push_back(std::move(held));
+  const int64_t before =
+      std::exchange(pinned_, std::min(pinned_ + chunk_, most_));
+  slots_.Extend((pinned_ == most_ ? pinned_ : before) - slots_.capacity());
   return absl::OkStatus();
 }
 
 void PinnedSlots::GrowIfShort() {
+  if (growing() &&
+      next_.wait_for(std::chrono::seconds(0)) == std::future_status::ready)
+    AwaitGrowth();
   // With less to spare, the pool would begin to write to disk.
-  while (slots_.capacity() < most_ &&
-         slots_.free() < std::max(chunk_, slots_.capacity() / 12)) {
-    const absl::Status status = PinChunk();
-    if (status.ok()) continue;
-    pins_.pop_back();
-    most_ = slots_.capacity();
-    Log(LogLevel::kWarning,
-        absl::StrCat(status.message(), "; the RAM behind the GPU stays at ",
-                     FormatBytes(most_ * slots_.slot_bytes())));
-  }
+  if (growing() || slots_.capacity() >= most_ ||
+      slots_.free() >= std::max(chunk_, slots_.capacity() / 12))
+    return;
+  next_ = std::async(
+      std::launch::async,
+      [&mover = mover_, chunk = NextChunk()] { return mover.Pin(chunk); });
+}
+
+void PinnedSlots::AwaitGrowth() {
+  const absl::Status status = Add(next_.get());
+  if (status.ok()) return;
+  pins_.pop_back();
+  most_ = slots_.capacity();
+  Log(LogLevel::kWarning,
+      absl::StrCat(status.message(), "; the RAM behind the GPU stays at ",
+                   FormatBytes(most_ * slots_.slot_bytes())));
 }
 
 }  // namespace psa::worker

@@ -2,6 +2,7 @@
 #define PSA_WORKER_CACHE_TIERS_PINNED_SLOTS_H_
 
 #include <cstdint>
+#include <future>
 #include <memory>
 #include <vector>
 
@@ -12,8 +13,9 @@
 namespace psa::worker {
 
 // The slots in RAM behind a GPU, which are pinned a chunk at a time as they
-// come into use. Pinning takes the RAM at once, takes time, and may be refused:
-// WSL2 allows little, and no driver allows 512 GiB in one call.
+// come into use. Pinning takes the RAM at once, and may be refused: WSL2 allows
+// little, and no driver allows 512 GiB in one call. It also takes time, and so
+// has a thread of its own.
 class PinnedSlots {
  public:
   // Fails unless `fewest` slots can be had. `mover` must outlive the result.
@@ -21,8 +23,12 @@ class PinnedSlots {
       const SlotPool::Memory& memory, int64_t fewest,
       kernels::BlockMover& mover);
 
-  // Pins more if few are free. After a refusal it goes on with what it has.
+  // Takes in a chunk that has been pinned, and begins another if few slots are
+  // free. After a refusal it goes on with what it has.
   void GrowIfShort();
+  bool growing() const { return next_.valid(); }
+  // Waits for the chunk that is being pinned.
+  void AwaitGrowth();
 
   SlotPool& slots() { return slots_; }
   // The most slots that there can be.
@@ -36,7 +42,11 @@ class PinnedSlots {
         most_(memory.slots),
         slots_({memory.base, 0, memory.slot_bytes}, nullptr) {}
 
-  absl::Status PinChunk();
+  using Pin = absl::StatusOr<std::shared_ptr<void>>;
+
+  std::span<std::byte> NextChunk() const;
+  // Puts the next chunk to use, unless its pin has failed.
+  absl::Status Add(Pin pin);
 
   kernels::BlockMover& mover_;
   // How many slots are pinned at a time.
@@ -47,6 +57,7 @@ class PinnedSlots {
   // end can still pin what it needs.
   std::vector<std::shared_ptr<void>> pins_;
   SlotPool slots_;
+  std::future<Pin> next_;
 };
 
 }  // namespace psa::worker

@@ -1,6 +1,7 @@
 #include "worker/cache/tiers/tier_stack.h"
 
 #include <algorithm>
+#include <limits>
 
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
@@ -73,8 +74,10 @@ absl::StatusOr<std::unique_ptr<TierStack>> TierStack::Open(
   }
   stack->slots_ = std::make_unique<SlotPool>(pool, &link);
   BlockPoolOptions pool_options = {
-      .write_through = on_gpu || layout.persistent(),
-      .max_loads = DiskTier::kMaxLoads,
+      .write_through = layout.persistent(),
+      // One gather takes all the blocks that the readers have pinned.
+      .max_loads =
+          on_gpu ? std::numeric_limits<int>::max() : DiskTier::kMaxLoads,
       .max_blocks_ahead = options.max_blocks_ahead,
       .records_moves = on_gpu};
   if (layout.has_max_cached_slots())

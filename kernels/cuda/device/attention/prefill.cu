@@ -91,7 +91,7 @@ struct RowOrder {
     return job.mask == nullptr ||
            job.mask[int64_t{min(row, rows() - 1) / kBlockTokens} *
                         job.mask_blocks +
-                    block - job.first_mask_block] != 0;
+                    block] != 0;
   }
 
   const PrefillJob& job;

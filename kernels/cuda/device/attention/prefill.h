@@ -27,10 +27,9 @@ struct PrefillJob {
   // The unfinished sums, as [split][row][head_size + kStateExtras]. Split i
   // takes the blocks whose index leaves i when divided by `splits`.
   float* state;
-  // Null, or the piece's columns of a BlockMask, from `first_mask_block` on.
+  // Null, or a BlockMask's entries.
   const uint8_t* mask;
   int mask_blocks;
-  int first_mask_block;
   int splits;
   int stride;
   int tokens;
@@ -70,33 +69,6 @@ struct WidenBlocksArgs {
   int head_size;
 };
 cudaError_t Launch(const WidenBlocksArgs& args, cudaStream_t stream);
-
-// These constants repeat PrefillPlanner's rule for device code.
-inline constexpr int kProbeCount = 8;
-
-// A PrefillRun, as the device takes it.
-struct PlanJob {
-  const float* queries;
-  const float* sinks;
-  const std::byte* const* sketches;
-  BlockView own_block;
-  // [query head][blocks + 1].
-  uint8_t* mask;
-  // [query head][probe][blocks].
-  float* scratch;
-  int stride;
-  int blocks;
-  float threshold;
-};
-
-struct PlanArgs {
-  bool operator==(const PlanArgs&) const = default;
-  const PlanJob* jobs;
-  int count;
-  Shape shape;
-  int probe_rows[kProbeCount];
-};
-cudaError_t Launch(const PlanArgs& args, cudaStream_t stream);
 
 }  // namespace psa::kernels::cuda
 

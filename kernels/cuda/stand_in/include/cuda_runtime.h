@@ -10,7 +10,8 @@
 
 #include "cuda_runtime_api.h"
 
-#define __global__
+// The linker lists the functions that have this attribute, and so the kernels.
+#define __global__ __attribute__((patchable_function_entry(1)))
 #define __device__
 #define __forceinline__ inline
 #define __grid_constant__
