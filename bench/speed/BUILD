@@ -35,6 +35,7 @@ cc_library(
         "//bench:statistics",
         "//bench:stopwatch",
         "//bench:table",
+        "//kvstore/client:local_link",
         "//bench/baselines",
         "//model",
         "//third_party:absl",

@@ -11,6 +11,7 @@
 #include "bench/speed/stream_texts.h"
 #include "bench/statistics.h"
 #include "bench/stopwatch.h"
+#include "kvstore/client/local_link.h"
 #include "worker/engine/engine.h"
 
 namespace psa::bench {
@@ -60,7 +61,8 @@ absl::Status RunRound(worker::Engine& engine, std::span<const Stream> streams,
       inputs[i] = {.sequence = &fork,
                    .tokens = {&streams[i].text[fork.length()], 1},
                    .decode = true,
-                   .audit = audit};
+                   .audit = audit,
+                   .top_logits = 1};
     }
     const Stopwatch watch;
     PSA_ASSIGN_OR_RETURN(const auto outputs, engine.Step(inputs));
@@ -160,8 +162,12 @@ absl::StatusOr<SpeedReport> MeasureSpeed(const model::Model& model,
   const int most_streams = std::ranges::max(options.streams);
   engine_options.AllowBatch(most_streams);
   AllowScoreGap(engine_options);
-  PSA_ASSIGN_OR_RETURN(const auto engine,
-                       worker::Engine::Create(model, engine_options));
+  PSA_ASSIGN_OR_RETURN(
+      const auto link,
+      kvstore::NewLocalLink({.pool_bytes = options.pool_bytes}));
+  PSA_ASSIGN_OR_RETURN(
+      const auto engine,
+      worker::Engine::Create(model, engine_options, link.get()));
   const int decoded = options.rounds * StepsPerRound(options);
   const int length = options.depths.back() + decoded;
   if (length > engine->options().max_context) {

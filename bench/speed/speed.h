@@ -25,6 +25,8 @@ struct SpeedOptions {
   int steps = 16;
   // Whether each turn ends with an audited step, which is timed apart.
   bool audit = false;
+  // 0 for most of what is free.
+  int64_t pool_bytes = 0;
 };
 
 struct PrefillSpeed {

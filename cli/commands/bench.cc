@@ -10,6 +10,7 @@
 #include "cli/flags/engine_flags.h"
 #include "cli/flags/flag_bounds.h"
 #include "cli/flags/request_attention_flags.h"
+#include "cli/flags/store_flags.h"
 #include "cli/flags/tls_flags.h"
 #include "cli/output/console.h"
 #include "kernels/kv_block.h"
@@ -62,6 +63,7 @@ struct SpeedFlags {
   EngineFlags engine;
   bench::SpeedOptions options;
   std::vector<std::string> settings;
+  ByteSize pool_size;
 };
 
 absl::Status RunSpeed(const SpeedFlags& flags) {
@@ -78,6 +80,8 @@ absl::Status RunSpeed(const SpeedFlags& flags) {
   }
   PSA_RETURN_IF_ERROR(CheckBounds({{"rounds", 1.0 * options.rounds, 1, 1000},
                                    {"steps", 1.0 * options.steps, 1, 4096}}));
+  PSA_RETURN_IF_ERROR(CheckSize("--pool-size", flags.pool_size));
+  options.pool_bytes = flags.pool_size.bytes;
   PSA_ASSIGN_OR_RETURN(const worker::EngineOptions engine,
                        flags.engine.Options());
   PSA_ASSIGN_OR_RETURN(options.settings,
@@ -104,6 +108,7 @@ void AddSpeedCommand(Command& bench) {
   command.AddFlag("rounds", &flags.options.rounds,
                   "How often the settings take turns");
   command.AddFlag("steps", &flags.options.steps, "Timed steps in a turn");
+  AddPoolSizeFlag(command, &flags.pool_size);
   command.AddFlag("audit", &flags.options.audit,
                   "Also time steps that measure the true mass");
   command.OnRun([&flags] { return RunSpeed(flags); });

@@ -38,9 +38,11 @@ void GgufWriter::SetStrings(const std::string& key,
 std::string GgufWriter::Bytes() const {
   std::vector<GgufTensorEntry> entries;
   std::string data;
+  std::map<std::string, uint64_t> offsets;
   for (const auto& [name, tensor] : tensors_) {
     data.append(-std::ssize(data) & (kGgufAlignment - 1), '\0');
-    entries.push_back({name, tensor.shape, tensor.type, data.size()});
+    offsets[name] = tensor.alias.empty() ? data.size() : offsets[tensor.alias];
+    entries.push_back({name, tensor.shape, tensor.type, offsets[name]});
     data += tensor.bytes;
   }
   return GgufHead(values_, entries) + data;

@@ -20,6 +20,8 @@ class GgufWriter {
     // The outermost dimension first.
     std::vector<int64_t> shape;
     std::string bytes;
+    // If not empty, it shares the bytes of this tensor, whose name sorts first.
+    std::string alias;
   };
 
   // Each replaces any earlier value of `key`.
