@@ -13,7 +13,7 @@ RUN --mount=from=build,source=/out,target=/out \
     && rm -rf /var/lib/apt/lists/*
 USER 10001:10001
 # Mount a volume here to keep the models that are fetched by name.
-ENV HF_HOME=/var/tmp/huggingface XDG_CACHE_HOME=/var/tmp
+ENV HOME=/var/tmp HF_HOME=/var/tmp/huggingface XDG_CACHE_HOME=/var/tmp
 EXPOSE 8000 50051
 ENTRYPOINT ["psa"]
 CMD ["serve", "--host=0.0.0.0"]
@@ -26,7 +26,8 @@ RUN --mount=from=cuda,target=/usr/local/cuda \
 FROM runtime AS gpu
 COPY --from=build-gpu /gpu/lib/ /usr/lib/
 # NVIDIA's container runtime adds the driver. Some clusters mount it here.
-ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility \
+ENV NVIDIA_VISIBLE_DEVICES=all \
+    NVIDIA_DRIVER_CAPABILITIES=compute,utility \
     LD_LIBRARY_PATH=/usr/local/nvidia/lib64
 
 # The last stage is the default.

@@ -149,14 +149,16 @@ class Pod(contextlib.AbstractContextManager):
 
     def _volume(self, name):
         for volume in self._spec["volumes"]:
-            if volume["name"] == name:
+            if volume["name"] == name and "persistentVolumeClaim" in volume:
                 return self._cluster.folder / volume["persistentVolumeClaim"]["claimName"]
-        claims = self._workload["spec"]["volumeClaimTemplates"]
-        assert name in [claim["metadata"]["name"] for claim in claims]
+        claims = self._workload["spec"].get("volumeClaimTemplates", [])
+        assert name in [entry["name"] for entry in self._spec["volumes"]] + [
+            claim["metadata"]["name"] for claim in claims
+        ]
         folder = self._cluster.folder / f"{name}-{self._name}"
         folder.mkdir(exist_ok=True)
         if os.geteuid() == 0:
-            os.chown(folder, 0, self._spec["securityContext"]["fsGroup"])
+            os.chown(folder, 0, self._spec["securityContext"]["runAsGroup"])
         folder.chmod(0o2775)
         return folder
 

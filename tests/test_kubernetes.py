@@ -24,7 +24,7 @@ from pods import (
     workloads,
 )
 
-CELLS = ["overlays/cpu", "overlays/gpu", "cells"]
+CELLS = ["overlays/cpu", "overlays/gpu", "overlays/gpu-runtime-class", "cells"]
 SECRET = {"api-key": "key-of-the-clients", "worker-secret": "secret-of-the-workers"}
 # Kubernetes' own schemas do not cover these.
 CUSTOM_KINDS = {"HTTPRoute", "InferencePool", "ServiceMonitor"}
@@ -112,13 +112,13 @@ def test_the_pool_is_the_schedulers_of_all_cells():
 
 
 def test_the_gateway_forwards_the_api_and_nothing_that_needs_no_key():
-    [rule] = render("cells")["HTTPRoute", "psa"]["spec"]["rules"]
+    rules = render("cells")["HTTPRoute", "psa"]["spec"]["rules"]
 
     def forwarded(path):
         return any(
             path == match["value"]
             or (match["type"] == "PathPrefix" and path.startswith(match["value"] + "/"))
-            for match in (entry["path"] for entry in rule["matches"])
+            for match in (entry["path"] for rule in rules for entry in rule["matches"])
         )
 
     routes = re.findall(
@@ -130,6 +130,20 @@ def test_the_gateway_forwards_the_api_and_nothing_that_needs_no_key():
     for route in routes:
         assert forwarded(f"/v1{route}") == (route not in keyless), route
         assert not (forwarded(route) and route in keyless)
+
+
+def test_only_the_routes_that_the_picker_parses_go_through_it():
+    objects = render("cells")
+    picked, others = objects["HTTPRoute", "psa"]["spec"]["rules"]
+    # These are from determineAPITypeFromPath, in the picker's v1.5.0.
+    parsed = ("/conversations", "/responses", "/chat/completions", "/completions", "/embeddings")
+    assert picked["backendRefs"][0]["kind"] == "InferencePool"
+    assert all(entry["path"]["value"].endswith(parsed) for entry in picked["matches"])
+    assert not any(entry["path"]["value"].endswith(parsed) for entry in others["matches"])
+    [backend] = others["backendRefs"]
+    service = objects["Service", backend["name"]]["spec"]
+    assert selected(objects, service["selector"]) == ["psa-scheduler-a", "psa-scheduler-b"]
+    assert backend["port"] == service["ports"][0]["port"]
 
 
 def test_the_picker_is_given_metrics_that_the_scheduler_has(server):
@@ -149,7 +163,8 @@ def test_every_pod_is_scraped_once_and_the_dashboard_is_shipped():
     scraped = [
         name
         for service in of_kind(objects, "Service")
-        if monitor["selector"]["matchLabels"].items() <= service["metadata"]["labels"].items()
+        if monitor["selector"]["matchLabels"].items()
+        <= service["metadata"].get("labels", {}).items()
         and endpoint["port"] in [port["name"] for port in service["spec"]["ports"]]
         for name in selected(objects, service["spec"]["selector"])
     ]

@@ -55,7 +55,9 @@ def apply_load(server):
 @contextlib.contextmanager
 def prometheus(folder, target):
     """Runs Prometheus on loopback, and gives a function that calls its API."""
-    job = {"job_name": "psa", "static_configs": [{"targets": [target]}]}
+    # The server is scraped as it is, and again as if it were in a cluster.
+    targets = [{"targets": [target], "labels": {"namespace": name}} for name in ["", "other"]]
+    job = {"job_name": "psa", "static_configs": targets}
     config = {
         "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
         "rule_files": [str(MONITORING / "alerts.yaml")],
@@ -96,7 +98,8 @@ def prometheus(folder, target):
 
 
 def as_grafana_sends(query):
-    for variable, value in {"$__rate_interval": "5m", "$job": "psa", "$instance": ".*"}.items():
+    chosen = {"$__rate_interval": "5m", "$namespace": "", "$job": "psa", "$instance": ".*"}
+    for variable, value in chosen.items():
         query = query.replace(variable, value)
     return query
 
@@ -107,14 +110,18 @@ def test_every_panel_has_data_and_no_alert_fires(loaded, tmp_path):
         def values(query):
             return [float(series["value"][1]) for series in api("query", query=query)["result"]]
 
-        wait_until(lambda: values("psa_generated_tokens_total"), "Prometheus has scraped")
+        wait_until(lambda: len(values("psa_generated_tokens_total")) == 2, "Prometheus has scraped")
         apply_load(loaded)
         made = loaded.metrics().total("psa_generated_tokens_total")
-        wait_until(lambda: values("psa_generated_tokens_total") == [made], "it has scraped again")
+        wait_until(
+            lambda: values("psa_generated_tokens_total") == [made] * 2, "it has scraped again"
+        )
 
         for panel in DASHBOARD["panels"]:
             for target in panel.get("targets", []):
                 found = values(as_grafana_sends(target["expr"]))
+                selectors = re.findall(r"psa_\w+(\{.*?\})?", target["expr"])
+                assert all('namespace=~"$namespace"' in labels for labels in selectors)
                 assert any(map(math.isfinite, found)), (panel["title"], target["expr"], found)
                 if panel["fieldConfig"]["defaults"]["unit"] == "percentunit":
                     assert not any(value < 0 or value > 1.5 for value in found), panel["title"]

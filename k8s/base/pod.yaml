@@ -58,7 +58,13 @@ spec:
             - name: model
               mountPath: /model
               readOnly: true
+            # `psa doctor` needs somewhere to write.
+            - name: scratch
+              mountPath: /var/tmp
       volumes:
+        - name: scratch
+          emptyDir:
+            sizeLimit: 1Gi
         - name: model
           persistentVolumeClaim:
             claimName: psa-model

@@ -30,6 +30,16 @@ spec:
         - path: {type: Exact, value: /v1/chat/completions}
         - path: {type: Exact, value: /v1/completions}
         - path: {type: Exact, value: /v1/responses}
+      backendRefs:
+        - group: inference.networking.k8s.io
+          kind: InferencePool
+          name: psa
+      # A long prompt can take minutes. Zero is no limit.
+      timeouts:
+        request: 0s
+    # The endpoint picker refuses any body but those three, so the rest of the
+    # API goes to any cell.
+    - matches:
         - path: {type: Exact, value: /v1/messages}
         - path: {type: Exact, value: /v1/messages/count_tokens}
         - path: {type: PathPrefix, value: /v1/models}
@@ -42,9 +52,22 @@ spec:
         - path: {type: Exact, value: /detokenize}
         - path: {type: Exact, value: /tokenizer_info}
       backendRefs:
-        - group: inference.networking.k8s.io
-          kind: InferencePool
-          name: psa
-      # A long prompt can take minutes. Zero is no limit.
+        - name: psa-cells
+          port: 8000
       timeouts:
         request: 0s
+---
+# Without the label that the ServiceMonitor selects, which would count each
+# scheduler twice.
+apiVersion: v1
+kind: Service
+metadata:
+  name: psa-cells
+spec:
+  selector:
+    app.kubernetes.io/name: psa
+    app.kubernetes.io/component: scheduler
+  ports:
+    - name: http
+      port: 8000
+      targetPort: http

@@ -4,6 +4,7 @@ resources:
   - ../../base
 patches:
   - path: node.yaml
+  - path: scheduler.yaml
 images:
   - name: psa
     newTag: gpu
