@@ -61,8 +61,8 @@ def main() -> None:
             for span in choice["attention_spans"][:LISTED_SPANS]
         )
     print(
-        f"{len(answers)} questions about {reply['usage']['prompt_tokens']} tokens: {right} answered,"
-        f" and {found} with the answer among the first {LISTED_SPANS} spans",
+        f"{len(answers)} questions about {reply['usage']['prompt_tokens']} tokens:"
+        f" {right} answered, and {found} have it among the first {LISTED_SPANS} spans",
         flush=True,
     )
 

@@ -58,9 +58,10 @@ struct cublasContext {
 };
 
 // See __global__.
-// NOLINTNEXTLINE(bugprone-reserved-identifier)
+// NOLINTBEGIN(bugprone-reserved-identifier)
 extern "C" void *__start___patchable_function_entries[],
     *__stop___patchable_function_entries[];
+// NOLINTEND(bugprone-reserved-identifier)
 
 // NOLINTEND(readability-identifier-naming)
 

@@ -96,6 +96,7 @@ function showChat() {
 }
 
 async function showChatList() {
+  /** @type {Awaited<ReturnType<typeof listChats>>} */
   const chats = await listChats().catch(() => []);
   if (!chats.some(([id]) => id === chat.id)) chats.unshift([chat.id, titleOf(chat)]);
   byId("chats").replaceChildren(...chats.map(([id, title]) => element("option", { value: id }, title)));
@@ -143,7 +144,8 @@ async function streamReply(turn, signal) {
     }
     addChunk(turn, chunk);
     if (turn.answer || turn.thoughts) endProgress();
-    frame ||= requestAnimationFrame(() => {
+    if (frame !== 0) continue;
+    frame = requestAnimationFrame(() => {
       frame = 0;
       // A reader who has scrolled up is left there.
       const follows = list.scrollHeight - list.scrollTop - list.clientHeight < 40;
