@@ -99,7 +99,7 @@ class MessagesWriter final : public BlockWriter {
     Json event = {{"delta", StopJson(summary())},
                   {"usage", UsageJson(summary().usage())}};
     AddAttentionSpans(summary(), event);
-    Send("message_delta", std::move(event));
+    Send("message_delta", event);
     Send("message_stop", Json::object());
   }
 
