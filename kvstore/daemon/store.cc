@@ -131,9 +131,11 @@ int64_t Store::FreeRamFor(const Tenant& tenant) const {
 absl::StatusOr<v1::FindCacheResponse> Store::FindCache(
     const v1::FindCacheRequest& request) {
   const MutexLock lock(mutex_);
-  PSA_RETURN_IF_ERROR(Holder(request.lease()).status());
+  PSA_ASSIGN_OR_RETURN(const Tenant* tenant, Holder(request.lease()));
   PSA_ASSIGN_OR_RETURN(const PrefixHash identity, ToHash(request.identity()));
   v1::FindCacheResponse response;
+  if (tenant->pool.gpu_pool() != nullptr)
+    response.set_gpu_pool_bytes(tenant->pool.bytes());
   response.set_found(folder_ != nullptr && folder_->Holds(identity));
   return response;
 }

@@ -369,6 +369,24 @@ TEST_F(CudaStep, WithoutIpcTheWorkerKeepsItsOwnPoolAndSaysSo) {
   EXPECT_GT(Tier(0).capacity_bytes(), 31U << 20);
 }
 
+TEST_F(CudaStep, AWorkerThatRestartsCountsThePoolThatItLeftAsItsOwn) {
+  store.pool_bytes = 0;
+  options.gpu_driver = store.gpu_driver =
+      &kernels::StandInDriver({.memory_bytes = 1 << 30});
+  const std::shared_ptr<kvstore::Store> kept =
+      kvstore::Store::Open(store).value();
+  model =
+      model::Model::Open(model::WriteRecordedModel("qwen35_moe.gguf")).value();
+  for (int start = 0; start < 2; ++start) {
+    const auto lease = kvstore::NewLocalLink(kept, 0);
+    PSA_ASSERT_OK_AND_ASSIGN(const auto worker,
+                             Engine::Create(*model, options, lease.get()));
+    EXPECT_EQ(worker->device(), "cuda (GPU 0, stand-in, sm_80)");
+    // So little is free that no model would be thought to fit.
+    EXPECT_LE(options.gpu_driver->FreeBytes(0).value(), 512 << 20);
+  }
+}
+
 TEST(GpuPools, WorkersThatStartTogetherAreNotPromisedTheSameRam) {
   constexpr int kWorkers = 4;
   const std::shared_ptr<kvstore::Store> store =

@@ -52,13 +52,14 @@ absl::Status CheckGpu(kernels::GpuDriver& driver, int gpu) {
 // Gives the device its back end, and returns how many layers' experts it leaves
 // to the CPU.
 absl::StatusOr<int> Prepare(const model::Model& model,
-                            const EngineOptions& options, Device& device) {
+                            const EngineOptions& options, int64_t pool_bytes,
+                            Device& device) {
   PSA_RETURN_IF_ERROR(CheckGpu(*device.driver, device.gpu));
   PSA_ASSIGN_OR_RETURN(device.backend, device.driver->NewBackend(device.gpu));
   PSA_ASSIGN_OR_RETURN(const int64_t free,
                        device.driver->FreeBytes(device.gpu));
   return GpuBudget::For(model, *device.backend, options)
-      .CpuMoeLayers(free, options.cpu_moe_layers);
+      .CpuMoeLayers(free + pool_bytes, options.cpu_moe_layers);
 }
 
 // What is left when the GPU cannot serve.
@@ -88,7 +89,8 @@ std::string Device::Describe() const {
 }
 
 absl::StatusOr<Device> OpenDevice(const model::Model& model,
-                                  const EngineOptions& options) {
+                                  const EngineOptions& options,
+                                  int64_t pool_bytes) {
   if (options.device == "reference")
     return Device{.backend = kernels::NewReferenceBackend()};
   if (options.device == "cpu")
@@ -97,7 +99,7 @@ absl::StatusOr<Device> OpenDevice(const model::Model& model,
   const absl::StatusOr<kernels::GpuDriver*> driver = FindGpu(options);
   if (!driver.ok()) return CpuOrError(options, driver.status());
   Device device{.driver = *driver, .gpu = options.worker_index};
-  absl::StatusOr<int> layers = Prepare(model, options, device);
+  absl::StatusOr<int> layers = Prepare(model, options, pool_bytes, device);
   if (absl::IsResourceExhausted(layers.status()))
     return CpuOrError(options, layers.status());
   PSA_ASSIGN_OR_RETURN(device.cpu_moe_layers, std::move(layers));

@@ -1,6 +1,7 @@
 #ifndef PSA_WORKER_ENGINE_DEVICE_H_
 #define PSA_WORKER_ENGINE_DEVICE_H_
 
+#include <cstdint>
 #include <memory>
 #include <string>
 
@@ -30,8 +31,10 @@ struct Device {
 // takes the worker's GPU if it can be reached and can hold the model, and else
 // the CPU, and logs which and why. A GPU whose results differ from the CPU's is
 // an error.
+// `pool_bytes` is what the worker's KV pool already takes of the GPU.
 absl::StatusOr<Device> OpenDevice(const model::Model& model,
-                                  const EngineOptions& options);
+                                  const EngineOptions& options,
+                                  int64_t pool_bytes = 0);
 
 }  // namespace psa::worker
 

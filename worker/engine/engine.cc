@@ -48,6 +48,16 @@ const model::AttentionConfig* FirstFullAttention(
   return nullptr;
 }
 
+// A pool outlives its worker, so the next one finds less of the GPU free.
+absl::StatusOr<int64_t> KeptGpuPoolBytes(kvstore::StoreLink* link) {
+  if (link == nullptr) return 0;
+  v1::FindCacheRequest request;
+  request.set_identity(std::string(BytesOf(PrefixHash())));
+  PSA_ASSIGN_OR_RETURN(const v1::FindCacheResponse kept,
+                       link->FindCache(request));
+  return kept.gpu_pool_bytes();
+}
+
 class DeviceEngine : public Engine {
  public:
   DeviceEngine(const model::Model& model, const EngineOptions& options)
@@ -62,7 +72,8 @@ class DeviceEngine : public Engine {
                        config_.max_context, " tokens"));
     }
     if (options_.threads == 0) options_.threads = UsableCores();
-    PSA_ASSIGN_OR_RETURN(device_, OpenDevice(model_, options_));
+    PSA_ASSIGN_OR_RETURN(const int64_t pool_bytes, KeptGpuPoolBytes(link));
+    PSA_ASSIGN_OR_RETURN(device_, OpenDevice(model_, options_, pool_bytes));
     if (options_.max_step_tokens == 0) {
       options_.max_step_tokens = std::max(
           {options_.max_sequences, efficient_step_tokens(),
