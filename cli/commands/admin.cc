@@ -5,7 +5,6 @@
 #include <iostream>
 #include <thread>
 
-#include "absl/strings/match.h"
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
@@ -15,6 +14,7 @@
 #include "cli/flags/flag_bounds.h"
 #include "cli/flags/tls_flags.h"
 #include "cli/output/admin_output.h"
+#include "cli/output/console.h"
 #include "client/admin_client.h"
 
 namespace psa::cli {
@@ -37,11 +37,6 @@ struct Flags {
 
 void Sleep(double seconds) {
   std::this_thread::sleep_for(std::chrono::duration<double>(seconds));
-}
-
-absl::Status Print(const std::string& text) {
-  if ((std::cout << text).flush()) return absl::OkStatus();
-  return absl::DataLossError("cannot write to standard output");
 }
 
 // One run of a command.

@@ -1,24 +1,16 @@
 // The commands that describe the program itself.
 
-#include <iostream>
 #include <string>
 #include <vector>
 
 #include "base/status_macros.h"
 #include "base/version.h"
 #include "cli/commands/commands.h"
+#include "cli/output/console.h"
 #include "cli/usage/completion.h"
 #include "cli/usage/man_page.h"
 
 namespace psa::cli {
-namespace {
-
-absl::Status Print(const std::string& text) {
-  if ((std::cout << text).flush().good()) return absl::OkStatus();
-  return absl::DataLossError("cannot write to standard output");
-}
-
-}  // namespace
 
 void AddHelpCommands(Command& root) {
   // It never runs, as NormalizeArguments turns it into --help.

@@ -18,11 +18,6 @@ namespace {
 
 constexpr char kClearLine[] = "\r\x1b[K";
 
-bool Print(absl::string_view text) {
-  return std::fwrite(text.data(), 1, text.size(), stdout) == text.size() &&
-         std::fflush(stdout) == 0;
-}
-
 // A document can make a model repeat anything, terminal commands included.
 std::string ForTerminal(absl::string_view text) {
   std::string safe;
@@ -88,13 +83,13 @@ bool ReplyPrinter::Show(const v1::GenerateStreamResponse& event) {
   if (text.empty()) return true;
   EndThoughts();
   line_open_ = text.back() != '\n';
-  return Print(output_is_terminal_ ? ForTerminal(text) : text);
+  return Print(output_is_terminal_ ? ForTerminal(text) : text).ok();
 }
 
 void ReplyPrinter::Finish() {
   ClearProgress();
   EndThoughts();
-  if (std::exchange(line_open_, false)) Print("\n");
+  if (std::exchange(line_open_, false)) Print("\n").IgnoreError();
 }
 
 void ReplyPrinter::ShowSpeeds(const v1::Summary& summary) const {
