@@ -136,6 +136,13 @@ class Backend {
   virtual void Prefill(const AttentionShape& shape,
                        std::span<const PrefillHead> heads) = 0;
 
+  // Puts a NaN in each row of `output` for which some input's row is not
+  // finite. The CPU's attention clamps what it stores and exponentiates, and
+  // would turn a damaged weight into plausible numbers. A GPU skips this, to
+  // spare each layer a launch.
+  virtual void PropagateNan(std::span<const Rows> /*inputs*/,
+                            const Rows& /*output*/) {}
+
   // The matrices and biases in `layer` must outlive the result.
   virtual absl::StatusOr<std::unique_ptr<Experts>> LoadExperts(
       const ExpertLayer& layer) = 0;

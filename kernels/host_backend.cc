@@ -1,6 +1,7 @@
 #include "kernels/host_backend.h"
 
 #include <algorithm>
+#include <cmath>
 #include <cstring>
 
 #include "absl/strings/str_cat.h"
@@ -54,6 +55,18 @@ void HostBackend::Summarize(const BlockLayout& layout,
       build.kind->build(keys, layout.head_size,
                         reinterpret_cast<Half*>(build.summary));
     }
+  });
+}
+
+void HostBackend::PropagateNan(std::span<const Rows> inputs,
+                               const Rows& output) {
+  ForEachRow(output, [&](int row) {
+    int damaged = 0;
+    for (const Rows& input : inputs) {
+      for (const float value : std::span(input.row(row), input.width))
+        damaged |= !std::isfinite(value);
+    }
+    if (damaged != 0) output.row(row)[0] = NAN;
   });
 }
 

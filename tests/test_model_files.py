@@ -62,7 +62,9 @@ def test_a_file_that_is_deleted_or_replaced_serves_on_until_it_is_needed_again(m
         assert_stops(server, model)
 
 
-@pytest.mark.parametrize("tensor", ["norm", "proj"])
+@pytest.mark.parametrize(
+    "tensor", ["norm", *(f"{role}_proj" for role in "q k v o gate up down".split())]
+)
 def test_a_weight_that_is_no_number_is_an_error_and_no_empty_reply(tmp_path, tensor):
     folder = Path(shutil.copytree(tiny_model(kind="folder"), tmp_path / "tiny"))
     shard = min(folder.glob("*.safetensors"))
@@ -73,6 +75,8 @@ def test_a_weight_that_is_no_number_is_an_error_and_no_empty_reply(tmp_path, ten
     shard.write_bytes(data)
     for flags in [], ["--kv-type=f16"]:
         with Server(*flags, model=folder) as server:
-            status, answer = server.http("/v1/completions", {"prompt": "abc" * 20})
+            # Even the first token must not be made up.
+            request = {"prompt": "abc" * 20, "max_tokens": 1}
+            status, answer = server.http("/v1/completions", request)
             assert status == 500 and "not finite" in answer["error"]["message"]
             assert "not finite" in server.log()

@@ -69,6 +69,26 @@ TEST_P(Agreement, MultipliesEveryTypeAtPanelAndTileEdges) {
   }
 }
 
+TEST_P(Conformance, ANanInAnyColumnOfTheInputReachesTheProduct) {
+  if (!subject().backend().uses_host_memory())
+    GTEST_SKIP() << "only the CPU promises this";
+  constexpr int kColumns = 256, kOutputs = 16;
+  for (const TensorType type : {TensorType::kQ4_K, TensorType::kQ8_0}) {
+    const std::vector<std::byte> weights =
+        inputs.Weights(InfoOf(type), kOutputs * kColumns);
+    std::vector<float> input = inputs.Normal(kColumns * kColumns);
+    for (int row = 0; row < kColumns; ++row) input[row * kColumns + row] = NAN;
+    for (const int decode_rows : {0, kColumns}) {
+      const std::vector<float> product =
+          subject().Multiply({type, kOutputs, kColumns, weights.data()}, input,
+                             decode_rows, /*precise=*/false);
+      EXPECT_EQ(std::ranges::count_if(product,
+                                      [](float x) { return std::isnan(x); }),
+                kColumns * kOutputs);
+    }
+  }
+}
+
 TEST_P(Agreement, MultipliesWideRowsOfAnyMagnitude) {
   for (const TensorType type : {TensorType::kF16, TensorType::kBF16,
                                 TensorType::kQ5_1, TensorType::kQ6_K}) {

@@ -199,11 +199,6 @@ HWY_INLINE hn::Mask<Tag> MaskOfBits(Tag tag, uint32_t bits) {
 struct Sum {
   HWY_INLINE Floats operator()(Floats a, Floats b) const { return a + b; }
 };
-struct Maximum {
-  HWY_INLINE Floats operator()(Floats a, Floats b) const {
-    return hn::Max(a, b);
-  }
-};
 
 // Folds kCount vectors into one, whose i-th part holds vector i with its
 // neighbouring lanes combined. With kLanes vectors, lane i is all of vector i:

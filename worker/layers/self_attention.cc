@@ -71,6 +71,9 @@ class SelfAttention final : public TokenMixer {
     resources_.backend.MatMul(outputs, decode_rows,
                               {{kernels::Product{output_.get(), hidden}}});
     output_bias_(hidden);
+    const Rows projections[] = {queries, keys, values};
+    resources_.backend.PropagateNan(std::span(projections).first(key_ ? 3 : 1),
+                                    hidden);
     return absl::OkStatus();
   }
 

@@ -51,6 +51,15 @@ HWY_INLINE Floats StoreCodes(Floats values, Floats per_unit, int /*zero*/,
   return rounded - rounder;
 }
 
+// Compares magnitudes by their bits. A NaN then wins, and so reaches the
+// product through its chunk's unit.
+struct LargerMagnitude {
+  HWY_INLINE Floats operator()(Floats a, Floats b) const {
+    return hn::BitCast(kF32,
+                       hn::Max(hn::BitCast(kI32, a), hn::BitCast(kI32, b)));
+  }
+};
+
 // Takes up to kLanes chunks together, so that their maxima and sums across
 // lanes fold into one vector each. A short batch repeats its last chunk.
 template <typename Chunk>
@@ -65,9 +74,9 @@ HWY_INLINE void RoundBatch(const float* values, int count, int zero,
   PSA_UNROLL for (int i = 0; i < kLanes; ++i) {
     reaches[i] = hn::Abs(load(i, 0));
     PSA_UNROLL for (int v = 1; v < kChunkVectors; ++v) reaches[i] =
-        hn::Max(reaches[i], hn::Abs(load(i, v)));
+        LargerMagnitude()(reaches[i], hn::Abs(load(i, v)));
   }
-  const Floats largest = FoldAcross<kLanes, Maximum>(reaches);
+  const Floats largest = FoldAcross<kLanes, LargerMagnitude>(reaches);
   float per_unit[kLanes];
   StoreFloats(Splat(kLargestCode) / hn::Max(largest, Splat(1e-30f)), per_unit);
 
