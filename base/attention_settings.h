@@ -90,10 +90,13 @@ struct AttentionSettings {
   }
 
   AttentionMode mode = AttentionMode::kProgressive;
-  // What ranks the blocks: a name from kernels/summary.h.
+  // What ranks the blocks: a name from kernels/kv/summary.h.
   std::string summary = "sketch";
   // The share of the attention weight to cover, in (0, 1].
   double threshold = 0.95;
+  // If above 0, a back end that skips rows stops by this bound on the error,
+  // and not by the threshold; see ReadRule.
+  double max_error = 0;
   // Keeps progressive attention from skipping the light rows of a block.
   bool whole_blocks = false;
   // Progressive attention reads this many sealed blocks or fewer densely, for

@@ -31,7 +31,7 @@ cc_library(
     hdrs = ["prefill.h"],
     deps = [
         "//base:status_macros",
-        "//kernels:kv_block",
+        "//kernels/kv:kv_block",
         "//third_party:absl",
         "//worker/engine",
     ],
@@ -45,8 +45,8 @@ cc_library(
         "//base:status_macros",
         "//base/text:json",
         "//kernels:read_rule",
-        "//kernels:kv_block",
-        "//kernels:summary",
+        "//kernels/kv:kv_block",
+        "//kernels/kv:summary",
         "//third_party:absl",
     ],
 )
@@ -58,7 +58,7 @@ cc_test(
     deps = [
         ":setting",
         "//base:testing",
-        "//kernels:summary",
+        "//kernels/kv:summary",
     ],
 )
 

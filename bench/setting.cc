@@ -12,13 +12,13 @@
 #include "absl/strings/strip.h"
 #include "base/status_macros.h"
 #include "base/text/json.h"
-#include "kernels/kv_block.h"
-#include "kernels/summary.h"
+#include "kernels/kv/kv_block.h"
+#include "kernels/kv/summary.h"
 
 namespace psa::bench {
 namespace {
 
-enum class Knob { kNone, kThreshold, kBlocks, kGap };
+enum class Knob { kNone, kThreshold, kError, kBlocks, kGap };
 
 struct Mode {
   AttentionMode mode;
@@ -34,7 +34,15 @@ constexpr Mode kModes[] = {
     {AttentionMode::kScoreGap, Knob::kGap, false},
 };
 
+// Settings spell progressive attention with a maximum error as a rule of its
+// own.
+constexpr absl::string_view kErrorRule = "max-error";
+constexpr Mode kErrorMode = {AttentionMode::kProgressive, Knob::kError, false};
+
 const Mode& ModeOf(const Setting& setting) {
+  if (setting.attention.mode == AttentionMode::kProgressive &&
+      setting.attention.max_error > 0)
+    return kErrorMode;
   return *std::ranges::find(kModes, setting.attention.mode, &Mode::mode);
 }
 
@@ -56,9 +64,8 @@ std::vector<std::string> Expand(const std::string& spec) {
   return specs;
 }
 
-absl::Status SetValue(absl::string_view value, Setting& setting) {
+absl::Status SetValue(Knob knob, absl::string_view value, Setting& setting) {
   AttentionSettings& attention = setting.attention;
-  const Knob knob = ModeOf(setting).knob;
   if (knob == Knob::kBlocks && absl::ConsumeSuffix(&value, "%")) {
     double percent = 0;
     if (!absl::SimpleAtod(value, &percent) ||
@@ -71,6 +78,10 @@ absl::Status SetValue(absl::string_view value, Setting& setting) {
       return absl::InvalidArgumentError(
           "blocks are a count, or a share such as 25%");
     }
+  } else if (knob == Knob::kError) {
+    if (!absl::SimpleAtod(value, &attention.max_error) ||
+        attention.max_error == 0)
+      return absl::InvalidArgumentError("an error is a number above 0");
   } else if (knob == Knob::kGap
                  ? !absl::SimpleAtof(value, &attention.score_gap)
                  : !absl::SimpleAtod(value, &attention.threshold)) {
@@ -84,12 +95,14 @@ absl::StatusOr<std::vector<Setting>> ParseDecode(
     const std::string& spec, const AttentionSettings& flags) {
   const std::vector<std::string> parts = absl::StrSplit(spec, ':');
   const auto named = ParseAttentionMode(parts[0], AttentionMode::kScoreGap);
-  if (!named) {
+  if (!named && parts[0] != kErrorRule) {
     return absl::InvalidArgumentError(
-        "it must begin with " + AttentionModeChoices(AttentionMode::kScoreGap) +
-        ", or be default or all");
+        absl::StrCat("it must begin with ", kErrorRule, ", ",
+                     AttentionModeChoices(AttentionMode::kScoreGap),
+                     ", or be default or all"));
   }
-  const Mode* mode = std::ranges::find(kModes, *named, &Mode::mode);
+  const Mode* mode =
+      named ? std::ranges::find(kModes, *named, &Mode::mode) : &kErrorMode;
   Setting base{.attention = {.mode = mode->mode,
                              .summary = flags.summary,
                              .whole_blocks = flags.whole_blocks}};
@@ -106,7 +119,8 @@ absl::StatusOr<std::vector<Setting>> ParseDecode(
   }
   std::vector<Setting> settings;
   for (const absl::string_view value : absl::StrSplit(parts.back(), ',')) {
-    PSA_RETURN_IF_ERROR(SetValue(value, settings.emplace_back(base)));
+    PSA_RETURN_IF_ERROR(
+        SetValue(mode->knob, value, settings.emplace_back(base)));
   }
   return settings;
 }
@@ -143,6 +157,7 @@ absl::StatusOr<std::vector<Setting>> ParseSpec(const std::string& spec,
 }
 
 std::string DecodeRule(const Setting& setting) {
+  if (ModeOf(setting).knob == Knob::kError) return std::string(kErrorRule);
   return AttentionModeName(setting.attention.mode) +
          (ModeOf(setting).uses_summary ? ":" + setting.attention.summary : "");
 }
@@ -152,6 +167,8 @@ std::string KnobSuffix(const Setting& setting) {
   switch (ModeOf(setting).knob) {
     case Knob::kThreshold:
       return absl::StrCat(":", attention.threshold);
+    case Knob::kError:
+      return absl::StrCat(":", attention.max_error);
     case Knob::kBlocks:
       return setting.block_share > 0
                  ? absl::StrCat(":", 100 * setting.block_share, "%")
@@ -211,7 +228,9 @@ std::string Setting::Flags(int tokens) const {
       own.summary);
   add(mode.knob == Knob::kThreshold && own.threshold != usual.threshold,
       "--threshold ", own.threshold);
-  add(mode.knob == Knob::kThreshold && own.whole_blocks, "--whole-blocks");
+  add(mode.knob == Knob::kError, "--max-error ", own.max_error);
+  add(mode.mode == AttentionMode::kProgressive && own.whole_blocks,
+      "--whole-blocks");
   add(mode.knob == Knob::kBlocks, "--top-k-blocks ", own.top_k_blocks);
   add(progressive != automatic.PrefillsProgressively(), "--prefill ",
       progressive ? "progressive" : "exact");
@@ -263,9 +282,11 @@ Json ToJson(const Setting& setting) {
   return {
       {"setting", setting.Name()},
       {"mode", AttentionModeName(mode.mode)},
-      {"summary", only_if(mode.uses_summary, attention.summary)},
+      {"summary", only_if(mode.uses_summary || mode.knob == Knob::kError,
+                          attention.summary)},
       {"threshold",
        only_if(mode.knob == Knob::kThreshold, attention.threshold)},
+      {"max_error", only_if(mode.knob == Knob::kError, attention.max_error)},
       {"top_k_blocks", only_if(mode.knob == Knob::kBlocks && !by_share,
                                attention.top_k_blocks)},
       {"top_k_share", only_if(by_share, setting.block_share)},

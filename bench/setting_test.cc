@@ -1,7 +1,7 @@
 #include "bench/setting.h"
 
 #include "base/testing.h"
-#include "kernels/summary.h"
+#include "kernels/kv/summary.h"
 
 namespace psa::bench {
 namespace {

@@ -2,17 +2,11 @@ load("//base/build:cc.bzl", "cc_library", "cc_test")
 
 package(default_visibility = ["//:kernels_users"])
 
-# For nvcc, which is handed files.
-exports_files(
-    ["kv_block.h"],
-    visibility = ["//kernels/cuda:__pkg__"],
-)
-
 cc_library(
     name = "attention",
     hdrs = ["attention.h"],
     deps = [
-        ":kv_block",
+        "//kernels/kv:kv_block",
         ":read_plan",
     ],
 )
@@ -82,20 +76,13 @@ cc_library(
 )
 
 cc_library(
-    name = "kv_block",
-    srcs = ["kv_block.cc"],
-    hdrs = ["kv_block.h"],
-    deps = ["//base:float16"],
-)
-
-cc_library(
     name = "prefill_plan",
     srcs = ["prefill_plan.cc"],
     hdrs = ["prefill_plan.h"],
     deps = [
         ":attention",
         ":quick_math",
-        ":summary",
+        "//kernels/kv:summary",
         "//third_party:absl",
     ],
 )
@@ -106,7 +93,7 @@ cc_library(
     hdrs = ["read_plan.h"],
     deps = [
         ":quick_math",
-        ":summary",
+        "//kernels/kv:summary",
         "//base:divide_up",
         "//third_party:highway",
     ],
@@ -115,25 +102,6 @@ cc_library(
 cc_library(
     name = "row_cut",
     hdrs = ["row_cut.h"],
-)
-
-cc_library(
-    name = "summary",
-    alwayslink = True,
-    srcs = [
-        "summaries/cuboid_mean.cc",
-        "summaries/mean.cc",
-        "summaries/min_max.cc",
-        "summaries/representative.cc",
-        "summaries/sketch.cc",
-        "summary.cc",
-    ],
-    hdrs = ["summary.h"],
-    deps = [
-        ":kv_block",
-        "//base:float16",
-        "//third_party:absl",
-    ],
 )
 
 cc_library(
@@ -154,17 +122,6 @@ cc_library(
         ":backend",
         "//kernels/weights:weight_codes",
         "//third_party:absl",
-    ],
-)
-
-cc_test(
-    name = "kv_block_test",
-    srcs = ["kv_block_test.cc"],
-    deps = [
-        ":kv_block",
-        ":summary",
-        "//kernels/reference:attention",
-        "//third_party:gtest",
     ],
 )
 

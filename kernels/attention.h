@@ -10,7 +10,7 @@
 #include <span>
 
 #include "absl/functional/function_ref.h"
-#include "kernels/kv_block.h"
+#include "kernels/kv/kv_block.h"
 #include "kernels/read_plan.h"
 
 namespace psa::kernels {
@@ -35,12 +35,12 @@ struct KvAppend {
   // Rows that the open block holds already.
   int open_rows = 0;
   // Where each block that fills up is sealed.
-  std::span<std::byte* const> sealed;
+  std::span<const SealedBlock> sealed;
 };
 
 struct SummaryBuild {
   const Summary* kind = nullptr;
-  const std::byte* block = nullptr;
+  BlockView block;
   std::byte* summary = nullptr;
 };
 
@@ -160,11 +160,18 @@ inline int64_t BytesRead(const BlockLayout& layout, const DecodeHead& head,
                          const HeadProgress& end) {
   const int64_t open_row =
       BlockLayout{KvType::kF16, layout.head_size}.row_bytes();
-  const int64_t summary = head.rule.summary == nullptr
-                              ? 0
-                              : head.rule.summary->bytes(layout.head_size);
-  return 2 * open_row * head.open.end_row + summary * head.blocks +
-         int64_t{end.blocks_read} * layout.bytes() - BytesSkipped(layout, end);
+  const Summary* const summary = head.rule.summary;
+  const int64_t scored =
+      summary != nullptr ? summary->bytes(layout.head_size) : 0;
+  // A block that is read needs all of a stored sketch but the mean value.
+  int64_t block = layout.bytes() + layout.sketch_bytes();
+  if (layout.stores_sketch()) {
+    const SketchLayout sketch = layout.sketch();
+    block -= head.rule.has_estimates() ? sketch.bytes()
+                                       : sketch.bytes() - sketch.mean_value();
+  }
+  return 2 * open_row * head.open.end_row + scored * head.blocks +
+         block * end.blocks_read - BytesSkipped(layout, end);
 }
 
 // Decode attention for a batch of heads, in rounds, so that the caller can

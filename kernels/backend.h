@@ -128,6 +128,10 @@ class Backend {
   virtual void Rope(const Rows& heads, const Rows& cos_sin,
                     bool interleaved) = 0;
 
+  // Multiplies each run of kHadamardSize floats by Sylvester's Hadamard matrix,
+  // scaled to be its own inverse. That spreads an outlier over its run.
+  virtual void Hadamard(const Rows& rows) = 0;
+
   virtual void AppendKv(const BlockLayout& layout,
                         std::span<const KvAppend> appends) = 0;
   virtual void Summarize(const BlockLayout& layout,

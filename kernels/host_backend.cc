@@ -49,11 +49,25 @@ void HostBackend::AppendKv(const BlockLayout& layout,
 void HostBackend::Summarize(const BlockLayout& layout,
                             std::span<const SummaryBuild> builds) {
   team_.For(builds.size(), 1, [&](int begin, int end, int) {
-    float keys[kBlockTokens * kMaxHeadSize];
-    for (const SummaryBuild& build : builds.subspan(begin, end - begin)) {
-      ReadKeys(layout.View(build.block), layout.head_size, keys);
-      build.kind->build(keys, layout.head_size,
-                        reinterpret_cast<Half*>(build.summary));
+    for (const SummaryBuild& build : builds.subspan(begin, end - begin))
+      build.kind->Write(build.block, layout.head_size, build.summary);
+  });
+}
+
+void HostBackend::Hadamard(const Rows& rows) {
+  ForEachRow(rows, [&rows](int row) {
+    for (int first = 0; first < rows.width; first += kHadamardSize) {
+      float* const run = rows.row(row) + first;
+      float x[kHadamardSize], next[kHadamardSize];
+      std::copy_n(run, kHadamardSize, x);
+#pragma clang loop unroll(full)
+      for (int apart = 1; apart < kHadamardSize; apart *= 2) {
+#pragma clang loop unroll(full)
+        for (int i = 0; i < kHadamardSize; ++i)
+          next[i] = x[i ^ apart] + ((i & apart) == 0 ? x[i] : -x[i]);
+        std::ranges::copy(next, x);
+      }
+      for (int i = 0; i < kHadamardSize; ++i) run[i] = x[i] * kHadamardScale;
     }
   });
 }

@@ -20,6 +20,7 @@ class HostBackend : public Backend {
                 std::span<const KvAppend> appends) override;
   void Summarize(const BlockLayout& layout,
                  std::span<const SummaryBuild> builds) override;
+  void Hadamard(const Rows& rows) override;
   void PropagateNan(std::span<const Rows> inputs, const Rows& output) override;
 
   absl::StatusOr<std::unique_ptr<Experts>> LoadExperts(

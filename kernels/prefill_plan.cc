@@ -5,8 +5,8 @@
 #include <cmath>
 #include <functional>
 
+#include "kernels/kv/summary.h"
 #include "kernels/quick_math.h"
-#include "kernels/summary.h"
 
 namespace psa::kernels {
 namespace {

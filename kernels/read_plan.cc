@@ -19,8 +19,11 @@ constexpr float kInfinity = std::numeric_limits<float>::infinity();
 // meets the threshold.
 constexpr double kSlackForBlocks = 0.65;
 constexpr double kSlackForBoth = 0.82;
+// The same under a bound on the error.
+constexpr double kSquaresForBlocks = 0.7;
+constexpr double kSquaresForBoth = 0.9;
 // Rows are skipped because their estimates are low, so those estimates err on
-// the low side. They count for this many times as much.
+// the low side. Against a threshold, they count for this many times as much.
 constexpr double kSkippedRowMargin = 2;
 
 int Microbatches(int blocks) { return DivideUp(blocks, kMicrobatchBlocks); }
@@ -29,39 +32,57 @@ int Microbatches(int blocks) { return DivideUp(blocks, kMicrobatchBlocks); }
 
 void ReadPlan::Start(const ReadRule& rule, int blocks,
                      std::span<const float> scores,
-                     std::span<const float> open_mass) {
+                     std::span<const float> open_mass,
+                     std::span<const float> squares) {
   rule_ = rule;
   blocks_ = blocks;
   limit_ = std::min(blocks, rule.max_blocks);
-  read_ = 0;
+  read_ = offered_ = 0;
   committed_ = rule.threshold < 1 ? 0 : limit_;
   done_ = limit_ == 0;
-  heads_.clear();
-  for (const float mass : open_mass) heads_.push_back({mass, kInfinity, 0, 0});
+  heads_.resize(open_mass.size());
+  for (size_t h = 0; h < heads_.size(); ++h) {
+    QueryHead& head = heads_[h];
+    head.read_mass = open_mass[h];
+    head.lightest_mass = kInfinity;
+    head.unit = head.masses.skipped = head.squares.skipped = 0;
+  }
   order_.resize(blocks);
   if (done_) return;
 
   order_[0] = 0;
   for (int rank = 1; rank < blocks; ++rank) order_[rank] = blocks - rank;
-  if (rule.summary != nullptr) Rank(scores);
-  if (rule_.has_estimates()) SumUnread();
+  if (rule.summary != nullptr) Rank(scores, squares);
+  for (size_t h = 0; rule.has_estimates() && h < heads_.size(); ++h) {
+    SumTails(&weights_[h * blocks], heads_[h].masses);
+    if (by_squares()) SumTails(&squares_[h * blocks], heads_[h].squares);
+  }
 }
 
-void ReadPlan::Rank(std::span<const float> scores) {
+void ReadPlan::Rank(std::span<const float> scores,
+                    std::span<const float> squares) {
   const int blocks = blocks_;
   weights_.resize(heads_.size() * blocks);
+  if (by_squares()) squares_.resize(weights_.size());
   best_log_share_.assign(blocks, -kInfinity);
   float* const best = best_log_share_.data();
   for (size_t h = 0; h < heads_.size(); ++h) {
-    const std::span<const float> score = scores.subspan(h * blocks, blocks);
+    std::span<const float> score = scores.subspan(h * blocks, blocks);
     const std::span<float> weight =
         std::span(weights_).subspan(h * blocks, blocks);
     // Only a score that is a mass can be weighed against the open block.
     const float open = rule_.has_estimates() ? heads_[h].read_mass : -kInfinity;
     const float unit = heads_[h].unit = Larger(Largest(score), open);
     for (int b = 0; b < blocks; ++b) weight[b] = QuickExp(score[b] - unit);
-    const float total =
+    float total =
         unit + std::log(Fold(weight, 0, std::plus<>()) + std::exp(open - unit));
+    if (by_squares()) {
+      score = squares.subspan(h * blocks, blocks);
+      float* const square = &squares_[h * blocks];
+      for (int b = 0; b < blocks; ++b)
+        square[b] = QuickExp(score[b] - 2 * unit);
+      total *= 2;
+    }
     for (int b = 0; b < blocks; ++b)
       best[b] = Larger(score[b] - total, best[b]);
   }
@@ -80,39 +101,32 @@ void ReadPlan::Rank(std::span<const float> scores) {
   }
 }
 
-void ReadPlan::SumUnread() {
+void ReadPlan::SumTails(const float* estimates, Unread& unread) const {
   const int microbatches = Microbatches(blocks_);
-  unread_.resize(heads_.size() * (microbatches + 1));
-  for (size_t h = 0; h < heads_.size(); ++h) {
-    const float* weight = &weights_[h * blocks_];
-    float* unread = &unread_[h * (microbatches + 1)];
-    // From the lightest up, so that small tails keep their precision.
-    float tail = unread[microbatches] = 0;
-    for (int n = microbatches - 1; n >= 0; --n) {
-      const int first = n * kMicrobatchBlocks;
-      float sum = 0;
-      for (int rank = first;
-           rank < std::min(first + kMicrobatchBlocks, blocks_); ++rank) {
-        sum += weight[order_[rank]];
-      }
-      unread[n] = tail += sum;
+  unread.tails.resize(microbatches + 1);
+  // From the lightest up, so that small tails keep their precision.
+  float tail = unread.tails[microbatches] = 0;
+  for (int n = microbatches - 1; n >= 0; --n) {
+    const int first = n * kMicrobatchBlocks;
+    float sum = 0;
+    for (int rank = first; rank < std::min(first + kMicrobatchBlocks, blocks_);
+         ++rank) {
+      sum += estimates[order_[rank]];
     }
+    unread.tails[n] = tail += sum;
   }
-}
-
-const float* ReadPlan::UnreadOf(int head) const {
-  return &unread_[int64_t{head} * (Microbatches(blocks_) + 1)];
 }
 
 double ReadPlan::UnreadRatio(int head) const {
   const QueryHead& query = heads_[head];
-  if (read_ == blocks_ && query.skipped == 0) return 0;
+  if (read_ == blocks_ && query.masses.skipped == 0) return 0;
   if (!rule_.has_estimates()) {
     // The paper's rule: no unread block outweighs the lightest one seen.
     return std::exp(double{query.lightest_mass} - query.read_mass) *
            (blocks_ - read_);
   }
-  double unread = UnreadOf(head)[Microbatches(read_)] + query.skipped;
+  double unread =
+      query.masses.tails[Microbatches(read_)] + query.masses.skipped;
   // A block limit can end inside a microbatch.
   for (int rank = read_; rank < blocks_ && rank % kMicrobatchBlocks != 0;
        ++rank) {
@@ -133,24 +147,33 @@ void ReadPlan::Test(std::span<const float> read_mass,
     heads_[h].read_mass = read_mass[h];
     heads_[h].lightest_mass =
         std::min(heads_[h].lightest_mass, lightest_mass[h]);
-    covered = covered && 1 / (1 + UnreadRatio(h)) >= rule_.threshold;
+    covered = covered && IsSatisfied(h);
   }
   done_ = covered || read_ == limit_;
 }
 
-double ReadPlan::Slack(int head) const {
-  const QueryHead& query = heads_[head];
-  const double total = UnreadOf(head)[Microbatches(read_)] + query.skipped +
-                       std::exp(double{query.read_mass} - query.unit);
-  return (1 - rule_.threshold) * total;
+double ReadPlan::Slack(const QueryHead& head) const {
+  const double total = head.masses.tails[Microbatches(read_)] +
+                       head.masses.skipped +
+                       std::exp(double{head.read_mass} - head.unit);
+  const double error = rule_.max_error * total;
+  return by_squares() ? error * error : (1 - rule_.threshold) * total;
+}
+
+bool ReadPlan::IsSatisfied(int head) const {
+  if (!by_squares()) return 1 / (1 + UnreadRatio(head)) >= rule_.threshold;
+  const Unread& squares = heads_[head].squares;
+  return squares.tails[Microbatches(read_)] + squares.skipped <=
+         Slack(heads_[head]);
 }
 
 int ReadPlan::PredictBlocks(double share) const {
   int needed = Microbatches(read_);
-  for (size_t h = 0; h < heads_.size(); ++h) {
-    const float* const unread = UnreadOf(h);
-    const double most = share * Slack(h) - heads_[h].skipped;
-    while (needed < Microbatches(blocks_) && unread[needed] > most) ++needed;
+  for (const QueryHead& head : heads_) {
+    const Unread& unread = Bounded(head);
+    const double most = share * Slack(head) - unread.skipped;
+    while (needed < Microbatches(blocks_) && unread.tails[needed] > most)
+      ++needed;
   }
   return std::min(needed * kMicrobatchBlocks, limit_);
 }
@@ -160,24 +183,58 @@ RowOffer ReadPlan::OfferRows() {
       read_ != kMicrobatchBlocks || committed_ > 0) {
     return {};
   }
-  const int end = PredictBlocks(kSlackForBlocks);
+  const int end =
+      PredictBlocks(by_squares() ? kSquaresForBlocks : kSlackForBlocks);
   allowances_.resize(heads_.size());
   for (size_t h = 0; h < heads_.size(); ++h) {
+    const QueryHead& head = heads_[h];
     const double left =
-        kSlackForBoth * Slack(h) - UnreadOf(h)[Microbatches(end)];
+        (by_squares() ? kSquaresForBoth : kSlackForBoth) * Slack(head) -
+        Bounded(head).tails[Microbatches(end)];
     // Only a block limit can leave nothing.
     if (!(left > 0)) return {};
-    allowances_[h] = heads_[h].unit + std::log(left / kSkippedRowMargin);
+    allowances_[h] =
+        head.unit +
+        std::log(by_squares() ? std::sqrt(left) : left / kSkippedRowMargin);
   }
-  return {order().first(end).subspan(read_), allowances_};
+  return {order().first(end).subspan(read_), allowances_, by_squares()};
 }
 
-void ReadPlan::TakeOffer(const RowOffer& offer, std::span<const float> used) {
-  committed_ = read_ + std::ssize(offer.blocks);
+void ReadPlan::TakeOffer(const RowOffer& offer, const SkippedRows& skipped) {
+  offered_ = std::ssize(offer.blocks);
+  committed_ = read_ + offered_;
   for (size_t h = 0; h < heads_.size(); ++h) {
-    heads_[h].skipped = kSkippedRowMargin * used[h] *
-                        std::exp(offer.allowances[h] - heads_[h].unit);
+    QueryHead& head = heads_[h];
+    const float allowance = std::exp(offer.allowances[h] - head.unit);
+    const auto of_blocks =
+        std::span(skipped.of_blocks).subspan(h * offered_, offered_);
+    for (int i = 0; i < offered_; ++i)
+      weights_[h * blocks_ + offer.blocks[i]] = of_blocks[i] * allowance;
+    if (by_squares()) {
+      head.masses.skipped = Fold(of_blocks, 0, std::plus<>()) * allowance;
+      head.squares.skipped = skipped.used[h] * allowance * allowance;
+    } else {
+      head.masses.skipped = kSkippedRowMargin * skipped.used[h] * allowance;
+    }
   }
+}
+
+std::span<const float> ReadPlan::AddedShares() {
+  added_.resize(weights_.size());
+  for (size_t h = 0; h < heads_.size(); ++h) {
+    // The bound keeps the shares finite, however wrong the estimates were.
+    const float factor = rule_.unread_weight *
+                         std::exp(std::min(heads_[h].unit - heads_[h].read_mass,
+                                           -kLeastExponent));
+    const float* const weights = &weights_[h * blocks_];
+    float* const added = &added_[h * blocks_];
+    for (int b = 0; b < blocks_; ++b) added[b] = factor * weights[b];
+    for (int rank = 0; rank < read_; ++rank) {
+      if (rank < kMicrobatchBlocks || rank >= kMicrobatchBlocks + offered_)
+        added[order_[rank]] = 0;
+    }
+  }
+  return added_;
 }
 
 int ReadPlan::BlocksWanted() const {

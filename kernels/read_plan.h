@@ -6,7 +6,7 @@
 #include <span>
 #include <vector>
 
-#include "kernels/summary.h"
+#include "kernels/kv/summary.h"
 
 namespace psa::kernels {
 
@@ -23,10 +23,16 @@ struct ReadRule {
   // With a sketch and a threshold, lets a back end leave the lightest rows of a
   // block unread.
   bool may_skip_rows = false;
-  // With a sketch, this much of the estimated unread mass is added back to the
-  // output. Its value is taken to be like that of the lightest blocks read: the
-  // mean of the microbatches' own outputs, the nth from 0 counting n times.
+  // With a sketch, this much of each block's estimated unread mass is added
+  // back to the output, with that block's mean value.
   float unread_weight = 0;
+  // If above 0, a back end that skips rows stops by this and not by the
+  // threshold. It bounds the root of the sum of the unread weights' squares,
+  // which is how far their values will stray from their means. It needs a
+  // sketch, and a threshold below 1.
+  double max_error = 0;
+  // Added to the logarithm of every estimated mass.
+  float sketch_bias = 0;
 
   // Whether the summary's scores are masses, and not only ranks.
   bool has_estimates() const {
@@ -45,6 +51,16 @@ struct RowOffer {
   // For each query head, the logarithm of the mass that the skipped rows may
   // hold together, by the sketch's estimate.
   std::span<const float> allowances;
+  // Whether rows add up as the root of the sum of their squares.
+  bool by_squares = false;
+};
+
+// What a back end has left out of a RowOffer, in shares of the allowances.
+struct SkippedRows {
+  // For each query head, the sum over all the rows, or that of their squares.
+  std::vector<float> used;
+  // [query head][block of the offer]: the plain sums.
+  std::vector<float> of_blocks;
 };
 
 // The policy of progressive attention for one KV head in one decode step: the
@@ -56,9 +72,11 @@ struct RowOffer {
 class ReadPlan {
  public:
   // `scores` is [query head][block], from the rule's summary; it is unused
-  // without one. `open_mass` is -infinity if the open block is empty.
+  // without one. `open_mass` is -infinity if the open block is empty. A rule
+  // with a `max_error` needs `squares` too: log Σ exp(2 q·k), for each score.
   void Start(const ReadRule& rule, int blocks, std::span<const float> scores,
-             std::span<const float> open_mass);
+             std::span<const float> open_mass,
+             std::span<const float> squares = {});
 
   // Block indices, in the order to read them. The first block leads, for it
   // holds the attention sink, and the newest follows.
@@ -84,33 +102,47 @@ class ReadPlan {
   // Has blocks only just after the first microbatch, whose exact mass shows how
   // much may go unread. A back end that skips rows answers with TakeOffer.
   RowOffer OfferRows();
-  // Commits to the offer's blocks. `used` is the share of each allowance that
-  // the skipped rows hold; that mass stays unread for good.
-  void TakeOffer(const RowOffer& offer, std::span<const float> used);
+  // Commits to the offer's blocks. The skipped rows stay unread for good.
+  void TakeOffer(const RowOffer& offer, const SkippedRows& skipped);
 
   // The share of the mass read, by the rule's estimate, as a mean over heads.
   double EstimatedShare() const;
-  // Unread mass over read mass.
-  double UnreadRatio(int head) const;
+  // For a plan that is done: what to add back of each block, over the mass
+  // read, as [query head][block]. See ReadRule::unread_weight.
+  std::span<const float> AddedShares();
 
  private:
+  // The estimates that one query head has not read, in its unit: either masses
+  // or their squares.
+  struct Unread {
+    // For each n, what is left of the blocks after n microbatches.
+    std::vector<float> tails;
+    // What the skipped rows hold.
+    float skipped = 0;
+  };
   struct QueryHead {
     float read_mass;
     float lightest_mass;
-    // The logarithm that this head's entries of `unread_` are relative to.
+    // The logarithm that this head's estimates are relative to.
     float unit;
-    // The estimated mass of the rows that were skipped, relative to `unit`.
-    float skipped;
+    Unread masses, squares;
   };
 
-  void Rank(std::span<const float> scores);
-  void SumUnread();
-  // The mass that the threshold lets go unread, relative to the head's unit.
-  double Slack(int head) const;
+  bool by_squares() const { return rule_.max_error > 0; }
+  // What the rule bounds.
+  const Unread& Bounded(const QueryHead& head) const {
+    return by_squares() ? head.squares : head.masses;
+  }
+  void Rank(std::span<const float> scores, std::span<const float> squares);
+  void SumTails(const float* estimates, Unread& unread) const;
+  // Unread mass over read mass.
+  double UnreadRatio(int head) const;
+  // How much of what it bounds the rule lets go unread.
+  double Slack(const QueryHead& head) const;
+  bool IsSatisfied(int head) const;
   // The fewest blocks that would leave at most `share` of the slack unread, if
   // the estimates were true.
   int PredictBlocks(double share = 1) const;
-  const float* UnreadOf(int head) const;
 
   ReadRule rule_;
   int blocks_ = 0;
@@ -119,12 +151,16 @@ class ReadPlan {
   // There is no stop before this many blocks are read.
   int committed_ = 0;
   bool done_ = true;
+  // The blocks of the offer that was taken, from the second microbatch on.
+  int offered_ = 0;
   std::vector<QueryHead> heads_;
   std::vector<int32_t> order_;
-  // [query head][block]: exp(score - unit).
+  // [query head][block]: exp(score - unit). For a block of the offer, only its
+  // skipped rows count.
   std::vector<float> weights_;
-  // [query head][n]: the estimated mass that is left after n microbatches.
-  std::vector<float> unread_;
+  // The same for the squares, relative to the unit's square.
+  std::vector<float> squares_;
+  std::vector<float> added_;
   std::vector<float> best_log_share_;
   std::vector<float> allowances_;
   std::vector<uint64_t> sort_keys_;

@@ -128,10 +128,18 @@ class RowOfferTest : public testing::Test {
   RowOffer Offer(ReadRule rule) {
     std::vector<float> scores(44, 0);
     scores[0] = scores[43] = scores[1] = scores[2] = std::log(240.0f);
-    plan.Start(rule, 44, scores, {{-INFINITY}});
+    // Each block is taken to have 16 equal rows.
+    std::vector<float> squares = scores;
+    for (float& square : squares) square = 2 * square - std::log(16.0f);
+    plan.Start(rule, 44, scores, {{-INFINITY}}, squares);
     EXPECT_TRUE(plan.OfferRows().blocks.empty());
     EXPECT_TRUE(Read(960));
     return plan.OfferRows();
+  }
+  // As if `used` of the allowance were spread evenly over the blocks.
+  static SkippedRows Skipping(const RowOffer& offer, float used) {
+    const size_t blocks = offer.blocks.size();
+    return {{used}, std::vector<float>(blocks, used / blocks)};
   }
   // Returns whether the rule was tested.
   bool Read(float mass) {
@@ -155,7 +163,7 @@ TEST_F(RowOfferTest, LeavesBlocksAndRowsTogetherWithinTheThreshold) {
   EXPECT_LT(unread + std::exp(offer.allowances[0]), 20);
 
   const float skipped = std::exp(offer.allowances[0]);
-  plan.TakeOffer(offer, {{1}});
+  plan.TakeOffer(offer, Skipping(offer, 1));
   while (plan.blocks_read() < 40 - unread) {
     EXPECT_EQ(plan.BlocksWanted(), 44 - unread - plan.blocks_read());
     EXPECT_FALSE(Read(1e9));
@@ -167,10 +175,44 @@ TEST_F(RowOfferTest, LeavesBlocksAndRowsTogetherWithinTheThreshold) {
 }
 
 TEST_F(RowOfferTest, SkippedRowsStayUnreadWhenAllBlocksAreRead) {
-  plan.TakeOffer(Offer(rule), {{100}});
+  const RowOffer offer = Offer(rule);
+  plan.TakeOffer(offer, Skipping(offer, 100));
   while (!plan.done()) Read(990);
   EXPECT_EQ(plan.blocks_read(), 44);
   EXPECT_LT(plan.EstimatedShare(), 0.9);
+}
+
+TEST_F(RowOfferTest, AddsBackTheUnreadBlocksAndTheSkippedRowsOnly) {
+  rule.unread_weight = 0.5;
+  const RowOffer offer = Offer(rule);
+  const int offered = std::ssize(offer.blocks);
+  const float skipped = std::exp(offer.allowances[0]) / offered;
+  plan.TakeOffer(offer, Skipping(offer, 1));
+  while (!plan.done()) Read(980);
+  ASSERT_EQ(plan.blocks_read(), 4 + offered);
+  const std::span<const float> shares = plan.AddedShares();
+  for (int rank = 0; rank < 44; ++rank) {
+    const float unread = rank < 4 ? 0 : rank < 4 + offered ? skipped : 1;
+    EXPECT_NEAR(shares[plan.order()[rank]], 0.5 * unread / 980, 1e-7) << rank;
+  }
+}
+
+TEST_F(RowOfferTest, ABoundOnTheErrorLetsManyLightRowsGoUnread) {
+  // The 640 light rows hold 4% of the mass, but the root of their squares is
+  // 0.16% of it.
+  rule.max_error = 0.002;
+  EXPECT_TRUE(Offer(rule).blocks.empty());
+  EXPECT_TRUE(plan.done());
+  EXPECT_NEAR(plan.EstimatedShare(), 0.96, 1e-4);
+
+  rule.max_error = 0.001;
+  const RowOffer offer = Offer(rule);
+  EXPECT_TRUE(offer.by_squares);
+  const double of_blocks = (40 - std::ssize(offer.blocks)) / 16.0;
+  const double of_rows = std::exp(2 * offer.allowances[0]);
+  EXPECT_GT(of_blocks, 0);
+  EXPECT_GT(of_rows, 0.25);
+  EXPECT_LT(of_blocks + of_rows, 1);
 }
 
 TEST_F(RowOfferTest, NeedsASketchAndLeave) {

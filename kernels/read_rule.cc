@@ -2,14 +2,19 @@
 
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_join.h"
-#include "kernels/summary.h"
+#include "kernels/kv/summary.h"
 
 namespace psa::kernels {
 namespace {
 
 // Rounding the keys inflates a sum of exponentials, so less is unread than the
 // sketch says.
-constexpr float kUnreadWeight = 0.7;
+constexpr float kUnreadWeight = 0.6;
+// A stored sketch has the middle of each key's cell, which deflates that sum,
+// most of all in the sharpest heads. With this bias they too keep their
+// threshold, and the others' estimates are then further above the truth.
+constexpr float kStoredSketchBias = 0.55;
+constexpr float kStoredUnreadWeight = 0.45;
 
 }  // namespace
 
@@ -23,6 +28,16 @@ absl::Status Validate(const AttentionSettings& settings) {
     return absl::InvalidArgumentError(
         absl::StrCat("the prefill threshold must lie in (0, 1], but is ",
                      settings.prefill_threshold));
+  }
+  if (!(settings.max_error >= 0 && settings.max_error <= 1)) {
+    return absl::InvalidArgumentError(absl::StrCat(
+        "the maximum error must lie in [0, 1], but is ", settings.max_error));
+  }
+  if (settings.max_error > 0 &&
+      (settings.summary != "sketch" || settings.threshold == 1)) {
+    return absl::InvalidArgumentError(
+        "a maximum error needs the summary \"sketch\", and a threshold below "
+        "1");
   }
   if (settings.top_k_blocks < 2) {
     return absl::InvalidArgumentError(
@@ -53,7 +68,8 @@ const Summary* SummaryFor(const AttentionSettings& settings) {
   return settings.RanksBlocks() ? FindSummary(settings.summary) : nullptr;
 }
 
-ReadRule ReadRuleFor(const AttentionSettings& settings, int blocks) {
+ReadRule ReadRuleFor(const AttentionSettings& settings, int blocks,
+                     KvType type) {
   if (settings.mode == AttentionMode::kTopK ||
       settings.mode == AttentionMode::kSinkWindow) {
     if (blocks <= settings.top_k_blocks) return {};
@@ -65,7 +81,11 @@ ReadRule ReadRuleFor(const AttentionSettings& settings, int blocks) {
   ReadRule rule = {.summary = SummaryFor(settings),
                    .threshold = settings.threshold,
                    .may_skip_rows = !settings.whole_blocks};
-  if (rule.has_estimates()) rule.unread_weight = kUnreadWeight;
+  if (!rule.has_estimates()) return rule;
+  const bool stored = InfoOf(type).stores_sketch;
+  rule.unread_weight = stored ? kStoredUnreadWeight : kUnreadWeight;
+  rule.sketch_bias = stored ? kStoredSketchBias : 0;
+  rule.max_error = settings.max_error;
   return rule;
 }
 

@@ -16,7 +16,8 @@ absl::Status Validate(const AttentionSettings& settings);
 const Summary* SummaryFor(const AttentionSettings& settings);
 
 // How a full-attention head with `blocks` sealed blocks reads them in decode.
-ReadRule ReadRuleFor(const AttentionSettings& settings, int blocks);
+ReadRule ReadRuleFor(const AttentionSettings& settings, int blocks,
+                     KvType type);
 
 }  // namespace psa::kernels
 

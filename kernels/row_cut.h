@@ -1,7 +1,8 @@
 // Which rows of a RowOffer are skipped.
 //
 // A row's "load" on a query head is its estimated mass over that head's
-// allowance. A row is skipped if all its loads are below one cut.
+// allowance. A row is skipped if all its loads are below one cut. If the
+// offer goes by squares, all of this holds of the loads' squares.
 
 #ifndef PSA_KERNELS_ROW_CUT_H_
 #define PSA_KERNELS_ROW_CUT_H_

@@ -151,7 +151,9 @@ TrialHead::TrialHead(Trial& trial, const AttentionShape& shape,
   const BlockLayout& layout = shape.layout;
   const int size = layout.head_size;
   const int length = std::ssize(tokens.keys) / size;
-  const int64_t record = layout.bytes() + summary.bytes(size);
+  const bool stored = summary.IsStoredBy(layout);
+  const int64_t record = layout.bytes() + layout.sketch_bytes() +
+                         (stored ? 0 : summary.bytes(size));
   sealed_bytes_ = length / kBlockTokens * record;
   memory_ = trial.Blank(sealed_bytes_ / sizeof(float) + layout.elements());
   const DeviceFloats keys = trial.Put(tokens.keys);
@@ -159,13 +161,15 @@ TrialHead::TrialHead(Trial& trial, const AttentionShape& shape,
   if (!trial.status().ok()) return;
 
   auto* const start = reinterpret_cast<std::byte*>(memory_.get());
-  std::vector<std::byte*> sealed;
+  std::vector<SealedBlock> sealed;
   std::vector<SummaryBuild> builds;
   for (int64_t at = 0; at < sealed_bytes_; at += record) {
-    sealed.push_back(start + at);
-    builds.push_back({&summary, start + at, start + at + layout.bytes()});
-    blocks_.push_back(layout.View(start + at));
-    summaries_.push_back(builds.back().summary);
+    std::byte* const sketch = start + at + layout.bytes();
+    std::byte* const built = sketch + layout.sketch_bytes();
+    sealed.push_back({start + at, layout.stores_sketch() ? sketch : nullptr});
+    blocks_.push_back(layout.View(start + at, sealed.back().sketch));
+    if (!stored) builds.push_back({&summary, blocks_.back(), built});
+    summaries_.push_back(stored ? sketch : built);
   }
   // The values lie first, for nothing says that they must follow the keys.
   const OpenBlock open = {start + sealed_bytes_ + 2 * layout.elements(),
@@ -333,13 +337,16 @@ void TrialDecode::MakeTables() {
   for (const TrialHead::Question& question : questions_) {
     first_ids_.push_back(id);
     std::vector<uint32_t> words;
-    for (const std::byte* summary : question.head->summaries_) {
-      words.push_back(id++);
-      words.push_back((summary - pool_.base) / PagedPool::kSummaryUnit);
+    const TrialHead& head = *question.head;
+    for (size_t i = 0; i < head.blocks_.size(); ++i) {
+      const std::byte* const sketch = head.blocks_[i].sketch;
+      words.insert(words.end(),
+                   {id++, pool_.PlaceOf(head.summaries_[i]),
+                    sketch != nullptr ? pool_.PlaceOf(sketch) : 0});
     }
     table_memory_.push_back(trial_.Put<uint32_t>(words));
-    tables_.push_back({table_memory_.back().get(), /*stride=*/2, /*offset=*/0,
-                       question.first_row});
+    tables_.push_back({table_memory_.back().get(), PagedHead::kEntryWords,
+                       /*offset=*/0, question.first_row});
   }
   slots_ = trial_.Put<uint32_t>(std::vector(id, PagedPool::kNoSlot));
   pool_.slots = slots_.get();

@@ -24,6 +24,14 @@ AttentionSettings ResolveAttention(const v1::AttentionOptions& options,
   if (options.has_threshold()) {
     settings.mode = AttentionMode::kProgressive;
     settings.threshold = options.threshold();
+    settings.max_error = 0;
+  }
+  if (options.has_max_error()) {
+    settings.mode = AttentionMode::kProgressive;
+    settings.max_error = options.max_error();
+    // A GPU goes by the threshold, which must then not mean dense.
+    if (settings.threshold == 1)
+      settings.threshold = AttentionSettings().threshold;
   }
   if (options.mode() != v1::ATTENTION_MODE_UNSPECIFIED &&
       v1::AttentionMode_IsValid(options.mode()))

@@ -45,7 +45,7 @@ def test_attention_alone_reads_less_where_scores_spread():
 
     short, long = rows()
     # Eight heads of 8-bit blocks, of 128 channels, with their scales and sketches.
-    assert short["cache_bytes"] == long["cache_bytes"] / 2 == 8 * 64 * (8192 + 576 + 1536)
+    assert short["cache_bytes"] == long["cache_bytes"] / 2 == 8 * 64 * (8192 + 576 + 1792)
     assert 0 < long["scratch_bytes"] < long["cache_bytes"]
     assert long["kv_read_fraction"] < 0.3
     for row in rows("--block-spread", 0, "--row-spread", 0):

@@ -64,6 +64,23 @@ def test_threshold_one_and_dense_lose_nothing(rows):
     assert rows["dense"]["perplexity"] < 100
 
 
+def test_six_bit_keys_and_a_bound_on_the_error_stay_near_sixteen_bits():
+    found = evaluate(
+        *("--data", LICENCE, "--context", 1700, "--cases", 1, "--steps", 12, "--prefill", "exact"),
+        *("--kv-type", "k6v4", "--dense-kv-type", "f16"),
+        *("--settings", "progressive:1", "max-error:0.003"),
+    )
+    dense, whole, bounded, default = found
+    assert [row["kv_type"] for row in found] == ["f16", "k6v4", "k6v4", "k6v4"]
+    assert dense["kv_read_fraction"] == 1
+    assert whole["kv_read_fraction"] == pytest.approx(2880 / 8192 + 0.008, abs=0.008)
+    assert (bounded["setting"], bounded["max_error"]) == ("max-error:0.003", 0.003)
+    assert bounded["kv_read_fraction"] < 0.6 * whole["kv_read_fraction"]
+    assert default["true_mass_p1"] > 0.93
+    for row in whole, bounded, default:
+        assert 1e-4 < row["kl"] < 0.02
+
+
 def test_the_default_keeps_its_threshold_and_saves_bytes(rows):
     (default,) = [row for row in rows.values() if row["default"]]
     assert (default["mode"], default["summary"]) == ("progressive", "sketch")

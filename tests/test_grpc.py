@@ -9,7 +9,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
-from harness import decoding, generation
+from harness import decoding, generation, wait_until
 
 GREEDY = {"temperature": 0}
 CAPITAL = {"messages": [{"role": "user", "content": "What is the capital of Japan?"}]}
@@ -108,7 +108,7 @@ def test_eight_streams_with_cancellations_leave_every_block_free(server):
             for event in call:
                 events.append(event)
                 if index % 2 and len(events) == index:
-                    assert server.granted_slots() > 0
+                    wait_until(lambda: server.granted_slots() > 0, "a block is filled")
                     call.cancel()
         except grpc.RpcError:
             pass
@@ -141,6 +141,8 @@ def test_eight_streams_with_cancellations_leave_every_block_free(server):
         ({"text": "a", "attention": {"threshold": 1.5}}, "must be in (0, 1], not 1.5"),
         ({"text": "a", "attention": {"threshold": math.nan}}, "must be in (0, 1], not nan"),
         ({"text": "a", "attention": {"prefill": 9}}, "`attention.prefill`"),
+        ({"text": "a", "attention": {"max_error": 0}}, "`attention.max_error`"),
+        ({"text": "a", "attention": {"max_error": 0.1, "threshold": 0.9}}, "only one of them"),
         ({"text": "a", "attention": {"prefill_threshold": 0}}, "`attention.prefill_threshold`"),
         ({"text": "a", "attention": {"top_k_blocks": 1}}, "`attention.top_k_blocks`"),
         ({"text": "a", "attention": {"mode": 9}}, "`attention.mode`"),

@@ -57,6 +57,12 @@ def test_options_reach_the_worker(scripted):
     assert start.top_logprobs == 4
 
 
+def test_a_bound_on_the_error_reaches_the_worker(scripted):
+    assert scripted.http("/v1/chat/completions", CHAT | {"attention": {"max_error": 0.5}})[0] == 200
+    (start,) = scripted.worker.starts()
+    assert start.attention == decoding.AttentionOptions(max_error=0.5)
+
+
 def test_null_neutral_and_unknown_fields_are_harmless(scripted):
     optional = """model temperature top_p top_k min_p seed n stream stream_options stop max_tokens
         max_completion_tokens presence_penalty frequency_penalty repetition_penalty logit_bias

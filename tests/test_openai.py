@@ -125,6 +125,6 @@ def test_a_stream_that_is_closed_leaves_nothing_in_the_next_reply(client, server
         client, stream=True, max_completion_tokens=8000, extra_body={"ignore_eos": True}
     ) as s:
         next(s)
-        assert server.granted_slots() > 0
+        wait_until(lambda: server.granted_slots() > 0, "a block is filled")
     server.wait_until_idle()
     assert chat(client).choices[0].message.content == before

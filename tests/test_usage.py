@@ -55,7 +55,7 @@ def test_hf_names_a_model_on_the_hub(tmp_path):
         ("-m a.gguf", "a command must come first"),
         ("serve one two", '"one two" follows no flag'),
         ("serve -m", "-m needs a value"),
-        ("serve -ctk q4_0", '-ctk takes q8_0 or f16 here, not "q4_0"'),
+        ("serve -ctk q5_1", '-ctk takes q4_0, q8_0 or f16 here, not "q5_1"'),
         ("serve -ctk q8_0 -ctv f16", "-ctv sets --kv-type, which an earlier flag"),
         ("serve --mmproj a", "--mmproj is not supported: PSA only reads and generates text"),
         ("list -ngl 1", "there is no flag -ngl"),

@@ -41,13 +41,13 @@ class ContextRun {
     const int64_t before = HeapBytes();
     dense_ms_.push_back(TimeLayers({}));
     progressive_ms_.push_back(TimeLayers(kernels::ReadRuleFor(
-        {.threshold = options_.threshold, .always_dense_blocks = 0}, blocks_)));
+        {.threshold = options_.threshold, .always_dense_blocks = 0}, blocks_,
+        cache_.shape().layout.type)));
     scratch_bytes_ += HeapBytes() - before;
   }
 
   AttentionRow Result() const {
     const kernels::BlockLayout& layout = cache_.shape().layout;
-    const int sketch_bytes = cache_.sketch().bytes(layout.head_size);
     const double dense_bytes =
         1.0 * blocks_seen_ *
         kernels::BlockLayout{kernels::KvType::kF16, layout.head_size}.bytes();
@@ -57,7 +57,7 @@ class ContextRun {
             .block_fraction = 1.0 * blocks_read_ / blocks_seen_,
             .kv_read_fraction = bytes_read_ / dense_bytes,
             .cache_bytes = int64_t{options_.kv_heads} * blocks_ *
-                           (layout.bytes() + sketch_bytes),
+                           (layout.bytes() + cache_.sketch_bytes()),
             .scratch_bytes = scratch_bytes_};
   }
 

@@ -16,6 +16,7 @@ struct AttentionBenchOptions {
   int kv_heads = 8;
   int group = 4;
   int head_size = 128;
+  std::string kv_type = "q8";
   double threshold = 0.95;
   // Standard deviations of the scores, between blocks and inside one. With
   // these, 8,192 tokens are read as sparsely as SmolLM2 reads a meeting.
@@ -26,7 +27,7 @@ struct AttentionBenchOptions {
   int rounds = 9;
 };
 
-// One layer in one decode step, with 8-bit KV.
+// One layer in one decode step.
 struct AttentionRow {
   int context = 0;
   // Medians.

@@ -22,8 +22,8 @@ std::string ToText(const AttentionReport& report) {
   const AttentionBenchOptions& options = report.options;
   return absl::StrCat("One layer of ", options.kv_heads, " KV heads, ",
                       options.kv_heads * options.group, " query heads and ",
-                      options.head_size, " channels on ", report.device,
-                      ", q8 KV\n\n", ToText(table));
+                      options.head_size, " channels on ", report.device, ", ",
+                      options.kv_type, " KV\n\n", ToText(table));
 }
 
 std::string ToJsonText(const AttentionReport& report) {
@@ -31,6 +31,7 @@ std::string ToJsonText(const AttentionReport& report) {
                {"kv_heads", report.options.kv_heads},
                {"group", report.options.group},
                {"head_size", report.options.head_size},
+               {"kv_type", report.options.kv_type},
                {"threshold", report.options.threshold}};
   for (const AttentionRow& row : report.rows) {
     json["rows"].push_back({{"context", row.context},

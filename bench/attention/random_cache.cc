@@ -1,5 +1,6 @@
 #include "bench/attention/random_cache.h"
 
+#include <algorithm>
 #include <cmath>
 
 #include "absl/strings/str_cat.h"
@@ -8,8 +9,9 @@
 
 namespace psa::bench {
 
-RandomCache::RandomCache(const AttentionBenchOptions& options)
-    : shape_{{kernels::KvType::kQ8, options.head_size},
+RandomCache::RandomCache(const AttentionBenchOptions& options,
+                         kernels::KvType type)
+    : shape_{{type, options.head_size},
              options.group,
              1 / std::sqrt(static_cast<float>(options.head_size))},
       sketch_(kernels::FindSummary("sketch")),
@@ -25,10 +27,14 @@ absl::StatusOr<RandomCache> RandomCache::Create(
     return absl::InvalidArgumentError(absl::StrCat(
         "--head-size must be a multiple of ", kernels::kHeadSizeMultiple));
   }
-  RandomCache cache(options);
-  const int64_t bytes =
-      int64_t{options.kv_heads} * blocks *
-      (cache.shape_.layout.bytes() + cache.sketch_->bytes(options.head_size));
+  const auto type = kernels::ParseKvType(options.kv_type);
+  if (!type) {
+    return absl::InvalidArgumentError(
+        absl::StrCat("there is no --kv-type \"", options.kv_type, "\""));
+  }
+  RandomCache cache(options, *type);
+  const int64_t bytes = int64_t{options.kv_heads} * blocks *
+                        (cache.shape_.layout.bytes() + cache.sketch_bytes());
   if (bytes > AvailableMemoryBytes() / 2) {
     return absl::ResourceExhaustedError(
         absl::StrCat("the longest of --contexts needs ", FormatBytes(bytes),
@@ -57,7 +63,10 @@ std::byte* RandomCache::AddHead(const AttentionBenchOptions& options,
       kernels::BlockLayout{kernels::KvType::kF16, layout.head_size}.bytes());
   std::vector<kernels::SummaryBuild> builds;
   blocks_.emplace_back();
-  for (int block = 0; block < blocks; ++block, memory += layout.bytes()) {
+  sketches_.emplace_back();
+  std::byte* sketch = memory + int64_t{blocks} * layout.bytes();
+  for (int block = 0; block < blocks; ++block) {
+    const kernels::SealedBlock sealed = {memory, sketch};
     const float* const centre = Normals(size);
     const float* const offsets = Normals(layout.elements());
     for (int first = 0; first < layout.elements(); first += size) {
@@ -72,18 +81,21 @@ std::byte* RandomCache::AddHead(const AttentionBenchOptions& options,
         .stride = size,
         .tokens = kernels::kBlockTokens,
         .open = {open.data(), &open[open.size() / 2]},
-        .sealed = {&memory, 1}};
+        .sealed = {&sealed, 1}};
     backend.AppendKv(layout, {&append, 1});
-    blocks_.back().push_back(layout.View(memory));
-  }
-  sketches_.emplace_back();
-  for (const kernels::BlockView& block : blocks_.back()) {
-    builds.push_back({sketch_, block.keys, memory});
-    sketches_.back().push_back(memory);
-    memory += sketch_->bytes(size);
+    blocks_.back().push_back(layout.View(memory, sketch));
+    sketches_.back().push_back(sketch);
+    if (!layout.stores_sketch())
+      builds.push_back({sketch_, blocks_.back().back(), sketch});
+    memory += layout.bytes();
+    sketch += sketch_bytes();
   }
   backend.Summarize(layout, builds);
-  return memory;
+  return sketch;
+}
+
+int RandomCache::sketch_bytes() const {
+  return std::max(shape_.layout.sketch().bytes(), shape_.layout.sketch_bytes());
 }
 
 void RandomCache::DrawQueries(std::span<float> queries) {

@@ -24,6 +24,8 @@ class RandomCache {
 
   const kernels::AttentionShape& shape() const { return shape_; }
   const kernels::Summary& sketch() const { return *sketch_; }
+  // What each block has apart from itself.
+  int sketch_bytes() const;
   std::span<const kernels::BlockView> blocks(int head) const {
     return blocks_[head];
   }
@@ -35,7 +37,7 @@ class RandomCache {
   void DrawQueries(std::span<float> queries);
 
  private:
-  explicit RandomCache(const AttentionBenchOptions& options);
+  RandomCache(const AttentionBenchOptions& options, kernels::KvType type);
 
   // Normal numbers from a random place in `normals_`, for drawing each anew
   // would take longer than the benchmark.

@@ -60,8 +60,9 @@ class ScoreGapRunner final : public worker::DecodeRunner {
                   worker::LayerReads& reads) override {
     if (!results_[&pass].contains(head))
       return inner_->CountReads(pass, head, end, reads);
-    reads.bytes_read +=
-        int64_t{end.tokens_read} * pass.shape.layout.bytes() / kBlockTokens;
+    const kernels::BlockLayout& layout = pass.shape.layout;
+    reads.bytes_read += int64_t{end.tokens_read} *
+                        (layout.bytes() + layout.sketch_bytes()) / kBlockTokens;
     reads.blocks_read +=
         std::min(pass.heads[head].blocks, end.tokens_read / kBlockTokens);
   }
@@ -84,14 +85,18 @@ class ScoreGapRunner final : public worker::DecodeRunner {
   // `values_`.
   absl::Status AddBlock(const kernels::BlockView& device, int size, int rows) {
     const kernels::BlockLayout layout = {device.type, size};
-    PSA_ASSIGN_OR_RETURN(const auto keys,
-                         Download(device.keys, layout.key_bytes()));
-    PSA_ASSIGN_OR_RETURN(
-        const auto values,
-        Download(device.values, layout.bytes() - layout.key_bytes()));
-    kernels::BlockView host = device;
-    host.keys = std::as_bytes(std::span(keys)).data();
-    host.values = std::as_bytes(std::span(values)).data();
+    // An open block too has its values after its keys.
+    PSA_ASSIGN_OR_RETURN(const auto block,
+                         Download(device.keys, layout.bytes()));
+    std::vector<float> sketch;
+    if (layout.stores_sketch()) {
+      PSA_ASSIGN_OR_RETURN(sketch,
+                           Download(device.sketch, layout.sketch_bytes()));
+    }
+    kernels::BlockView host =
+        layout.View(std::as_bytes(std::span(block)).data(),
+                    std::as_bytes(std::span(sketch)).data());
+    host.end_row = rows;
     const size_t at = keys_.size();
     for (auto* all : {&keys_, &values_}) all->resize(at + layout.elements());
     kernels::ReadKeys(host, size, &keys_[at]);
@@ -117,9 +122,8 @@ class ScoreGapRunner final : public worker::DecodeRunner {
       const worker::BlockLoader::Round round = loader_.Next({&demand, 1});
       if (round.empty()) break;
       for (const std::byte* block : round[0])
-        status.Update(AddBlock(layout.View(block + source.table->offset),
-                               layout.head_size, kBlockTokens));
-      next += std::ssize(round[0]);
+        status.Update(AddBlock(source.View(next++, block), layout.head_size,
+                               kBlockTokens));
     }
     status.Update(loader_.status());
     return status;

@@ -121,7 +121,7 @@ cc_library(
         "//bench:dataset",
         "//bench:prefill",
         "//bench:statistics",
-        "//kernels:kv_block",
+        "//kernels/kv:kv_block",
         "//model",
         "//third_party:absl",
         "//worker/engine:engine_options",
@@ -175,6 +175,7 @@ cc_library(
     srcs = ["replies.cc"],
     hdrs = ["replies.h"],
     deps = [
+        ":prompts",
         "//base:status_macros",
         "//bench:statistics",
         "//model:tokenizer",

@@ -91,9 +91,18 @@ struct DatasetAccuracy {
 };
 
 struct Evaluation {
+  // Such as "q8 KV".
+  std::string DescribeKv() const {
+    if (dense_kv_type.empty() || dense_kv_type == kv_type)
+      return kv_type + " KV";
+    return kv_type + " KV, and dense with " + dense_kv_type;
+  }
+
   std::string model;
   std::string device;
   std::string kv_type;
+  // That of each dataset's first row.
+  std::string dense_kv_type;
   std::optional<double> target;
   std::vector<DatasetAccuracy> datasets;
   // The name of the setting that the engine's flags give.

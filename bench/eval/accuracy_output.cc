@@ -134,7 +134,8 @@ Json RowJson(const Evaluation& evaluation, const DatasetAccuracy& dataset,
                                   ? Json(attention.prefill_threshold)
                                   : Json();
   json["model"] = evaluation.model;
-  json["kv_type"] = evaluation.kv_type;
+  json["kv_type"] =
+      row.setting.IsDense() ? evaluation.dense_kv_type : evaluation.kv_type;
   json["dataset"] = dataset.name;
   json["cases"] = dataset.cases;
   json["prompt_tokens"] = dataset.mean_prompt_tokens;
@@ -209,7 +210,7 @@ std::vector<CaptionedTable> Tables(const DatasetAccuracy& dataset,
 std::string ToText(const Evaluation& evaluation) {
   std::string text =
       absl::StrCat(Printable(evaluation.model), " on ", evaluation.device, ", ",
-                   evaluation.kv_type, " KV\n");
+                   evaluation.DescribeKv(), "\n");
   for (const DatasetAccuracy& dataset : evaluation.datasets) {
     absl::StrAppend(&text, "\n== ", Printable(dataset.name), ": ",
                     Describe(dataset), "\n");

@@ -80,40 +80,32 @@ int Comparison::AnswerTokens(const EncodedCase& encoded) const {
              : std::min(options_.max_tokens, task_.max_tokens);
 }
 
-absl::StatusOr<Comparison::Forks> Comparison::Fork(
-    std::span<const Start> starts) {
-  Forks forks;
-  for (const auto& [prompt, attention] : starts) {
-    PSA_ASSIGN_OR_RETURN(forks.emplace_back(),
-                         engine_.Fork(*prompt, attention));
-  }
-  return forks;
-}
-
 absl::Status Comparison::Compare(std::span<const Start> starts,
                                  const EncodedCase& encoded,
                                  const OnStep& on_step) {
-  PSA_ASSIGN_OR_RETURN(const Forks forks, Fork(starts));
   int32_t token = encoded.prompt.back();
   std::vector<worker::StepInput> inputs;
-  for (const std::unique_ptr<worker::Sequence>& fork : forks) {
-    inputs.push_back({.sequence = fork.get(),
+  std::vector<worker::Engine*> engines;
+  std::vector<std::unique_ptr<worker::Sequence>> forks;
+  for (const Start& start : starts) {
+    PSA_ASSIGN_OR_RETURN(forks.emplace_back(), start.Fork());
+    engines.push_back(start.engine);
+    inputs.push_back({.sequence = forks.back().get(),
                       .tokens = {&token, 1},
                       .decode = true,
                       .audit = true});
   }
   for (int step = 0; step < ComparedSteps(encoded); ++step) {
-    PSA_ASSIGN_OR_RETURN(const std::span<worker::StepOutput> outputs,
-                         engine_.Step(inputs));
-    const Distribution dense(outputs[0].logits);
-    const int32_t dense_choice = Likeliest(outputs[0].logits);
+    PSA_ASSIGN_OR_RETURN(const auto outputs, StepEach(engines, inputs));
+    const Distribution dense(outputs[0]->logits);
+    const int32_t dense_choice = Likeliest(outputs[0]->logits);
     token = encoded.continuation.empty() ? dense_choice
                                          : encoded.continuation[step];
     for (size_t i = 0; i < outputs.size(); ++i) {
-      const Distribution own(outputs[i].logits);
+      const Distribution own(outputs[i]->logits);
       tallies_[i].AddStep(dense.DivergenceTo(own),
-                          Likeliest(outputs[i].logits) == dense_choice,
-                          own.LogProbability(token), outputs[i].reads);
+                          Likeliest(outputs[i]->logits) == dense_choice,
+                          own.LogProbability(token), outputs[i]->reads);
     }
     on_step();
   }
@@ -125,15 +117,16 @@ absl::Status Comparison::Generate(std::span<const Start> starts,
                                   const OnStep& on_step) {
   const int max_tokens = AnswerTokens(encoded);
   if (max_tokens == 0) return absl::OkStatus();
-  PSA_ASSIGN_OR_RETURN(Forks forks, Fork(starts));
   std::vector<Reply> replies;
-  for (std::unique_ptr<worker::Sequence>& fork : forks) {
-    replies.push_back({.sequence = std::move(fork),
+  for (const Start& start : starts) {
+    PSA_ASSIGN_OR_RETURN(auto fork, start.Fork());
+    replies.push_back({.engine = start.engine,
+                       .sequence = std::move(fork),
                        .last_token = encoded.prompt.back(),
                        .max_tokens = max_tokens,
                        .one_line = task_.one_line});
   }
-  PSA_RETURN_IF_ERROR(WriteReplies(engine_, tokenizer_, replies, on_step));
+  PSA_RETURN_IF_ERROR(WriteReplies(tokenizer_, replies, on_step));
   for (size_t i = 0; i < replies.size(); ++i) {
     const std::string& text = replies[i].text;
     tallies_[i].AddAnswer({.source = encoded.source,

@@ -40,13 +40,9 @@ class Comparison {
  public:
   using OnStep = std::function<void()>;
 
-  Comparison(worker::Engine& engine, const model::Tokenizer& tokenizer,
-             const EvalOptions& options, const Task& task, int ways)
-      : engine_(engine),
-        tokenizer_(tokenizer),
-        options_(options),
-        task_(task),
-        tallies_(ways) {}
+  Comparison(const model::Tokenizer& tokenizer, const EvalOptions& options,
+             const Task& task, int ways)
+      : tokenizer_(tokenizer), options_(options), task_(task), tallies_(ways) {}
 
   // The last token is left for the forks, so that each gives its own logits.
   static std::span<const int32_t> StartOf(const EncodedCase& encoded) {
@@ -69,11 +65,6 @@ class Comparison {
                            std::span<const EncodedCase> cases) const;
 
  private:
-  using Forks = std::vector<std::unique_ptr<worker::Sequence>>;
-
-  absl::StatusOr<Forks> Fork(std::span<const Start> starts);
-
-  worker::Engine& engine_;
   const model::Tokenizer& tokenizer_;
   const EvalOptions& options_;
   const Task& task_;

@@ -2,6 +2,7 @@
 #define PSA_BENCH_EVAL_EVAL_OPTIONS_H_
 
 #include <cstdint>
+#include <string>
 #include <vector>
 
 #include "bench/setting.h"
@@ -11,6 +12,8 @@ namespace psa::bench {
 struct EvalOptions {
   // The first must be dense.
   std::vector<Setting> settings;
+  // The KV type of that first setting, if it is not the engine's.
+  std::string dense_kv_type;
   // The most of each dataset.
   int cases = 8;
   // The most tokens in a prompt.

@@ -15,20 +15,21 @@ namespace psa::bench {
 namespace {
 
 // `on_progress` is told the share that is done.
-absl::Status RunCase(worker::Engine& engine, const EvalOptions& options,
+absl::Status RunCase(const Engines& engines, const EvalOptions& options,
                      const EncodedCase& encoded, Comparison& comparison,
                      const std::function<void(double)>& on_progress) {
   // Roughly, in prefilled tokens. It only paces the progress bar.
   const double step_cost = 5.0 * options.settings.size();
-  const double cost = Prompts::Count(options.settings) * encoded.prompt.size() +
-                      step_cost * (comparison.ComparedSteps(encoded) +
-                                   comparison.AnswerTokens(encoded));
+  const double cost =
+      Prompts::Count(engines, options.settings) * encoded.prompt.size() +
+      step_cost * (comparison.ComparedSteps(encoded) +
+                   comparison.AnswerTokens(encoded));
   double spent = 0;
   const auto spend = [&](double more) { on_progress((spent += more) / cost); };
   const auto on_step = [&] { spend(step_cost); };
 
   PSA_ASSIGN_OR_RETURN(const Prompts prompts,
-                       Prompts::Prefill(engine, options.settings,
+                       Prompts::Prefill(engines, options.settings,
                                         Comparison::StartOf(encoded), spend));
   PSA_RETURN_IF_ERROR(
       prompts.Time(encoded.prompt.back(), comparison.tallies()));
@@ -67,9 +68,18 @@ absl::StatusOr<Evaluation> Evaluate(const model::Model& model,
       ways * (options.quizzes > 0 ? QuizRun::kQuestionsAtOnce : 1);
   PSA_ASSIGN_OR_RETURN(
       const EvalEngine made,
-      EvalEngine::Create(model, std::move(engine_options), options, batch));
+      EvalEngine::Create(model, engine_options, options, batch));
   const auto& [tokenizer, link, engine] = made;
-  const int max_context = engine->options().max_context;
+  EvalEngine dense;
+  if (!options.dense_kv_type.empty() &&
+      options.dense_kv_type != engine->options().kv_type) {
+    engine_options.kv_type = options.dense_kv_type;
+    PSA_ASSIGN_OR_RETURN(
+        dense, EvalEngine::Create(model, engine_options, options, batch));
+  }
+  const Engines engines = {dense.engine ? *dense.engine : *engine, *engine};
+  const int max_context = std::min(engine->options().max_context,
+                                   engines.dense.options().max_context);
   PSA_ASSIGN_OR_RETURN(
       const auto plan,
       EncodeDatasets(model, *tokenizer, datasets, options, max_context));
@@ -86,12 +96,13 @@ absl::StatusOr<Evaluation> Evaluate(const model::Model& model,
       .model = model.name(),
       .device = engine->device(),
       .kv_type = engine->options().kv_type,
+      .dense_kv_type = engines.dense.options().kv_type,
       .own_setting = SettingOfFlags(engine->options().attention).Name()};
   for (size_t d = 0; d < datasets.size(); ++d) {
-    Comparison run(*engine, *tokenizer, options, *datasets[d].task, ways);
+    Comparison run(*tokenizer, options, *datasets[d].task, ways);
     for (const EncodedCase& encoded : plan[d]) {
       stage = DescribeCase(encoded, done, total);
-      PSA_RETURN_IF_ERROR(RunCase(*engine, options, encoded, run, show));
+      PSA_RETURN_IF_ERROR(RunCase(engines, options, encoded, run, show));
       ++done;
     }
     DatasetAccuracy result = run.Describe(datasets[d].name, plan[d]);
@@ -102,7 +113,7 @@ absl::StatusOr<Evaluation> Evaluate(const model::Model& model,
   }
   if (quizzes.empty()) return evaluation;
 
-  QuizRun run(*engine, *tokenizer, options.settings);
+  QuizRun run(engines, *tokenizer, options.settings);
   for (const EncodedQuiz& quiz : quizzes) {
     stage =
         absl::StrFormat("case %d of %d: %d questions about %d tokens", done + 1,

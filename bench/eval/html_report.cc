@@ -154,8 +154,9 @@ std::string ToHtml(const Evaluation& evaluation) {
       "What sparse attention costs on " + EscapeHtml(evaluation.model);
   std::string html = absl::StrCat(
       kHead, "<title>", title, "</title>\n<h1>", title, "</h1>\n<p>Run on ",
-      EscapeHtml(evaluation.device), " with ", EscapeHtml(evaluation.kv_type),
-      " KV. A ring marks the default setting. Hover over a point for its "
+      EscapeHtml(evaluation.device), " with ",
+      EscapeHtml(evaluation.DescribeKv()),
+      ". A ring marks the default setting. Hover over a point for its "
       "setting and value.</p>\n");
   for (const DatasetAccuracy& dataset : evaluation.datasets) {
     absl::StrAppend(&html, "<h2>", EscapeHtml(dataset.name), "</h2>\n<p>",

@@ -9,7 +9,7 @@
 #include "bench/eval/eval_engine.h"
 #include "bench/prefill.h"
 #include "bench/statistics.h"
-#include "kernels/kv_block.h"
+#include "kernels/kv/kv_block.h"
 
 namespace psa::bench {
 namespace {
@@ -128,8 +128,8 @@ absl::Status RunCase(worker::Engine& engine, const EncodedCase& encoded,
   for (Way& way : ways) {
     PSA_ASSIGN_OR_RETURN(prompts.emplace_back(),
                          run.PrefillAndQuote(prompt, way));
-    dense.push_back({prompts.back().get(), Dense()});
-    own.push_back({prompts.back().get(), way.attention});
+    dense.push_back({&engine, prompts.back().get(), Dense()});
+    own.push_back({&engine, prompts.back().get(), way.attention});
   }
   PSA_RETURN_IF_ERROR(comparison.Compare(dense, encoded, [] {}));
   return comparison.Generate(own, encoded, [] {});
@@ -169,8 +169,7 @@ absl::StatusOr<PrefillEvaluation> EvaluatePrefill(
                                .kv_type = engine->options().kv_type};
   for (size_t d = 0; d < datasets.size(); ++d) {
     std::vector<Way> ways = unused_ways;
-    Comparison comparison(*engine, *tokenizer, options, *datasets[d].task,
-                          ways.size());
+    Comparison comparison(*tokenizer, options, *datasets[d].task, ways.size());
     for (const EncodedCase& encoded : plan[d]) {
       const std::string stage = DescribeCase(encoded, done, total);
       PSA_RETURN_IF_ERROR(RunCase(

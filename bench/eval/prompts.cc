@@ -1,7 +1,6 @@
 #include "bench/eval/prompts.h"
 
 #include <algorithm>
-#include <set>
 
 #include "base/status_macros.h"
 #include "bench/prefill.h"
@@ -13,37 +12,76 @@ namespace {
 
 constexpr int kTimedSteps = 12;
 
+// The first setting whose prefill serves setting `i`.
+size_t FirstAlike(const Engines& engines, std::span<const Setting> settings,
+                  size_t i) {
+  size_t first = 0;
+  while (&engines.Of(first) != &engines.Of(i) ||
+         settings[first].PrefillName() != settings[i].PrefillName())
+    ++first;
+  return first;
+}
+
 }  // namespace
 
-int Prompts::Count(std::span<const Setting> settings) {
-  std::set<std::string> prefills;
-  for (const Setting& setting : settings)
-    prefills.insert(setting.PrefillName());
-  return prefills.size();
+absl::StatusOr<std::vector<const worker::StepOutput*>> StepEach(
+    std::span<worker::Engine* const> engines,
+    std::span<const worker::StepInput> inputs) {
+  std::vector<const worker::StepOutput*> outputs(inputs.size());
+  for (size_t first = 0; first < inputs.size(); ++first) {
+    if (outputs[first] != nullptr) continue;
+    std::vector<worker::StepInput> batch;
+    for (size_t i = first; i < inputs.size(); ++i) {
+      if (engines[i] == engines[first]) batch.push_back(inputs[i]);
+    }
+    PSA_ASSIGN_OR_RETURN(const auto results, engines[first]->Step(batch));
+    auto next = results.begin();
+    for (size_t i = first; i < inputs.size(); ++i) {
+      if (engines[i] == engines[first]) outputs[i] = &*next++;
+    }
+  }
+  return outputs;
+}
+
+int Prompts::Count(const Engines& engines, std::span<const Setting> settings) {
+  int count = 0;
+  for (size_t i = 0; i < settings.size(); ++i)
+    count += FirstAlike(engines, settings, i) == i;
+  return count;
 }
 
 absl::StatusOr<Prompts> Prompts::Prefill(
-    worker::Engine& engine, std::span<const Setting> settings,
+    const Engines& engines, std::span<const Setting> settings,
     std::span<const int32_t> tokens, const std::function<void(int)>& on_step) {
-  Prompts prompts(engine);
+  Prompts prompts;
+  // For each setting that is the first of its kind of prefill.
+  std::vector<const worker::Sequence*> shared(settings.size());
   for (size_t i = 0; i < settings.size(); ++i) {
+    worker::Engine& engine = engines.Of(i);
     const AttentionSettings attention = settings[i].ForPrompt(tokens.size());
-    const size_t first = std::ranges::find(settings, settings[i].PrefillName(),
-                                           &Setting::PrefillName) -
-                         settings.begin();
-    if (first < i) {
-      prompts.starts_.push_back({prompts.starts_[first].prompt, attention});
+    const size_t own = attention.PrefillsProgressively()
+                           ? tokens.size() % kernels::kBlockTokens
+                           : 0;
+    const size_t first = FirstAlike(engines, settings, i);
+    if (first == i) {
+      PSA_ASSIGN_OR_RETURN(auto sequence, engine.NewSequence(attention));
+      const Stopwatch watch;
+      PSA_RETURN_IF_ERROR(bench::Prefill(engine, *sequence,
+                                         tokens.first(tokens.size() - own),
+                                         on_step)
+                              .status());
+      prompts.prefill_seconds_.push_back(watch.Seconds());
+      shared[i] = prompts.sequences_.emplace_back(std::move(sequence)).get();
+    } else {
       prompts.prefill_seconds_.push_back(prompts.prefill_seconds_[first]);
-      continue;
     }
-    PSA_ASSIGN_OR_RETURN(prompts.sequences_.emplace_back(),
-                         engine.NewSequence(attention));
-    worker::Sequence& sequence = *prompts.sequences_.back();
-    const Stopwatch watch;
+    Start& start =
+        prompts.starts_.emplace_back(Start{&engine, shared[first], attention});
+    if (own == 0) continue;
+    PSA_ASSIGN_OR_RETURN(auto fork, start.Fork());
     PSA_RETURN_IF_ERROR(
-        bench::Prefill(engine, sequence, tokens, on_step).status());
-    prompts.prefill_seconds_.push_back(watch.Seconds());
-    prompts.starts_.push_back({&sequence, attention});
+        bench::Prefill(engine, *fork, tokens.last(own), [](int) {}).status());
+    start.prompt = prompts.sequences_.emplace_back(std::move(fork)).get();
   }
   return prompts;
 }
@@ -51,21 +89,21 @@ absl::StatusOr<Prompts> Prompts::Prefill(
 absl::Status Prompts::Time(int32_t token, std::span<Tally> tallies) const {
   std::vector<std::unique_ptr<worker::Sequence>> forks;
   for (size_t i = 0; i < starts_.size(); ++i) {
-    const auto& [prompt, attention] = starts_[i];
-    PSA_ASSIGN_OR_RETURN(forks.emplace_back(),
-                         engine_->Fork(*prompt, attention));
-    tallies[i].AddPrefill(prompt->length(), prefill_seconds_[i]);
+    PSA_ASSIGN_OR_RETURN(forks.emplace_back(), starts_[i].Fork());
+    tallies[i].AddPrefill(forks[i]->length(), prefill_seconds_[i]);
   }
   // The settings take turns, so that a change in the machine's speed falls on
   // all alike.
   std::vector<int32_t> next(forks.size(), token);
-  const int room = engine_->options().max_context - forks.front()->length();
+  const int room =
+      starts_[0].engine->options().max_context - forks.front()->length();
   for (int step = 0; step < std::min(kTimedSteps, room); ++step) {
     for (size_t i = 0; i < forks.size(); ++i) {
       const worker::StepInput input = {
           .sequence = forks[i].get(), .tokens = {&next[i], 1}, .decode = true};
       const Stopwatch watch;
-      PSA_ASSIGN_OR_RETURN(const auto outputs, engine_->Step({&input, 1}));
+      PSA_ASSIGN_OR_RETURN(const auto outputs,
+                           starts_[i].engine->Step({&input, 1}));
       tallies[i].AddTimedStep(watch.Seconds());
       next[i] = Likeliest(outputs[0].logits);
     }

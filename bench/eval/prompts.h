@@ -14,24 +14,47 @@
 
 namespace psa::bench {
 
+// The first setting, which is dense, may have an engine of its own.
+struct Engines {
+  worker::Engine& Of(size_t setting) const {
+    return setting == 0 ? dense : others;
+  }
+
+  worker::Engine& dense;
+  worker::Engine& others;
+};
+
 // Where one setting goes on from: a prefilled sequence, and how its forks
 // attend.
 struct Start {
+  absl::StatusOr<std::unique_ptr<worker::Sequence>> Fork() const {
+    return engine->Fork(*prompt, attention);
+  }
+
+  worker::Engine* engine;
   const worker::Sequence* prompt;
   AttentionSettings attention;
 };
 
+// Runs one step on each of `engines`, with the inputs of the same index. The
+// outputs last until that engine's next step.
+absl::StatusOr<std::vector<const worker::StepOutput*>> StepEach(
+    std::span<worker::Engine* const> engines,
+    std::span<const worker::StepInput> inputs);
+
 // One prompt, prefilled as each of several settings would have it. Settings
-// that prefill alike share a sequence.
+// that prefill alike on one engine share a sequence. Under progressive prefill,
+// they share only its whole blocks, since the tokens after those follow the
+// rule of decode.
 class Prompts {
  public:
   // How many prefills the settings need.
-  static int Count(std::span<const Setting> settings);
+  static int Count(const Engines& engines, std::span<const Setting> settings);
 
-  // `on_step` is told the tokens of each step. `engine` must outlive the
+  // `on_step` is told the tokens of each step. The engines must outlive the
   // result.
   static absl::StatusOr<Prompts> Prefill(
-      worker::Engine& engine, std::span<const Setting> settings,
+      const Engines& engines, std::span<const Setting> settings,
       std::span<const int32_t> tokens, const std::function<void(int)>& on_step);
 
   // One for each setting.
@@ -42,9 +65,8 @@ class Prompts {
   absl::Status Time(int32_t token, std::span<Tally> tallies) const;
 
  private:
-  explicit Prompts(worker::Engine& engine) : engine_(&engine) {}
+  Prompts() = default;
 
-  worker::Engine* engine_;
   std::vector<std::unique_ptr<worker::Sequence>> sequences_;
   std::vector<Start> starts_;
   // For each setting.

@@ -4,6 +4,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
+#include "bench/eval/prompts.h"
 #include "bench/statistics.h"
 
 namespace psa::bench {
@@ -26,26 +27,25 @@ bool Append(const model::Tokenizer& tokenizer, const worker::StepOutput& output,
 
 }  // namespace
 
-absl::Status WriteReplies(worker::Engine& engine,
-                          const model::Tokenizer& tokenizer,
+absl::Status WriteReplies(const model::Tokenizer& tokenizer,
                           std::span<Reply> replies,
                           const std::function<void()>& on_step) {
   std::vector<Reply*> running;
   for (Reply& reply : replies) running.push_back(&reply);
   while (!running.empty()) {
     std::vector<worker::StepInput> inputs;
-    inputs.reserve(running.size());
+    std::vector<worker::Engine*> engines;
     for (const Reply* reply : running) {
+      engines.push_back(reply->engine);
       // As in a server, the first token comes from prefill.
       inputs.push_back({.sequence = reply->sequence.get(),
                         .tokens = {&reply->last_token, 1},
                         .decode = reply->tokens > 0});
     }
-    PSA_ASSIGN_OR_RETURN(const std::span<worker::StepOutput> outputs,
-                         engine.Step(inputs));
+    PSA_ASSIGN_OR_RETURN(const auto outputs, StepEach(engines, inputs));
     const std::vector<Reply*> ran = std::exchange(running, {});
     for (size_t i = 0; i < ran.size(); ++i) {
-      if (Append(tokenizer, outputs[i], *ran[i])) running.push_back(ran[i]);
+      if (Append(tokenizer, *outputs[i], *ran[i])) running.push_back(ran[i]);
     }
     on_step();
   }

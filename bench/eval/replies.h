@@ -15,6 +15,7 @@
 namespace psa::bench {
 
 struct Reply {
+  worker::Engine* engine = nullptr;
   // At first it holds all of the prompt but `last_token`.
   std::unique_ptr<worker::Sequence> sequence;
   int32_t last_token = 0;
@@ -30,9 +31,8 @@ struct Reply {
   std::vector<worker::LayerReads> reads;
 };
 
-// Writes the replies greedily, in one batch.
-absl::Status WriteReplies(worker::Engine& engine,
-                          const model::Tokenizer& tokenizer,
+// Writes the replies greedily, in one batch for each engine.
+absl::Status WriteReplies(const model::Tokenizer& tokenizer,
                           std::span<Reply> replies,
                           const std::function<void()>& on_step);
 

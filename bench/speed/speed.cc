@@ -40,15 +40,16 @@ int StepsPerRound(const SpeedOptions& options) {
 
 // What one stream reads in the sliding-window layers, which report no reads.
 double WindowBytes(const model::ModelConfig& config, int depth,
-                   const std::string& kv_type) {
-  const int element_bytes = kv_type == "q8" ? 1 : 2;
-  double channels = 0;
+                   kernels::KvType type) {
+  double bytes = 0;
   for (const model::LayerConfig& layer : config.layers) {
-    if (const auto* heads = std::get_if<model::AttentionConfig>(&layer.mixer))
-      channels += 2.0 * std::min(heads->sliding_window, depth) *
-                  heads->kv_heads * heads->head_size;
+    const auto* heads = std::get_if<model::AttentionConfig>(&layer.mixer);
+    if (heads == nullptr) continue;
+    const kernels::BlockLayout block = {type, heads->head_size};
+    bytes += 1.0 * std::min(heads->sliding_window, depth) * heads->kv_heads *
+             (block.bytes() + block.sketch_bytes()) / kernels::kBlockTokens;
   }
-  return channels * element_bytes;
+  return bytes;
 }
 
 absl::Status RunRound(worker::Engine& engine, std::span<const Stream> streams,
@@ -110,9 +111,10 @@ absl::Status TimeDecode(worker::Engine& engine,
   for (size_t i = 0; i < contenders.size(); ++i) {
     const Contender& contender = contenders[i];
     const double step_ms = Median(contender.step_ms);
-    const double bytes = engine.weight_bytes() +
-                         contender.bytes_read / contender.step_ms.size() +
-                         count * WindowBytes(config, depth, report.kv_type);
+    const double bytes =
+        engine.weight_bytes() +
+        contender.bytes_read / contender.step_ms.size() +
+        count * WindowBytes(config, depth, engine.options().ParsedKvType());
     const double bandwidth = Median(contender.bandwidths);
     report.decode.push_back(
         {.depth = depth,

@@ -72,7 +72,7 @@ cc_library(
         "//client:admin_client",
         "//grammar:matcher",
         "//grammar:vocabulary",
-        "//kernels:kv_block",
+        "//kernels/kv:kv_block",
         "//kernels/cuda:loader",
         "//kvstore/client:grpc_link",
         "//kvstore/daemon:metrics",

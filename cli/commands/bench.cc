@@ -13,7 +13,7 @@
 #include "cli/flags/store_flags.h"
 #include "cli/flags/tls_flags.h"
 #include "cli/output/console.h"
-#include "kernels/kv_block.h"
+#include "kernels/kv/kv_block.h"
 
 namespace psa::cli {
 namespace {
@@ -153,6 +153,8 @@ void AddAttentionCommand(Command& bench) {
   command.AddFlag("kv-heads", &options.kv_heads, "KV heads in a layer");
   command.AddFlag("group", &options.group, "Query heads for each KV head");
   command.AddFlag("head-size", &options.head_size, "Channels in a head");
+  command.AddFlag("kv-type", &options.kv_type,
+                  "How the blocks are stored: k6v4, q8 or f16");
   command.AddFlag("threshold", &options.threshold,
                   "The share of attention weight that progressive covers");
   command.AddFlag("block-spread", &options.block_spread,

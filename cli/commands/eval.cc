@@ -52,10 +52,15 @@ absl::Status Check(const EvalFlags& flags) {
   }
   if (!flags.prefill_thresholds.empty() &&
       (flags.tasks || !flags.settings.empty() || flags.target ||
-       !flags.report.empty())) {
+       !flags.report.empty() || !flags.options.dense_kv_type.empty())) {
     return absl::InvalidArgumentError(
         "--prefill-thresholds compares prefills, and so does not go with "
-        "--tasks, --settings, --target or --report");
+        "--tasks, --settings, --target, --report or --dense-kv-type");
+  }
+  if (const std::string& type = flags.options.dense_kv_type;
+      !type.empty() && !kernels::ParseKvType(type)) {
+    return absl::InvalidArgumentError(
+        absl::StrCat("there is no --dense-kv-type \"", type, "\""));
   }
   PSA_RETURN_IF_ERROR(CheckSize("--pool-size", flags.pool_size));
   const bench::EvalOptions options = OptionsOf(flags);
@@ -172,11 +177,15 @@ void AddEvalCommand(Command& root) {
   command.AddFlag(
       "max-tokens", &flags.options.max_tokens,
       "The longest answer to generate for a task score; 0 for none");
-  command.AddFlag("settings", &flags.settings,
-                  "What to compare: default, all, or the likes of "
-                  "progressive:sketch:0.9,0.95 topk:min-max:25%,64 "
-                  "sink-window:25% score-gap:5; @exact or @0.97 after one sets "
-                  "its prefill");
+  command.AddFlag(
+      "settings", &flags.settings,
+      "What to compare: default, all, or the likes of "
+      "progressive:sketch:0.9,0.95 max-error:0.005 topk:min-max:25%,64 "
+      "sink-window:25% score-gap:5; @exact or @0.97 after one sets "
+      "its prefill");
+  command.AddFlag("dense-kv-type", &flags.options.dense_kv_type,
+                  "The KV type of the dense baseline, such as f16, so that "
+                  "what --kv-type loses counts too; it loads the model twice");
   command.AddFlag("prefill-thresholds", &flags.prefill_thresholds,
                   "Compare progressive prefill with exact instead, at the "
                   "likes of 0.9,0.95");

@@ -30,7 +30,7 @@ cc_library(
         ":model_flags",
         "//base:status_macros",
         "//base/text:choices",
-        "//kernels:summary",
+        "//kernels/kv:summary",
         "//model",
         "//third_party:absl",
         "//worker/cache:eviction",

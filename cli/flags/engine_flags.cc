@@ -6,7 +6,7 @@
 #include "absl/strings/str_join.h"
 #include "base/status_macros.h"
 #include "base/text/choices.h"
-#include "kernels/summary.h"
+#include "kernels/kv/summary.h"
 #include "worker/cache/eviction.h"
 
 namespace psa::cli {
@@ -25,10 +25,10 @@ void EngineFlags::AddTo(Command& command) {
   command.AddFlag(
       "max-context", &options_.max_context,
       "The most tokens in a prompt and its reply; 0 for the model's limit");
-  command.AddFlag(
-      "kv-type", &options_.kv_type,
-      "How the KV cache is stored: q8, f16, or auto, which is q8 unless "
-      "--cache-dir holds this model as f16");
+  command.AddFlag("kv-type", &options_.kv_type,
+                  "How the KV cache is stored: k6v4, q8, f16, or auto, which "
+                  "is the type in "
+                  "which --cache-dir holds this model, and else q8");
   command.AddFlag("max-step-tokens", &options_.max_step_tokens,
                   "The most tokens in one forward pass; 0 for 256 on the CPU, "
                   "or up to 512 with many experts, and 2048 on a GPU");
@@ -42,6 +42,9 @@ void EngineFlags::AddTo(Command& command) {
   command.AddFlag(
       "threshold", &options_.attention.threshold,
       "The share of attention weight that progressive covers, in (0, 1]");
+  command.AddFlag("max-error", &options_.attention.max_error,
+                  "Above 0, the CPU stops by this bound on the error, such as "
+                  "0.005, and not by --threshold");
   command.AddFlag("whole-blocks", &options_.attention.whole_blocks,
                   "Keep progressive from skipping the light rows of a block");
   command.AddFlag("top-k-blocks", &options_.attention.top_k_blocks,

@@ -13,6 +13,8 @@ void AddRequestAttentionFlags(Command& command) {
                   AttentionModeChoices() + "; by default the server's");
   command.AddFlag("threshold", &command.Own<std::optional<double>>(),
                   "The share of the attention weight to cover");
+  command.AddFlag("max-error", &command.Own<std::optional<double>>(),
+                  "Stop by this bound on the error, in place of --threshold");
   command.AddFlag("top-k-blocks", &command.Own<std::optional<int>>(),
                   "The blocks that topk reads");
   command.AddFlag("prefill", &command.Own<std::string>(),
@@ -38,6 +40,13 @@ absl::StatusOr<v1::AttentionOptions> GivenAttention(const Command& command) {
       return absl::InvalidArgumentError("--threshold must be a number");
     }
     attention.set_threshold(threshold);
+  }
+  if (command.Given("max-error")) {
+    double error = 0;
+    if (!absl::SimpleAtod(given["PSA_MAX_ERROR"], &error))
+      return absl::InvalidArgumentError("--max-error must be a number");
+    // As for a server, 0 leaves it to the threshold.
+    if (error != 0) attention.set_max_error(error);
   }
   if (command.Given("top-k-blocks")) {
     uint32_t blocks = 0;

@@ -105,11 +105,11 @@ absl::StatusOr<TranslatedFlag> Translate(
   PSA_ASSIGN_OR_RETURN(std::string value, ValueOf(spelling, following));
   if (alias.has_minus_one && value == "-1") return TranslatedFlag{1};
   if (flag.name == "kv-type") {
-    if (value != "q8_0" && value != "f16") {
+    if (value != "q4_0" && value != "q8_0" && value != "f16") {
       return absl::InvalidArgumentError(absl::StrCat(
-          spelling, " takes q8_0 or f16 here, not \"", value, "\""));
+          spelling, " takes q4_0, q8_0 or f16 here, not \"", value, "\""));
     }
-    if (value == "q8_0") value = "q8";
+    if (value != "f16") value = value == "q8_0" ? "q8" : "k6v4";
   }
   return TranslatedFlag{1, &flag, value};
 }

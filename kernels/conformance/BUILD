@@ -8,9 +8,14 @@ cc_library(
         "arithmetic_test.cc",
         "attention_test.cc",
         "families_test.cc",
+        "k6v4_test.cc",
         "progressive_prefill_test.cc",
+        "unread_test.cc",
     ],
-    hdrs = ["conformance.h"],
+    hdrs = [
+        "attention_cases.h",
+        "conformance.h",
+    ],
     visibility = ["//kernels:__subpackages__"],
     alwayslink = True,
     deps = [

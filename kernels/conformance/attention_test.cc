@@ -2,68 +2,14 @@
 #include <cmath>
 #include <iterator>
 
-#include "kernels/conformance/conformance.h"
+#include "kernels/conformance/attention_cases.h"
 
 namespace psa::kernels {
 namespace {
 
-using Answer = TrialHead::Answer;
-using Question = TrialHead::Question;
-
-// Every size of group that has a kernel, and sizes of head that split unevenly.
-std::vector<AttentionShape> Shapes() {
-  std::vector<AttentionShape> shapes;
-  for (const KvType type : {KvType::kF16, KvType::kQ8}) {
-    for (const auto& [size, group] :
-         {std::pair(32, 1), {64, 3}, {96, 2}, {128, 7}, {256, 4}, {32, 19}}) {
-      shapes.push_back(
-          {{type, size}, group, 1 / std::sqrt(static_cast<float>(size))});
-    }
-  }
-  return shapes;
-}
-
-testing::Message Describe(const AttentionShape& shape) {
-  return testing::Message()
-         << (shape.layout.type == KvType::kQ8 ? "q8" : "f16") << ", size "
-         << shape.layout.head_size << ", group " << shape.group;
-}
-
-const Summary& Sketch() { return *FindSummary("sketch"); }
-
-// The same tokens on the subject and on the reference.
-struct Heads {
-  Heads(Trial& subject, Trial& plain, const AttentionShape& shape,
-        const TrialTokens& tokens, const Summary& summary = Sketch())
-      : got(subject, shape, tokens, summary),
-        expected(plain, shape, tokens, summary) {}
-
-  // One microbatch a round, so that nothing is read past the stop.
-  std::pair<Answer, Answer> Ask(Question question) const {
-    const auto ask = [&](const TrialHead& head) {
-      question.head = &head;
-      return TrialHead::Decode({&question, 1}, kMicrobatchBlocks)[0];
-    };
-    return {ask(got), ask(expected)};
-  }
-
-  void ExpectAgreement(const Question& question, double tolerance) const {
-    auto [a, b] = Ask(question);
-    EXPECT_LT(LargestDifference(a.outputs, b.outputs), tolerance);
-    EXPECT_LT(LargestDifference(a.log_mass, b.log_mass), tolerance);
-    EXPECT_EQ(a.blocks_read, b.blocks_read);
-    EXPECT_EQ(a.tokens_read, b.tokens_read);
-    EXPECT_NEAR(a.estimated_share, b.estimated_share, 1e-4);
-    // A back end may be handed blocks before it knows that it has stopped.
-    a.order.resize(a.blocks_read);
-    EXPECT_EQ(a.order, b.order);
-  }
-
-  TrialHead got, expected;
-};
-
 TEST_P(Agreement, BlocksAndSummariesHaveTheSameBitsHoweverTheyAreAppended) {
-  for (const AttentionShape& shape : Shapes()) {
+  for (const AttentionShape& shape :
+       Shapes({std::begin(kKvTypes), std::end(kKvTypes)})) {
     TrialTokens tokens = inputs.Tokens(shape.layout.head_size, 101);
     tokens.keys[7] = tokens.values[9] = 1e9;
     for (int token = 0; token < 101; ++token)
@@ -88,9 +34,11 @@ TEST_P(Agreement, BuildsASummaryThatItHasNeverHeardOf) {
                                std::transform(keys, keys + size, summary,
                                               FloatToHalf);
                              }};
-  const Heads heads(subject(), plain(), {{KvType::kQ8, 64}},
-                    inputs.Tokens(64, 70), first_key);
-  EXPECT_EQ(heads.got.SealedBits(), heads.expected.SealedBits());
+  for (const KvType type : {KvType::kQ8, KvType::kK6V4}) {
+    const Heads heads(subject(), plain(), {{type, 64}}, inputs.Tokens(64, 70),
+                      first_key);
+    EXPECT_EQ(heads.got.SealedBits(), heads.expected.SealedBits());
+  }
 }
 
 TEST_P(Agreement, PrefillAgreesAtBlockTileAndWindowEdges) {
@@ -109,25 +57,6 @@ TEST_P(Agreement, PrefillAgreesAtBlockTileAndWindowEdges) {
           << Describe(shape) << ", length " << length;
     }
   }
-}
-
-// The definition, written out: softmax(q·K * scale)·V over tokens [first, end).
-std::vector<float> SoftmaxAttention(const TrialTokens& tokens,
-                                    const float* query, int size, float scale,
-                                    int first, int end) {
-  std::vector<double> sums(size);
-  double total = 0;
-  for (int token = first; token < end; ++token) {
-    double score = 0;
-    for (int c = 0; c < size; ++c)
-      score += query[c] * tokens.keys[token * size + c];
-    const double weight = std::exp(score * scale);
-    total += weight;
-    for (int c = 0; c < size; ++c)
-      sums[c] += weight * tokens.values[token * size + c];
-  }
-  for (double& sum : sums) sum /= total;
-  return {sums.begin(), sums.end()};
 }
 
 TEST_P(Conformance, PrefillAndDecodeAreSoftmaxAttention) {
@@ -268,10 +197,6 @@ TEST_P(Conformance, StopsAndStaysFiniteWhenAllScoresAreHuge) {
   }
 }
 
-ReadRule SkippingRows(double threshold) {
-  return {.summary = &Sketch(), .threshold = threshold, .may_skip_rows = true};
-}
-
 TEST_P(Agreement, SkippingRowsKeepsTheThresholdWithFewerTokens) {
   for (const AttentionShape& shape : Shapes()) {
     SCOPED_TRACE(Describe(shape));
@@ -330,45 +255,12 @@ TEST_P(Conformance, TheRowsThatAreReadGetTheirOwnWeightsAndValues) {
   }
 }
 
-// The first block holds 95% of the mass and has values of 0. All other tokens
-// are alike, so the sketch is exact and those read speak for the rest.
-TEST_P(Conformance, TheUnreadMassIsAddedBackWithTheLightBlocksValue) {
-  constexpr int kSize = 64, kBlocks = 101, kLength = kBlocks * kBlockTokens;
-  TrialTokens tokens = {std::vector<float>(kLength * kSize),
-                        std::vector<float>(kLength * kSize)};
-  for (int token = 0; token < kLength; ++token) {
-    tokens.keys[token * kSize] = token < kBlockTokens ? 7.5 : 0;
-    tokens.values[token * kSize] = token < kBlockTokens ? 0 : 1;
-  }
-  std::vector<float> query(kSize);
-  query[0] = 1;
-  const TrialHead head(subject(), {{KvType::kF16, kSize}}, tokens, Sketch());
-  const double exact = 100 / (100 + std::exp(7.5));
-  ReadRule rule = {.summary = &Sketch(), .threshold = 0.96};
-  EXPECT_LT(head.Decode(query, rule).outputs[0], 0.3 * exact);
-  rule.unread_weight = 1;
-  EXPECT_NEAR(head.Decode(query, rule).outputs[0], exact, 0.04 * exact);
-}
-
-TEST_P(Agreement, AddsTheUnreadMassBackAlike) {
-  const AttentionShape shape{{KvType::kF16, 64}, 3, 0.125};
-  const Heads heads(subject(), plain(), shape, inputs.Tokens(64, 3203));
-  const std::vector<float> queries = inputs.Queries(shape);
-  // The limit makes both stop at the same block.
-  ReadRule rule = {.summary = &Sketch(), .max_blocks = 12};
-  const Answer without = heads.expected.Decode(queries, rule);
-  rule.unread_weight = 0.7;
-  const auto [got, expected] = heads.Ask({nullptr, queries, rule});
-  EXPECT_LT(LargestDifference(got.outputs, expected.outputs),
-            0.1 * LargestDifference(without.outputs, expected.outputs));
-}
-
-TEST_P(Conformance, NeitherRoundsNorOtherHeadsChangeABit) {
-  const AttentionShape shape{{KvType::kQ8, 64}, 3, 0.125};
+void ExpectNoBitChanges(Trial& trial, TrialInputs& inputs, KvType type) {
+  const AttentionShape shape{{type, 64}, 3, 0.125};
   const Summary& box = *FindSummary("cuboid-mean");
-  const TrialHead sketched(subject(), shape, inputs.Tokens(64, 6403), Sketch());
-  const TrialHead boxed(subject(), shape, inputs.Tokens(64, 4800), box);
-  const TrialHead brief(subject(), shape, inputs.Tokens(64, 7), box);
+  const TrialHead sketched(trial, shape, inputs.Tokens(64, 6403), Sketch());
+  const TrialHead boxed(trial, shape, inputs.Tokens(64, 4800), box);
+  const TrialHead brief(trial, shape, inputs.Tokens(64, 7), box);
   const std::vector<float> queries = inputs.Queries(shape);
   const Question questions[] = {
       {&boxed, queries, {&box, 0.999}},
@@ -379,6 +271,8 @@ TEST_P(Conformance, NeitherRoundsNorOtherHeadsChangeABit) {
       {&sketched,
        queries,
        {.summary = &Sketch(), .threshold = 0.9, .unread_weight = 0.7}},
+      {&sketched, queries, {.summary = &Sketch(), .max_blocks = 30}},
+      {&sketched, queries, BoundingError(0.003)},
       {&sketched, queries, SkippingRows(0.95)}};
   const std::vector<Answer> together = TrialHead::Decode(questions);
   const std::vector<Answer> in_turn =
@@ -393,6 +287,11 @@ TEST_P(Conformance, NeitherRoundsNorOtherHeadsChangeABit) {
       EXPECT_EQ(other->estimated_share, alone.estimated_share);
     }
   }
+}
+
+TEST_P(Conformance, NeitherRoundsNorOtherHeadsChangeABit) {
+  for (const KvType type : {KvType::kQ8, KvType::kK6V4})
+    ExpectNoBitChanges(subject(), inputs, type);
 }
 
 }  // namespace

@@ -11,11 +11,9 @@ cc_library(
     hdrs = ["cpu_backend.h"],
     precompiled = False,
     deps = [
-        ":decode_attention",
         ":delta_rule",
         ":elementwise",
         ":line_vector",
-        ":score_summaries",
         ":task_groups",
         "//base:divide_up",
         "//base:log",
@@ -25,6 +23,8 @@ cc_library(
         "//kernels:host_backend",
         "//kernels:quick_math",
         "//kernels:trial",
+        "//kernels/cpu/decode:decode_attention",
+        "//kernels/cpu/decode:score_summaries",
         "//kernels/cpu/matmul:gemm",
         "//kernels/cpu/matmul:gemv",
         "//kernels/cpu/prefill:attention",
@@ -32,39 +32,24 @@ cc_library(
     ],
 )
 
-cc_library(
-    name = "decode_attention",
-    srcs = ["decode_attention.cc"],
-    hdrs = ["decode_attention.h"],
-    precompiled = False,
-    deps = [
-        ":line_vector",
-        ":microbatch_attention",
-        ":row_chooser",
-        ":score_summaries",
-        ":task_groups",
-        "//base:divide_up",
-        "//kernels:attention",
-        "//kernels:thread_team",
-    ],
-)
-
 vector_kernel(
     name = "delta_rule",
     deps = [
         "//kernels:delta_net",
-        "//kernels:kv_block",
+        "//kernels/kv:kv_block",
     ],
 )
 
 cc_library(
     name = "line_vector",
     hdrs = ["line_vector.h"],
+    visibility = ["//kernels/cpu:__subpackages__"],
 )
 
 cc_library(
     name = "task_groups",
     hdrs = ["task_groups.h"],
+    visibility = ["//kernels/cpu:__subpackages__"],
 )
 
 cc_library(
@@ -86,42 +71,15 @@ vector_kernel(
     name = "elementwise",
 )
 
-vector_kernel(
-    name = "microbatch_attention",
-    parts = ["row_list-inl.h"],
-    deps = [
-        "//base:divide_up",
-        "//kernels:attention",
-    ],
-)
-
-vector_kernel(
-    name = "row_chooser",
-    deps = [
-        ":line_vector",
-        ":score_summaries",
-        "//kernels:row_cut",
-    ],
-)
-
-vector_kernel(
-    name = "score_summaries",
-    deps = [
-        ":line_vector",
-        "//base:divide_up",
-        "//kernels:attention",
-    ],
-)
-
 cc_test(
     name = "conformance_test",
     srcs = ["conformance_test.cc"],
     precompiled = False,
     deps = [
         ":cpu_backend",
-        ":score_summaries",
         ":vector",
         "//kernels/conformance",
+        "//kernels/cpu/decode:score_summaries",
         "//kernels/reference:attention",
         "//third_party:absl",
         "//third_party:highway",

@@ -12,8 +12,8 @@
 #include "absl/strings/strip.h"
 #include "hwy/targets.h"
 #include "kernels/cpu/cpu_backend.h"
+#include "kernels/cpu/decode/score_summaries.h"
 #include "kernels/cpu/matmul/gemv.h"
-#include "kernels/cpu/score_summaries.h"
 #include "kernels/reference/attention.h"
 
 namespace psa::kernels {

@@ -5,7 +5,7 @@
 #define PSA_KERNELS_CPU_DELTA_RULE_H_
 
 #include "kernels/delta_net.h"
-#include "kernels/kv_block.h"
+#include "kernels/kv/kv_block.h"
 
 namespace psa::kernels::cpu {
 

@@ -62,7 +62,9 @@ genrule(
     srcs = KERNEL_SOURCES + [
         "//base:divide_up.h",
         "//base:float16.h",
-        "//kernels:kv_block.h",
+        "//kernels/kv:kv_block.h",
+        "//kernels/kv:kv_type.h",
+        "//kernels/kv:sketch_layout.h",
     ],
     outs = [
         "kernels.pic.o",
@@ -111,7 +113,7 @@ cc_library(
     deps = [
         "//base:divide_up",
         "//base:float16",
-        "//kernels:kv_block",
+        "//kernels/kv:kv_block",
     ],
 )
 

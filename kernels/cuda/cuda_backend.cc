@@ -178,6 +178,10 @@ class CudaBackend final : public Backend {
         "updating recurrent state");
   }
 
+  void Hadamard(const Rows& rows) override {
+    fuser_.Add(InPlace(RowOp::Kind::kHadamard, rows));
+  }
+
   void AppendKv(const BlockLayout& layout,
                 std::span<const KvAppend> appends) override {
     // Sealing reads the rows that the open block held, so new ones for an open
@@ -279,23 +283,25 @@ class CudaBackend final : public Backend {
       const bool filled = end_row == kBlockTokens;
       const int64_t at = int64_t{first - append.open_rows} * append.stride;
       (filled || start == 0 ? now : later)
-          .push_back({append.keys + at, append.values + at, append.stride,
-                      first - start, end_row, append.open,
-                      filled ? append.sealed[start / kBlockTokens] : nullptr});
+          .push_back(
+              {append.keys + at, append.values + at, append.stride,
+               first - start, end_row, append.open,
+               filled ? append.sealed[start / kBlockTokens] : SealedBlock()});
     }
   }
 
   // Slow, but a new summary works on a GPU before anyone writes its kernel.
   void SummarizeOnHost(const BlockLayout& layout, const SummaryBuild& build) {
-    std::vector<std::byte> block(layout.bytes());
-    if (!stream_->Download(build.block, block.size(), block.data()).ok())
+    std::vector<std::byte> block(layout.bytes()), sketch(layout.sketch_bytes());
+    if (!stream_->Download(build.block.keys, block.size(), block.data()).ok() ||
+        (layout.stores_sketch() &&
+         !stream_->Download(build.block.sketch, sketch.size(), sketch.data())
+              .ok()))
       return;
-    std::vector<float> keys(layout.elements());
-    ReadKeys(layout.View(block.data()), layout.head_size, keys.data());
-    const int bytes = build.kind->bytes(layout.head_size);
-    std::vector<Half> summary(bytes / sizeof(Half));
-    build.kind->build(keys.data(), layout.head_size, summary.data());
-    stream_->Upload(summary.data(), bytes, build.summary);
+    std::vector<std::byte> summary(build.kind->bytes(layout.head_size));
+    build.kind->Write(layout.View(block.data(), sketch.data()),
+                      layout.head_size, summary.data());
+    stream_->Upload(summary.data(), summary.size(), build.summary);
   }
 
   const std::string description_;

@@ -18,6 +18,7 @@ bool IsRope(const RowOp& op) {
 // The parts of an operation that are independent of each other.
 int PiecesOf(const RowOp& op) {
   if (IsRope(op)) return op.size / op.period;
+  if (op.kind == Kind::kHadamard) return op.size / kHadamardSize;
   if (op.input == nullptr) return op.size / 4;
   const bool by_tile = op.kind != Kind::kNorm && op.width % kTileColumns == 0;
   return op.size / (by_tile ? kTileColumns : op.width);
@@ -115,7 +116,8 @@ void Fuser::Add(const BlockLayout& layout, std::span<const NewRows> blocks) {
 
 bool Fuser::TryToAdd(const NewSummary& summary) {
   const auto found =
-      std::ranges::find(blocks_, summary.block, &NewRows::sealed);
+      std::ranges::find(blocks_, summary.block.keys,
+                        [](const NewRows& rows) { return rows.sealed.block; });
   if (found == blocks_.end() || found->summary != nullptr) return false;
   found->summary = summary.summary;
   found->kind = summary.kind;

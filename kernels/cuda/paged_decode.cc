@@ -218,7 +218,8 @@ class CudaPagedDecode : public PagedDecode {
                      .ranking = RankingOf(head),
                      .may_stop = head.rule.threshold < 1,
                      .slack = static_cast<float>(1 / head.rule.threshold - 1),
-                     .unread_weight = head.rule.unread_weight});
+                     .unread_weight = head.rule.unread_weight,
+                     .sketch_bias = head.rule.sketch_bias});
     HeadJob& job = jobs_.back();
     Report report = {results_.Take(1, job.report),
                      results_.Take(2 * shape_.group, job.report_floats)};

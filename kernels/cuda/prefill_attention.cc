@@ -72,7 +72,7 @@ std::vector<PrefillJob> PrefillAttention::Describe(
 
 void PrefillAttention::Widen(int head_size, std::vector<BlockView>& views) {
   const auto is_narrow = [](const BlockView& view) {
-    return view.type == KvType::kQ8;
+    return view.type != KvType::kF16;
   };
   std::vector<BlockView> narrow;
   std::ranges::copy_if(views, std::back_inserter(narrow), is_narrow);
@@ -84,7 +84,7 @@ void PrefillAttention::Widen(int head_size, std::vector<BlockView>& views) {
               "widening blocks");
   for (BlockView& view : views) {
     if (!is_narrow(view)) continue;
-    view = wide.View(reinterpret_cast<const std::byte*>(next));
+    view = wide.View(reinterpret_cast<const std::byte*>(next), nullptr);
     next += 2 * wide.elements();
   }
 }

@@ -16,6 +16,11 @@ struct PagedPool {
   static constexpr uint32_t kNoSlot = UINT32_MAX;
   static constexpr int kSummaryUnit = 64;
 
+  // Says in one word where a summary or a sketch lies.
+  uint32_t PlaceOf(const std::byte* address) const {
+    return (address - base) / kSummaryUnit;
+  }
+
   const std::byte* base = nullptr;
   int64_t slot_bytes = 0;
   // By block id: its slot, or kNoSlot.
@@ -26,8 +31,10 @@ struct PagedPool {
 
 // Where a DecodeHead's blocks are. Its `summaries` go unused.
 struct PagedHead {
-  // Device memory, with two words for each sealed block: its id, and its
-  // summary's distance from the pool's base in units of kSummaryUnit.
+  static constexpr int kEntryWords = 3;
+
+  // Device memory, with an entry for each sealed block: its id, the place of
+  // its summary, and that of its stored sketch.
   const uint32_t* table = nullptr;
   // Words from one block to the next.
   int stride = 0;

@@ -104,19 +104,23 @@ class HeadReader {
         skipped_rows_(head.blocks),
         log_mass_(shape.group),
         lightest_(shape.group) {
-    std::vector<float> scores;
+    std::vector<float> scores, squares;
     for (int q = 0; q < shape.group; ++q) {
       const float* query = head.queries + q * head_size_;
       queries_.emplace_back(shape, query, head.sinks, q);
-      blank_.emplace_back(shape, query, nullptr, q);
       if (head.rule.summary == nullptr) continue;
       for (const std::byte* summary : head.summaries) {
         scores.push_back(ScoreSummary(head.rule.summary->form, summary, query,
-                                      head_size_, shape.scale));
+                                      head_size_, shape.scale) +
+                         head.rule.sketch_bias);
+        if (head.rule.max_error == 0) continue;
+        squares.push_back(ScoreSummary(SummaryForm::kSketch, summary, query,
+                                       head_size_, 2 * shape.scale) +
+                          2 * head.rule.sketch_bias);
       }
     }
     Attend(head.open, head.open.rows());
-    plan_.Start(head.rule, head.blocks, scores, log_mass_);
+    plan_.Start(head.rule, head.blocks, scores, log_mass_, squares);
   }
 
   void Read(std::span<const BlockView> blocks) {
@@ -125,7 +129,6 @@ class HeadReader {
       const size_t count = std::min<size_t>(kMicrobatchBlocks, blocks.size());
       lightest_.assign(queries_.size(), INFINITY);
       int rank = plan_.blocks_read();
-      microbatches_.push_back(blank_);
       for (const BlockView& view : blocks.first(count)) {
         const int block = plan_.order()[rank++];
         rows_skipped_ += std::popcount(skipped_rows_[block]);
@@ -166,7 +169,6 @@ class HeadReader {
         if ((rows >> row & 1) == 0) continue;
         const double score = queries_[q].Score(block, row);
         queries_[q].Add(block, row);
-        if (!microbatches_.empty()) microbatches_.back()[q].Add(block, row);
         mass = LogAdd(mass, score);
       }
       masses.push_back(mass);
@@ -187,20 +189,20 @@ class HeadReader {
   }
 
   void AddUnread() {
-    std::vector<float> own(head_size_);
+    const std::span<const float> shares = plan_.AddedShares();
     for (size_t q = 0; q < queries_.size(); ++q) {
-      std::vector<double> sum(head_size_);
-      double count = 0;
-      for (size_t n = 0; n < microbatches_.size(); ++n) {
-        if (microbatches_[n][q].log_mass() == kNoMass) continue;
-        microbatches_[n][q].Write(own.data());
-        for (int c = 0; c < head_size_; ++c) sum[c] += n * own[c];
-        count += n;
-      }
-      const double unread = head_.rule.unread_weight * plan_.UnreadRatio(q);
       float* const output = head_.outputs + q * head_size_;
-      for (int c = 0; count > 0 && c < head_size_; ++c)
-        output[c] = (output[c] + unread * sum[c] / count) / (1 + unread);
+      std::vector<double> sum(output, output + head_size_);
+      double total = 1;
+      for (int block = 0; block < head_.blocks; ++block) {
+        const double share = shares[q * head_.blocks + block];
+        const Half* const mean = HalvesAt(
+            head_.summaries[block], SketchLayout{head_size_}.mean_value());
+        for (int c = 0; c < head_size_; ++c)
+          sum[c] += share * HalfToFloat(mean[c]);
+        total += share;
+      }
+      for (int c = 0; c < head_size_; ++c) output[c] = sum[c] / total;
     }
   }
 
@@ -214,27 +216,35 @@ class HeadReader {
           loads.back().push_back(
               std::exp(ScoreSketchRow(head_.summaries[block], row,
                                       head_.queries + q * head_size_,
-                                      head_size_, scale_) -
-                       offer.allowances[q]));
+                                      head_size_, scale_) +
+                       head_.rule.sketch_bias - offer.allowances[q]));
         }
       }
     }
-    std::vector<float> used;
+    const auto counted = [&](float load) {
+      return offer.by_squares ? load * load : load;
+    };
+    SkippedRows skipped;
     const auto weigh = [&](float cut) {
-      used.assign(queries_.size(), 0);
+      skipped.used.assign(queries_.size(), 0);
       for (const std::vector<float>& row : loads) {
-        if (std::ranges::max(row) >= cut) continue;
-        for (size_t q = 0; q < row.size(); ++q) used[q] += row[q];
+        if (counted(std::ranges::max(row)) >= cut) continue;
+        for (size_t q = 0; q < row.size(); ++q)
+          skipped.used[q] += counted(row[q]);
       }
-      return std::ranges::max(used);
+      return std::ranges::max(skipped.used);
     };
     const float cut = FindRowCut(loads.size(), weigh);
     weigh(cut);
+    skipped.of_blocks.resize(queries_.size() * offer.blocks.size());
     for (size_t i = 0; i < loads.size(); ++i) {
-      if (std::ranges::max(loads[i]) >= cut) continue;
-      skipped_rows_[offer.blocks[i / kBlockTokens]] |= 1u << i % kBlockTokens;
+      if (counted(std::ranges::max(loads[i])) >= cut) continue;
+      const size_t block = i / kBlockTokens;
+      skipped_rows_[offer.blocks[block]] |= 1u << i % kBlockTokens;
+      for (size_t q = 0; q < queries_.size(); ++q)
+        skipped.of_blocks[q * offer.blocks.size() + block] += loads[i][q];
     }
-    plan_.TakeOffer(offer, used);
+    plan_.TakeOffer(offer, skipped);
   }
 
   DecodeHead head_;
@@ -244,9 +254,7 @@ class HeadReader {
   std::vector<RowMask> skipped_rows_;
   std::map<int, std::vector<double>> block_log_masses_;
   std::vector<float> block_weights_;
-  std::vector<Softmax> queries_, blank_;
-  // Each one's own attention, for each query head.
-  std::vector<std::vector<Softmax>> microbatches_;
+  std::vector<Softmax> queries_;
   std::vector<float> log_mass_, lightest_;
   int blocks_read_ = 0;
   int rows_skipped_ = 0;

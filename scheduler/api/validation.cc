@@ -29,6 +29,14 @@ absl::Status ValidateAttention(const v1::AttentionOptions& options) {
     PSA_RETURN_IF_ERROR(
         CheckAboveZero("attention.threshold", options.threshold(), 1));
   }
+  if (options.has_max_error()) {
+    if (options.has_threshold()) {
+      return FieldError("attention.max_error",
+                        "replaces the threshold, so give only one of them");
+    }
+    PSA_RETURN_IF_ERROR(
+        CheckAboveZero("attention.max_error", options.max_error(), 1));
+  }
   if (!v1::PrefillMode_IsValid(options.prefill())) {
     return FieldError("attention.prefill", "has the unknown value ",
                       static_cast<int>(options.prefill()));

@@ -86,8 +86,9 @@ void RejectOtherSamplers(const JsonField& body) {
 
 void ReadAttention(const JsonField& field, v1::AttentionOptions& attention) {
   // This object is our own, so an unknown key is a mistake.
-  constexpr absl::string_view kKeys[] = {"mode", "threshold", "top_k_blocks",
-                                         "prefill", "prefill_threshold"};
+  constexpr absl::string_view kKeys[] = {
+      "mode",    "threshold",         "top_k_blocks",
+      "prefill", "prefill_threshold", "max_error"};
   for (const JsonField& member : field.Members()) {
     if (std::ranges::count(kKeys, member.key()) == 0)
       member.Reject("is not " + JoinChoices(kKeys));
@@ -100,6 +101,7 @@ void ReadAttention(const JsonField& field, v1::AttentionOptions& attention) {
     }
   }
   if (field["threshold"]) attention.set_threshold(field["threshold"].Number());
+  if (field["max_error"]) attention.set_max_error(field["max_error"].Number());
   if (field["top_k_blocks"])
     attention.set_top_k_blocks(field["top_k_blocks"].Count());
   if (const JsonField name = field["prefill"]) {

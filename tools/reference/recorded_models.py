@@ -194,7 +194,7 @@ def as_mxfp4(layout: list[list[Any]]) -> Iterator[list[Any]]:
 
 
 def report_rounding(name: str, model: Any, tokens: list[int]) -> None:
-    """Rounds as kernels/kv_block.h says: keys for each channel of a block, values by token."""
+    """Rounds as kernels/kv/kv_block.h says: keys for each channel of a block, values by token."""
     update = transformers.DynamicCache.update
 
     def round_keys(block: torch.Tensor) -> torch.Tensor:

@@ -25,7 +25,8 @@ absl::Status DecodePipeline::Attend(const LayerAttention& layer,
     pass->shape = layer.shape;
     pass->heads.clear();
     pass->sources.clear();
-    for (const BatchEntry& entry : decodes) AddHeads(layer, entry, *pass);
+    for (const BatchEntry& entry : decodes)
+      AddHeads(layer, entry, 0, entry.rows(), *pass);
     if (pass->heads.empty()) continue;
     PSA_RETURN_IF_ERROR(runner_->Run(*pass));
     if (pass->audits && !runner_->runs_ahead()) TakeAudit(work);
@@ -34,6 +35,43 @@ absl::Status DecodePipeline::Attend(const LayerAttention& layer,
     ++pending_;
   } else {
     Account(work);
+  }
+  return absl::OkStatus();
+}
+
+int DecodePipeline::PromptRows(const LayerAttention& layer,
+                               const BatchEntry& prefill) const {
+  Sequence& sequence = *prefill.sequence;
+  const int blocks = prefill.end_position() / kBlockTokens;
+  const kernels::ReadRule rule = kernels::ReadRuleFor(
+      sequence.attention(), blocks, layer.shape.layout.type);
+  // A GPU's exact prefill takes so few rows for next to nothing.
+  if (runner_->runs_ahead() || blocks < sequence.first_progressive_block() ||
+      rule.threshold == 1 ||
+      sequence.tables().OfLayer(layer.kv_layer)[0].window > 0)
+    return 0;
+  return std::min(prefill.rows(), prefill.end_position() % kBlockTokens);
+}
+
+absl::Status DecodePipeline::AttendPromptRows(const LayerAttention& layer,
+                                              const BatchEntry& prefill) {
+  // Each row of a pass has its own scores of the whole context.
+  constexpr int kRowsInPass = 8;
+  DecodePass& pass = prompt_pass_;
+  pass.shape = layer.shape;
+  for (int begin = prefill.rows() - PromptRows(layer, prefill);
+       begin < prefill.rows(); begin += kRowsInPass) {
+    pass.heads.clear();
+    pass.sources.clear();
+    AddHeads(layer, prefill, begin,
+             std::min(prefill.rows(), begin + kRowsInPass), pass);
+    PSA_RETURN_IF_ERROR(runner_->Run(pass));
+    const auto progress = runner_->Progress(pass);
+    PrefillWork& work = prefill.output->prefill;
+    for (size_t i = 0; i < progress.size(); ++i) {
+      work.pairs += int64_t{progress[i].tokens_read} * pass.shape.group;
+      work.dense_pairs += int64_t{pass.sources[i].length()} * pass.shape.group;
+    }
   }
   return absl::OkStatus();
 }
@@ -49,7 +87,8 @@ void DecodePipeline::EndStep() {
 
 // The rows of one KV head are neighbours, since they read much the same blocks.
 void DecodePipeline::AddHeads(const LayerAttention& layer,
-                              const BatchEntry& entry, DecodePass& pass) {
+                              const BatchEntry& entry, int begin_row,
+                              int end_row, DecodePass& pass) {
   Sequence& sequence = *entry.sequence;
   const std::span<BlockTable> tables =
       sequence.tables().OfLayer(layer.kv_layer);
@@ -59,7 +98,7 @@ void DecodePipeline::AddHeads(const LayerAttention& layer,
   for (int kv_head = 0; kv_head < std::ssize(tables); ++kv_head) {
     const BlockTable& table = tables[kv_head];
     const int offset = layer.QueryOffset(kv_head);
-    for (int row = 0; row < entry.rows(); ++row) {
+    for (int row = begin_row; row < end_row; ++row) {
       const int length = sequence.length() + row + 1;
       const int first_visible = window > 0 ? std::max(0, length - window) : 0;
       const int first = first_visible / kBlockTokens,
@@ -75,9 +114,10 @@ void DecodePipeline::AddHeads(const LayerAttention& layer,
       head.open.first_row = std::max(0, first_visible - end * kBlockTokens);
       if (window == 0 && !pass.audits &&
           !sequence.diffuse_heads().ReadsDensely(layer.layer, kv_head, length))
-        head.rule = kernels::ReadRuleFor(sequence.attention(), end);
+        head.rule =
+            kernels::ReadRuleFor(sequence.attention(), end, table.layout.type);
       if (head.rule.summary != nullptr)
-        head.summaries = std::span(table.summaries).first(end);
+        head.summaries = table.ranking().first(end);
       pass.heads.push_back(head);
       pass.sources.push_back(
           {&entry, &table, row,

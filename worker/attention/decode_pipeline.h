@@ -26,6 +26,11 @@ class DecodePipeline {
   // The new tokens must be in the caches already.
   absl::Status Attend(const LayerAttention& layer,
                       std::span<const BatchEntry> decodes);
+  // How many of a prefill's last rows attend as decode rows do, in this layer.
+  // They lie after its last whole block, where progressive prefill has no plan.
+  int PromptRows(const LayerAttention& layer, const BatchEntry& prefill) const;
+  absl::Status AttendPromptRows(const LayerAttention& layer,
+                                const BatchEntry& prefill);
   // By now each entry has the `reads` of each full-attention layer.
   void EndStep();
 
@@ -40,8 +45,9 @@ class DecodePipeline {
     std::vector<float> exact_log_mass;
   };
 
+  // Adds the entry's rows [begin, end).
   static void AddHeads(const LayerAttention& layer, const BatchEntry& entry,
-                       DecodePass& pass);
+                       int begin, int end, DecodePass& pass);
   void TakeAudit(LayerWork& work);
   void Account(LayerWork& work);
 
@@ -50,6 +56,7 @@ class DecodePipeline {
   // memory.
   std::deque<LayerWork> layers_;
   size_t pending_ = 0;
+  DecodePass prompt_pass_;
 };
 
 }  // namespace psa::worker

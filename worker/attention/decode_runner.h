@@ -26,6 +26,13 @@ struct DecodePass {
     // The first token of that block that is inside the window.
     int first_token;
 
+    // Of `blocks[index]`, which is in the slot at `slot`.
+    kernels::BlockView View(int index, const std::byte* slot) const {
+      kernels::BlockView view =
+          table->View(first_block - table->first_block + index, slot);
+      if (index == 0) view.first_row = first_token;
+      return view;
+    }
     // The sequence's length up to and with the row.
     int length() const { return entry->sequence->length() + row + 1; }
   };

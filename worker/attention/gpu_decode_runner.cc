@@ -9,9 +9,11 @@ namespace {
 
 using kernels::PagedPool;
 
-// A sequence's table is [block][head][2]; see PagedHead.
+constexpr int kEntryWords = kernels::PagedHead::kEntryWords;
+
+// A sequence's table is [block][head][kEntryWords]; see PagedHead.
 int StrideOf(Sequence& sequence) {
-  return 2 * std::ssize(sequence.tables().all());
+  return kEntryWords * std::ssize(sequence.tables().all());
 }
 
 class GpuDecodeRunner final : public DecodeRunner {
@@ -46,7 +48,7 @@ class GpuDecodeRunner final : public DecodeRunner {
       tables_.push_back(
           {sequence.device_table().words.get() +
                int64_t{source.first_block} * stride +
-               2 * (source.table - sequence.tables().all().data()),
+               kEntryWords * (source.table - sequence.tables().all().data()),
            stride, source.table->offset, source.first_token});
     }
     PSA_RETURN_IF_ERROR(WriteMoves());
@@ -122,17 +124,19 @@ class GpuDecodeRunner final : public DecodeRunner {
       uint32_t* entries = table.words.get() + table.blocks * stride;
       for (const BlockTable& head : entry.sequence->tables().all()) {
         const int index = table.blocks - head.first_block;
-        if (index >= 0) writes_.push_back({entries, head.blocks[index]});
-        if (head.summary != nullptr) {
-          writes_.push_back(
-              {entries + 1, static_cast<uint32_t>((head.summaries[index] -
-                                                   pool_.slots().data(0)) /
-                                                  PagedPool::kSummaryUnit)});
-        }
-        entries += 2;
+        if (index >= 0) AddEntry(head, index, entries);
+        entries += kEntryWords;
       }
     }
     return absl::OkStatus();
+  }
+
+  void AddEntry(const BlockTable& head, int index, uint32_t* entry) {
+    writes_.push_back({entry, head.blocks[index]});
+    if (const auto summaries = head.ranking(); !summaries.empty())
+      writes_.push_back({entry + 1, Pool().PlaceOf(summaries[index])});
+    if (const std::byte* sketch = head.SketchOf(index))
+      writes_.push_back({entry + 2, Pool().PlaceOf(sketch)});
   }
 
   void Write() {

@@ -35,11 +35,8 @@ class HostDecodeRunner final : public DecodeRunner {
     for (size_t i = 0; i < round.size(); ++i) {
       const DecodePass::Source& source = pass.sources[i];
       const int32_t* block = progress_[i].wanted.data();
-      for (const std::byte* address : round[i]) {
-        views_.push_back(
-            pass.shape.layout.View(address + source.table->offset));
-        if (*block++ == 0) views_.back().first_row = source.first_token;
-      }
+      for (const std::byte* address : round[i])
+        views_.push_back(source.View(*block++, address));
     }
     rounds_.clear();
     const kernels::BlockView* next = views_.data();

@@ -5,6 +5,7 @@
 namespace psa::worker {
 
 void PagedAttention::Store(const LayerAttention& layer, const Batch& batch) {
+  if (InfoOf(kv_type_).rotates_values) backend_.Hadamard(layer.values);
   sealed_.clear();
   // Reserved, since a reallocation would leave `appends_` dangling.
   sealed_.reserve((batch.rows / kernels::kBlockTokens + batch.entries.size()) *
@@ -37,8 +38,10 @@ void PagedAttention::AddAppends(const LayerAttention& layer,
   int offset = 0;
   for (const BlockTable& head :
        entry.sequence->tables().OfLayer(layer.kv_layer)) {
-    for (const kvstore::BlockId block : std::span(head.blocks).last(filled))
-      sealed_.push_back(pool_.Address(block) + head.offset);
+    for (size_t i = head.blocks.size() - filled; i < head.blocks.size(); ++i) {
+      sealed_.push_back(
+          {pool_.Address(head.blocks[i]) + head.offset, head.SketchOf(i)});
+    }
     appends_.push_back({.keys = layer.keys.row(row) + offset,
                         .values = layer.values.row(row) + offset,
                         .stride = layer.keys.width,
@@ -52,8 +55,15 @@ void PagedAttention::AddAppends(const LayerAttention& layer,
 
 absl::Status PagedAttention::Attend(const LayerAttention& layer,
                                     const Batch& batch) {
-  PSA_RETURN_IF_ERROR(prefill_.Attend(layer, batch));
-  return decode_.Attend(layer, batch.decodes());
+  ranked_rows_.clear();
+  for (const BatchEntry& entry : batch.prefills())
+    ranked_rows_.push_back(decode_.PromptRows(layer, entry));
+  PSA_RETURN_IF_ERROR(prefill_.Attend(layer, batch, ranked_rows_));
+  for (const BatchEntry& entry : batch.prefills())
+    PSA_RETURN_IF_ERROR(decode_.AttendPromptRows(layer, entry));
+  PSA_RETURN_IF_ERROR(decode_.Attend(layer, batch.decodes()));
+  if (InfoOf(kv_type_).rotates_values) backend_.Hadamard(layer.outputs);
+  return absl::OkStatus();
 }
 
 }  // namespace psa::worker

@@ -35,7 +35,7 @@ class PagedAttention {
     return prefill_.EndStep();
   }
 
-  // Adds the keys and values to the caches.
+  // Adds the keys and values to the caches. It may change the values.
   void Store(const LayerAttention& layer, const Batch& batch);
   // Follows Store. If the pool fails, so does this.
   absl::Status Attend(const LayerAttention& layer, const Batch& batch);
@@ -53,7 +53,8 @@ class PagedAttention {
 
   // Kept from step to step, for their memory.
   std::vector<kernels::KvAppend> appends_;
-  std::vector<std::byte*> sealed_;
+  std::vector<kernels::SealedBlock> sealed_;
+  std::vector<int> ranked_rows_;
 };
 
 }  // namespace psa::worker

@@ -45,25 +45,31 @@ int64_t MaskBytes(const kernels::PrefillHead& head,
 }  // namespace
 
 absl::Status PrefillPipeline::Attend(const LayerAttention& layer,
-                                     const Batch& batch) {
+                                     const Batch& batch,
+                                     std::span<const int> ranked_rows) {
   shape_ = layer.shape;
   for (const BatchEntry& entry : batch.entries) {
     while (std::ssize(counting_) < entry.end_position() / kBlockTokens)
       counting_.push_back(counting_.size());
   }
   for (const BatchEntry& entry : batch.decodes()) AddSummaryScans(layer, entry);
-  for (const BatchEntry& entry : batch.prefills()) {
-    if (const auto [begin, end] = ProgressivePart(entry); begin < end)
+  for (size_t i = 0; i < ranked_rows.size(); ++i) {
+    const BatchEntry& entry = batch.prefills()[i];
+    if (const auto [begin, end] = ProgressivePart(entry);
+        begin < end || ranked_rows[i] > 0)
       AddSummaryScans(layer, entry);
   }
   Run();
   PSA_RETURN_IF_ERROR(pool_.status());
 
-  for (const BatchEntry& entry : batch.prefills()) {
+  for (size_t i = 0; i < ranked_rows.size(); ++i) {
+    const BatchEntry& entry = batch.prefills()[i];
     const auto [begin, end] = ProgressivePart(entry);
-    AddPrefillScans(layer, entry, entry.sequence->length(), begin, false);
+    const int stop = entry.end_position() - ranked_rows[i];
+    AddPrefillScans(layer, entry, entry.sequence->length(),
+                    std::min(begin, stop), false);
     AddPrefillScans(layer, entry, begin, end, true);
-    AddPrefillScans(layer, entry, end, entry.end_position(), false);
+    AddPrefillScans(layer, entry, std::min(end, stop), stop, false);
   }
   PSA_RETURN_IF_ERROR(Plan());
   Run();
@@ -165,8 +171,8 @@ void PrefillPipeline::AddRuns(Scan& scan, uint8_t* mask) {
     runs_.push_back({.queries = prefill.queries +
                                 int64_t{run} * kBlockTokens * prefill.stride,
                      .stride = prefill.stride,
-                     .own_block = shape_.layout.View(own_block + head.offset),
-                     .sketches = std::span(head.summaries).first(own),
+                     .own_block = head.View(own, own_block),
+                     .sketches = head.ranking().first(own),
                      .sinks = prefill.sinks,
                      .threshold = threshold,
                      .mask = prefill.mask,
@@ -235,13 +241,14 @@ void PrefillPipeline::Take(Scan& scan,
   const size_t first_view = views_.size();
   for (size_t i = 0; i < blocks.size(); ++i) {
     const int index = scan.rest[i];
+    const kernels::BlockView view = head.View(index, blocks[i]);
     if (head.summary != nullptr && index == head.summarized) {
-      builds_.push_back({head.summary, blocks[i], head.summaries[index]});
+      builds_.push_back({head.summary, view, head.summaries[index]});
       ++head.summarized;
     }
     // Skipped blocks get empty views.
     views_.resize(first_view + index - first);
-    views_.push_back(shape_.layout.View(blocks[i] + head.offset));
+    views_.push_back(view);
     scan.next = index + 1;
   }
   scan.rest = scan.rest.subspan(blocks.size());

@@ -24,8 +24,11 @@ class PrefillPipeline {
                   BlockLoader& loader)
       : backend_(backend), pool_(pool), loader_(loader) {}
 
-  // The new tokens must be in the caches already.
-  absl::Status Attend(const LayerAttention& layer, const Batch& batch);
+  // The new tokens must be in the caches already. `ranked_rows` has, for each
+  // prefill, how many of its last rows are left to decode attention, which then
+  // has the summaries that it needs.
+  absl::Status Attend(const LayerAttention& layer, const Batch& batch,
+                      std::span<const int> ranked_rows);
   // Completes each prefill's PrefillWork.
   absl::Status EndStep();
 

@@ -20,7 +20,7 @@ cc_library(
     deps = [
         ":block_pool",
         "//base:prefix_hash",
-        "//kernels:summary",
+        "//kernels/kv:summary",
         "//third_party:absl",
     ],
 )
@@ -74,8 +74,8 @@ cc_library(
         ":block_pool",
         ":pool_budget",
         "//base:divide_up",
-        "//kernels:kv_block",
-        "//kernels:summary",
+        "//kernels/kv:kv_block",
+        "//kernels/kv:summary",
     ],
 )
 

@@ -304,6 +304,27 @@ absl::StatusOr<std::vector<StripeRef>> BlockManager::Acquire(
   return stripes;
 }
 
+absl::Status BlockManager::LoadResident(std::span<const StripeRef> stripes) {
+  std::vector<kvstore::BlockId> absent;
+  for (const StripeRef& stripe : stripes) {
+    for (int i = 0; i < pool().width(); ++i) {
+      const kvstore::BlockId block = stripe.id() * pool().width() + i;
+      if (!pool().Has(block)) absent.push_back(block);
+    }
+  }
+  PSA_RETURN_IF_ERROR(MakeRoom(std::ssize(absent)));
+  for (const kvstore::BlockId block : absent) pool().Pin(block);
+  for (const kvstore::BlockId block : absent) {
+    while (!pool().Has(block) && pool().status().ok()) {
+      if (!pool().Pump(/*wait=*/true))
+        pool().Fail(
+            absl::InternalError("no slot is left to load a sketch into"));
+    }
+    pool().Unpin(block);
+  }
+  return pool().status();
+}
+
 const kvstore::StripeName* BlockManager::NameOf(
     kvstore::StripeId stripe) const {
   const std::optional<kvstore::StripeName>& name = entries_[stripe].name;

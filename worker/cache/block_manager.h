@@ -87,6 +87,8 @@ class BlockManager {
   // The stripes of `keys`, which are all of one band; fewer if one has gone.
   absl::StatusOr<std::vector<StripeRef>> Acquire(
       std::span<const PrefixHash> keys, int band);
+  // Loads what is absent of these stripes, which are of a resident band.
+  absl::Status LoadResident(std::span<const StripeRef> stripes);
 
   // Returns null for a stripe that others cannot find.
   const kvstore::StripeName* NameOf(kvstore::StripeId stripe) const;

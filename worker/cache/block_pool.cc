@@ -53,7 +53,8 @@ void BlockPool::Count(const Stripe& stripe, int sign, PoolStats& stats) const {
   } else {
     stats.absent_blocks += int64_t{sign} * width() - resident + loading;
   }
-  if (stripe.stage == Stage::kStored) stats.evictable_blocks += resident;
+  if (stripe.fixed()) stats.fixed_slots += resident;
+  if (stripe.evictable()) stats.evictable_blocks += resident;
   stats.loading_blocks += loading;
   if (stripe.damaged) stats.damaged_stripes += sign;
 }
@@ -84,8 +85,9 @@ void BlockPool::CheckInvariants() const {
     int present = 0;
     for (const kvstore::BlockId block : BlocksOf(id)) {
       present += Has(block);
-      if (Has(block) && stripe.stage == Stage::kStored)
+      if (Has(block) && stripe.evictable())
         PSA_DCHECK(blocks_[block].pins > 0 || blocks_[block].eviction.listed);
+      PSA_DCHECK(stripe.evictable() || !blocks_[block].eviction.listed);
     }
     PSA_DCHECK(present + stripe.loading == stripe.resident);
     PSA_DCHECK(stripe.stage == Stage::kUnused ||
@@ -96,7 +98,8 @@ void BlockPool::CheckInvariants() const {
     PSA_DCHECK(counted.layers[i].absent == stats_.layers[i].absent);
   PSA_DCHECK(counted.evictable_blocks == stats_.evictable_blocks);
   const int64_t idle_fixed = stats_.idle_slots - counted.idle_slots;
-  PSA_DCHECK(slots_.used() == resident + stats_.fixed_slots + idle_fixed);
+  const int64_t held_fixed = stats_.fixed_slots - counted.fixed_slots;
+  PSA_DCHECK(slots_.used() == resident + held_fixed + idle_fixed);
 }
 
 bool BlockPool::Reserve(int64_t count) {
@@ -114,11 +117,16 @@ void BlockPool::Begin(kvstore::StripeId id, int band, Stage stage) {
   }
   Stripe& stripe = stripes_[id];
   PSA_DCHECK(stripe.stage == Stage::kUnused);
-  Update(stripe, [&] { stripe = {.stage = stage, .band = band}; });
+  const bool resident =
+      std::ranges::count(stripe_layout_.resident_bands, band) > 0;
+  Update(stripe, [&] {
+    stripe = {.stage = stage, .in_resident_band = resident, .band = band};
+  });
   const int* layer = &stripe_layout_.layers[band * width()];
   for (const kvstore::BlockId block : BlocksOf(id)) {
     blocks_[block] = {
-        .eviction = {.layer = static_cast<uint16_t>(*layer++)},
+        .eviction = {.layer = static_cast<uint16_t>(*layer++),
+                     .always_read = resident},
         .place = stage == Stage::kStored ? Place::kBehind : Place::kPool};
     NoteMove(block);
   }
@@ -167,7 +175,7 @@ void BlockPool::SetIdle(kvstore::StripeId id, bool idle) {
   Update(stripe, [&] { stripe.idle = idle; });
   CountAllAbsent(id, 1, stats_);
   // A rank that rises is noticed when the block comes up for eviction.
-  if (!idle || stripe.stage != Stage::kStored) return;
+  if (stripe.stage != Stage::kStored || (!idle && !stripe.fixed())) return;
   for (const kvstore::BlockId block : BlocksOf(id)) {
     evictor_->Unlist(block, blocks_[block].eviction);
     List(block);
@@ -212,8 +220,7 @@ void BlockPool::List(kvstore::BlockId id) {
   Block& block = blocks_[id];
   if (block.eviction.listed || block.pins > 0 || !Has(id)) return;
   const Stripe& stripe = StripeOf(id);
-  if (stripe.stage == Stage::kStored)
-    evictor_->List(id, block.eviction, stripe.idle);
+  if (stripe.evictable()) evictor_->List(id, block.eviction, stripe.idle);
 }
 
 std::optional<kvstore::SlotId> BlockPool::Evict(std::optional<int> layer,

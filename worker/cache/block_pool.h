@@ -27,6 +27,8 @@ struct StripeLayout {
   int width = 1;
   // The layer of each head, band by band.
   std::vector<int> layers;
+  // The bands whose stripes stay in the pool while a sequence holds them.
+  std::vector<int> resident_bands;
 };
 
 struct BlockPoolOptions {
@@ -55,11 +57,11 @@ struct PoolStats {
 
   // Slots that are neither free nor held by a sequence.
   int64_t idle_slots = 0;
-  // FixedSlots that a sequence holds.
+  // FixedSlots that a sequence holds, and the slots of its resident stripes.
   int64_t fixed_slots = 0;
   // Blocks that a sequence holds, and that cannot be read without a load.
   int64_t absent_blocks = 0;
-  // Blocks that have both a slot and a copy behind the pool.
+  // Other blocks that have both a slot and a copy behind the pool.
   int64_t evictable_blocks = 0;
   int64_t loading_blocks = 0;
   int64_t damaged_stripes = 0;
@@ -77,7 +79,8 @@ struct PoolStats {
 // Invariants:
 // - A stripe is wholly in the pool until it is stored behind it. Only then can
 //   its blocks be evicted, one by one.
-// - The evictor lists every block that is in the pool, stored and not pinned.
+// - The evictor lists every block that is in the pool, stored and not pinned,
+//   except those of a resident stripe that is not idle.
 // - Every slot in use belongs to one block or to one FixedSlot.
 // - Transfers begin and end only inside Pump and Drop.
 class BlockPool {
@@ -196,12 +199,16 @@ class BlockPool {
     Stage stage = Stage::kUnused;
     bool idle = false;
     bool damaged = false;
+    bool in_resident_band = false;
     int band = 0;
     // Blocks that have a slot, and those of them that are being loaded.
     int resident = 0;
     int loading = 0;
     // The stripe's key in `unstored_`, while it is finished.
     uint64_t finish_order = 0;
+
+    bool fixed() const { return in_resident_band && !idle; }
+    bool evictable() const { return stage == Stage::kStored && !fixed(); }
   };
 
   Stripe& StripeOf(kvstore::BlockId block) { return stripes_[block / width()]; }

@@ -3,10 +3,9 @@
 #include <algorithm>
 #include <map>
 #include <numeric>
-#include <utility>
+#include <tuple>
 
 #include "base/divide_up.h"
-#include "kernels/summary.h"
 
 namespace psa::worker {
 
@@ -20,6 +19,9 @@ CacheLayout::CacheLayout(std::span<const KvCacheSpec> layers,
       block_bytes = std::max(
           block_bytes, kernels::BlockLayout{type, layer.head_size}.bytes());
     block_bytes = std::max(block_bytes, layer.page_bytes);
+    open_bytes +=
+        int64_t{layer.kv_heads} *
+        kernels::BlockLayout{kernels::KvType::kF16, layer.head_size}.bytes();
   }
   slot_bytes = kvstore::SlotBytesFor(block_bytes);
   AddBands(layers, type);
@@ -29,14 +31,18 @@ CacheLayout::CacheLayout(std::span<const KvCacheSpec> layers,
 void CacheLayout::AddBands(std::span<const KvCacheSpec> layers,
                            kernels::KvType type) {
   // Every head of a kind, as if they were one band. By window, then by head
-  // size.
-  std::map<std::pair<int, int>, Band> groups;
+  // size, and blocks before their sketches.
+  std::map<std::tuple<int, int, bool>, Band> groups;
+  const bool stores_sketch = kernels::InfoOf(type).stores_sketch;
   std::vector<int> layer_of_head;
   for (int layer = 0; layer < std::ssize(layers); ++layer) {
     const KvCacheSpec& spec = layers[layer];
     for (int i = 0; i < spec.kv_heads; ++i) {
-      groups[{spec.sliding_window, spec.head_size}].heads.push_back(
-          layer_of_head.size());
+      for (const bool sketches : {false, true}) {
+        if (sketches && !stores_sketch) continue;
+        groups[{spec.sliding_window, spec.head_size, sketches}].heads.push_back(
+            layer_of_head.size());
+      }
       layer_of_head.push_back(layer);
     }
   }
@@ -44,14 +50,14 @@ void CacheLayout::AddBands(std::span<const KvCacheSpec> layers,
   int common = 0;
   for (auto& [kind, group] : groups) {
     const int count = std::ssize(group.heads);
-    group.window = kind.first;
-    group.block = {type, kind.second};
-    // Heads of one size never share, as in every cache that users have stored.
-    if (group.window > 0 && group.block.bytes() < largest)
-      group.heads_in_slot = slot_bytes / group.block.bytes();
+    group.block.type = type;
+    std::tie(group.window, group.block.head_size, group.sketches) = kind;
+    // In the f16 and q8 caches that users have stored, only windows share.
+    if ((group.window > 0 || stores_sketch) && group.head_bytes() < largest)
+      group.heads_in_slot = slot_bytes / group.head_bytes();
     while (count % group.heads_in_slot != 0) --group.heads_in_slot;
     block_bytes =
-        std::max(block_bytes, group.heads_in_slot * group.block.bytes());
+        std::max(block_bytes, group.heads_in_slot * group.head_bytes());
     common = std::gcd(common, count / group.heads_in_slot);
   }
   int& width = stripe_layout.width = kvstore::kWidestStripe;
@@ -59,8 +65,12 @@ void CacheLayout::AddBands(std::span<const KvCacheSpec> layers,
 
   for (const auto& [kind, group] : groups) {
     for (size_t i = 0; i < group.heads.size(); ++i) {
-      if (i % (width * group.heads_in_slot) == 0)
-        bands.push_back({group.window, group.block, group.heads_in_slot});
+      if (i % (width * group.heads_in_slot) == 0) {
+        if (group.sketches)
+          stripe_layout.resident_bands.push_back(bands.size());
+        bands.push_back(
+            {group.window, group.block, group.sketches, group.heads_in_slot});
+      }
       if (i % group.heads_in_slot == 0)
         stripe_layout.layers.push_back(layer_of_head[group.heads[i]]);
       bands.back().heads.push_back(group.heads[i]);
@@ -93,29 +103,33 @@ int CacheLayout::FirstNeededBlock(int band, int length) const {
   return std::max(0, length + 1 - bands[band].window) / kernels::kBlockTokens;
 }
 
-PoolBudget CacheLayout::Budget(int max_step_tokens, bool tiered) const {
+PoolBudget CacheLayout::Budget(int max_step_tokens, bool tiered,
+                               const kernels::Summary* summary) const {
   const int64_t stripe = stripe_layout.width * slot_bytes;
 
   PoolBudget budget;
   Footprint sealed;
   budget.resident.per_sequence = state_slots * slot_bytes;
-  for (const auto& [window, block, heads_in_slot, heads] : bands) {
-    budget.resident.per_sequence += kOpenBlockSlots * heads_in_slot * stripe;
+  for (const auto& [window, block, sketches, heads_in_slot, heads] : bands) {
+    Footprint& stripes = sketches ? budget.resident : sealed;
     if (window > 0) {
       // Blocks leave the window only when a step ends.
-      sealed.per_sequence +=
+      stripes.per_sequence +=
           (DivideUp(int64_t{window} + max_step_tokens, kernels::kBlockTokens) +
            1) *
           stripe;
-    } else {
-      const int64_t summaries_in_slot =
-          slot_bytes / kernels::MaxSummaryBytes(block.head_size);
-      // The last slot of summaries may be nearly empty.
-      budget.resident.per_sequence += stripe;
-      budget.resident.per_token +=
-          DivideUp(stripe, summaries_in_slot * kernels::kBlockTokens);
-      sealed.per_token += DivideUp(stripe, kernels::kBlockTokens);
+      continue;
     }
+    stripes.per_token += DivideUp(stripe, kernels::kBlockTokens);
+    if (sketches || (block.stores_sketch() &&
+                     (summary == nullptr || summary->IsStoredBy(block))))
+      continue;
+    const int64_t summaries_in_slot =
+        slot_bytes / kernels::MaxSummaryBytes(block);
+    // The last slot of summaries may be nearly empty.
+    budget.resident.per_sequence += heads_in_slot * stripe;
+    budget.resident.per_token += DivideUp(
+        heads_in_slot * stripe, summaries_in_slot * kernels::kBlockTokens);
   }
   if (tiered) {
     // A step's new blocks are all in the pool. Any sequence may seal one.

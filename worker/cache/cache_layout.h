@@ -5,14 +5,12 @@
 #include <span>
 #include <vector>
 
-#include "kernels/kv_block.h"
+#include "kernels/kv/kv_block.h"
+#include "kernels/kv/summary.h"
 #include "worker/cache/block_pool.h"
 #include "worker/cache/pool_budget.h"
 
 namespace psa::worker {
-
-// An open block's keys take one slot, and its values another.
-inline constexpr int kOpenBlockSlots = 2;
 
 // What one layer keeps for a sequence: KV for each token if it has heads, and a
 // state of one size if it has pages.
@@ -31,9 +29,17 @@ struct CacheLayout {
   // The heads that share a stripe. They free their blocks together, and so have
   // one window.
   struct Band {
+    // What one head has in a stripe.
+    int head_bytes() const {
+      return sketches ? block.sketch_bytes() : block.bytes();
+    }
+
     int window = 0;
     kernels::BlockLayout block;
-    // A window's small blocks share a slot, where other layers' are large.
+    // Whether the stripes have the heads' stored sketches, and not their
+    // blocks. Such a band stays in the pool while a sequence holds it.
+    bool sketches = false;
+    // Small blocks share a slot, where other layers' are large.
     int heads_in_slot = 1;
     // Their numbers. Heads are numbered layer by layer.
     std::vector<int> heads;
@@ -61,13 +67,17 @@ struct CacheLayout {
   // go on. A checkpoint counts as a stripe of the block at whose end it was
   // made.
   int FirstNeededBlock(int band, int length) const;
-  // Bounds what any sequence takes, whatever its attention settings. With
-  // `tiered`, it may take some of that from behind the pool.
-  PoolBudget Budget(int max_step_tokens, bool tiered) const;
+  // Bounds what a sequence takes of the pool. With `tiered`, it may take some
+  // of that from behind the pool. Stored sketches leave other summaries so
+  // little use that those count only if `summary`, the default, is one.
+  PoolBudget Budget(int max_step_tokens, bool tiered,
+                    const kernels::Summary* summary) const;
 
   // The most that any slot holds. All slots have one size.
   int block_bytes = 0;
   int64_t slot_bytes = 0;
+  // Of all of a sequence's open blocks, which lie outside the pool.
+  int64_t open_bytes = 0;
   StripeLayout stripe_layout;
   std::vector<Band> bands;
   std::vector<Page> pages;

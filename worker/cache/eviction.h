@@ -52,6 +52,8 @@ class Evictor {
     EvictionState state;
     int64_t listed_rank = 0;
     uint16_t layer = 0;
+    // Whether every step of the block's sequence reads it, uncounted.
+    bool always_read = false;
     bool listed = false;
   };
 
@@ -61,7 +63,8 @@ class Evictor {
 
   EvictionPolicy& policy() const { return *policy_; }
 
-  // An idle block, which no sequence holds, ranks below all others.
+  // An idle block, which no sequence holds, ranks below all others. Of those,
+  // the ones that are always read go last.
   void List(kvstore::BlockId block, Entry& entry, bool idle);
   void Unlist(kvstore::BlockId block, Entry& entry);
   // Whether the block's rank has risen since it was listed.
@@ -84,7 +87,8 @@ class Evictor {
 
  private:
   int64_t RankOf(const Entry& entry, bool idle) const {
-    return policy_->Rank(entry.state) - (idle ? int64_t{1} << 62 : 0);
+    const int64_t drop = int64_t{entry.always_read ? 1 : 2} << 61;
+    return policy_->Rank(entry.state) - (idle ? drop : 0);
   }
 
   std::unique_ptr<EvictionPolicy> policy_;

@@ -8,7 +8,7 @@
 
 #include "absl/container/flat_hash_map.h"
 #include "base/prefix_hash.h"
-#include "kernels/summary.h"
+#include "kernels/kv/summary.h"
 #include "worker/cache/block_pool.h"
 
 namespace psa::worker {

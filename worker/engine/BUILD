@@ -211,7 +211,7 @@ cc_library(
         "//base:divide_up",
         "//base:system",
         "//kernels:backend",
-        "//kernels:summary",
+        "//kernels/kv:summary",
         "//model",
         "//third_party:absl",
         "//worker/layers",

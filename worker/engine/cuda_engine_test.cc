@@ -23,6 +23,8 @@ constexpr int kRoomy = 32 << 20;
 struct Reply {
   std::vector<int32_t> tokens;
   std::vector<float> logits;
+  // For each token, over all layers.
+  std::vector<int64_t> blocks_read;
 };
 
 struct Outcome {
@@ -84,6 +86,9 @@ class CudaEngine : public testing::TestWithParam<bool> {
         texts[i].push_back((leader != nullptr ? leader->replies[i] : reply)
                                .tokens[reply.tokens.size() - 1]);
         reply.logits.insert(reply.logits.end(), logits.begin(), logits.end());
+        reply.blocks_read.push_back(0);
+        for (const LayerReads& reads : outputs[i].reads)
+          reply.blocks_read.back() += reads.blocks_read;
       }
     }
     engine->WriteStats(outcome.stats);
@@ -109,6 +114,7 @@ class CudaEngine : public testing::TestWithParam<bool> {
     EXPECT_GT(tight.stats.tiers(0).misses(), 50U);
     EXPECT_EQ(tight.stats.tiers(1).misses() > 0, store.host_bytes < kRoomy);
     for (int i = 0; i < 2; ++i) {
+      ExpectTheSameTokens(tight.replies[i], plain.replies[i], plain.replies[i]);
       ExpectTheSameTokens(tight.replies[i], cpu.replies[i], plain.replies[i]);
       EXPECT_LT(kernels::RelativeError(tight.replies[i].logits,
                                        plain.replies[i].logits),
@@ -119,11 +125,15 @@ class CudaEngine : public testing::TestWithParam<bool> {
     }
   }
 
+  // A step in which `b` stopped elsewhere than the reference did says nothing
+  // about `a`.
   void ExpectTheSameTokens(const Reply& a, const Reply& b,
                            const Reply& plain) const {
     const size_t vocabulary = plain.logits.size() / plain.tokens.size();
     for (size_t step = 0; step < plain.tokens.size(); ++step) {
-      if (a.tokens[step] == b.tokens[step]) continue;
+      if (a.tokens[step] == b.tokens[step] ||
+          b.blocks_read[step] != plain.blocks_read[step])
+        continue;
       const float* const logits = &plain.logits[step * vocabulary];
       EXPECT_LT(std::abs(logits[a.tokens[step]] - logits[b.tokens[step]]),
                 near_tie * logits[plain.tokens[step]])
@@ -161,9 +171,18 @@ TEST_P(CudaEngine, SoDoesGemmaWithEightBitsAndThePapersRule) {
   options.kv_type = "q8";
   attention.summary = "cuboid-mean";
   spare_slots = false;
+  options.max_context = 768;
+  prompt_lengths[1] = 728;
   model::TinyModel tiny = model::TinyGemma3();
   tiny.layers = 6;
   ExpectTheCpusTokensThroughAnyPool(model::WriteGguf(tiny));
+}
+
+TEST_P(CudaEngine, SoDoStoredSketches) {
+  options.kv_type = "k6v4";
+  // A value that the two round to different levels moves by a whole step.
+  tolerance = near_tie = 0.03;
+  ExpectTheCpusTokensThroughAnyPool(model::WriteGguf(model::TinyLlama3()));
 }
 
 TEST_P(CudaEngine, SoDoesQwenDenselyWithTheDiskBehindTheHost) {

@@ -247,8 +247,12 @@ TEST_F(CudaStep, OnlyALayerWithAbsentBlocksWaitsAndItsPartsAreGraphs) {
   };
   {
     std::vector<std::unique_ptr<Sequence>> others;
-    while (!lacks_half_of_the_first_layer())
+    const std::vector<int32_t> block(32);
+    while (!lacks_half_of_the_first_layer()) {
       others.push_back(engine->NewSequence(attention).value());
+      PSA_ASSERT_OK(
+          engine->Step({{{others.back().get(), block, false, false}}}));
+    }
   }
   // Steps go on until one needs no load, and has the graphs of those before.
   StandInCounts step = CountSteadyStep();

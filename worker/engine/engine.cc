@@ -82,6 +82,8 @@ class DeviceEngine : public Engine {
     // Before the pool, which is sized by what is free.
     PSA_ASSIGN_OR_RETURN(transformer_, LoadTransformer());
     if (device_.driver != nullptr) PSA_RETURN_IF_ERROR(ChoosePrefill());
+    if (device_.driver != nullptr && options_.attention.max_error > 0)
+      Log(LogLevel::kWarning, "a GPU goes by --threshold, not by --max-error");
     PSA_RETURN_IF_ERROR(OpenCache(link));
     return FitContextToPool();
   }
@@ -92,9 +94,10 @@ class DeviceEngine : public Engine {
     PSA_RETURN_IF_ERROR(kernels::Validate(attention));
     if (attention.mode == AttentionMode::kScoreGap && !options_.wrap_decode)
       return absl::UnimplementedError("the score gap is only for evaluation");
-    PSA_RETURN_IF_ERROR(
-        block_manager_->MakeRoom(Sequence::SlotsToStart(layout_)));
-    return std::make_unique<Sequence>(*block_manager_, layout_, attention);
+    PSA_RETURN_IF_ERROR(block_manager_->MakeRoom(layout_.state_slots));
+    PSA_ASSIGN_OR_RETURN(OpenBlockMemory::Lease open, open_memory_->Take());
+    return std::make_unique<Sequence>(*block_manager_, layout_, std::move(open),
+                                      attention);
   }
 
   absl::StatusOr<std::unique_ptr<Sequence>> NewSharingSequence(
@@ -237,7 +240,8 @@ class DeviceEngine : public Engine {
   PoolBudget budget() const override {
     const BlockPool& pool = block_manager_->pool();
     PoolBudget budget = layout_.Budget(options_.max_step_tokens,
-                                       block_manager_->bytes_behind() > 0);
+                                       block_manager_->bytes_behind() > 0,
+                                       kernels::SummaryFor(options_.attention));
     budget.pool =
         std::max<int64_t>(0, pool.slots().capacity() - pool.read_slots()) *
         layout_.slot_bytes;
@@ -282,16 +286,14 @@ class DeviceEngine : public Engine {
         std::min(8 * gpus[device_.gpu].processors, longest / kBlockTokens);
     const int runs = std::max(
         1, std::min(blocks / 16, options_.max_step_tokens / kBlockTokens));
-    const kernels::KvType type = options_.kv_type == "f16"
-                                     ? kernels::KvType::kF16
-                                     : kernels::KvType::kQ8;
-    PSA_ASSIGN_OR_RETURN(const PrefillTimes times,
-                         TimePrefill(*device_.backend,
-                                     {{type, heads->head_size},
-                                      heads->query_heads / heads->kv_heads,
-                                      heads->scale},
-                                     heads->kv_heads, runs * kBlockTokens,
-                                     blocks * kBlockTokens));
+    PSA_ASSIGN_OR_RETURN(
+        const PrefillTimes times,
+        TimePrefill(*device_.backend,
+                    {{options_.ParsedKvType(), heads->head_size},
+                     heads->query_heads / heads->kv_heads,
+                     heads->scale},
+                    heads->kv_heads, runs * kBlockTokens,
+                    blocks * kBlockTokens));
     defaults.exact_prefill_is_faster = times.exact_ms < times.progressive_ms;
     Log(LogLevel::kInfo,
         absl::StrFormat(
@@ -310,15 +312,23 @@ class DeviceEngine : public Engine {
   // use.
   absl::Status ChooseKvType(kvstore::StoreLink& link) {
     if (options_.kv_type != "auto") return absl::OkStatus();
-    v1::FindCacheRequest request;
-    request.set_identity(std::string(BytesOf(IdentityFor("f16"))));
-    PSA_ASSIGN_OR_RETURN(const v1::FindCacheResponse f16,
-                         link.FindCache(request));
-    options_.kv_type = f16.found() ? "f16" : "q8";
-    if (f16.found()) {
+    const char* const preferred = InfoOf(kDefaultKvType).name;
+    options_.kv_type = preferred;
+    for (const kernels::KvType type : kernels::kKvTypes) {
+      v1::FindCacheRequest request;
+      request.set_identity(
+          std::string(BytesOf(IdentityFor(InfoOf(type).name))));
+      PSA_ASSIGN_OR_RETURN(const v1::FindCacheResponse cache,
+                           link.FindCache(request));
+      if (!cache.found()) continue;
+      options_.kv_type = InfoOf(type).name;
+      break;
+    }
+    if (options_.kv_type != preferred) {
       Log(LogLevel::kInfo,
-          "--kv-type auto took f16, in which --cache-dir holds this model; "
-          "--kv-type q8 is faster, and starts a cache of its own");
+          absl::StrCat("--kv-type auto took ", options_.kv_type,
+                       ", in which --cache-dir holds this model; --kv-type ",
+                       preferred, ", the default, starts a cache of its own"));
     }
     return absl::OkStatus();
   }
@@ -330,11 +340,14 @@ class DeviceEngine : public Engine {
       link = own_link_.get();
     }
     PSA_RETURN_IF_ERROR(ChooseKvType(*link));
-    const kernels::KvType kv_type =
-        options_.kv_type == "q8" ? kernels::KvType::kQ8 : kernels::KvType::kF16;
+    const kernels::KvType kv_type = options_.ParsedKvType();
     layout_ = CacheLayout(transformer_->KvCacheSpecs(), kv_type);
     identity_ = IdentityFor(options_.kv_type);
     kernels::Backend& backend = *device_.backend;
+    // Before the pool, which is sized by what is free.
+    open_memory_ =
+        std::make_unique<OpenBlockMemory>(backend, layout_.open_bytes);
+    PSA_RETURN_IF_ERROR(open_memory_->Reserve(options_.max_sequences));
     const kernels::KvAccess access = backend.kv_access();
     const auto* const gpu = std::get_if<kernels::DeviceKv>(&access);
     PSA_ASSIGN_OR_RETURN(
@@ -450,6 +463,7 @@ class DeviceEngine : public Engine {
   std::unique_ptr<Transformer> transformer_;
   // The hash of the model and the KV format.
   PrefixHash identity_ = {};
+  std::unique_ptr<OpenBlockMemory> open_memory_;
   std::unique_ptr<kvstore::StoreLink> own_link_;
   std::unique_ptr<BlockManager> block_manager_;
   std::unique_ptr<BlockLoader> loader_;

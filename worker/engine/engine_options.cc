@@ -1,7 +1,10 @@
 #include "worker/engine/engine_options.h"
 
+#include <vector>
+
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
+#include "base/text/choices.h"
 #include "kernels/read_rule.h"
 #include "worker/cache/eviction.h"
 
@@ -26,10 +29,13 @@ absl::Status Validate(const EngineOptions& options) {
         absl::StrCat("--device must be auto, cpu, cuda or reference, not \"",
                      options.device, "\""));
   }
-  if (options.kv_type != "auto" && options.kv_type != "f16" &&
-      options.kv_type != "q8") {
-    return absl::InvalidArgumentError(absl::StrCat(
-        "--kv-type must be auto, f16 or q8, not \"", options.kv_type, "\""));
+  if (options.kv_type != "auto" && !kernels::ParseKvType(options.kv_type)) {
+    std::vector<absl::string_view> names = {"auto"};
+    for (const kernels::KvType type : kernels::kKvTypes)
+      names.push_back(InfoOf(type).name);
+    return absl::InvalidArgumentError(
+        absl::StrCat("--kv-type must be ", JoinChoices(names), ", not \"",
+                     options.kv_type, "\""));
   }
   PSA_RETURN_IF_ERROR(
       CheckRange("--worker-index", options.worker_index, 0, 1023));

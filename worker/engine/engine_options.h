@@ -9,6 +9,7 @@
 
 #include "base/attention_settings.h"
 #include "kernels/gpu/gpu_driver.h"
+#include "kernels/kv/kv_type.h"
 #include "worker/cache/cache_options.h"
 
 namespace psa::worker {
@@ -23,6 +24,8 @@ inline constexpr int kLongestContext = 1 << 24;
 // repay unpacking weights.
 inline constexpr int kCpuStepTokens = 256, kGpuStepTokens = 2048;
 
+inline constexpr kernels::KvType kDefaultKvType = kernels::KvType::kQ8;
+
 struct EngineOptions {
   // "auto", "cpu", "cuda", or "reference" for the slow and plain back end.
   std::string device = "auto";
@@ -35,8 +38,8 @@ struct EngineOptions {
   std::optional<int> cpu_moe_layers;
   // 0 for one on each core that the process may use.
   int threads = 0;
-  // How sealed blocks are stored: "f16", "q8", or "auto", which is q8 unless
-  // the disk cache already holds this model's blocks as f16.
+  // How sealed blocks are stored: a name from kv_type.h, or "auto", which is
+  // the type in which the disk cache holds this model, and else kDefaultKvType.
   std::string kv_type = "auto";
   // 0 for the model's own limit.
   int max_context = 0;
@@ -55,6 +58,11 @@ struct EngineOptions {
                                               kernels::Backend&, BlockPool&)>
       wrap_decode;
 
+  // Until the engine has looked at the disk cache, "auto" counts as the
+  // default.
+  kernels::KvType ParsedKvType() const {
+    return kernels::ParseKvType(kv_type).value_or(kDefaultKvType);
+  }
   // Raises the step's limits, if need be, so that this many can decode at once.
   void AllowBatch(int sequences) {
     max_sequences = std::max(max_sequences, sequences);

@@ -126,7 +126,7 @@ TEST_F(EngineTest, OthersInTheBatchChangeNothing) {
 }
 
 TEST_F(EngineTest, ThresholdOneIsDenseAndAForkIsItsParent) {
-  for (const char* kv_type : {"f16", "q8"}) {
+  for (const char* kv_type : {"f16", "q8", "k6v4"}) {
     PSA_ASSERT_OK(Start(model::TinyLlama3(), {.kv_type = kv_type}));
     const auto sparse =
         Prefilled(1650, {.threshold = 0.5, .prefill = PrefillMode::kExact});
@@ -151,13 +151,27 @@ TEST_F(EngineTest, CountsTheBytesThatEachRuleReads) {
   };
   EXPECT_EQ(bytes(Dense()), kOpen + 31 * kBlock);
   EXPECT_EQ(bytes({.mode = AttentionMode::kTopK, .top_k_blocks = 5}),
-            kOpen + 5 * kBlock + 31 * (128 + 256));
+            kOpen + 5 * kBlock + 31 * (128 + 256 + 64));
   EXPECT_EQ(
       bytes(
           {.mode = AttentionMode::kTopK, .summary = "mean", .top_k_blocks = 5}),
       kOpen + 5 * kBlock + 31 * 64);
   EXPECT_EQ(bytes({.mode = AttentionMode::kSinkWindow, .top_k_blocks = 5}),
             kOpen + 5 * kBlock);
+}
+
+TEST_F(EngineTest, CountsNoByteOfAStoredSketchTwice) {
+  PSA_ASSERT_OK(Start(model::TinyModel(), {.kv_type = "k6v4"}));
+  const auto parent = Prefilled(999);
+  constexpr int kOpen = 8 * 128, kRows = 1024, kValueSteps = 64;
+  constexpr int kTopBits = 128 + 256, kMean = 64;
+  EXPECT_EQ(DecodeFork(*parent, Dense()).reads.at(1).bytes_read,
+            2 * (kOpen + 31 * (kTopBits + kRows + kValueSteps)));
+  EXPECT_EQ(
+      DecodeFork(*parent, {.mode = AttentionMode::kTopK, .top_k_blocks = 5})
+          .reads.at(1)
+          .bytes_read,
+      2 * (kOpen + 31 * (kTopBits + kMean) + 5 * (kRows + kValueSteps)));
 }
 
 TEST_F(EngineTest, SkippedRowsAreNotCounted) {
@@ -173,7 +187,7 @@ TEST_F(EngineTest, SkippedRowsAreNotCounted) {
         std::get<model::AttentionConfig>(model->config().layers[0].mixer)
             .head_size;
     EXPECT_EQ(reads.bytes_read + reads.bytes_skipped,
-              reads.blocks * 12 * size + reads.blocks_read * (68 * size + 64));
+              reads.blocks * 14 * size + reads.blocks_read * (68 * size + 64));
     return reads.bytes_skipped;
   };
   EXPECT_EQ(unread_bytes(true), 0);
@@ -224,19 +238,21 @@ TEST_F(EngineTest, AnAuditMeasuresTheMassAndChangesNoLogit) {
 TEST_F(EngineTest, StaysWithinItsBudgetAndGivesEverythingBack) {
   for (const model::TinyModel& tiny :
        {model::TinyLlama3(), model::TinyGemma3(), model::TinyMistral()}) {
-    PSA_ASSERT_OK(Start(tiny, {.kv_type = "q8"}));
-    const PoolBudget budget = engine->budget();
-    auto sequence = engine->NewSequence({}).value();
-    for (int length = 100; length <= 1500; length += 100) {
-      Feed(*sequence, Tokens(100));
-      EXPECT_LE(engine->pool_used_bytes(), budget.whole.For(length));
+    for (const char* kv_type : {"q8", "k6v4"}) {
+      PSA_ASSERT_OK(Start(tiny, {.kv_type = kv_type}));
+      const PoolBudget budget = engine->budget();
+      auto sequence = engine->NewSequence({}).value();
+      for (int length = 100; length <= 1500; length += 100) {
+        Feed(*sequence, Tokens(100));
+        EXPECT_LE(engine->pool_used_bytes(), budget.whole.For(length));
+      }
+      sequence.reset();
+      EXPECT_EQ(engine->pool_used_bytes(), 0);
+      PSA_ASSERT_OK(engine->ReturnSpareSlots());
+      v1::GrantRequest one;
+      one.set_count(1);
+      EXPECT_EQ(link->Grant(one).value().ranges(0).first(), 0U);
     }
-    sequence.reset();
-    EXPECT_EQ(engine->pool_used_bytes(), 0);
-    PSA_ASSERT_OK(engine->ReturnSpareSlots());
-    v1::GrantRequest one;
-    one.set_count(1);
-    EXPECT_EQ(link->Grant(one).value().ranges(0).first(), 0U);
   }
 }
 
@@ -251,7 +267,7 @@ TEST_F(EngineTest, ASlidingWindowHoldsOnlyItsWindow) {
 TEST_F(EngineTest, AFullPoolRefusesAStepAndLosesNothing) {
   PSA_ASSERT_OK(Start(model::TinyModel(),
                       {.kv_type = "f16", .max_context = 512},
-                      /*pool_bytes=*/100 * 4096));
+                      /*pool_bytes=*/84 * 4096));
   const auto sequence = Prefilled(256);
   auto hog = Prefilled(256);
   const std::vector<int32_t> more = Tokens(256, 2);

@@ -58,15 +58,19 @@ class EachFamilyTest : public FamilyCacheTest,
 
 TEST_P(EachFamilyTest, ACachedPrefixGivesTheSameBitsFromThePoolAndTheDisk) {
   store.cache_dir = NewTestFolder();
-  Restart();
-  const Tokens prompt = Text(250);
-  const Answer cold = Ask(prompt);
-  for (const bool restart : {false, true}) {
-    if (restart) Restart();
-    const Answer warm = Ask(prompt);
-    EXPECT_EQ(warm.cached, 224);
-    EXPECT_EQ(warm.logits, cold.logits);
-    EXPECT_EQ(engine->pool_used_bytes(), 0);
+  for (const char* kv_type : {"q8", "k6v4"}) {
+    SCOPED_TRACE(kv_type);
+    options.kv_type = kv_type;
+    Restart();
+    const Tokens prompt = Text(250);
+    const Answer cold = Ask(prompt);
+    for (const bool restart : {false, true}) {
+      if (restart) Restart();
+      const Answer warm = Ask(prompt);
+      EXPECT_EQ(warm.cached, 224);
+      EXPECT_EQ(warm.logits, cold.logits);
+      EXPECT_EQ(engine->pool_used_bytes(), 0);
+    }
   }
 }
 

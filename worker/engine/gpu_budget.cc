@@ -6,7 +6,7 @@
 #include "absl/strings/str_cat.h"
 #include "base/divide_up.h"
 #include "base/system.h"
-#include "kernels/summary.h"
+#include "kernels/kv/kv_block.h"
 #include "worker/layers/requirements.h"
 
 namespace psa::worker {
@@ -22,7 +22,6 @@ constexpr int kActivationWidths = 20;
 
 int64_t KvBytes(const model::ModelConfig& config, kernels::KvType type,
                 int tokens) {
-  const kernels::Summary& sketch = *kernels::FindSummary("sketch");
   int64_t bytes = 0;
   for (const model::LayerConfig& layer : config.layers) {
     const auto* heads = std::get_if<model::AttentionConfig>(&layer.mixer);
@@ -30,9 +29,9 @@ int64_t KvBytes(const model::ModelConfig& config, kernels::KvType type,
     const int kept = heads->sliding_window > 0
                          ? std::min(tokens, heads->sliding_window)
                          : tokens;
+    const kernels::BlockLayout block = {type, heads->head_size};
     bytes += int64_t{DivideUp(kept, kernels::kBlockTokens)} * heads->kv_heads *
-             (kernels::BlockLayout{type, heads->head_size}.bytes() +
-              sketch.bytes(heads->head_size));
+             (block.bytes() + block.sketch().bytes());
   }
   return bytes;
 }
@@ -42,16 +41,19 @@ int64_t KvBytes(const model::ModelConfig& config, kernels::KvType type,
 GpuBudget GpuBudget::For(const model::Model& model, const kernels::Backend& gpu,
                          const EngineOptions& options) {
   const model::ModelConfig& config = model.config();
-  const kernels::KvType type =
-      options.kv_type == "f16" ? kernels::KvType::kF16 : kernels::KvType::kQ8;
+  const kernels::KvType type = options.ParsedKvType();
   const int context = options.max_context > 0
                           ? options.max_context
                           : std::min(config.max_context, kWantedContext);
   const int64_t tokens =
       options.max_step_tokens > 0 ? options.max_step_tokens : kGpuStepTokens;
+  const int64_t open_blocks =
+      options.max_sequences *
+      KvBytes(config, kernels::KvType::kF16, kernels::kBlockTokens);
   GpuBudget budget = {
-      .working = kScratchBytes + tokens * config.hidden_size *
-                                     kActivationWidths * int64_t{sizeof(float)},
+      .working = kScratchBytes + open_blocks +
+                 tokens * config.hidden_size * kActivationWidths *
+                     int64_t{sizeof(float)},
       .least_kv = KvBytes(config, type, std::min(context, kLeastContext)),
       .wanted_kv = KvBytes(config, type, context)};
   const int64_t all = BytesOfWeights(model, gpu);

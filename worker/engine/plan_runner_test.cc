@@ -173,7 +173,11 @@ TEST_F(PlanRunnerTest, ABadInputFailsAloneAndStaysFailed) {
               testing::HasSubstr("not started"));
   EXPECT_THAT(Run(runner, "inputs { sequence: 1 }").outputs(0).error_message(),
               testing::HasSubstr("9999"));
-  EXPECT_GT(result.pool_used_bytes(), 0u);
+  // A sequence takes a slot once it has filled a block.
+  for (int i = 0; i < 30; ++i)
+    Run(runner, "inputs { sequence: 2 sample: true }");
+  EXPECT_GT(
+      Run(runner, "inputs { sequence: 2 sample: true }").pool_used_bytes(), 0u);
   EXPECT_EQ(Run(runner, "releases: [1, 2, 3, 4]").pool_used_bytes(), 0u);
 }
 

@@ -98,6 +98,33 @@ TEST_F(ProgressivePrefillTest, NoBitDependsOnTheStepsOrOnWhatWasCached) {
   }
 }
 
+TEST_F(ProgressivePrefillTest, ANewQuestionReadsOnlyPartOfItsDocument) {
+  AttentionSettings sparse = Sparse();
+  sparse.threshold = 0.3;
+  sparse.exact_prefill_blocks = 4;
+  for (const char* kv_type : {"q8", "k6v4"}) {
+    options.kv_type = kv_type;
+    Start(model::TinyModel());
+    // No block is left to compute, only the 20 tokens after the last.
+    const Tokens prompt = Text(40 * 32 + 20);
+    const Answer cold = Ask(prompt, 0, sparse);
+    const Answer again = Ask(prompt, 0, sparse);
+    EXPECT_EQ(again.cached, 40 * 32);
+    EXPECT_LT(Share(again), 0.7);
+    EXPECT_EQ(again.logits, cold.logits);
+
+    AttentionSettings nearly_all = sparse, all = sparse;
+    nearly_all.threshold = 0.99999;
+    all.always_dense_blocks = 40;
+    const Answer exact = Ask(prompt, 0, all);
+    EXPECT_EQ(Share(exact), 1);
+    EXPECT_EQ(again.prefill.dense_pairs, exact.prefill.dense_pairs);
+    EXPECT_LT(kernels::RelativeError(Ask(prompt, 0, nearly_all).logits[0],
+                                     exact.logits[0]),
+              0.01);
+  }
+}
+
 TEST_F(ProgressivePrefillTest, ItsBlocksServeOnlyTheSameSetting) {
   Start(model::TinyModel());
   const Tokens prompt = Text(700);

@@ -24,6 +24,7 @@ class SelfCheck {
     CheckAttention({{kernels::KvType::kQ8, 64}, 3, 0.125f}, "cuboid-mean");
     CheckAttention({{kernels::KvType::kQ8, 256}, 2, 0.06f}, "sketch");
     CheckAttention({{kernels::KvType::kF16, 512}, 1, 0.04f}, "mean");
+    CheckAttention({{kernels::KvType::kK6V4, 128}, 4, 0.09f}, "sketch");
     CheckSummaries();
     CheckLongAttention();
     CheckProgressivePrefill();
@@ -92,6 +93,7 @@ class SelfCheck {
         backend.SigmoidGate({y, kRows, kWidth}, x);
         backend.ClampedGate(x, {y, kRows, kWidth}, 1.7f, 2);
         backend.Scale(x, 3);
+        backend.Hadamard(x);
       };
       Note("norms, RoPE and gates",
            kernels::RelativeError(device_.Apply(values, kWidth, other, all),
@@ -157,10 +159,12 @@ class SelfCheck {
          1e-2);
 
     const std::vector<float> queries = inputs_.Queries(shape);
-    Note("dense attention",
+    // The CPU multiplies six-bit keys by queries of 8 bits.
+    const bool rounds = shape.layout.stores_sketch();
+    Note(rounds ? "six-bit attention" : "dense attention",
          kernels::RelativeError(got.Decode(queries, {}).outputs,
                                 expected.Decode(queries, {}).outputs),
-         2e-3);
+         rounds ? 1e-2 : 2e-3);
     // The CPU rounds a sketch's scores more, and so may stop a little sooner or
     // later. By then both have nearly all of the mass.
     const kernels::TrialHead::Answer a =

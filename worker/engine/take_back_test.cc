@@ -86,6 +86,10 @@ TEST_P(TakeBackTest, TheLogitsAreThoseOfASequenceThatTookNothingBack) {
   Open(PathOf(GetParam()));
   RunRandomSteps({.mode = AttentionMode::kDense}, /*steps=*/30, /*prompt=*/10);
   RunRandomSteps(kProgressive, /*steps=*/30, /*prompt=*/230);
+  options.kv_type = "k6v4";
+  Restart();
+  RunRandomSteps({.max_error = 0.05, .always_dense_blocks = 0}, /*steps=*/15,
+                 /*prompt=*/230);
   EXPECT_EQ(engine->pool_used_bytes(), 0);
 }
 

@@ -26,8 +26,8 @@ TEST_F(TiersTest, NoBitDependsOnThePoolThePolicyOrTheTimingOfLoads) {
   Start(model::TinyModel());
   const Answer sparse = Ask(prompt, 24);
   const Answer dense = Ask(prompt, 3, {.mode = AttentionMode::kDense});
-  // Besides the blocks, a pool holds the open ones and the summaries.
-  const int resident = 4 * (2 + 10);
+  // Besides the blocks, a pool holds the summaries.
+  const int resident = 4 * 11;
   int seed = 0;
   for (const char* eviction : {"frequency", "lru", "fifo"}) {
     for (const int percent : {100, 25, 5}) {
@@ -45,9 +45,9 @@ TEST_F(TiersTest, NoBitDependsOnThePoolThePolicyOrTheTimingOfLoads) {
   }
 }
 
-TEST_F(TiersTest, NorWithWindowsEightBitsOrShortLoads) {
+TEST_F(TiersTest, NorWithWindowsFewerBitsOrShortLoads) {
   const Tokens prompt = Text(1100);
-  for (const char* kv_type : {"f16", "q8"}) {
+  for (const char* kv_type : {"f16", "q8", "k6v4"}) {
     options.kv_type = kv_type;
     options.cache = {};
     store.pool_bytes = 64 << 20;
@@ -71,6 +71,8 @@ TEST_F(TiersTest, ACachedPrefixGivesTheSameBitsAsAColdOne) {
   for (const auto& [tiny, kv_type] : {std::pair(model::TinyLlama3(), "f16"),
                                       {model::TinyLlama3(), "q8"},
                                       {model::TinyGemma3(), "q8"},
+                                      {model::TinyLlama3(), "k6v4"},
+                                      {model::TinyGemma3(), "k6v4"},
                                       {model::TinyMistral(), "f16"}}) {
     options.kv_type = kv_type;
     Start(tiny);
@@ -94,16 +96,15 @@ TEST_F(TiersTest, ACachedPrefixGivesTheSameBitsAsAColdOne) {
 }
 
 TEST_F(TiersTest, RequestsAboutOneDocumentShareItsSummaries) {
-  const Tokens prompt = Text(100 * 32 + 1);
+  const Tokens prompt = Text(99 * 32 + 1);
   Start(model::TinyModel());
   const Answer cold = Ask(prompt);
   auto first = engine->NewSharingSequence(Sparse(), "", prompt).value();
   const int64_t for_one = engine->pool_used_bytes();
   auto second = engine->NewSharingSequence(Sparse(), "", prompt).value();
-  // Two layers of two heads. In each, ten summaries fill a slot, and an open
-  // block takes two.
-  EXPECT_EQ(for_one, 4 * (100 + 10 + 2) * 4096);
-  EXPECT_EQ(engine->pool_used_bytes() - for_one, 4 * 2 * 4096);
+  // Two layers of two heads. In each, nine summaries fill a slot.
+  EXPECT_EQ(for_one, 4 * (99 + 11) * 4096);
+  EXPECT_EQ(engine->pool_used_bytes(), for_one);
   first.reset();
   second.reset();
   EXPECT_EQ(Ask(prompt).logits, cold.logits);
@@ -120,13 +121,17 @@ TEST_F(TiersTest, NoRequestGetsSummariesOfAnotherKind) {
   AttentionSettings sketch = Sparse(), ranges = Sparse();
   sketch.prefill = PrefillMode::kExact;
   ranges.summary = "min-max";
-  Start(model::TinyModel());
-  const Answer by_sketch = Ask(prompt, 2, sketch);
-  Restart();
-  const Answer by_ranges = Ask(prompt, 2, ranges);
-  for (int round = 0; round < 2; ++round) {
-    EXPECT_EQ(Ask(prompt, 2, sketch).logits, by_sketch.logits);
-    EXPECT_EQ(Ask(prompt, 2, ranges).logits, by_ranges.logits);
+  for (const char* kv_type : {"f16", "k6v4"}) {
+    options.kv_type = kv_type;
+    Start(model::TinyModel());
+    const Answer by_sketch = Ask(prompt, 2, sketch);
+    Restart();
+    const Answer by_ranges = Ask(prompt, 2, ranges);
+    for (int round = 0; round < 2; ++round) {
+      EXPECT_EQ(Ask(prompt, 2, sketch).logits, by_sketch.logits);
+      EXPECT_EQ(Ask(prompt, 2, ranges).logits, by_ranges.logits);
+    }
+    EXPECT_NE(by_sketch.logits, by_ranges.logits);
   }
 }
 
@@ -171,12 +176,12 @@ TEST_F(TiersTest, ADiskCacheServesOnlyTheSameWeightsAndKvType) {
   EXPECT_EQ(Ask(prompt).cached, 0);
 }
 
-TEST_F(TiersTest, TheKvTypeIsEightBitsUnlessTheDiskHoldsSixteen) {
+TEST_F(TiersTest, TheKvTypeIsTheOneThatTheDiskHolds) {
   store.cache_dir = NewTestFolder();
   const Tokens prompt = Text(100);
   // Files with no blocks do not count.
   Start(model::TinyModel());
-  for (const char* stored : {"q8", "f16"}) {
+  for (const char* stored : {"k6v4", "q8", "f16"}) {
     options.kv_type = stored;
     Restart();
     EXPECT_EQ(Ask(prompt).cached, 0);
@@ -211,8 +216,61 @@ TEST_F(TiersTest, ADamagedBlockLosesItsSequenceAndIsComputedAgain) {
   EXPECT_EQ(Stats().damaged_blocks(), 0U);
 }
 
+TEST_F(TiersTest,
+       StoredSketchesStayInThePoolAndComeFromDiskWithoutTheirBlocks) {
+  // Two layers of two heads. A slot has a block, or two sketches.
+  constexpr int kBlocks = 4 * 96, kSlotBytes = 1024;
+  options.kv_type = "k6v4";
+  store.cache_dir = NewTestFolder();
+  const Tokens prompt = Text(96 * 32 + 1);
+  Start(model::TinyModel());
+  const Answer cold = Ask(prompt, 8);
+  EXPECT_EQ(engine->budget().whole.per_token * 96 * 32,
+            kBlocks * 3 / 2 * kSlotBytes);
+  store.pool_bytes =
+      (kBlocks / 2 + 40) * (kSlotBytes + sizeof(kvstore::SlotTag));
+  for (const int seed : {1, 2}) {
+    UnrulyIo::Install(options.cache, seed);
+    Restart();
+    auto held = engine->NewSharingSequence(Sparse(), "", prompt).value();
+    EXPECT_EQ(held->length(), 96 * 32);
+    EXPECT_EQ(engine->pool_used_bytes(), kBlocks / 2 * kSlotBytes);
+    EXPECT_EQ(Ask(prompt, 8).logits, cold.logits);
+    // Another document's sketches do not fit beside these, until they are idle.
+    const Tokens other = Text(60 * 32 + 1, 7);
+    if (seed == 2) {
+      EXPECT_THAT(engine->NewSharingSequence(Sparse(), "", other),
+                  FailsWith(absl::StatusCode::kResourceExhausted, "is full"));
+    }
+    held.reset();
+    EXPECT_EQ(Ask(other).cached, seed == 2 ? 60 * 32 : 0);
+    EXPECT_EQ(Ask(prompt, 8).logits, cold.logits);
+  }
+}
+
+TEST_F(TiersTest, ADamagedSketchIsComputedAgainToo) {
+  options.kv_type = "k6v4";
+  store.cache_dir = NewTestFolder();
+  const Tokens prompt = Text(700);
+  Start(model::TinyModel());
+  const Answer cold = Ask(prompt);
+  Stop();
+  // Each 32 tokens have two records of blocks, and then one of sketches.
+  for (const auto& file : fs::directory_iterator(store.cache_dir)) {
+    if (file.path().extension() == ".blocks")
+      std::fstream(file.path()).seekp((3 * 5 + 2) * 2 * 1024 + 9) << "damage";
+  }
+  Restart();
+  EXPECT_THAT(Ask(prompt).status,
+              FailsWith(absl::StatusCode::kDataLoss, "damaged"));
+  const Answer repaired = Ask(prompt);
+  EXPECT_EQ(repaired.cached, 5 * 32);
+  EXPECT_EQ(repaired.logits, cold.logits);
+}
+
 // The folder was written by the release that brought format version 1, for
-// these models and this text. It must open in every later one.
+// these models and this text, and its k6v4 files by the release that brought
+// that type. It must open in every later one.
 TEST_F(TiersTest, OpensACacheOfFormatOne) {
   store.cache_dir = NewTestFolder();
   for (const auto& file :
@@ -222,7 +280,8 @@ TEST_F(TiersTest, OpensACacheOfFormatOne) {
   windowed.kv_heads = 1;
   for (const auto& [tiny, kv_type] :
        {std::pair(model::TinyModel(), "f16"), std::pair(windowed, "q8"),
-        std::pair(model::TinyModel(), "auto"), std::pair(windowed, "auto")}) {
+        std::pair(model::TinyModel(), "auto"), std::pair(windowed, "auto"),
+        std::pair(model::TinyModel(), "k6v4")}) {
     options.kv_type = kv_type;
     Start(tiny);
     const Answer warm = Ask(Text(70), 2, {}, "salt");

@@ -7,21 +7,26 @@
 namespace psa::worker {
 
 BlockTables::BlockTables(BlockManager& manager, const CacheLayout& layout,
+                         OpenBlockMemory::Lease open_memory,
                          const kernels::Summary* summary)
     : manager_(manager),
       layout_(layout),
       heads_(layout.head_count()),
+      open_memory_(std::move(open_memory)),
       stripes_(layout.kv_band_count()) {
-  const auto take_slot = [&] {
-    return open_slots_.emplace_back(manager.pool()).data();
-  };
-  for (const auto& [window, block, heads_in_slot, heads] : layout.bands) {
-    for (int i = 0; i < std::ssize(heads); ++i) {
+  std::byte* next = open_memory_.get();
+  for (const auto& [window, block, sketches, heads_in_slot, heads] :
+       layout.bands) {
+    if (sketches) continue;
+    const bool builds =
+        window == 0 && summary != nullptr && !summary->IsStoredBy(block);
+    const size_t part = block.elements() * sizeof(Half);
+    for (int i = 0; i < std::ssize(heads); ++i, next += 2 * part) {
       heads_[heads[i]] = {.window = window,
                           .layout = block,
-                          .open = {take_slot(), take_slot()},
+                          .open = {next, next + part},
                           .offset = i % heads_in_slot * block.bytes(),
-                          .summary = window == 0 ? summary : nullptr};
+                          .summary = builds ? summary : nullptr};
     }
   }
 }
@@ -46,9 +51,17 @@ BlockTables::~BlockTables() {
 void BlockTables::Append(int band, StripeRef stripe) {
   const CacheLayout::Band& members = layout_.bands[band];
   const kvstore::BlockId first = stripe.id() * layout_.stripe_layout.width;
-  for (size_t i = 0; i < members.heads.size(); ++i)
-    heads_[members.heads[i]].blocks.push_back(first +
-                                              i / members.heads_in_slot);
+  for (int i = 0; i < std::ssize(members.heads); ++i) {
+    BlockTable& head = heads_[members.heads[i]];
+    const kvstore::BlockId block = first + i / members.heads_in_slot;
+    if (members.sketches) {
+      PSA_DCHECK(manager_.pool().Has(block));
+      head.sketches.push_back(manager_.pool().Address(block) +
+                              i % members.heads_in_slot * members.head_bytes());
+    } else {
+      head.blocks.push_back(block);
+    }
+  }
   stripes_[band].push_back(std::move(stripe));
 }
 
@@ -67,6 +80,7 @@ void BlockTables::CopyFrom(const BlockTables& parent, int length,
   for (size_t i = 0; i < heads_.size(); ++i) {
     const BlockTable& from = parent.heads_[i];
     heads_[i].blocks = from.blocks;
+    heads_[i].sketches = from.sketches;
     heads_[i].first_block = from.first_block;
     const size_t bytes =
         length % kernels::kBlockTokens * from.layout.head_size * sizeof(Half);
@@ -84,6 +98,7 @@ void BlockTables::PopBlock() {
   for (std::deque<StripeRef>& stripes : stripes_) stripes.pop_back();
   for (BlockTable& head : heads_) {
     head.blocks.pop_back();
+    if (!head.sketches.empty()) head.sketches.pop_back();
     if (head.summary == nullptr) continue;
     head.summaries.pop_back();
     head.summarized = std::min<int>(head.summarized, head.blocks.size());
@@ -93,7 +108,7 @@ void BlockTables::PopBlock() {
 void BlockTables::DropOutsideWindows(int length) {
   for (int band = 0; band < layout_.kv_band_count(); ++band) {
     const int first = layout_.FirstNeededBlock(band, length);
-    const int count = first - FirstOfBand(band).first_block;
+    const int count = std::ssize(stripes_[band]) - (end_block() - first);
     if (count == 0) continue;
     for (int i = 0; i < count; ++i) {
       Remember(stripes_[band].front());
@@ -101,6 +116,11 @@ void BlockTables::DropOutsideWindows(int length) {
     }
     for (const int number : layout_.bands[band].heads) {
       BlockTable& head = heads_[number];
+      if (layout_.bands[band].sketches) {
+        head.sketches.erase(head.sketches.begin(),
+                            head.sketches.begin() + count);
+        continue;
+      }
       head.blocks.erase(head.blocks.begin(), head.blocks.begin() + count);
       head.first_block = first;
     }
@@ -128,6 +148,8 @@ void BlockTables::CheckInvariants() const {
       const BlockTable& head = heads_[number];
       PSA_DCHECK(head.blocks.size() == stripes_[band].size());
       PSA_DCHECK(head.first_block + std::ssize(head.blocks) == end_block());
+      PSA_DCHECK(head.sketches.size() ==
+                 (head.layout.stores_sketch() ? head.blocks.size() : 0));
       PSA_DCHECK(head.summarized <= std::ssize(head.summaries));
       PSA_DCHECK(head.summaries.size() <= head.blocks.size());
     }

@@ -8,11 +8,25 @@
 #include "kernels/backend.h"
 #include "worker/cache/block_manager.h"
 #include "worker/cache/cache_layout.h"
+#include "worker/sequence/open_block_memory.h"
 
 namespace psa::worker {
 
 // The block table of one KV head in one layer.
 struct BlockTable {
+  // Null unless the KV type stores its sketches.
+  std::byte* SketchOf(int index) const {
+    return sketches.empty() ? nullptr : sketches[index];
+  }
+  // Of `blocks[index]`, which is in the slot at `slot`.
+  kernels::BlockView View(int index, const std::byte* slot) const {
+    return layout.View(slot + offset, SketchOf(index));
+  }
+  // The summaries of the sequence's kind, whether built or stored.
+  std::span<std::byte* const> ranking() const {
+    return summary != nullptr ? summaries : sketches;
+  }
+
   // How many tokens a query sees; 0 for all.
   int window = 0;
   kernels::BlockLayout layout;
@@ -22,7 +36,9 @@ struct BlockTable {
   int first_block = 0;
   // Where in each block's slot this head's bytes begin.
   int offset = 0;
-  // Null for a head that keeps no summaries.
+  // Where each block's stored sketch lies, if the KV type has those.
+  std::vector<std::byte*> sketches;
+  // Null for a head that builds no summaries.
   const kernels::Summary* summary = nullptr;
   // Where each block's summary lies. Only the first `summarized` are written.
   std::vector<std::byte*> summaries;
@@ -32,11 +48,12 @@ struct BlockTable {
 // A sequence's block tables, and its references to the stripes that they name.
 //
 // Every table ends at the same block. The heads of a band begin at the same
-// block too, and have one block for each of the band's stripes.
+// block too, and have one block, or one sketch, for each of the band's stripes.
 class BlockTables {
  public:
-  // Takes slots for the open blocks. The references must outlive this object.
+  // The references must outlive this object.
   BlockTables(BlockManager& manager, const CacheLayout& layout,
+              OpenBlockMemory::Lease open_memory,
               const kernels::Summary* summary);
   BlockTables(const BlockTables&) = delete;
   BlockTables& operator=(const BlockTables&) = delete;
@@ -61,7 +78,7 @@ class BlockTables {
   }
 
   // Either of these may fill empty tables, for a sequence of `length` tokens.
-  // `stripes` has an entry for each band.
+  // `stripes` has an entry for each band, and its sketches are in the pool.
   void Assign(int length, std::span<std::vector<StripeRef>> stripes);
   void CopyFrom(const BlockTables& parent, int length,
                 kernels::Backend& backend);
@@ -86,7 +103,7 @@ class BlockTables {
   BlockManager& manager_;
   const CacheLayout& layout_;
   std::vector<BlockTable> heads_;
-  std::vector<FixedSlot> open_slots_;
+  const OpenBlockMemory::Lease open_memory_;
   std::vector<std::deque<StripeRef>> stripes_;
   std::vector<kvstore::StripeName> remembered_;
 };

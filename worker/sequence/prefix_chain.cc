@@ -105,6 +105,9 @@ absl::StatusOr<std::vector<std::vector<StripeRef>>> AcquirePrefix(
     PSA_ASSIGN_OR_RETURN(stripes.emplace_back(), manager.Acquire(keys, band));
     if (stripes.back().size() < keys.size()) return decltype(stripes)();
   }
+  for (const int band : layout.stripe_layout.resident_bands) {
+    if (blocks > 0) PSA_RETURN_IF_ERROR(manager.LoadResident(stripes[band]));
+  }
   return stripes;
 }
 

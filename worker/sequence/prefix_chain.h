@@ -68,7 +68,8 @@ absl::StatusOr<CachedPrefix> FindPrefix(const PrefixChain& chain,
                                         BlockManager& manager);
 
 // Returns, by band, the stripes that the token after the chain's blocks needs.
-// It returns nothing if another worker has just evicted one, or it is damaged.
+// Stored sketches are loaded. It returns nothing if another worker has just
+// evicted one, or it is damaged.
 absl::StatusOr<std::vector<std::vector<StripeRef>>> AcquirePrefix(
     const PrefixChain& chain, const CacheLayout& layout, BlockManager& manager);
 

@@ -16,10 +16,14 @@ std::string PrefixSharing::PrefillMethod() const {
 
 std::string PrefixSharing::DecodeMethod() const {
   const bool top_k = attention_.mode == AttentionMode::kTopK;
-  return absl::StrFormat("decoded %s %s %.17g %d after %s",
-                         AttentionModeName(attention_.mode), attention_.summary,
-                         top_k ? attention_.top_k_blocks : attention_.threshold,
-                         attention_.whole_blocks, PrefillMethod());
+  std::string method =
+      absl::StrFormat("decoded %s %s %.17g %d after %s",
+                      AttentionModeName(attention_.mode), attention_.summary,
+                      top_k ? attention_.top_k_blocks : attention_.threshold,
+                      attention_.whole_blocks, PrefillMethod());
+  if (attention_.max_error > 0 && !top_k)
+    absl::StrAppendFormat(&method, " error %.17g", attention_.max_error);
+  return method;
 }
 
 PrefixChain PrefixSharing::ChainOf(std::span<const int32_t> tokens,

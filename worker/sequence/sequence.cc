@@ -11,6 +11,7 @@ namespace psa::worker {
 using kernels::kBlockTokens;
 
 Sequence::Sequence(BlockManager& manager, const CacheLayout& layout,
+                   OpenBlockMemory::Lease open_memory,
                    AttentionSettings attention)
     : manager_(manager),
       layout_(layout),
@@ -18,7 +19,8 @@ Sequence::Sequence(BlockManager& manager, const CacheLayout& layout,
       first_progressive_block_(attention_.ComputesProgressively()
                                    ? attention_.exact_prefill_blocks
                                    : kNoBlock),
-      tables_(manager, layout, kernels::SummaryFor(attention_)),
+      tables_(manager, layout, std::move(open_memory),
+              kernels::SummaryFor(attention_)),
       summaries_(manager, layout, tables_),
       state_(manager.pool(), layout) {}
 

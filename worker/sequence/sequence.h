@@ -26,13 +26,10 @@ namespace psa::worker {
 class Sequence {
  public:
   // `attention` must be valid. `manager` and `layout` must outlive this object.
+  // It takes the layout's `state_slots`.
   Sequence(BlockManager& manager, const CacheLayout& layout,
-           AttentionSettings attention);
+           OpenBlockMemory::Lease open_memory, AttentionSettings attention);
   ~Sequence();
-
-  static int64_t SlotsToStart(const CacheLayout& layout) {
-    return int64_t{kOpenBlockSlots} * layout.head_count() + layout.state_slots;
-  }
 
   // Either of the next two may follow the constructor.
 

@@ -15,7 +15,7 @@ SummarySlots::~SummarySlots() {
 
 int SummarySlots::GroupSize(int band) const {
   const BlockTable& head = tables_.FirstOfBand(band);
-  if (head.summary == nullptr) return 0;
+  if (head.summary == nullptr || layout_.bands[band].sketches) return 0;
   return layout_.slot_bytes / head.summary->bytes(head.layout.head_size);
 }
 
@@ -43,8 +43,8 @@ void SummarySlots::Place(int band) {
 
 void SummarySlots::FindCached() {
   for (int band = 0; band < layout_.kv_band_count(); ++band) {
+    if (GroupSize(band) == 0) continue;
     const kernels::Summary* const summary = tables_.FirstOfBand(band).summary;
-    if (summary == nullptr) continue;
     auto& [groups, shared] = bands_[band];
     for (; const kvstore::StripeName* name = NameOf(band, shared); ++shared) {
       SummaryCache::Ref group = manager_.summaries().Find(summary, name->key);
@@ -72,8 +72,8 @@ int64_t SummarySlots::SlotsToGrow(int end_block) const {
 
 void SummarySlots::Grow() {
   for (int band = 0; band < layout_.kv_band_count(); ++band) {
+    if (GroupSize(band) == 0) continue;
     const BlockTable& head = tables_.FirstOfBand(band);
-    if (head.summary == nullptr) continue;
     std::vector<SummaryCache::Ref>& groups = bands_[band].groups;
     while (groups.size() * GroupSize(band) < head.blocks.size())
       groups.push_back(manager_.summaries().New(

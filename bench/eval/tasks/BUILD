@@ -10,7 +10,7 @@ cc_library(
         ":quiz",
         "//base:status_macros",
         "//bench/eval:encoded_case",
-        "//kernels:kv_block",
+        "//kernels/kv:kv_block",
         "//model:chat_template",
         "//model:tokenizer",
         "//third_party:absl",

@@ -6,7 +6,7 @@
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
 #include "bench/eval/encoded_case.h"
-#include "kernels/kv_block.h"
+#include "kernels/kv/kv_block.h"
 
 namespace psa::bench {
 namespace {

@@ -11,9 +11,9 @@
 
 namespace psa::bench {
 
-QuizRun::QuizRun(worker::Engine& engine, const model::Tokenizer& tokenizer,
+QuizRun::QuizRun(const Engines& engines, const model::Tokenizer& tokenizer,
                  std::span<const Setting> settings)
-    : engine_(engine),
+    : engines_(engines),
       tokenizer_(tokenizer),
       settings_(settings),
       all_(settings.size()) {
@@ -24,14 +24,14 @@ absl::Status QuizRun::Run(const EncodedQuiz& quiz,
                           const std::function<void(double)>& on_progress) {
   // Roughly, in prefilled tokens. It only paces the progress bar.
   const double question_cost = 150.0 * settings_.size();
-  const double cost = Prompts::Count(settings_) * quiz.shared.size() +
+  const double cost = Prompts::Count(engines_, settings_) * quiz.shared.size() +
                       question_cost * quiz.items.size();
   double spent = 0;
   const auto spend = [&](double more) { on_progress((spent += more) / cost); };
 
   PSA_ASSIGN_OR_RETURN(
       const Prompts prompts,
-      Prompts::Prefill(engine_, settings_, quiz.shared, spend));
+      Prompts::Prefill(engines_, settings_, quiz.shared, spend));
   PSA_RETURN_IF_ERROR(prompts.Time(quiz.items.front().ending.front(), all_));
   for (std::span rest = quiz.items; !rest.empty();) {
     const auto batch =
@@ -49,25 +49,26 @@ absl::Status QuizRun::Ask(std::span<const Start> starts,
                           std::span<const EncodedQuiz::Item> items) {
   std::vector<Reply> replies;
   for (const auto& [question, ending] : items) {
-    // Settings that share a document's prefill share the question's too.
+    // Settings that share a document's exact prefill share the question's too.
     std::map<const worker::Sequence*, std::unique_ptr<worker::Sequence>> asked;
-    for (const auto& [document, attention] : starts) {
+    for (const auto& [engine, document, attention] : starts) {
       std::unique_ptr<worker::Sequence>& prompt = asked[document];
-      if (prompt == nullptr) {
-        PSA_ASSIGN_OR_RETURN(prompt, engine_.Fork(*document, attention));
-        PSA_RETURN_IF_ERROR(Prefill(engine_, *prompt,
+      if (prompt == nullptr || attention.PrefillsProgressively()) {
+        PSA_ASSIGN_OR_RETURN(prompt, engine->Fork(*document, attention));
+        PSA_RETURN_IF_ERROR(Prefill(*engine, *prompt,
                                     std::span(ending).first(ending.size() - 1),
                                     [](int) {})
                                 .status());
       }
-      PSA_ASSIGN_OR_RETURN(auto fork, engine_.Fork(*prompt, attention));
-      replies.push_back({.sequence = std::move(fork),
+      PSA_ASSIGN_OR_RETURN(auto fork, engine->Fork(*prompt, attention));
+      replies.push_back({.engine = engine,
+                         .sequence = std::move(fork),
                          .last_token = ending.back(),
                          .max_tokens = question.task->max_tokens,
                          .one_line = question.task->one_line});
     }
   }
-  PSA_RETURN_IF_ERROR(WriteReplies(engine_, tokenizer_, replies, [] {}));
+  PSA_RETURN_IF_ERROR(WriteReplies(tokenizer_, replies, [] {}));
   for (size_t i = 0; i < replies.size(); ++i) {
     const Question& question = items[i / starts.size()].question;
     const Reply& reply = replies[i];

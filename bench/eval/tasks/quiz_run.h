@@ -24,8 +24,9 @@ class QuizRun {
   // So many questions are answered in one batch, by every setting.
   static constexpr int kQuestionsAtOnce = 4;
 
-  // All three must outlive this object. The first setting is dense.
-  QuizRun(worker::Engine& engine, const model::Tokenizer& tokenizer,
+  // The engines and the other two must outlive this object. The first setting
+  // is dense.
+  QuizRun(const Engines& engines, const model::Tokenizer& tokenizer,
           std::span<const Setting> settings);
 
   // `on_progress` is told the share that is done.
@@ -41,7 +42,7 @@ class QuizRun {
   DatasetAccuracy Describe(absl::string_view name, Metric metric,
                            std::span<const Tally> tallies) const;
 
-  worker::Engine& engine_;
+  const Engines engines_;
   const model::Tokenizer& tokenizer_;
   const std::span<const Setting> settings_;
   // Each vector has a tally for each setting.

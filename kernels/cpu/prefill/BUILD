@@ -6,6 +6,7 @@ vector_kernel(
     name = "attention",
     parts = [
         "byte_block-inl.h",
+        "expand_block-inl.h",
         "tile-inl.h",
         "wide_block-inl.h",
     ],

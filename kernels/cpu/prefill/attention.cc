@@ -11,6 +11,7 @@
 #include "hwy/foreach_target.h"
 #include "kernels/cpu/dot_product-inl.h"
 #include "kernels/cpu/prefill/byte_block-inl.h"
+#include "kernels/cpu/prefill/expand_block-inl.h"
 #include "kernels/cpu/prefill/tile-inl.h"
 #include "kernels/cpu/prefill/wide_block-inl.h"
 
@@ -73,8 +74,10 @@ class TileRunner {
         map_(shape, head),
         wide_{scratch, scratch + layout_.elements()},
         far_(layout_, scratch + 2 * layout_.elements()),
+        expanded_(
+            reinterpret_cast<std::byte*>(scratch + 3 * layout_.elements())),
         tile_memory_(
-            reinterpret_cast<TileRow*>(scratch + 3 * layout_.elements())) {}
+            reinterpret_cast<TileRow*>(scratch + 4 * layout_.elements())) {}
 
   void Run(int begin, int end) {
     const int most =
@@ -117,17 +120,20 @@ class TileRunner {
     }
     for (int at = 0; at < std::ssize(head_.blocks); ++at) {
       const int block = head_.first_block + at;
+      BlockView view = head_.blocks[at];
       bool widened = false, narrowed = false;
       for (Tile& tile : tiles) {
         if (!Reads(tile, block)) continue;
+        if (view.type == KvType::kK6V4)
+          view = ExpandToQ8(view, layout_.head_size, expanded_);
         if constexpr (kRounds) {
           if (IsFar(tile, block)) {
-            if (!std::exchange(narrowed, true)) far_.Load(head_.blocks[at]);
+            if (!std::exchange(narrowed, true)) far_.Load(view);
             AttendFar(tile);
             continue;
           }
         }
-        if (!std::exchange(widened, true)) Widen(head_.blocks[at]);
+        if (!std::exchange(widened, true)) Widen(view);
         Attend(block * kBlockTokens, tile);
       }
     }
@@ -279,6 +285,7 @@ class TileRunner {
   const TileMap map_;
   WideBlock wide_;
   ByteBlock<kArithmetic == Arithmetic::kDotProduct> far_;
+  std::byte* const expanded_;
   TileRow* const tile_memory_;
   // Scores by key, and then weights by word of keys.
   TileRow weights_[kBlockTokens];
@@ -287,7 +294,7 @@ class TileRunner {
 int TileQueriesKernel() { return kTileQueries; }
 
 int ScratchFloatsKernel() {
-  return 3 * kBlockTokens * kMaxHeadSize + 2 * kPassFloats;
+  return 4 * kBlockTokens * kMaxHeadSize + 2 * kPassFloats;
 }
 
 void PrefillTilesKernel(const AttentionShape& shape, const PrefillHead& head,
@@ -296,7 +303,7 @@ void PrefillTilesKernel(const AttentionShape& shape, const PrefillHead& head,
   using enum Arithmetic;
   if constexpr (HWY_TARGET == HWY_AVX2 || HWY_TARGET == HWY_AVX3) {
     // An open block is 16-bit.
-    if (head.may_round && shape.layout.type == KvType::kQ8 &&
+    if (head.may_round && shape.layout.type != KvType::kF16 &&
         head.length % kBlockTokens == 0) {
       if (dot_product)
         return TileRunner<kDotProduct>(shape, head, scratch).Run(begin, end);

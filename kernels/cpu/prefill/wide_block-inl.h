@@ -15,7 +15,7 @@
 #include <cmath>
 
 #include "kernels/cpu/vector-inl.h"
-#include "kernels/kv_block.h"
+#include "kernels/kv/kv_block.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace psa::kernels::cpu::HWY_NAMESPACE {

@@ -2,6 +2,7 @@
 // where fusing it with a sum would round otherwise than the host does.
 
 #include "kernels/cuda/device/blocks.h"
+#include "kernels/cuda/device/k6v4_parts.h"
 #include "kernels/cuda/device/kernel_parts.h"
 #include "kernels/cuda/device/row_ops_parts.h"
 
@@ -76,31 +77,121 @@ __device__ __forceinline__ void QuantizeKeys(BlockShared& shared,
   }
 }
 
-__device__ __forceinline__ void QuantizeValues(BlockShared& shared,
-                                               int8_t* codes) {
+// Writes each token's step, for codes up to `largest`, and leaves its inverse
+// in `by_token`.
+__device__ __forceinline__ void FindValueSteps(BlockShared& shared,
+                                               float largest, Half* steps) {
   __syncthreads();
   if (Thread() < kBlockTokens) {
     float reach = 0;
     for (int c = 0; c < Threads(); ++c)
       reach = fmaxf(reach, fabsf(shared.row(Thread())[c]));
-    const Half step = StepFor(reach);
-    reinterpret_cast<Half*>(codes + kBlockTokens * Threads())[Thread()] = step;
+    const Half step = steps[Thread()] = ToHalf(reach / largest) + 1;
     shared.by_token[Thread()] = 1 / FromHalf(step);
   }
   __syncthreads();
+}
+
+__device__ __forceinline__ void QuantizeValues(BlockShared& shared,
+                                               int8_t* codes) {
+  FindValueSteps(shared, 127,
+                 reinterpret_cast<Half*>(codes + kBlockTokens * Threads()));
   for (int row = 0; row < kBlockTokens; ++row) {
     codes[row * Threads() + Thread()] =
         NearestCode(shared.row(row)[Thread()], shared.by_token[row]);
   }
 }
 
+__device__ __forceinline__ float ChannelMean(BlockShared& shared) {
+  float mean = 0;
+  for (int row = 0; row < kBlockTokens; ++row)
+    mean += shared.row(row)[Thread()] / kBlockTokens;
+  return mean;
+}
+
+__device__ __forceinline__ void WriteMeanValue(BlockShared& shared,
+                                               std::byte* sketch) {
+  Store(ToHalf(ChannelMean(shared)),
+        sketch + SketchLayout{Threads()}.mean_value() + 2 * Thread());
+}
+
+// The next two take codes that the rows hold as floats, after a barrier.
+
+// Writes the two bits from `shift` on. A word has 16 channels of a token, as
+// SketchCodeAt lays them out.
+__device__ __forceinline__ void WriteSketchCodes(BlockShared& shared, int shift,
+                                                 std::byte* sketch) {
+  auto* const words =
+      reinterpret_cast<uint32_t*>(sketch + SketchLayout{Threads()}.codes());
+  for (int i = Thread(); i < Threads() / 16 * kBlockTokens; i += Threads()) {
+    const float* const codes =
+        shared.row(i % kBlockTokens) + i / kBlockTokens * 16;
+    uint32_t word = 0;
+    for (int c = 0; c < 16; ++c)
+      word |= static_cast<uint32_t>(codes[c]) >> shift
+                                                     << (c % 4 * 8 + c / 4 * 2);
+    words[i] = word;
+  }
+}
+
+// Each half of the threads takes every other row. It ends with a barrier.
+__device__ __forceinline__ void WriteNibbles(BlockShared& shared,
+                                             std::byte* rows) {
+  const int bytes = Threads() / 2, byte = Thread() % bytes;
+  for (int row = Thread() / bytes; row < kBlockTokens; row += 2) {
+    const float* const codes = shared.row(row) + byte / 16 * 32 + byte % 16;
+    rows[row * Threads() + byte] = static_cast<std::byte>(
+        (static_cast<int>(codes[0]) & 15) | static_cast<int>(codes[16]) << 4);
+  }
+  __syncthreads();
+}
+
+__device__ __forceinline__ float CodeOf(float levels, float largest) {
+  return fminf(fmaxf(floorf(levels + 8), 0), largest);
+}
+
+__device__ __forceinline__ void QuantizeKeysToSixBits(
+    BlockShared& shared, const SealedBlock& sealed) {
+  Half* const scales = reinterpret_cast<Half*>(sealed.sketch) + Thread();
+  const auto [least, greatest] = ChannelRange(shared);
+  const Half rounded_origin = ToHalf(least + (greatest - least) / 8);
+  const float origin = FromHalf(rounded_origin);
+  const Half step =
+      ToHalf(16 * fmaxf((origin - least) / 8, (greatest - origin) / 56)) + 1;
+  scales[0] = rounded_origin;
+  scales[Threads()] = step;
+  const float per_level = 16 / FromHalf(step);
+  for (int row = 0; row < kBlockTokens; ++row) {
+    float& key = shared.row(row)[Thread()];
+    key = CodeOf(__fmul_rn(key - origin, per_level), 63);
+  }
+  __syncthreads();
+  WriteSketchCodes(shared, 4, sealed.sketch);
+  WriteNibbles(shared, sealed.block);
+}
+
+__device__ __forceinline__ void QuantizeValuesToFourBits(BlockShared& shared,
+                                                         std::byte* values,
+                                                         std::byte* sketch) {
+  WriteMeanValue(shared, sketch);
+  FindValueSteps(
+      shared, 8,
+      reinterpret_cast<Half*>(sketch + SketchLayout{Threads()}.bytes()));
+  for (int row = 0; row < kBlockTokens; ++row) {
+    float& value = shared.row(row)[Thread()];
+    value = CodeOf(__fmul_rn(value, shared.by_token[row]), 15);
+  }
+  __syncthreads();
+  WriteNibbles(shared, values);
+}
+
 __device__ __forceinline__ void WritePart(const NewRows& block, bool values,
                                           const BlockLayout& layout) {
-  const bool seals = block.sealed != nullptr;
-  std::byte* const part = seals
-                              ? block.sealed + (values ? layout.key_bytes() : 0)
-                          : values ? block.open.values
-                                   : block.open.keys;
+  const bool seals = block.sealed.block != nullptr;
+  std::byte* const part =
+      seals    ? block.sealed.block + (values ? layout.values_offset() : 0)
+      : values ? block.open.values
+               : block.open.keys;
   if (!seals || layout.type == KvType::kF16) {
     for (int row = seals ? 0 : block.first_row; row < block.end_row; ++row) {
       reinterpret_cast<Half*>(part)[row * Threads() + Thread()] =
@@ -111,36 +202,41 @@ __device__ __forceinline__ void WritePart(const NewRows& block, bool values,
   BlockShared& shared = SharedMemory<BlockShared>();
   for (int row = 0; row < kBlockTokens; ++row)
     shared.row(row)[Thread()] = FromHalf(RowOf(block, values, row));
-  if (values) {
+  if (layout.type == KvType::kK6V4 && values) {
+    QuantizeValuesToFourBits(shared, part, block.sealed.sketch);
+  } else if (layout.type == KvType::kK6V4) {
+    QuantizeKeysToSixBits(shared, block.sealed);
+  } else if (values) {
     QuantizeValues(shared, reinterpret_cast<int8_t*>(part));
   } else {
     QuantizeKeys(shared, reinterpret_cast<int8_t*>(part));
   }
 }
 
-__device__ __forceinline__ void ReadChannel(const std::byte* block, KvType type,
-                                            BlockShared& shared) {
-  const auto* const halves = reinterpret_cast<const Half*>(block);
-  if (type == KvType::kF16) {
-    for (int row = 0; row < kBlockTokens; ++row)
-      shared.row(row)[Thread()] = FromHalf(halves[row * Threads() + Thread()]);
-    return;
+__device__ __forceinline__ float KeyOf(const BlockView& block, int row) {
+  const int size = Threads(), at = row * size + Thread();
+  if (block.type == KvType::kF16)
+    return FromHalf(Load<Half>(block.keys + 2 * at));
+  if (block.type == KvType::kK6V4) {
+    const float4 four = SixBitKey(block, size, row, Thread() / 4 * 4);
+    const int i = Thread() % 4;
+    return i == 0 ? four.x : i == 1 ? four.y : i == 2 ? four.z : four.w;
   }
-  const auto* const codes = reinterpret_cast<const int8_t*>(block);
-  const Half* const centres = halves + kBlockTokens * Threads() / 2;
-  const float centre = FromHalf(centres[Thread()]);
-  const float step = FromHalf(centres[Threads() + Thread()]);
-  for (int row = 0; row < kBlockTokens; ++row) {
-    shared.row(row)[Thread()] =
-        centre + step * codes[row * Threads() + Thread()];
-  }
+  const std::byte* const centre =
+      block.keys + kBlockTokens * size + 2 * Thread();
+  return FromHalf(Load<Half>(centre)) +
+         FromHalf(Load<Half>(centre + 2 * size)) *
+             Load<int8_t>(block.keys + at);
 }
 
-__device__ __forceinline__ float ChannelMean(BlockShared& shared) {
-  float mean = 0;
-  for (int row = 0; row < kBlockTokens; ++row)
-    mean += shared.row(row)[Thread()] / kBlockTokens;
-  return mean;
+// For a block of a type whose sketch is built.
+__device__ __forceinline__ float ValueOf(const BlockView& block, int row) {
+  const int at = row * Threads() + Thread();
+  if (block.type == KvType::kF16)
+    return FromHalf(Load<Half>(block.values + 2 * at));
+  return FromHalf(
+             Load<Half>(block.values + kBlockTokens * Threads() + 2 * row)) *
+         Load<int8_t>(block.values + at);
 }
 
 __device__ __forceinline__ float MeanDistance(BlockShared& shared,
@@ -183,6 +279,7 @@ __device__ __forceinline__ float RepresentativeMean(BlockShared& shared) {
 }
 
 __device__ __forceinline__ void BuildSketch(BlockShared& shared,
+                                            const BlockView& block,
                                             Half* summary) {
   const Range range = ChannelRange(shared);
   const float step = (range.greatest - range.least) / 3;
@@ -194,21 +291,17 @@ __device__ __forceinline__ void BuildSketch(BlockShared& shared,
     key = floorf(__fmul_rn(key - range.least, per_step) + 0.5f);
   }
   __syncthreads();
-  // A word for each token and each 16 channels, as SketchCodeAt lays them out.
-  auto* const words = reinterpret_cast<uint32_t*>(summary + 2 * Threads());
-  for (int i = Thread(); i < Threads() / 16 * kBlockTokens; i += Threads()) {
-    const float* const levels =
-        shared.row(i % kBlockTokens) + i / kBlockTokens * 16;
-    uint32_t word = 0;
-    for (int c = 0; c < 16; ++c)
-      word |= static_cast<uint32_t>(levels[c]) << (c % 4 * 8 + c / 4 * 2);
-    words[i] = word;
-  }
+  WriteSketchCodes(shared, 0, reinterpret_cast<std::byte*>(summary));
+  __syncthreads();
+  for (int row = 0; row < kBlockTokens; ++row)
+    shared.row(row)[Thread()] = ValueOf(block, row);
+  WriteMeanValue(shared, reinterpret_cast<std::byte*>(summary));
 }
 
-__device__ __forceinline__ void Summarize(const NewSummary& job, KvType type) {
+__device__ __forceinline__ void Summarize(const NewSummary& job) {
   BlockShared& shared = SharedMemory<BlockShared>();
-  ReadChannel(job.block, type, shared);
+  for (int row = 0; row < kBlockTokens; ++row)
+    shared.row(row)[Thread()] = KeyOf(job.block, row);
   switch (job.kind) {
     case SummaryKind::kCuboidMean:
     case SummaryKind::kMinMax: {
@@ -227,7 +320,7 @@ __device__ __forceinline__ void Summarize(const NewSummary& job, KvType type) {
       job.summary[Thread()] = ToHalf(RepresentativeMean(shared));
       break;
     case SummaryKind::kSketch:
-      BuildSketch(shared, job.summary);
+      BuildSketch(shared, job.block, job.summary);
       break;
   }
 }
@@ -240,13 +333,14 @@ __global__ void __launch_bounds__(kMaxHeadSize)
   WritePart(block, /*values=*/true, args.layout);
   if (block.summary == nullptr) return;
   __syncthreads();
-  Summarize({block.sealed, block.summary, block.kind}, args.layout.type);
+  Summarize({args.layout.View(block.sealed.block, block.sealed.sketch),
+             block.summary, block.kind});
 }
 
 __global__ void __launch_bounds__(kMaxHeadSize)
     SummarizeKernel(SummarizeArgs args) {
   const NewSummary job = args.summaries[blockIdx.x];
-  Summarize(job, args.layout.type);
+  Summarize(job);
 }
 
 }  // namespace

@@ -9,7 +9,7 @@
 #include <cstddef>
 
 #include "kernels/cuda/device/row_ops.h"
-#include "kernels/kv_block.h"
+#include "kernels/kv/kv_block.h"
 
 namespace psa::kernels::cuda {
 
@@ -31,7 +31,7 @@ struct NewRows {
   OpenBlock open;
   // Where the block goes if this fills it, after the open block's rows. Else
   // null, and the tokens go to the open block.
-  std::byte* sealed;
+  SealedBlock sealed;
   // If not null, the sealed block's summary is made too.
   Half* summary;
   SummaryKind kind;
@@ -49,7 +49,7 @@ struct WriteRowsArgs {
 cudaError_t Launch(const WriteRowsArgs& args, cudaStream_t stream);
 
 struct NewSummary {
-  const std::byte* block;
+  BlockView block;
   Half* summary;
   SummaryKind kind;
 };

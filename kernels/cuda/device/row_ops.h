@@ -20,6 +20,7 @@ struct RowOp {
     kClampedGate,
     kRope,
     kInterleavedRope,
+    kHadamard,
     // These read `input`.
     kNorm,
     kRound,

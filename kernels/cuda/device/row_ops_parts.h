@@ -6,6 +6,7 @@
 #include "kernels/cuda/device/kernel_parts.h"
 #include "kernels/cuda/device/products.h"
 #include "kernels/cuda/device/row_ops.h"
+#include "kernels/kv/kv_block.h"
 
 namespace psa::kernels::cuda {
 
@@ -65,6 +66,21 @@ __device__ __forceinline__ void Rotate(const RowOp& op, int slices) {
     const float a = head[first], b = head[second];
     head[first] = fmaf(a, cosines[first], __fmul_rn(b, sines[first]));
     head[second] = fmaf(b, cosines[second], __fmul_rn(a, sines[second]));
+  }
+}
+
+// A warp takes a run.
+__device__ __forceinline__ void Hadamard(const RowOp& op, int slices) {
+  static_assert(kHadamardSize == kLanes);
+  const Slice runs(op.size / kLanes, slices);
+  for (int run = runs.begin + Warp(); run < runs.end; run += Warps()) {
+    float& value = static_cast<float*>(op.output)[run * kLanes + Lane()];
+    float x = value;
+#pragma unroll
+    for (int apart = 1; apart < kLanes; apart *= 2)
+      x = __shfl_xor_sync(kAllLanes, x, apart) +
+          ((Lane() & apart) == 0 ? x : -x);
+    value = x * kHadamardScale;
   }
 }
 
@@ -161,6 +177,8 @@ __device__ __forceinline__ void Run(const RowProgram& program) {
       Normalize(op, program.slices);
     } else if (op.kind == kRope || op.kind == kInterleavedRope) {
       Rotate(op, program.slices);
+    } else if (op.kind == kHadamard) {
+      Hadamard(op, program.slices);
     } else if (op.input != nullptr) {
       PrepareProduct(op, program.slices);
     } else {

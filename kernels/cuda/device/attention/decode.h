@@ -23,7 +23,7 @@
 
 #include "base/divide_up.h"
 #include "kernels/cuda/device/attention/shape.h"
-#include "kernels/kv_block.h"
+#include "kernels/kv/kv_block.h"
 
 namespace psa::kernels::cuda {
 
@@ -94,6 +94,7 @@ struct HeadJob {
   float slack;
   // See ReadRule.
   float unread_weight;
+  float sketch_bias;
 
   // With a ranking: [query head][block], and the log of Σ exp of each run.
   float* scores;

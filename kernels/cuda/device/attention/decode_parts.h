@@ -44,6 +44,20 @@ __device__ __forceinline__ int BlockAtRank(const HeadJob& job, int rank) {
   return rank == 0 ? 0 : job.blocks - rank;
 }
 
+// These two follow the words of the block's entry; see PagedHead.
+__device__ __forceinline__ const std::byte* SummaryOf(const DecodeArgs& args,
+                                                      const HeadJob& job,
+                                                      int64_t block) {
+  return args.pool +
+         int64_t{job.table[block * job.table_stride + 1]} * kSummaryUnit;
+}
+__device__ __forceinline__ const std::byte* SketchOf(const DecodeArgs& args,
+                                                     const HeadJob& job,
+                                                     int64_t block) {
+  return args.pool +
+         int64_t{job.table[block * job.table_stride + 2]} * kSummaryUnit;
+}
+
 // The blocks in the first `microbatches`.
 __device__ __forceinline__ int BlocksIn(const HeadJob& job, int microbatches) {
   return min(microbatches * kBlocksAtOnce, job.limit);

@@ -17,16 +17,14 @@ __device__ __forceinline__ void ScoreRun(const DecodeArgs& args,
   const int first_block = run * kScoreRun;
   const int count = min(kScoreRun, job.blocks - first_block);
   for (int i = Warp(); i < count; i += Warps()) {
-    const int64_t place =
-        job.table[int64_t{first_block + i} * job.table_stride + 1];
     const auto* const summary =
-        reinterpret_cast<const Half*>(args.pool + place * kSummaryUnit);
+        reinterpret_cast<const Half*>(SummaryOf(args, job, first_block + i));
     for (int first = 0; first < shape.group; first += kQueriesAtOnce) {
       const int q = QueryOfLane(first, shape.group);
       const float* const query = job.queries + q * shape.head_size;
       const float score =
           job.ranking == Ranking::kSketch
-              ? ScoreSketch(summary, query, shape)
+              ? ScoreSketch(summary, query, shape) + job.sketch_bias
               : ScoreBox(summary, job.ranking == Ranking::kBox, query, shape);
       if (InQuad() == 0 && q == first + Quad()) shared.scores[q][i] = score;
     }
@@ -61,7 +59,7 @@ __device__ __forceinline__ void AttendToOpenBlock(const HeadJob& job,
   for (int n = Thread(); n < job.microbatches(); n += Threads())
     job.states[n] = MicrobatchState::kUntouched;
   __syncthreads();
-  AttendToMicrobatch</*kQ8=*/false>(job, shape, shared);
+  AttendToMicrobatch<KvType::kF16>(job, shape, shared);
   if (const int q = Thread(); q < shape.group) {
     job.query_counters[q] = {
         .open = LogAdd(LogMass(job.partial_softmax[q]), SinkOf(job, q)),

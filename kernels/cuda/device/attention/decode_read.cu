@@ -86,13 +86,15 @@ __device__ __forceinline__ bool Locate(const DecodeArgs& args,
   if (LanesWhere(slot == kNoSlot) != 0) return false;
   if (Lane() < count) {
     batch.keys[Lane()] = args.pool + slot * args.slot_bytes + job.offset;
+    if (args.type == KvType::kK6V4)
+      batch.sketches[Lane()] = SketchOf(args, job, block);
     batch.first_row[Lane()] = block == 0 ? job.first_row : 0;
     batch.end_row[Lane()] = kBlockTokens;
     if (args.reads != nullptr) atomicAdd(&args.reads[slot], 1U);
   }
   if (Lane() == 0) {
     batch.values_offset =
-        BlockLayout{args.type, args.shape.head_size}.key_bytes();
+        BlockLayout{args.type, args.shape.head_size}.values_offset();
     batch.count = count;
     batch.index = n + 1;
   }
@@ -116,8 +118,10 @@ __device__ __forceinline__ void FindWork(const DecodeArgs& args,
   if (Lane() == 0) batch.count = 0;
 }
 
-template <bool kQ8>
-__global__ void __launch_bounds__(kAttendThreads, 4)
+// Joining a six-bit key's two parts takes more registers.
+template <KvType kType>
+__global__ void __launch_bounds__(kAttendThreads,
+                                  kType == KvType::kK6V4 ? 3 : 4)
     AttendKernel(DecodeArgs args) {
   const HeadJob& job = args.jobs[blockIdx.x];
   // What is under way at the stop is read in vain: at most an eighth of a head.
@@ -129,7 +133,7 @@ __global__ void __launch_bounds__(kAttendThreads, 4)
     __syncthreads();
     if (shared.batch.count == 0) return;
     const int n = shared.batch.index - 1;
-    AttendToMicrobatch<kQ8>(job, args.shape, shared);
+    AttendToMicrobatch<kType>(job, args.shape, shared);
     if (Warp() == 0) CountRead(job, args.shape.group, n);
     if (Thread() == 0) job.states[n] = MicrobatchState::kRead;
   }
@@ -200,22 +204,63 @@ __device__ __forceinline__ Softmax Merged(const HeadJob& job, int group, int q,
   return all;
 }
 
+// Returns this warp's part of the sum of the unread blocks' mean values, each
+// times its mass over exp(`best`), for this lane's channel. The loads of a
+// block depend on each other, so each quad takes a block, and a lane eight
+// channels.
+__device__ __forceinline__ float SumUnreadMeans(const DecodeArgs& args,
+                                                const HeadJob& job, int q,
+                                                int first_channel, int read,
+                                                float best) {
+  const int offset = SketchLayout{args.shape.head_size}.mean_value() +
+                     2 * (first_channel + 8 * InQuad());
+  float4 low = {}, high = {};
+#pragma unroll 4
+  for (int rank = read + Thread() / 4; rank < job.blocks;
+       rank += Threads() / 4) {
+    const int block = job.order[rank];
+    const float mass =
+        AtMost(job.scores[int64_t{q} * job.blocks + block] - best);
+    const auto mean = Load<uint4>(SummaryOf(args, job, block) + offset);
+    low = low + FromHalves({mean.x, mean.y}) * mass;
+    high = high + FromHalves({mean.z, mean.w}) * mass;
+  }
+  float sums[] = {low.x, low.y, low.z, low.w, high.x, high.y, high.z, high.w};
+  // Each step adds up pairs of quads, and leaves a lane half as many channels.
+#pragma unroll
+  for (int count = 4; count > 0; count /= 2) {
+    const bool upper = (Quad() & count) != 0;
+#pragma unroll
+    for (int i = 0; i < count; ++i) {
+      const float given = upper ? sums[i] : sums[count + i];
+      sums[i] = (upper ? sums[count + i] : sums[i]) +
+                __shfl_xor_sync(kAllLanes, given, 4 * count);
+    }
+  }
+  // A lane now has channel 8 * InQuad() + Quad().
+  return __shfl_sync(kAllLanes, sums[0], Lane() % 8 * 4 + Lane() / 8);
+}
+
 // A lane for each of 32 channels. The warps share out the partial results.
-__device__ __forceinline__ void WriteOutputs(const HeadJob& job,
-                                             const Shape& shape, int q,
-                                             int channel, int count,
+// `unread` is the mass to add back, over the mass read.
+__device__ __forceinline__ void WriteOutputs(const DecodeArgs& args,
+                                             const HeadJob& job, int q,
+                                             int first_channel, int count,
                                              const Softmax& all, float unread,
                                              FinishShared& shared) {
-  // Part n is microbatch n - 1. See ReadRule::unread_weight.
-  const float per_count =
-      unread * all.mass / fmaxf(1, 0.5f * count * (count - 1));
+  const Shape& shape = args.shape;
+  const int channel = first_channel + Lane();
   float sum = 0;
+  if (unread > 0) {
+    sum = job.unread_weight * SumUnreadMeans(args, job, q, first_channel,
+                                             BlocksIn(job, count),
+                                             ExpBase(all.best));
+  }
 #pragma unroll 4
   for (int64_t n = Warp(); n <= count; n += kFinishWarps) {
     const int64_t at = n * shape.group + q;
     const Softmax& part = job.partial_softmax[at];
-    float factor = __expf(part.best - ExpBase(all.best));
-    if (unread > 0 && n > 1) factor += per_count * (n - 1) / part.mass;
+    const float factor = __expf(part.best - ExpBase(all.best));
     sum = fmaf(job.partial_sums[at * shape.head_size + channel], factor, sum);
   }
   shared.sums[Warp()][Lane()] = sum;
@@ -295,10 +340,8 @@ __global__ void __launch_bounds__(kFinishWarps* kLanes, 4)
   const float ratio = UnreadRatio(job, group, q, BlocksIn(job, count),
                                   LogMass(all) - unit, all.lightest - unit);
   if (done) {
-    WriteOutputs(
-        job, args.shape, q, first_channel + Lane(), count, all,
-        job.unread_weight > 0 && count > 1 ? job.unread_weight * ratio : 0,
-        shared);
+    WriteOutputs(args, job, q, first_channel, count, all,
+                 job.unread_weight > 0 ? job.unread_weight * ratio : 0, shared);
   }
   if (first_channel != 0 || Warp() != 0) return;
   if (q == 0) done ? ReportDone(job, count) : ReportMissing(job, gap);
@@ -319,7 +362,9 @@ __global__ void __launch_bounds__(kFinishWarps* kLanes, 4)
 
 cudaError_t Launch(const AttendArgs& args, cudaStream_t stream) {
   return LaunchKernel<DecodeArgs>(
-      args.type == KvType::kQ8 ? AttendKernel<true> : AttendKernel<false>,
+      args.type == KvType::kF16  ? AttendKernel<KvType::kF16>
+      : args.type == KvType::kQ8 ? AttendKernel<KvType::kQ8>
+                                 : AttendKernel<KvType::kK6V4>,
       dim3(args.heads, args.workers), kAttendThreads, sizeof(AttendShared),
       args, stream);
 }

@@ -5,6 +5,7 @@
 
 #include "kernels/cuda/device/attention/decode.h"
 #include "kernels/cuda/device/attention/score_parts.h"
+#include "kernels/cuda/device/k6v4_parts.h"
 
 namespace psa::kernels::cuda {
 
@@ -25,6 +26,8 @@ __device__ __forceinline__ float JoinRows(const float (&c)[4], int column) {
 // Sealed blocks of one head, or its open block.
 struct Microbatch {
   const std::byte* keys[kBlocksAtOnce];
+  // Only for a type that stores them.
+  const std::byte* sketches[kBlocksAtOnce];
   // The bytes from a block's keys to its values.
   int64_t values_offset;
   int first_row[kBlocksAtOnce];
@@ -46,9 +49,10 @@ __device__ __forceinline__ int TokenOfScore(int i) {
   return i / 2 * 8 + 2 * InQuad() + i % 2;
 }
 
-// A q8 key's steps and centres go into the query, so that its codes stay exact.
-template <bool kQ8>
+// A key's scales go into the query, so that its codes stay exact.
+template <KvType kType>
 __device__ __forceinline__ void ScoreKeys(const std::byte* keys,
+                                          const std::byte* sketch,
                                           const float* query,
                                           const Shape& shape,
                                           float (&scores)[kLaneTokens]) {
@@ -62,7 +66,10 @@ __device__ __forceinline__ void ScoreKeys(const std::byte* keys,
 #pragma unroll
     for (int n = 0; n < 4; ++n) {
       const int at = (8 * n + Quad()) * size + c;
-      if constexpr (kQ8) {
+      if constexpr (kType == KvType::kK6V4) {
+        halves[n][0] = KeyLevels(keys, sketch, size, 8 * n + Quad(), c);
+        halves[n][1] = KeyLevels(keys, sketch, size, 8 * n + Quad(), c + 4);
+      } else if constexpr (kType == KvType::kQ8) {
         const auto codes = Load<uint2>(keys + at);
         halves[n][0] = BytesToHalves(codes.x);
         halves[n][1] = BytesToHalves(codes.y);
@@ -75,9 +82,10 @@ __device__ __forceinline__ void ScoreKeys(const std::byte* keys,
 #pragma unroll
     for (int part = 0; part < 2; ++part) {
       auto q = Load<float4>(query + c + 4 * part);
-      if constexpr (kQ8) {
+      if constexpr (kType != KvType::kF16) {
         const std::byte* const centres =
-            keys + kBlockTokens * size + 2 * (c + 4 * part);
+            (kType == KvType::kQ8 ? keys + kBlockTokens * size : sketch) +
+            2 * (c + 4 * part);
         base += Dot(q, FromHalves(Load<uint2>(centres)));
         q = q * FromHalves(Load<uint2>(centres + 2 * size));
       }
@@ -86,14 +94,15 @@ __device__ __forceinline__ void ScoreKeys(const std::byte* keys,
       for (int n = 0; n < 4; ++n) MmaHalves(rows, halves[n][part], dots[n]);
     }
   }
-  if constexpr (kQ8) base = SumOfLanes<4>(base);
+  if constexpr (kType != KvType::kF16) base = SumOfLanes<4>(base);
+  constexpr float kLevel = kType == KvType::kK6V4 ? 1.0f / 16 : 1;
 #pragma unroll
   for (int i = 0; i < kLaneTokens; ++i)
-    scores[i] = (JoinRows(dots[i / 2], i % 2) + base) * shape.scale;
+    scores[i] = (JoinRows(dots[i / 2], i % 2) * kLevel + base) * shape.scale;
 }
 
 // Weighs the tokens of this warp's block for this quad's query head.
-template <bool kQ8>
+template <KvType kType>
 __device__ __forceinline__ void WeighBlock(const HeadJob& job, int q,
                                            const Shape& shape,
                                            AttendShared& shared) {
@@ -101,8 +110,8 @@ __device__ __forceinline__ void WeighBlock(const HeadJob& job, int q,
   const int first_row = batch.first_row[Warp()],
             end_row = batch.end_row[Warp()];
   float scores[kLaneTokens];
-  ScoreKeys<kQ8>(batch.keys[Warp()], job.queries + q * shape.head_size, shape,
-                 scores);
+  ScoreKeys<kType>(batch.keys[Warp()], batch.sketches[Warp()],
+                   job.queries + q * shape.head_size, shape, scores);
 #pragma unroll
   for (int i = 0; i < kLaneTokens; ++i) {
     const int token = TokenOfScore(i);
@@ -119,7 +128,7 @@ __device__ __forceinline__ void WeighBlock(const HeadJob& job, int q,
 
 // Adds 16 tokens of a block, from `first_token`, to 32 channels' sums. Column g
 // of sums[n] is channel 4g + n.
-template <bool kQ8>
+template <KvType kType>
 __device__ __forceinline__ void MixValues(const Microbatch& batch, int block,
                                           int first_token, int first_channel,
                                           float4 weights, int size,
@@ -130,17 +139,26 @@ __device__ __forceinline__ void MixValues(const Microbatch& batch, int block,
   bool in_view[4];
 #pragma unroll
   for (int i = 0; i < 4; ++i) {
-    const int at = (token + i) * size + first_channel + 4 * Quad();
-    rows[i] = kQ8 ? BytesToHalves(Load<uint32_t>(values + at))
-                  : Load<uint2>(values + 2 * at);
+    const int channel = first_channel + 4 * Quad();
+    const int at = (token + i) * size + channel;
+    if constexpr (kType == KvType::kK6V4) {
+      rows[i] = CentredHalves(NibblesOf(values, size, token + i, channel));
+    } else if constexpr (kType == KvType::kQ8) {
+      rows[i] = BytesToHalves(Load<uint32_t>(values + at));
+    } else {
+      rows[i] = Load<uint2>(values + 2 * at);
+    }
     // Other rows may hold NaN, which would survive a weight of 0.
     in_view[i] =
         token + i >= batch.first_row[block] && token + i < batch.end_row[block];
     if (!in_view[i]) rows[i] = {};
   }
-  if constexpr (kQ8) {
-    const float4 steps =
-        FromHalves(Load<uint2>(values + kBlockTokens * size + 2 * token));
+  if constexpr (kType != KvType::kF16) {
+    const std::byte* const all_steps =
+        kType == KvType::kQ8
+            ? values + kBlockTokens * size
+            : batch.sketches[block] + SketchLayout{size}.bytes();
+    const float4 steps = FromHalves(Load<uint2>(all_steps + 2 * token));
     weights =
         weights * float4{in_view[0] ? steps.x : 0, in_view[1] ? steps.y : 0,
                          in_view[2] ? steps.z : 0, in_view[3] ? steps.w : 0};
@@ -158,7 +176,7 @@ __device__ __forceinline__ void MixValues(const Microbatch& batch, int block,
 
 // Writes this quad's partial result, unless `slot` is negative. The warps share
 // out the channels.
-template <bool kQ8>
+template <KvType kType>
 __device__ __forceinline__ void MixBlocks(const HeadJob& job, int64_t slot,
                                           const Shape& shape,
                                           const AttendShared& shared) {
@@ -186,8 +204,8 @@ __device__ __forceinline__ void MixBlocks(const HeadJob& job, int64_t slot,
       for (int token = 0; token < kBlockTokens; token += 16) {
         const auto weights = Load<float4>(
             &shared.weights[Quad()][b * kBlockTokens + token + 4 * InQuad()]);
-        MixValues<kQ8>(batch, b, token, first, weights * factor(b),
-                       shape.head_size, sums);
+        MixValues<kType>(batch, b, token, first, weights * factor(b),
+                         shape.head_size, sums);
       }
     }
     if (slot < 0) continue;
@@ -204,17 +222,17 @@ __device__ __forceinline__ void MixBlocks(const HeadJob& job, int64_t slot,
 // For a thread block of a warp for each block. First each warp scores the keys
 // of one, and then each mixes some channels of the values of all. It ends with
 // a barrier.
-template <bool kQ8>
+template <KvType kType>
 __device__ __forceinline__ void AttendToMicrobatch(const HeadJob& job,
                                                    const Shape& shape,
                                                    AttendShared& shared) {
   const int index = shared.batch.index;
   for (int first = 0; first < shape.group; first += kQueriesAtOnce) {
     const int q = QueryOfLane(first, shape.group);
-    if (Warp() < shared.batch.count) WeighBlock<kQ8>(job, q, shape, shared);
+    if (Warp() < shared.batch.count) WeighBlock<kType>(job, q, shape, shared);
     __syncthreads();
     const int64_t slot = int64_t{index} * shape.group + q;
-    MixBlocks<kQ8>(job, q == first + Quad() ? slot : -1, shape, shared);
+    MixBlocks<kType>(job, q == first + Quad() ? slot : -1, shape, shared);
     if (Thread() == 0) {
       int tokens = 0;
       for (int b = 0; b < shared.batch.count; ++b)

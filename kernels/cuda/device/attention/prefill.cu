@@ -5,6 +5,7 @@
 // kWidth is the head size, or the next that has a kernel: the rest is zeros.
 
 #include "kernels/cuda/device/attention/prefill.h"
+#include "kernels/cuda/device/k6v4_parts.h"
 #include "kernels/cuda/device/kernel_parts.h"
 
 namespace psa::kernels::cuda {
@@ -371,6 +372,14 @@ __global__ void WidenBlocksKernel(WidenBlocksArgs args) {
   const BlockView view = args.blocks[blockIdx.x];
   const int size = args.head_size, elements = kBlockTokens * size;
   Half* const keys = args.halves + int64_t{blockIdx.x} * 2 * elements;
+  if (view.type == KvType::kK6V4) {
+    for (int at = 4 * Thread(); at < elements; at += 4 * Threads()) {
+      Store(ToHalves(SixBitKey(view, size, at / size, at % size)), keys + at);
+      Store(ToHalves(FourBitValue(view, size, at / size, at % size)),
+            keys + elements + at);
+    }
+    return;
+  }
   for (int at = 8 * Thread(); at < elements; at += 8 * Threads()) {
     const std::byte* const centres = view.keys + elements + at % size * 2;
     Store(Dequantized(Load<uint2>(view.keys + at), Load<uint4>(centres),

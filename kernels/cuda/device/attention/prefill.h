@@ -9,7 +9,7 @@
 #include <cstdint>
 
 #include "kernels/cuda/device/attention/shape.h"
-#include "kernels/kv_block.h"
+#include "kernels/kv/kv_block.h"
 
 namespace psa::kernels::cuda {
 
@@ -60,7 +60,7 @@ cudaError_t Launch(const PrefillArgs& args, cudaStream_t stream);
 struct MergeSplitsArgs : PrefillArgs {};
 cudaError_t Launch(const MergeSplitsArgs& args, cudaStream_t stream);
 
-// Turns q8 blocks into f16 ones, which lie one after another.
+// Turns quantised blocks into f16 ones, which lie one after another.
 struct WidenBlocksArgs {
   bool operator==(const WidenBlocksArgs&) const = default;
   const BlockView* blocks;

@@ -2,6 +2,7 @@
 
 #include "kernels/cuda/device/attention/prefill_plan.h"
 #include "kernels/cuda/device/attention/score_parts.h"
+#include "kernels/cuda/device/k6v4_parts.h"
 
 namespace psa::kernels::cuda {
 namespace {
@@ -134,6 +135,8 @@ __device__ __forceinline__ float ScoreKey(const BlockView& block, int row,
     float4 key;
     if (block.type == KvType::kF16) {
       key = FromHalves(Load<uint2>(block.keys + 2 * (row * size + c)));
+    } else if (block.type == KvType::kK6V4) {
+      key = SixBitKey(block, size, row, c);
     } else {
       const std::byte* const centres = block.keys + kBlockTokens * size + 2 * c;
       key = FromHalves(Load<uint2>(centres)) +

@@ -16,7 +16,7 @@
 
 #include "base/divide_up.h"
 #include "kernels/cuda/device/attention/shape.h"
-#include "kernels/kv_block.h"
+#include "kernels/kv/kv_block.h"
 
 namespace psa::kernels::cuda {
 

@@ -8,7 +8,7 @@
 
 #include "kernels/cuda/device/attention/shape.h"
 #include "kernels/cuda/device/kernel_parts.h"
-#include "kernels/kv_block.h"
+#include "kernels/kv/kv_block.h"
 
 namespace psa::kernels::cuda {
 

@@ -1,4 +1,4 @@
-#include "kernels/summary.h"
+#include "kernels/kv/summary.h"
 
 #include <map>
 
@@ -11,6 +11,16 @@ std::map<absl::string_view, Summary>& Registry() {
 }
 
 }  // namespace
+
+void Summary::Write(const BlockView& block, int head_size,
+                    std::byte* summary) const {
+  float floats[kBlockTokens * kMaxHeadSize];
+  ReadKeys(block, head_size, floats);
+  build(floats, head_size, reinterpret_cast<Half*>(summary));
+  if (form != SummaryForm::kSketch) return;
+  ReadValues(block, head_size, floats);
+  WriteMeanValue(floats, head_size, summary);
+}
 
 bool RegisterSummary(const Summary& summary) {
   return Registry().emplace(summary.name, summary).second;

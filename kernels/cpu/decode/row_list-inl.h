@@ -1,18 +1,19 @@
 // Highway includes this once for each instruction set, hence the toggling
 // guard.
 
-#if defined(PSA_KERNELS_CPU_ROW_LIST_INL_H_) == defined(HWY_TARGET_TOGGLE)
-#ifdef PSA_KERNELS_CPU_ROW_LIST_INL_H_
-#undef PSA_KERNELS_CPU_ROW_LIST_INL_H_
+#if defined(PSA_KERNELS_CPU_DECODE_ROW_LIST_INL_H_) == \
+    defined(HWY_TARGET_TOGGLE)
+#ifdef PSA_KERNELS_CPU_DECODE_ROW_LIST_INL_H_
+#undef PSA_KERNELS_CPU_DECODE_ROW_LIST_INL_H_
 #else
-#define PSA_KERNELS_CPU_ROW_LIST_INL_H_
+#define PSA_KERNELS_CPU_DECODE_ROW_LIST_INL_H_
 #endif
 
 #include <algorithm>
 #include <bit>
 #include <span>
 
-#include "kernels/cpu/microbatch_attention.h"
+#include "kernels/cpu/decode/microbatch_attention.h"
 #include "kernels/cpu/vector-inl.h"
 
 HWY_BEFORE_NAMESPACE();
@@ -32,13 +33,13 @@ struct RowList {
     const int first = index * kMicrobatchBlocks;
     const auto rest = batches.blocks.subspan(first);
     const size_t count = std::min<size_t>(kMicrobatchBlocks, rest.size());
-    const uint64_t row_bytes = BlockLayout{rest[0].type, head_size}.row_bytes();
+    const uint64_t stride = BlockLayout{rest[0].type, head_size}.row_stride();
     HWY_ALIGN uint64_t offsets[kAddresses];
-    for (int i = 0; i < kAddresses; ++i) offsets[i] = i * row_bytes;
+    for (int i = 0; i < kAddresses; ++i) offsets[i] = i * stride;
     // A page's first access waits for its translation. These wait together.
     for (const BlockView& view : rest.first(count)) {
       Prefetch(view.keys);
-      Prefetch(view.values + kBlockTokens * row_bytes - 1);
+      Prefetch(view.values + (kBlockTokens - 1) * stride);
     }
     size_t slot = 0;
     for (size_t b = 0; b < count; ++b) {
@@ -49,15 +50,19 @@ struct RowList {
       PSA_UNROLL for (int row = 0; row < kBlockTokens; row += kAddresses) {
         slot += hn::CompressStore(rows, MaskOfBits(addresses, mask >> row),
                                   addresses, &keys[slot]);
-        rows += hn::Set(addresses, kAddresses * row_bytes);
+        rows += hn::Set(addresses, kAddresses * stride);
       }
       std::fill_n(&keys[slot], kBundleRows,
-                  start + std::countr_zero(mask) * row_bytes);
+                  start + std::countr_zero(mask) * stride);
       slot = (slot + kBundleRows - 1) / kBundleRows * kBundleRows;
     }
     slots = starts[count] = slot;
     views = rest.first(count);
     values_offset = rest[0].values - rest[0].keys;
+    // Ranking rounds too coarsely for the blocks that hold most of the mass.
+    const int rank = batches.first_rank + first;
+    scores = rank > 0 ? batches.scores : nullptr;
+    indices = scores != nullptr ? batches.order + rank : nullptr;
   }
 
   template <typename Element>
@@ -84,6 +89,9 @@ struct RowList {
   }
 
   std::span<const BlockView> views;
+  // If not null, the scores of the sketches, and each block's index in them.
+  const SummaryScores* scores;
+  const int32_t* indices;
   // The bytes from a key to its value.
   ptrdiff_t values_offset;
   RowMask masks[kMicrobatchBlocks];
@@ -97,4 +105,4 @@ struct RowList {
 }  // namespace psa::kernels::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
-#endif  // PSA_KERNELS_CPU_ROW_LIST_INL_H_
+#endif  // PSA_KERNELS_CPU_DECODE_ROW_LIST_INL_H_

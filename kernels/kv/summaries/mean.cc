@@ -1,6 +1,6 @@
 // The mean key.
 
-#include "kernels/summary.h"
+#include "kernels/kv/summary.h"
 
 namespace psa::kernels {
 namespace {

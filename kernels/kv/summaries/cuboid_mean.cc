@@ -3,7 +3,7 @@
 
 #include <cmath>
 
-#include "kernels/summary.h"
+#include "kernels/kv/summary.h"
 
 namespace psa::kernels {
 namespace {

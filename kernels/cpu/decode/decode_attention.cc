@@ -1,4 +1,4 @@
-#include "kernels/cpu/decode_attention.h"
+#include "kernels/cpu/decode/decode_attention.h"
 
 #include <algorithm>
 #include <atomic>
@@ -8,10 +8,11 @@
 #include <vector>
 
 #include "base/divide_up.h"
+#include "kernels/cpu/decode/mean_values.h"
+#include "kernels/cpu/decode/microbatch_attention.h"
+#include "kernels/cpu/decode/row_chooser.h"
+#include "kernels/cpu/decode/score_summaries.h"
 #include "kernels/cpu/line_vector.h"
-#include "kernels/cpu/microbatch_attention.h"
-#include "kernels/cpu/row_chooser.h"
-#include "kernels/cpu/score_summaries.h"
 #include "kernels/cpu/task_groups.h"
 #include "kernels/quick_math.h"
 
@@ -38,8 +39,6 @@ class alignas(64) HeadReader {
     lightest_.assign(shape.group, 0);
     block_masses_.clear();
     block_weights_.clear();
-    tail_sums_.assign(shape.group * shape.layout.head_size, 0);
-    tail_counts_.assign(shape.group, 0);
     ReservePartials(1);
     const int scored = head.rule.summary != nullptr ? head.blocks : 0;
     return StartRound(1 + DivideUp(scored, kScoreTileBlocks));
@@ -58,7 +57,8 @@ class alignas(64) HeadReader {
     if (!EndTasks(end - begin)) return;
     if (head_->sinks != nullptr) MergeSinks();
     UpdateLogMass();
-    plan_.Start(head_->rule, head_->blocks, scores_.blocks, log_mass_);
+    plan_.Start(head_->rule, head_->blocks, scores_.blocks, log_mass_,
+                scores_.squares);
     Conclude();
   }
 
@@ -67,7 +67,12 @@ class alignas(64) HeadReader {
     if (blocks.empty()) return 0;
     const int microbatches = DivideUp(blocks.size(), kMicrobatchBlocks);
     ReservePartials(microbatches);
-    round_ = {blocks, &rows_[blocks_read_], part(0).sums};
+    round_ = {blocks,
+              &rows_[blocks_read_],
+              part(0).sums,
+              head_->rule.has_estimates() ? &scores_ : nullptr,
+              plan_.order().data(),
+              blocks_read_};
     blocks_read_ += blocks.size();
     return StartRound(microbatches);
   }
@@ -121,24 +126,8 @@ class alignas(64) HeadReader {
     MergePartial(*shape_, sinks, total());
   }
 
-  // See ReadRule::unread_weight.
-  void AddToTail(const Partial& partial) {
-    const int size = shape_->layout.head_size;
-    const int count = plan_.blocks_read() / kMicrobatchBlocks;
-    float* __restrict const tail = tail_sums_.data();
-    for (int q = 0; q < shape_->group; ++q) {
-      // All of its rows may have been skipped.
-      if (partial.mass[q] == 0) continue;
-      tail_counts_[q] += count;
-      const float factor = count / partial.mass[q];
-      for (int at = q * size; at < (q + 1) * size; ++at)
-        tail[at] += partial.sums[at] * factor;
-    }
-  }
-
   void Merge(const Partial& partial) {
     MergePartial(*shape_, partial, total());
-    if (head_->rule.unread_weight > 0) AddToTail(partial);
     const int first = plan_.blocks_read();
     const bool tests = plan_.Advance();
     if (head_->weighs_blocks || head_->rule.weighs_lightest_block())
@@ -172,7 +161,7 @@ class alignas(64) HeadReader {
     const auto rows =
         std::span(rows_).subspan(plan_.blocks_read(), offer.blocks.size());
     chooser.Choose(scores_, offer, rows);
-    plan_.TakeOffer(offer, chooser.used);
+    plan_.TakeOffer(offer, chooser.skipped);
     for (const RowMask mask : rows) rows_skipped_ += std::popcount(~mask);
   }
 
@@ -187,16 +176,12 @@ class alignas(64) HeadReader {
     const Partial sum = total();
     const int size = shape_->layout.head_size;
     for (int q = 0; q < shape_->group; ++q) {
-      const float unread =
-          tail_counts_[q] > 0 ? head_->rule.unread_weight * plan_.UnreadRatio(q)
-                              : 0;
-      const float per_mass = 1 / (sum.mass[q] * (1 + unread));
-      const float per_count =
-          unread / ((1 + unread) * std::max(1.0f, tail_counts_[q]));
+      const float per_mass = 1 / sum.mass[q];
       for (int at = q * size; at < (q + 1) * size; ++at)
-        head_->outputs[at] =
-            sum.sums[at] * per_mass + tail_sums_[at] * per_count;
+        head_->outputs[at] = sum.sums[at] * per_mass;
     }
+    if (head_->rule.unread_weight > 0 && head_->blocks > 0)
+      AddMeanValues(*shape_, *head_, plan_.AddedShares());
     if (head_->weighs_blocks) WeighBlocks();
     progress_ = {.blocks_read = blocks_read_,
                  .rows_skipped = rows_skipped_,
@@ -219,7 +204,6 @@ class alignas(64) HeadReader {
   std::vector<float> log_mass_, lightest_;
   std::vector<BlockMass> block_masses_;
   std::vector<float> block_weights_;
-  std::vector<float> tail_sums_, tail_counts_;
   // The total, then one for each task.
   LineVector<float> partials_;
   ReadPlan plan_;

@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <cstdint>
 
-#include "kernels/summary.h"
+#include "kernels/kv/summary.h"
 
 namespace psa::kernels {
 namespace {
@@ -19,7 +19,6 @@ void Build(const float* keys, int head_size, Half* summary) {
     summary[head_size + c] = FloatToHalf(step);
     per_step[c] = 1 / std::max(step, 1e-20f);
   }
-  auto* codes = reinterpret_cast<uint8_t*>(summary + 2 * head_size);
   for (int token = 0; token < kBlockTokens; ++token) {
     int32_t levels[kMaxHeadSize];
     for (int c = 0; c < head_size; ++c) {
@@ -28,13 +27,8 @@ void Build(const float* keys, int head_size, Half* summary) {
       // NOLINTNEXTLINE(bugprone-incorrect-roundings): never negative.
       levels[c] = static_cast<int32_t>(steps + 0.5f);
     }
-    for (int first = 0; first < head_size; first += 16) {
-      for (int c = first; c < first + 4; ++c) {
-        codes[SketchCodeAt(token, c).byte] = levels[c] | levels[c + 4] << 2 |
-                                             levels[c + 8] << 4 |
-                                             levels[c + 12] << 6;
-      }
-    }
+    WriteSketchCodes(levels, head_size, token,
+                     reinterpret_cast<std::byte*>(summary));
   }
 }
 

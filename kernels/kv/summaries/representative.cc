@@ -7,7 +7,7 @@
 #include <functional>
 #include <utility>
 
-#include "kernels/summary.h"
+#include "kernels/kv/summary.h"
 
 namespace psa::kernels {
 namespace {

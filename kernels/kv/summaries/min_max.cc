@@ -1,7 +1,7 @@
 // Quest's summary: the box around the keys. Its score, the sum over channels of
 // max(q * least, q * greatest), is an upper bound on any key's.
 
-#include "kernels/summary.h"
+#include "kernels/kv/summary.h"
 
 namespace psa::kernels {
 namespace {

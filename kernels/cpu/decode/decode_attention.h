@@ -1,5 +1,5 @@
-#ifndef PSA_KERNELS_CPU_DECODE_ATTENTION_H_
-#define PSA_KERNELS_CPU_DECODE_ATTENTION_H_
+#ifndef PSA_KERNELS_CPU_DECODE_DECODE_ATTENTION_H_
+#define PSA_KERNELS_CPU_DECODE_DECODE_ATTENTION_H_
 
 #include <memory>
 
@@ -15,4 +15,4 @@ std::unique_ptr<DecodeAttention> NewDecodeAttention(ThreadTeam& team,
 
 }  // namespace psa::kernels::cpu
 
-#endif  // PSA_KERNELS_CPU_DECODE_ATTENTION_H_
+#endif  // PSA_KERNELS_CPU_DECODE_DECODE_ATTENTION_H_

@@ -1,23 +1,22 @@
-#ifndef PSA_KERNELS_CPU_ROW_CHOOSER_H_
-#define PSA_KERNELS_CPU_ROW_CHOOSER_H_
+#ifndef PSA_KERNELS_CPU_DECODE_ROW_CHOOSER_H_
+#define PSA_KERNELS_CPU_DECODE_ROW_CHOOSER_H_
 
 #include <span>
 #include <vector>
 
+#include "kernels/cpu/decode/score_summaries.h"
 #include "kernels/cpu/line_vector.h"
-#include "kernels/cpu/score_summaries.h"
 
 namespace psa::kernels::cpu {
 
 // Answers a RowOffer by the rule of row_cut.h, and reuses its memory.
 struct RowChooser {
   // Writes the rows to read in each of the offer's blocks to `rows`, and sets
-  // `used`.
+  // `skipped`.
   void Choose(const SummaryScores& scores, const RowOffer& offer,
               std::span<RowMask> rows);
 
-  // The share of each allowance that the skipped rows hold.
-  std::vector<float> used;
+  SkippedRows skipped;
 
   // [query head][row of the offer], and then each row's largest.
   LineVector<float> loads;
@@ -28,4 +27,4 @@ struct RowChooser {
 
 }  // namespace psa::kernels::cpu
 
-#endif  // PSA_KERNELS_CPU_ROW_CHOOSER_H_
+#endif  // PSA_KERNELS_CPU_DECODE_ROW_CHOOSER_H_

@@ -1,11 +1,12 @@
 // The attention of one KV head's queries over a few blocks, on one thread.
 
-#ifndef PSA_KERNELS_CPU_MICROBATCH_ATTENTION_H_
-#define PSA_KERNELS_CPU_MICROBATCH_ATTENTION_H_
+#ifndef PSA_KERNELS_CPU_DECODE_MICROBATCH_ATTENTION_H_
+#define PSA_KERNELS_CPU_DECODE_MICROBATCH_ATTENTION_H_
 
 #include <span>
 
 #include "kernels/attention.h"
+#include "kernels/cpu/decode/score_summaries.h"
 
 namespace psa::kernels::cpu {
 
@@ -48,6 +49,11 @@ struct Microbatches {
   const RowMask* rows = nullptr;
   // Room for a Partial for each microbatch.
   float* partials = nullptr;
+  // If the blocks' sketches have been scored: those scores, the head's blocks
+  // in rank order, and the rank of the first of `blocks`.
+  const SummaryScores* scores = nullptr;
+  const int32_t* order = nullptr;
+  int first_rank = 0;
 };
 
 // Attends to microbatches [begin, end), and prefetches the one after them.
@@ -60,4 +66,4 @@ void MergePartial(const AttentionShape& shape, const Partial& part,
 
 }  // namespace psa::kernels::cpu
 
-#endif  // PSA_KERNELS_CPU_MICROBATCH_ATTENTION_H_
+#endif  // PSA_KERNELS_CPU_DECODE_MICROBATCH_ATTENTION_H_

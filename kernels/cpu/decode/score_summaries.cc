@@ -1,4 +1,4 @@
-#include "kernels/cpu/score_summaries.h"
+#include "kernels/cpu/decode/score_summaries.h"
 
 #include <algorithm>
 #include <cmath>
@@ -8,7 +8,7 @@
 #include "kernels/cpu/targets.h"
 
 #undef HWY_TARGET_INCLUDE
-#define HWY_TARGET_INCLUDE "kernels/cpu/score_summaries.cc"
+#define HWY_TARGET_INCLUDE "kernels/cpu/decode/score_summaries.cc"
 #include "hwy/foreach_target.h"
 // Compiled once for each target, so they follow it.
 #include "hwy/cache_control.h"
@@ -89,7 +89,13 @@ class SketchScorer {
     RoundFactors();
     Floats best[kQueries];
     Multiply(best);
-    for (int q = 0; q < kQueries; ++q) Weigh(q, best[q], scores);
+    for (int q = 0; q < kQueries; ++q) {
+      if (head_.rule.max_error > 0) {
+        Weigh</*kSquares=*/true>(q, best[q], scores);
+      } else {
+        Weigh</*kSquares=*/false>(q, best[q], scores);
+      }
+    }
   }
 
  private:
@@ -229,19 +235,16 @@ class SketchScorer {
   }
 
   // Turns dots into weights, relative to the tile's best.
-  //
-  // The bits of a bfloat16 are nearly 128 times its logarithm to base 2, plus a
-  // constant. Taken as exact, that makes an exponential that is within 3%, far
-  // less than the sketch's own error, out of one multiplication.
+  template <bool kSquares>
   HWY_NOINLINE void Weigh(int q, Floats best, SummaryScores& scores) const {
-    constexpr float kBitsPerNat = 128 * kLog2E;
-    constexpr float kBitsOfOne = 127 * 128;
-    // The weights are between 0 and 6% too large.
-    constexpr float kMeanExcess = 0.035f;
+    constexpr float kBitsPerNat = SummaryScores::kBitsPerNat;
+    constexpr float kBitsOfOne = SummaryScores::kBitsOfOne;
+    // Squares too must stay clear of slow subnormal numbers.
+    constexpr float kLeast = kSquares ? -40 : kLeastExponent;
     best = hn::MaxOfLanes(kF32, best);
     const Floats slope = Splat(units_[q] * kBitsPerNat);
     const Floats least =
-        Splat(kIntegerRounder + kBitsOfOne + kLeastExponent * kBitsPerNat);
+        Splat(kIntegerRounder + kBitsOfOne + kLeast * kBitsPerNat);
     const Floats intercept =
         hn::NegMulAdd(best, slope, Splat(kIntegerRounder + kBitsOfOne));
     const auto bits_of = [&](Floats dots) HWY_ATTR {
@@ -253,14 +256,18 @@ class SketchScorer {
     uint32_t* weights = scores.row_weights.data() + tile_.first * stride +
                         query * kBlockTokens / 2;
     const bool streams = StreamsWeights(shape_, head_);
-    Floats sums[kLanes];
+    Floats sums[kLanes], squares[kLanes];
     PSA_UNROLL for (int i = 0; i < kLanes; ++i, weights += stride) {
       PSA_UNROLL for (int v = 0; v < kBlockVectors; v += 2) {
         const auto low = bits_of(dots_[q][i][v]);
         const auto high = hn::ShiftLeft<16>(bits_of(dots_[q][i][v + 1]));
-        const Floats both =
-            hn::BitCast(kF32, hn::ShiftLeft<16>(low)) + hn::BitCast(kF32, high);
-        sums[i] = v == 0 ? both : sums[i] + both;
+        const Floats a = hn::BitCast(kF32, hn::ShiftLeft<16>(low));
+        const Floats b = hn::BitCast(kF32, high);
+        sums[i] = v == 0 ? a + b : sums[i] + (a + b);
+        if constexpr (kSquares) {
+          squares[i] =
+              hn::MulAdd(a, a, v == 0 ? b * b : hn::MulAdd(b, b, squares[i]));
+        }
         const auto pairs = hn::OrAnd(high, low, hn::Set(kU32, 0xffff));
         if (streams) {
           hn::Stream(pairs, kU32, weights + v / 2 * kLanes);
@@ -269,11 +276,16 @@ class SketchScorer {
         }
       }
     }
-    const Floats unit = hn::MulSub(best, Splat(units_[q]), Splat(kMeanExcess));
+    const Floats unit =
+        hn::MulSub(best, Splat(units_[q]), Splat(scores.unit_offset));
     const int64_t at = query * head_.blocks + tile_.first;
     StoreFirst(unit, tile_.count, &scores.units[at]);
     StoreFirst(unit + hn::Log(kF32, FoldAcross<kLanes, Sum>(sums)), tile_.count,
                &scores.blocks[at]);
+    if constexpr (kSquares) {
+      StoreFirst(unit + unit + hn::Log(kF32, FoldAcross<kLanes, Sum>(squares)),
+                 tile_.count, &scores.squares[at]);
+    }
   }
 
   const AttentionShape& shape_;
@@ -344,20 +356,23 @@ namespace psa::kernels::cpu {
 HWY_EXPORT(ScoreKernel);
 
 void SummaryScores::Reset(const AttentionShape& shape, const DecodeHead& head) {
-  const int64_t ranked = head.rule.summary != nullptr ? head.blocks : 0;
-  blocks.resize(shape.group * ranked);
+  group = shape.group;
+  ranked = head.rule.summary != nullptr ? head.blocks : 0;
+  blocks.resize(int64_t{group} * ranked);
+  if (head.rule.max_error > 0) squares.resize(blocks.size());
   if (!head.rule.has_estimates()) return;
+  unit_offset = kMeanExcess - head.rule.sketch_bias;
   units.resize(blocks.size());
   // A short tile writes as much as a whole one.
-  row_weights.Reserve(DivideUp(ranked, kScoreTileBlocks) * kScoreTileBlocks *
-                      shape.group * kBlockTokens / 2);
+  row_weights.Reserve(int64_t{DivideUp(ranked, kScoreTileBlocks)} *
+                      kScoreTileBlocks * shape.group * kBlockTokens / 2);
 }
 
 void ScoreSummaries(const AttentionShape& shape, const DecodeHead& head,
                     int begin, int end, bool dot_product,
                     SummaryScores& scores) {
-  HWY_DYNAMIC_DISPATCH(ScoreKernel)(shape, head, begin, end, dot_product,
-                                    scores);
+  HWY_DYNAMIC_DISPATCH(ScoreKernel)
+  (shape, head, begin, end, dot_product, scores);
 }
 
 }  // namespace psa::kernels::cpu
