@@ -63,7 +63,7 @@ def test_a_file_that_is_deleted_or_replaced_serves_on_until_it_is_needed_again(m
 
 
 @pytest.mark.parametrize(
-    "tensor", ["norm", *(f"{role}_proj" for role in "q k v o gate up down".split())]
+    "tensor", ["norm", *(f"{role}_proj" for role in ["q", "k", "v", "o", "gate", "up", "down"])]
 )
 def test_a_weight_that_is_no_number_is_an_error_and_no_empty_reply(tmp_path, tensor):
     folder = Path(shutil.copytree(tiny_model(kind="folder"), tmp_path / "tiny"))

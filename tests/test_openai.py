@@ -2,6 +2,7 @@
 
 import openai
 import pytest
+from harness import wait_until
 
 CAPITAL = [{"role": "user", "content": "What is the capital of Japan?"}]
 

@@ -82,9 +82,9 @@ TEST_P(Conformance, ANanInAnyColumnOfTheInputReachesTheProduct) {
       const std::vector<float> product =
           subject().Multiply({type, kOutputs, kColumns, weights.data()}, input,
                              decode_rows, /*precise=*/false);
-      EXPECT_EQ(std::ranges::count_if(product,
-                                      [](float x) { return std::isnan(x); }),
-                kColumns * kOutputs);
+      EXPECT_EQ(
+          std::ranges::count_if(product, [](float x) { return std::isnan(x); }),
+          kColumns * kOutputs);
     }
   }
 }

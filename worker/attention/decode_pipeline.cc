@@ -45,7 +45,8 @@ int DecodePipeline::PromptRows(const LayerAttention& layer,
   const int blocks = prefill.end_position() / kBlockTokens;
   const kernels::ReadRule rule = kernels::ReadRuleFor(
       sequence.attention(), blocks, layer.shape.layout.type);
-  // A GPU's exact prefill takes so few rows for next to nothing.
+  // A GPU stays exact, since its decode keeps a partial result for each
+  // microbatch of each row.
   if (runner_->runs_ahead() || blocks < sequence.first_progressive_block() ||
       rule.threshold == 1 ||
       sequence.tables().OfLayer(layer.kv_layer)[0].window > 0)

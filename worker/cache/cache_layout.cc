@@ -103,7 +103,7 @@ int CacheLayout::FirstNeededBlock(int band, int length) const {
   return std::max(0, length + 1 - bands[band].window) / kernels::kBlockTokens;
 }
 
-PoolBudget CacheLayout::Budget(int max_step_tokens, bool tiered,
+PoolBudget CacheLayout::Budget(int max_step_tokens, int64_t behind,
                                const kernels::Summary* summary) const {
   const int64_t stripe = stripe_layout.width * slot_bytes;
 
@@ -131,7 +131,10 @@ PoolBudget CacheLayout::Budget(int max_step_tokens, bool tiered,
     budget.resident.per_token += DivideUp(
         heads_in_slot * stripe, summaries_in_slot * kernels::kBlockTokens);
   }
-  if (tiered) {
+  if (behind > 0) {
+    // Stored sketches stay in the pool, yet their copies take room behind it.
+    budget.behind = behind - behind * std::ssize(stripe_layout.resident_bands) /
+                                 kv_band_count();
     // A step's new blocks are all in the pool. Any sequence may seal one.
     budget.resident.per_sequence += kv_band_count() * stripe;
     budget.step =

@@ -67,10 +67,11 @@ struct CacheLayout {
   // go on. A checkpoint counts as a stripe of the block at whose end it was
   // made.
   int FirstNeededBlock(int band, int length) const;
-  // Bounds what a sequence takes of the pool. With `tiered`, it may take some
-  // of that from behind the pool. Stored sketches leave other summaries so
-  // little use that those count only if `summary`, the default, is one.
-  PoolBudget Budget(int max_step_tokens, bool tiered,
+  // Bounds what a sequence takes of the pool, and of the `behind` bytes of the
+  // tiers. `summary` is the server's default. If the KV type stores sketches, a
+  // request that builds another summary all the same takes up to a twelfth
+  // more.
+  PoolBudget Budget(int max_step_tokens, int64_t behind,
                     const kernels::Summary* summary) const;
 
   // The most that any slot holds. All slots have one size.

@@ -37,6 +37,7 @@ struct PoolBudget {
   // What a step needs of the pool besides.
   int64_t step = 0;
   int64_t pool = 0;
+  // The room behind the pool, for the part that may leave it.
   int64_t behind = 0;
 };
 

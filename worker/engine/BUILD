@@ -211,7 +211,7 @@ cc_library(
         "//base:divide_up",
         "//base:system",
         "//kernels:backend",
-        "//kernels/kv:summary",
+        "//kernels/kv:kv_block",
         "//model",
         "//third_party:absl",
         "//worker/layers",

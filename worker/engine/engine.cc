@@ -239,13 +239,12 @@ class DeviceEngine : public Engine {
 
   PoolBudget budget() const override {
     const BlockPool& pool = block_manager_->pool();
-    PoolBudget budget = layout_.Budget(options_.max_step_tokens,
-                                       block_manager_->bytes_behind() > 0,
-                                       kernels::SummaryFor(options_.attention));
+    PoolBudget budget =
+        layout_.Budget(options_.max_step_tokens, block_manager_->bytes_behind(),
+                       kernels::SummaryFor(options_.attention));
     budget.pool =
         std::max<int64_t>(0, pool.slots().capacity() - pool.read_slots()) *
         layout_.slot_bytes;
-    budget.behind = block_manager_->bytes_behind();
     return budget;
   }
 

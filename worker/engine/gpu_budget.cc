@@ -47,6 +47,7 @@ GpuBudget GpuBudget::For(const model::Model& model, const kernels::Backend& gpu,
                           : std::min(config.max_context, kWantedContext);
   const int64_t tokens =
       options.max_step_tokens > 0 ? options.max_step_tokens : kGpuStepTokens;
+  // This is a little too much, since an open block has no sketch.
   const int64_t open_blocks =
       options.max_sequences *
       KvBytes(config, kernels::KvType::kF16, kernels::kBlockTokens);

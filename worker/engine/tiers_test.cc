@@ -248,6 +248,17 @@ TEST_F(TiersTest,
   }
 }
 
+TEST_F(TiersTest, TheLongestContextLeavesRoomOnDiskForItsSketches) {
+  options.kv_type = "k6v4";
+  store.pool_bytes = 200 << 10;
+  store.disk_bytes = 300 << 10;
+  Start(model::TinyModel());
+  // Each 32 tokens take 6 KiB there, and a little of the index.
+  const int longest = engine->options().max_context;
+  EXPECT_NEAR(longest, 300 / 6 * 32, 100);
+  PSA_ASSERT_OK(Ask(Text(longest - 2)).status);
+}
+
 TEST_F(TiersTest, ADamagedSketchIsComputedAgainToo) {
   options.kv_type = "k6v4";
   store.cache_dir = NewTestFolder();
