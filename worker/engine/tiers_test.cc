@@ -255,7 +255,7 @@ TEST_F(TiersTest, TheLongestContextLeavesRoomOnDiskForItsSketches) {
   Start(model::TinyModel());
   // Each 32 tokens take 6 KiB there, and a little of the index.
   const int longest = engine->options().max_context;
-  EXPECT_NEAR(longest, 300 / 6 * 32, 100);
+  EXPECT_NEAR(longest, 300.0 / 6 * 32, 100);
   PSA_ASSERT_OK(Ask(Text(longest - 2)).status);
 }
 
