@@ -31,8 +31,10 @@ class FloatRows : SlotWeights<kQueries> {
     next_.PrefetchRest(list_.slots, 0, row_bytes());
     this->Softmax();
     int c = 0;
-    for (; c + 4 * kLanes <= size_; c += 4 * kLanes) AddValues<4>(c);
-    if (c < size_) AddValues<2>(c);
+    if constexpr (kWideValues) {
+      for (; c + 4 * kLanes <= size_; c += 4 * kLanes) AddValues<4>(c);
+    }
+    for (; c < size_; c += 2 * kLanes) AddValues<2>(c);
     next_.PrefetchRest(list_.slots, next_.values_offset, row_bytes());
   }
 
@@ -45,6 +47,8 @@ class FloatRows : SlotWeights<kQueries> {
   static constexpr int kBlockBundles = kBlockTokens / kBundleRows;
   // The bundles whose scores fill a vector.
   static constexpr int kVectorBundles = kLanes / kBundleRows;
+  // Whether the registers hold four vectors of sums for each query head.
+  static constexpr bool kWideValues = kManyRegisters || kQueries <= 3;
 
   int row_bytes() const { return size_ * sizeof(Element); }
 
@@ -146,16 +150,26 @@ class FloatRows : SlotWeights<kQueries> {
     const RowList& list = list_;
     const RowList& next = next_;
     const ptrdiff_t offset = list.values_offset + channel * sizeof(Element);
+    // Calls that share a line each request it for a part of the next rows, so
+    // that memory is busy during all of them.
+    constexpr int kBytes = kVectors * kLanes * sizeof(Element);
+    constexpr int kParts = std::max(1, kCacheLine / kBytes);
+    const uint64_t byte = channel * sizeof(Element);
+    const uint64_t first_ahead = byte / kBytes % kParts * list.slots;
     const ptrdiff_t offset_ahead =
-        offset - list.values_offset + next.values_offset;
-    const int64_t last_ahead = next.slots - kBundleRows;
+        next.values_offset + byte / kCacheLine * kCacheLine;
+    const uint64_t last_ahead = next.slots - 1;
     Floats sums[kQueries][kVectors];
     PSA_UNROLL for (auto& row : sums) {
       PSA_UNROLL for (Floats& sum : row) sum = hn::Zero(kF32);
     }
     for (int64_t slot = 0; slot < list.slots; slot += kBundleRows) {
-      next.PrefetchBundle<kVectors * kLanes * sizeof(Element)>(
-          std::min(slot, last_ahead), offset_ahead);
+      PSA_UNROLL for (int k = 0; k < kBundleRows; k += kParts) {
+        const uint64_t ahead =
+            std::min((first_ahead + slot + k) / kParts, last_ahead);
+        PSA_UNROLL for (int line = 0; line < kBytes; line += kCacheLine)
+            Prefetch(next.At<std::byte>(ahead, offset_ahead + line));
+      }
       PSA_UNROLL for (int k = 0; k < kBundleRows; ++k) {
         const Element* const values = list.At<Element>(slot + k, offset);
         PSA_UNROLL for (int v = 0; v < kVectors; ++v) {

@@ -19,8 +19,7 @@ namespace psa::kernels::cpu::HWY_NAMESPACE {
 namespace {
 
 // The most query heads that share one pass over a block.
-constexpr int kMostFloatQueries = kManyRegisters ? 4 : 3;
-constexpr int kMostNibbleQueries = 4;
+constexpr int kMostQueries = 4;
 
 template <int kQueries>
 using HalfRows = FloatRows<kQueries, Half>;
@@ -43,11 +42,11 @@ void AttendList(const AttentionShape& shape, const DecodeHead& head,
     std::fill_n(partial.sums, Partial::Floats(shape), 0.0f);
     std::fill_n(partial.best, shape.group, kNoScore);
   } else if (list.views[0].type == KvType::kF16) {
-    AttendQueries<HalfRows, kMostFloatQueries>(pass);
+    AttendQueries<HalfRows, kMostQueries>(pass);
   } else if (list.views[0].type == KvType::kQ8) {
-    AttendQueries<ByteRows, kMostFloatQueries>(pass);
+    AttendQueries<ByteRows, kMostQueries>(pass);
   } else {
-    AttendQueries<NibbleRows, kMostNibbleQueries>(pass);
+    AttendQueries<NibbleRows, kMostQueries>(pass);
   }
   int rows = 0;
   for (size_t b = 0; b < list.views.size(); ++b)
