@@ -46,8 +46,9 @@ bool SummaryCache::EvictOne() {
 }
 
 void SummaryCache::Trim() {
-  while (4 * idle_slots_ > std::min(pool_.reclaimable_slots(),
-                                    pool_.options().max_idle_slots) &&
+  const int64_t quarter =
+      std::min(pool_.reclaimable_slots(), pool_.options().max_idle_slots) / 4;
+  while (idle_slots_ > std::max(quarter, pool_.stats().idle_slots / 2) &&
          EvictOne()) {
   }
 }

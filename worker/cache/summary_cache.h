@@ -49,7 +49,10 @@ class SummaryCache {
   // Frees the least recently used group that nobody holds. False if there is
   // none.
   bool EvictOne();
-  // The pool cannot evict these slots, so this leaves most of it to blocks.
+  // Limits the groups that nobody holds, which the pool cannot evict, to a
+  // quarter of it. They may have up to half of all idle slots, though: a
+  // summary spares the next request more loads than the blocks in its place
+  // would.
   void Trim();
 
  private:

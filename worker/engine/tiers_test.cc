@@ -17,7 +17,32 @@ namespace {
 
 namespace fs = std::filesystem;
 
-using TiersTest = CachingEngineTest;
+class TiersTest : public CachingEngineTest {
+ protected:
+  // Damages a cached prompt's file of blocks at `offsets`, the first of which
+  // belongs to its sixth block.
+  void ExpectRepairOfDamageAt(const std::vector<int>& offsets) {
+    store.cache_dir = NewTestFolder();
+    const Tokens prompt = Text(700);
+    Start(model::TinyModel());
+    const Answer cold = Ask(prompt);
+    Stop();
+    for (const auto& file : fs::directory_iterator(store.cache_dir)) {
+      if (file.path().extension() != ".blocks") continue;
+      for (const int offset : offsets)
+        std::fstream(file.path()).seekp(offset) << "damage";
+    }
+    Restart();
+    EXPECT_THAT(Ask(prompt).status,
+                FailsWith(absl::StatusCode::kDataLoss, "damaged"));
+    const Answer repaired = Ask(prompt);
+    EXPECT_EQ(repaired.cached, 5 * 32);
+    EXPECT_EQ(repaired.logits, cold.logits);
+    Restart();
+    EXPECT_EQ(Ask(prompt).logits, cold.logits);
+    EXPECT_EQ(Stats().damaged_blocks(), 0U);
+  }
+};
 
 TEST_F(TiersTest, NoBitDependsOnThePoolThePolicyOrTheTimingOfLoads) {
   // Two layers of two heads, and 96 blocks in each.
@@ -116,6 +141,21 @@ TEST_F(TiersTest, RequestsAboutOneDocumentShareItsSummaries) {
   EXPECT_EQ(Stats().tiers(0).used_bytes(), 0U);
 }
 
+TEST_F(TiersTest, AnIdlePoolKeepsSummariesBeforeBlocks) {
+  // Each document has 44 slots of summaries and 396 of blocks. The summaries
+  // of all six pass a quarter of the pool.
+  store.pool_bytes = 1000 * (4096 + sizeof(kvstore::SlotTag));
+  Start(model::TinyModel());
+  for (int document = 0; document < 6; ++document)
+    PSA_ASSERT_OK(Ask(Text(99 * 32 + 1, document)).status);
+  for (int document = 0; document < 6; ++document) {
+    const auto sequence =
+        engine->NewSharingSequence(Sparse(), "", Text(99 * 32 + 1, document))
+            .value();
+    EXPECT_EQ(sequence->tables().all()[0].summarized, 99) << document;
+  }
+}
+
 TEST_F(TiersTest, NoRequestGetsSummariesOfAnotherKind) {
   const Tokens prompt = Text(100 * 32 + 1);
   AttentionSettings sketch = Sparse(), ranges = Sparse();
@@ -195,25 +235,7 @@ TEST_F(TiersTest, TheKvTypeIsTheOneThatTheDiskHolds) {
 }
 
 TEST_F(TiersTest, ADamagedBlockLosesItsSequenceAndIsComputedAgain) {
-  store.cache_dir = NewTestFolder();
-  const Tokens prompt = Text(700);
-  Start(model::TinyModel());
-  const Answer cold = Ask(prompt);
-  Stop();
-  for (const auto& file : fs::directory_iterator(store.cache_dir)) {
-    if (file.path().extension() != ".blocks") continue;
-    for (const int record : {5, 9})
-      std::fstream(file.path()).seekp(record * 4 * 4096 + 5000) << "damage";
-  }
-  Restart();
-  EXPECT_THAT(Ask(prompt).status,
-              FailsWith(absl::StatusCode::kDataLoss, "damaged"));
-  const Answer repaired = Ask(prompt);
-  EXPECT_EQ(repaired.cached, 5 * 32);
-  EXPECT_EQ(repaired.logits, cold.logits);
-  Restart();
-  EXPECT_EQ(Ask(prompt).logits, cold.logits);
-  EXPECT_EQ(Stats().damaged_blocks(), 0U);
+  ExpectRepairOfDamageAt({5 * 4 * 4096 + 5000, 9 * 4 * 4096 + 5000});
 }
 
 TEST_F(TiersTest,
@@ -261,22 +283,8 @@ TEST_F(TiersTest, TheLongestContextLeavesRoomOnDiskForItsSketches) {
 
 TEST_F(TiersTest, ADamagedSketchIsComputedAgainToo) {
   options.kv_type = "k6v4";
-  store.cache_dir = NewTestFolder();
-  const Tokens prompt = Text(700);
-  Start(model::TinyModel());
-  const Answer cold = Ask(prompt);
-  Stop();
   // Each 32 tokens have two records of blocks, and then one of sketches.
-  for (const auto& file : fs::directory_iterator(store.cache_dir)) {
-    if (file.path().extension() == ".blocks")
-      std::fstream(file.path()).seekp((3 * 5 + 2) * 2 * 1024 + 9) << "damage";
-  }
-  Restart();
-  EXPECT_THAT(Ask(prompt).status,
-              FailsWith(absl::StatusCode::kDataLoss, "damaged"));
-  const Answer repaired = Ask(prompt);
-  EXPECT_EQ(repaired.cached, 5 * 32);
-  EXPECT_EQ(repaired.logits, cold.logits);
+  ExpectRepairOfDamageAt({(3 * 5 + 2) * 2 * 1024 + 9});
 }
 
 // The folder was written by the release that brought format version 1, for
