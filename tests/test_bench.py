@@ -39,6 +39,20 @@ def test_speed_has_a_row_for_each_depth_batch_and_setting():
     assert rows[256, 1, "topk"]["kv_read_fraction"] == pytest.approx(0.27, abs=0.02)
 
 
+def test_speed_keeps_its_streams_for_the_next_run_and_then_times_no_prefill(tmp_path):
+    def run():
+        return bench(
+            *("speed", "--model", tiny_model(), "--depths", "100,2000", "--streams", 2),
+            *("--rounds", 1, "--steps", 2, "--cache-dir", tmp_path / "kv"),
+        )
+
+    cold, cached = run(), run()
+    assert all(row["tokens_per_second"] > 0 for row in cold["prefill"])
+    assert [row["tokens_per_second"] for row in cached["prefill"]] == [None, None]
+    reads = [[row["kv_read_fraction"] for row in result["decode"]] for result in (cold, cached)]
+    assert reads[1] == pytest.approx(reads[0], abs=0.01)
+
+
 def test_attention_alone_reads_less_where_scores_spread():
     def rows(*arguments):
         return bench("attention", "--contexts", "2048,4096", "--rounds", 1, *arguments)["rows"]

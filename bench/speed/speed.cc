@@ -1,6 +1,7 @@
 #include "bench/speed/speed.h"
 
 #include <algorithm>
+#include <cmath>
 #include <memory>
 
 #include "absl/strings/str_format.h"
@@ -134,23 +135,32 @@ absl::Status TimeDecode(worker::Engine& engine,
   return absl::OkStatus();
 }
 
-// Prefills every stream up to `depth`, and returns the seconds that took.
+// Takes every stream up to `depth`, as a server would take a longer prompt.
+// Returns the seconds of prefill, or NaN if an earlier run has done some of it.
 absl::StatusOr<double> Deepen(worker::Engine& engine, std::span<Stream> streams,
                               int depth, const OnProgress& on_progress) {
-  const int from = streams.front().sequence->length();
+  const int from = streams[0].sequence ? streams[0].sequence->length() : 0;
   const std::string stage = absl::StrFormat("prefill to depth %d", depth);
   const double total = static_cast<double>(depth - from) * streams.size();
   int done = 0;
-  const Stopwatch watch;
-  for (Stream& stream : streams) {
+  double seconds = 0;
+  for (auto& [text, sequence] : streams) {
+    const auto prompt = std::span(text).first(depth);
+    // Not dense, so that prefill pays for summaries as it does in a server.
+    PSA_ASSIGN_OR_RETURN(sequence, engine.NewSharingSequence(
+                                       engine.options().attention, "", prompt));
+    if (sequence->length() > from) seconds = NAN;
+    done += sequence->length() - from;
+    const Stopwatch watch;
     PSA_RETURN_IF_ERROR(
         Prefill(
-            engine, *stream.sequence,
-            std::span(stream.text).subspan(from, depth - from),
+            engine, *sequence, prompt.subspan(sequence->length()),
             [&](int tokens) { on_progress(stage, (done += tokens) / total); })
             .status());
+    seconds += watch.Seconds();
   }
-  return watch.Seconds();
+  PSA_RETURN_IF_ERROR(engine.FlushWrites());
+  return seconds;
 }
 
 }  // namespace
@@ -164,9 +174,9 @@ absl::StatusOr<SpeedReport> MeasureSpeed(const model::Model& model,
   const int most_streams = std::ranges::max(options.streams);
   engine_options.AllowBatch(most_streams);
   AllowScoreGap(engine_options);
-  PSA_ASSIGN_OR_RETURN(
-      const auto link,
-      kvstore::NewLocalLink({.pool_bytes = options.pool_bytes}));
+  PSA_ASSIGN_OR_RETURN(const auto link,
+                       kvstore::NewLocalLink({.pool_bytes = options.pool_bytes,
+                                              .cache_dir = options.cache_dir}));
   PSA_ASSIGN_OR_RETURN(
       const auto engine,
       worker::Engine::Create(model, engine_options, link.get()));
@@ -181,12 +191,8 @@ absl::StatusOr<SpeedReport> MeasureSpeed(const model::Model& model,
   PSA_ASSIGN_OR_RETURN(
       auto texts, MakeStreamTexts(datasets, *tokenizer, most_streams, length));
   std::vector<Stream> streams;
-  for (std::vector<int32_t>& text : texts) {
-    // Not dense, so that prefill pays for summaries as it does in a server.
-    PSA_ASSIGN_OR_RETURN(auto sequence,
-                         engine->NewSequence(engine_options.attention));
-    streams.push_back({std::move(text), std::move(sequence)});
-  }
+  streams.reserve(texts.size());
+  for (std::vector<int32_t>& text : texts) streams.push_back({std::move(text)});
 
   PSA_ASSIGN_OR_RETURN(const auto meter,
                        BandwidthMeter::Create(engine->options().threads));

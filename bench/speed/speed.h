@@ -27,11 +27,13 @@ struct SpeedOptions {
   bool audit = false;
   // 0 for most of what is free.
   int64_t pool_bytes = 0;
+  // If not empty, a disk cache that keeps the streams for the next run.
+  std::string cache_dir;
 };
 
 struct PrefillSpeed {
   int depth = 0;
-  // Over a whole prompt of that length.
+  // Over a whole prompt of that length. NaN if an earlier run had cached some.
   double tokens_per_second = 0;
 };
 
