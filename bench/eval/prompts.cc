@@ -56,6 +56,7 @@ absl::StatusOr<Prompts> Prompts::Prefill(
   Prompts prompts;
   // For each setting that is the first of its kind of prefill.
   std::vector<const worker::Sequence*> shared(settings.size());
+  std::vector<double> shared_seconds(settings.size());
   for (size_t i = 0; i < settings.size(); ++i) {
     worker::Engine& engine = engines.Of(i);
     const AttentionSettings attention = settings[i].ForPrompt(tokens.size());
@@ -70,17 +71,18 @@ absl::StatusOr<Prompts> Prompts::Prefill(
                                          tokens.first(tokens.size() - own),
                                          on_step)
                               .status());
-      prompts.prefill_seconds_.push_back(watch.Seconds());
+      shared_seconds[i] = watch.Seconds();
       shared[i] = prompts.sequences_.emplace_back(std::move(sequence)).get();
-    } else {
-      prompts.prefill_seconds_.push_back(prompts.prefill_seconds_[first]);
     }
+    prompts.prefill_seconds_.push_back(shared_seconds[first]);
     Start& start =
         prompts.starts_.emplace_back(Start{&engine, shared[first], attention});
     if (own == 0) continue;
     PSA_ASSIGN_OR_RETURN(auto fork, start.Fork());
+    const Stopwatch watch;
     PSA_RETURN_IF_ERROR(
         bench::Prefill(engine, *fork, tokens.last(own), [](int) {}).status());
+    prompts.prefill_seconds_.back() += watch.Seconds();
     start.prompt = prompts.sequences_.emplace_back(std::move(fork)).get();
   }
   return prompts;
