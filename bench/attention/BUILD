@@ -23,5 +23,6 @@ cc_library(
         "//kernels:read_rule",
         "//kernels/cpu:cpu_backend",
         "//third_party:absl",
+        "//worker/engine:engine_options",
     ],
 )

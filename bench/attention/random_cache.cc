@@ -6,6 +6,7 @@
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
 #include "base/system.h"
+#include "worker/engine/engine_options.h"
 
 namespace psa::bench {
 
@@ -27,12 +28,9 @@ absl::StatusOr<RandomCache> RandomCache::Create(
     return absl::InvalidArgumentError(absl::StrCat(
         "--head-size must be a multiple of ", kernels::kHeadSizeMultiple));
   }
-  const auto type = kernels::ParseKvType(options.kv_type);
-  if (!type) {
-    return absl::InvalidArgumentError(
-        absl::StrCat("there is no --kv-type \"", options.kv_type, "\""));
-  }
-  RandomCache cache(options, *type);
+  PSA_ASSIGN_OR_RETURN(const kernels::KvType type,
+                       worker::ParseKvTypeFlag("--kv-type", options.kv_type));
+  RandomCache cache(options, type);
   const int64_t bytes = int64_t{options.kv_heads} * blocks *
                         (cache.shape_.layout.bytes() + cache.sketch_bytes());
   if (bytes > AvailableMemoryBytes() / 2) {

@@ -85,7 +85,7 @@ class ScoreGapRunner final : public worker::DecodeRunner {
   // `values_`.
   absl::Status AddBlock(const kernels::BlockView& device, int size, int rows) {
     const kernels::BlockLayout layout = {device.type, size};
-    // An open block too has its values after its keys.
+    // A BlockTable's open block is in one piece too.
     PSA_ASSIGN_OR_RETURN(const auto block,
                          Download(device.keys, layout.bytes()));
     std::vector<float> sketch;

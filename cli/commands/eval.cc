@@ -57,11 +57,9 @@ absl::Status Check(const EvalFlags& flags) {
         "--prefill-thresholds compares prefills, and so does not go with "
         "--tasks, --settings, --target, --report or --dense-kv-type");
   }
-  if (const std::string& type = flags.options.dense_kv_type;
-      !type.empty() && !kernels::ParseKvType(type)) {
-    return absl::InvalidArgumentError(
-        absl::StrCat("there is no --dense-kv-type \"", type, "\""));
-  }
+  if (const std::string& type = flags.options.dense_kv_type; !type.empty())
+    PSA_RETURN_IF_ERROR(
+        worker::ParseKvTypeFlag("--dense-kv-type", type).status());
   PSA_RETURN_IF_ERROR(CheckSize("--pool-size", flags.pool_size));
   const bench::EvalOptions options = OptionsOf(flags);
   return CheckBounds(

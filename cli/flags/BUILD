@@ -148,6 +148,7 @@ cc_library(
     deps = [
         ":command",
         "//base:attention_settings",
+        "//base:status_macros",
         "//proto:decoding",
         "//third_party:absl",
     ],

@@ -5,8 +5,19 @@
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_cat.h"
 #include "base/attention_settings.h"
+#include "base/status_macros.h"
 
 namespace psa::cli {
+namespace {
+
+absl::StatusOr<double> ParseNumber(absl::string_view flag,
+                                   absl::string_view text) {
+  double number = 0;
+  if (absl::SimpleAtod(text, &number)) return number;
+  return absl::InvalidArgumentError(absl::StrCat(flag, " must be a number"));
+}
+
+}  // namespace
 
 void AddRequestAttentionFlags(Command& command) {
   command.AddFlag("attention", &command.Own<std::string>(),
@@ -35,16 +46,13 @@ absl::StatusOr<v1::AttentionOptions> GivenAttention(const Command& command) {
     attention.set_mode(static_cast<v1::AttentionMode>(*mode));
   }
   if (command.Given("threshold")) {
-    double threshold = 0;
-    if (!absl::SimpleAtod(given["PSA_THRESHOLD"], &threshold)) {
-      return absl::InvalidArgumentError("--threshold must be a number");
-    }
+    PSA_ASSIGN_OR_RETURN(const double threshold,
+                         ParseNumber("--threshold", given["PSA_THRESHOLD"]));
     attention.set_threshold(threshold);
   }
   if (command.Given("max-error")) {
-    double error = 0;
-    if (!absl::SimpleAtod(given["PSA_MAX_ERROR"], &error))
-      return absl::InvalidArgumentError("--max-error must be a number");
+    PSA_ASSIGN_OR_RETURN(const double error,
+                         ParseNumber("--max-error", given["PSA_MAX_ERROR"]));
     // As for a server, 0 leaves it to the threshold.
     if (error != 0) attention.set_max_error(error);
   }
@@ -64,9 +72,9 @@ absl::StatusOr<v1::AttentionOptions> GivenAttention(const Command& command) {
     attention.set_prefill(static_cast<v1::PrefillMode>(*mode));
   }
   if (command.Given("prefill-threshold")) {
-    double threshold = 0;
-    if (!absl::SimpleAtod(given["PSA_PREFILL_THRESHOLD"], &threshold))
-      return absl::InvalidArgumentError("--prefill-threshold must be a number");
+    PSA_ASSIGN_OR_RETURN(
+        const double threshold,
+        ParseNumber("--prefill-threshold", given["PSA_PREFILL_THRESHOLD"]));
     attention.set_prefill_threshold(threshold);
   }
   return attention;

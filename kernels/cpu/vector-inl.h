@@ -93,6 +93,16 @@ HWY_INLINE Ints SplatQuad(const void* from) {
   return hn::Set(kI32, bits);
 }
 
+// Orders each four 32-bit lanes as the first, third, second and fourth.
+template <typename Lanes>
+HWY_INLINE Lanes EvenThenOdd(Lanes lanes) {
+  HWY_ALIGN static constexpr uint8_t kBytes[] = {0, 1, 2, 3, 8,  9,  10, 11,
+                                                 4, 5, 6, 7, 12, 13, 14, 15};
+  return hn::BitCast(hn::DFromV<Lanes>(),
+                     hn::TableLookupBytes(hn::BitCast(kU8, lanes),
+                                          hn::LoadDup128(kU8, kBytes)));
+}
+
 // This version of Highway has neither of the next two operations.
 
 // Byte multiplies take one unsigned operand, but on Arm both are signed. So

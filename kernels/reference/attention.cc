@@ -23,9 +23,10 @@ double LogAdd(double a, double b) {
 // The score of one token's rounded key.
 double ScoreSketchRow(const std::byte* sketch, int token, const float* query,
                       int head_size, float scale) {
-  const auto* least = reinterpret_cast<const Half*>(sketch);
-  const Half* steps = least + head_size;
-  const auto* codes = reinterpret_cast<const uint8_t*>(steps + head_size);
+  const SketchLayout layout = {head_size};
+  const Half* const least = HalvesAt(sketch, 0);
+  const Half* const steps = HalvesAt(sketch, layout.steps());
+  const auto* codes = reinterpret_cast<const uint8_t*>(sketch + layout.codes());
   double score = 0;
   for (int c = 0; c < head_size; ++c) {
     const BitPosition at = SketchCodeAt(token, c);

@@ -55,13 +55,14 @@ int DecodePipeline::PromptRows(const LayerAttention& layer,
 }
 
 absl::Status DecodePipeline::AttendPromptRows(const LayerAttention& layer,
-                                              const BatchEntry& prefill) {
+                                              const BatchEntry& prefill,
+                                              int rows) {
   // Each row of a pass has its own scores of the whole context.
   constexpr int kRowsInPass = 8;
   DecodePass& pass = prompt_pass_;
   pass.shape = layer.shape;
-  for (int begin = prefill.rows() - PromptRows(layer, prefill);
-       begin < prefill.rows(); begin += kRowsInPass) {
+  for (int begin = prefill.rows() - rows; begin < prefill.rows();
+       begin += kRowsInPass) {
     pass.heads.clear();
     pass.sources.clear();
     AddHeads(layer, prefill, begin,

@@ -30,7 +30,7 @@ class DecodePipeline {
   // They lie after its last whole block, where progressive prefill has no plan.
   int PromptRows(const LayerAttention& layer, const BatchEntry& prefill) const;
   absl::Status AttendPromptRows(const LayerAttention& layer,
-                                const BatchEntry& prefill);
+                                const BatchEntry& prefill, int rows);
   // By now each entry has the `reads` of each full-attention layer.
   void EndStep();
 

@@ -59,8 +59,10 @@ absl::Status PagedAttention::Attend(const LayerAttention& layer,
   for (const BatchEntry& entry : batch.prefills())
     ranked_rows_.push_back(decode_.PromptRows(layer, entry));
   PSA_RETURN_IF_ERROR(prefill_.Attend(layer, batch, ranked_rows_));
-  for (const BatchEntry& entry : batch.prefills())
-    PSA_RETURN_IF_ERROR(decode_.AttendPromptRows(layer, entry));
+  for (size_t i = 0; i < ranked_rows_.size(); ++i) {
+    PSA_RETURN_IF_ERROR(
+        decode_.AttendPromptRows(layer, batch.prefills()[i], ranked_rows_[i]));
+  }
   PSA_RETURN_IF_ERROR(decode_.Attend(layer, batch.decodes()));
   if (InfoOf(kv_type_).rotates_values) backend_.Hadamard(layer.outputs);
   return absl::OkStatus();

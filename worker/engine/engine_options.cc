@@ -1,7 +1,5 @@
 #include "worker/engine/engine_options.h"
 
-#include <vector>
-
 #include "absl/strings/str_cat.h"
 #include "base/status_macros.h"
 #include "base/text/choices.h"
@@ -22,6 +20,16 @@ absl::Status CheckRange(absl::string_view flag, int value, int least,
 
 }  // namespace
 
+absl::StatusOr<kernels::KvType> ParseKvTypeFlag(
+    absl::string_view flag, const std::string& value,
+    std::vector<absl::string_view> choices) {
+  if (const auto type = kernels::ParseKvType(value)) return *type;
+  for (const kernels::KvType type : kernels::kKvTypes)
+    choices.push_back(InfoOf(type).name);
+  return absl::InvalidArgumentError(absl::StrCat(
+      flag, " must be ", JoinChoices(choices), ", not \"", value, "\""));
+}
+
 absl::Status Validate(const EngineOptions& options) {
   if (options.device != "auto" && options.device != "cpu" &&
       options.device != "cuda" && options.device != "reference") {
@@ -29,13 +37,9 @@ absl::Status Validate(const EngineOptions& options) {
         absl::StrCat("--device must be auto, cpu, cuda or reference, not \"",
                      options.device, "\""));
   }
-  if (options.kv_type != "auto" && !kernels::ParseKvType(options.kv_type)) {
-    std::vector<absl::string_view> names = {"auto"};
-    for (const kernels::KvType type : kernels::kKvTypes)
-      names.push_back(InfoOf(type).name);
-    return absl::InvalidArgumentError(
-        absl::StrCat("--kv-type must be ", JoinChoices(names), ", not \"",
-                     options.kv_type, "\""));
+  if (options.kv_type != "auto") {
+    PSA_RETURN_IF_ERROR(
+        ParseKvTypeFlag("--kv-type", options.kv_type, {"auto"}).status());
   }
   PSA_RETURN_IF_ERROR(
       CheckRange("--worker-index", options.worker_index, 0, 1023));

@@ -6,7 +6,10 @@
 #include <memory>
 #include <optional>
 #include <string>
+#include <vector>
 
+#include "absl/status/statusor.h"
+#include "absl/strings/string_view.h"
 #include "base/attention_settings.h"
 #include "kernels/gpu/gpu_driver.h"
 #include "kernels/kv/kv_type.h"
@@ -73,6 +76,11 @@ struct EngineOptions {
 
 // Names the option that is out of range.
 absl::Status Validate(const EngineOptions& options);
+
+// The error lists the types, after any other `choices` that the flag has.
+absl::StatusOr<kernels::KvType> ParseKvTypeFlag(
+    absl::string_view flag, const std::string& value,
+    std::vector<absl::string_view> choices = {});
 
 }  // namespace psa::worker
 

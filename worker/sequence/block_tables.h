@@ -30,6 +30,7 @@ struct BlockTable {
   // How many tokens a query sees; 0 for all.
   int window = 0;
   kernels::BlockLayout layout;
+  // It lies as an f16 block does, with its values after its keys.
   kernels::OpenBlock open;
   // The sealed blocks still held, oldest first, and the index of the first.
   std::vector<kvstore::BlockId> blocks;

@@ -30,6 +30,7 @@ class NibbleRows : SlotWeights<kQueries> {
     AddNibbleScores();
     next_.PrefetchRest(list_.slots, 0, size_);
     this->Softmax();
+    SumWeights();
     int c = 0;
     if constexpr (kWideValues) {
       for (; c + 4 * kLanes <= size_; c += 4 * kLanes) AddValues<2>(c / 2);
@@ -155,10 +156,6 @@ class NibbleRows : SlotWeights<kQueries> {
       const BlockView& block, const float (&units)[kQueries],
       Floats (&scores)[kQueries][kBlockVectors]) const {
     constexpr float kFiner = 256;
-    // A token's word has the first and the third of four channels in the low
-    // bytes of its halves, so those factors must be neighbours.
-    HWY_ALIGN static constexpr uint8_t kEvenThenOdd[] = {
-        0, 1, 2, 3, 8, 9, 10, 11, 4, 5, 6, 7, 12, 13, 14, 15};
     const int size = size_;
     const hn::Rebind<int16_t, decltype(kF32)> shorts;
     HWY_ALIGN int16_t factors[kQueries][kMaxHeadSize];
@@ -169,11 +166,10 @@ class NibbleRows : SlotWeights<kQueries> {
       for (int c = 0; c < size; c += kLanes) {
         base = hn::MulAdd(LoadFloats(query(q) + c),
                           LoadFloats(HalvesAt(block.sketch, 0) + c), base);
-        const Bytes paired = hn::TableLookupBytes(
-            hn::BitCast(kU8, Round(&float_factors_[q][c], per_unit)),
-            hn::LoadDup128(kU8, kEvenThenOdd));
-        hn::StoreU(hn::DemoteTo(shorts, hn::BitCast(kI32, paired)), shorts,
-                   &factors[q][c]);
+        // A token's word has the first and the third of four channels in the
+        // low bytes of its halves, so those factors must be neighbours.
+        const Ints paired = EvenThenOdd(Round(&float_factors_[q][c], per_unit));
+        hn::StoreU(hn::DemoteTo(shorts, paired), shorts, &factors[q][c]);
       }
       bases[q] = SumLanes(base) * shape_.scale;
     }
@@ -282,6 +278,15 @@ class NibbleRows : SlotWeights<kQueries> {
     StoreFloats(hn::Zero(kF32), &factors_[slots]);
   }
 
+  HWY_INLINE void SumWeights() {
+    PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
+      Floats weight = hn::Zero(kF32);
+      for (int at = 0; at < list_.slots; at += kLanes)
+        weight += LoadFloats(&weights_[q][at]);
+      zeros_[q] = SumLanes(weight) * kNibbleZero;
+    }
+  }
+
   // Sums kVectors vectors of bytes of the values, from byte `first` on. The
   // sums of whole bytes, less those of their low nibbles, give the high ones'.
   template <int kVectors>
@@ -309,10 +314,7 @@ class NibbleRows : SlotWeights<kQueries> {
       }
     }
     PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
-      Floats weight = hn::Zero(kF32);
-      for (int at = 0; at < list.slots; at += kLanes)
-        weight += LoadFloats(&weights_[q][at]);
-      const Floats zero = hn::SumOfLanes(kF32, weight) * Splat(kNibbleZero);
+      const Floats zero = Splat(zeros_[q]);
       PSA_UNROLL for (int v = 0; v < kVectors; ++v) {
         const int byte = first + v * kLanes;
         float* const sums =
@@ -330,6 +332,8 @@ class NibbleRows : SlotWeights<kQueries> {
   HWY_ALIGN int8_t byte_factors_[kQueries][kMaxHeadSize];
   // What the nibbles add to each slot's score, spread over four lanes.
   Floats products_[kQueries][kMicrobatchTokens / kVectorRows];
+  // The weighted sum of values whose nibbles are all kNibbleZero.
+  float zeros_[kQueries];
 };
 
 }  // namespace psa::kernels::cpu::HWY_NAMESPACE

@@ -38,14 +38,9 @@ HWY_INLINE Floats StoreCodes(Floats values, Floats per_unit, int zero,
 
 HWY_INLINE Floats StoreCodes(Floats values, Floats per_unit, int /*zero*/,
                              int16_t* codes) {
-  HWY_ALIGN static constexpr uint8_t kEvenThenOdd[] = {
-      0, 1, 2, 3, 8, 9, 10, 11, 4, 5, 6, 7, 12, 13, 14, 15};
-  const Bytes reordered = hn::TableLookupBytes(
-      hn::BitCast(kU8, values), hn::LoadDup128(kU8, kEvenThenOdd));
   const hn::Rebind<uint16_t, decltype(kF32)> words;
   const Floats rounder = Splat(kIntegerRounder);
-  const Floats rounded =
-      hn::MulAdd(hn::BitCast(kF32, reordered), per_unit, rounder);
+  const Floats rounded = hn::MulAdd(EvenThenOdd(values), per_unit, rounder);
   hn::StoreU(hn::TruncateTo(words, hn::BitCast(kU32, rounded)), words,
              reinterpret_cast<uint16_t*>(codes));
   return rounded - rounder;
