@@ -79,7 +79,8 @@ groups:
         annotations:
           summary: "A worker at {{ $labels.instance }} read damaged blocks from its disk"
 
-      # For the default --threshold of 0.95, or a --max-error of up to 0.004.
+      # For the default --threshold of 0.95. A --max-error promises no mass, so it
+      # may need a lower bound; docs/accuracy.md has a figure.
       - alert: PsaAttentionMassLow
         expr: >-
           rate(psa_attention_audited_mass_sum[30m]) / rate(psa_attention_audited_mass_count[30m]) < 0.85
