@@ -35,4 +35,18 @@ absl::StatusOr<worker::PrefillWork> Prefill(
   return work;
 }
 
+absl::StatusOr<std::unique_ptr<worker::Sequence>> PrefillSharing(
+    worker::Engine& engine, std::span<const int32_t> prompt,
+    const std::function<void(int length)>& on_step) {
+  PSA_ASSIGN_OR_RETURN(
+      std::unique_ptr<worker::Sequence> sequence,
+      engine.NewSharingSequence(engine.options().attention, "", prompt));
+  const auto report = [&](int /*tokens*/) { on_step(sequence->length()); };
+  report(0);
+  PSA_RETURN_IF_ERROR(
+      Prefill(engine, *sequence, prompt.subspan(sequence->length()), report)
+          .status());
+  return sequence;
+}
+
 }  // namespace psa::bench

@@ -100,6 +100,16 @@ cc_library(
 )
 
 cc_library(
+    name = "scored_channels",
+    srcs = ["scored_channels.cc"],
+    hdrs = ["scored_channels.h"],
+    deps = [
+        ":attention",
+        "//base:float16",
+    ],
+)
+
+cc_library(
     name = "row_cut",
     hdrs = ["row_cut.h"],
 )

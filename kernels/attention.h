@@ -161,8 +161,9 @@ inline int64_t BytesRead(const BlockLayout& layout, const DecodeHead& head,
   const int64_t open_row =
       BlockLayout{KvType::kF16, layout.head_size}.row_bytes();
   const Summary* const summary = head.rule.summary;
-  const int64_t scored =
-      summary != nullptr ? summary->bytes(layout.head_size) : 0;
+  int64_t scored = summary != nullptr ? summary->bytes(layout.head_size) : 0;
+  if (head.rule.scores_half_sketch)
+    scored -= SketchCodeAt(0, layout.head_size).byte / 2;
   // A block that is read needs all of a stored sketch but the mean value.
   int64_t block = layout.bytes() + layout.sketch_bytes();
   if (layout.stores_sketch()) {

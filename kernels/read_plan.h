@@ -31,6 +31,10 @@ struct ReadRule {
   // which is how far their values will stray from their means. It needs a
   // sketch, and a threshold below 1.
   double max_error = 0;
+  // Whether a back end that skips rows reads only half of a sketch's codes; see
+  // ScoredChannels. It does not suit a KV type that stores its sketches, whose
+  // exact scores build on theirs.
+  bool scores_half_sketch = false;
   // Added to the logarithm of every estimated mass.
   float sketch_bias = 0;
 

@@ -86,6 +86,7 @@ ReadRule ReadRuleFor(const AttentionSettings& settings, int blocks,
   rule.unread_weight = stored ? kStoredUnreadWeight : kUnreadWeight;
   rule.sketch_bias = stored ? kStoredSketchBias : 0;
   rule.max_error = settings.max_error;
+  rule.scores_half_sketch = rule.max_error > 0 && !stored;
   return rule;
 }
 

@@ -43,7 +43,7 @@ def test_speed_keeps_its_streams_for_the_next_run_and_then_times_no_prefill(tmp_
     def run():
         return bench(
             *("speed", "--model", tiny_model(), "--depths", "100,2000", "--streams", 2),
-            *("--rounds", 1, "--steps", 2, "--cache-dir", tmp_path / "kv"),
+            *("--rounds", 1, "--steps", 2, "--prefill-dir", tmp_path / "kv"),
         )
 
     cold, cached = run(), run()

@@ -73,19 +73,14 @@ class Trial {
     PSA_ASSIGN_OR_RETURN(engine_,
                          worker::Engine::Create(model, engine, link_.get()));
     for (const std::vector<int32_t>& text : texts_) {
-      const auto prompt = std::span(text).first(options_.depth);
+      const std::string stage =
+          absl::StrCat("prefill of stream ", sequences_.size() + 1);
       PSA_ASSIGN_OR_RETURN(
           sequences_.emplace_back(),
-          engine_->NewSharingSequence(engine.attention, "", prompt));
-      worker::Sequence& sequence = *sequences_.back();
-      PSA_RETURN_IF_ERROR(
-          Prefill(*engine_, sequence, prompt.subspan(sequence.length()),
-                  [&](int) {
-                    on_progress(
-                        absl::StrCat("prefill of stream ", sequences_.size()),
-                        1.0 * sequence.length() / options_.depth);
-                  })
-              .status());
+          PrefillSharing(*engine_, std::span(text).first(options_.depth),
+                         [&](int length) {
+                           on_progress(stage, 1.0 * length / options_.depth);
+                         }));
     }
     return engine_->FlushWrites();
   }

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <optional>
 #include <memory>
 
 #include "absl/strings/str_format.h"
@@ -141,23 +142,22 @@ absl::StatusOr<double> Deepen(worker::Engine& engine, std::span<Stream> streams,
                               int depth, const OnProgress& on_progress) {
   const int from = streams[0].sequence ? streams[0].sequence->length() : 0;
   const std::string stage = absl::StrFormat("prefill to depth %d", depth);
-  const double total = static_cast<double>(depth - from) * streams.size();
-  int done = 0;
   double seconds = 0;
-  for (auto& [text, sequence] : streams) {
-    const auto prompt = std::span(text).first(depth);
-    // Not dense, so that prefill pays for summaries as it does in a server.
-    PSA_ASSIGN_OR_RETURN(sequence, engine.NewSharingSequence(
-                                       engine.options().attention, "", prompt));
-    if (sequence->length() > from) seconds = NAN;
-    done += sequence->length() - from;
+  for (size_t i = 0; i < streams.size(); ++i) {
+    std::optional<int> cached;
+    const auto on_step = [&](int length) {
+      if (!cached) cached = length;
+      on_progress(stage, (i + 1.0 * length / depth) / streams.size());
+    };
     const Stopwatch watch;
-    PSA_RETURN_IF_ERROR(
-        Prefill(
-            engine, *sequence, prompt.subspan(sequence->length()),
-            [&](int tokens) { on_progress(stage, (done += tokens) / total); })
-            .status());
-    seconds += watch.Seconds();
+    PSA_ASSIGN_OR_RETURN(
+        streams[i].sequence,
+        PrefillSharing(engine, std::span(streams[i].text).first(depth),
+                       on_step));
+    // What was prefilled again, after the last whole block or checkpoint, has
+    // been timed already.
+    const double fresh = 1.0 * (depth - from) / (depth - cached.value_or(0));
+    seconds += cached > from ? NAN : watch.Seconds() * fresh;
   }
   PSA_RETURN_IF_ERROR(engine.FlushWrites());
   return seconds;

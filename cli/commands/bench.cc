@@ -109,8 +109,9 @@ void AddSpeedCommand(Command& bench) {
                   "How often the settings take turns");
   command.AddFlag("steps", &flags.options.steps, "Timed steps in a turn");
   AddPoolSizeFlag(command, &flags.pool_size);
+  // Not --cache-dir, whose variable may name a server's cache.
   command.AddPathFlag(
-      "cache-dir", &flags.options.cache_dir,
+      "prefill-dir", &flags.options.cache_dir,
       "A folder that keeps the prefilled streams for the next run");
   command.AddFlag("audit", &flags.options.audit,
                   "Also time steps that measure the true mass");

@@ -79,6 +79,43 @@ TEST_P(Conformance, ABoundOnTheErrorSkipsTheRowsThatAverageOut) {
   EXPECT_LT(std::sqrt(squares), 0.006);
 }
 
+// The keys are random in every channel, but the query weighs only the second
+// and the fourth group. A heavy row must be found in either.
+TEST_P(Conformance, HalfASketchKeepsTheChannelsThatMatterToTheQuery) {
+  if (!GetParam().skips_rows) GTEST_SKIP() << "it scores every channel";
+  constexpr int kSize = 64, kBlocks = 100, kLength = kBlocks * kBlockTokens;
+  TrialTokens tokens = {inputs.Normal(kLength * kSize),
+                        inputs.Normal(kLength * kSize)};
+  std::vector<float> query(kSize, 0.01f);
+  query[20] = query[50] = 0.5f;
+  tokens.keys[1000 * kSize + 20] = tokens.keys[2000 * kSize + 50] = 20;
+  const TrialHead head(subject(), {{KvType::kF16, kSize}}, tokens, Sketch());
+  ReadRule rule = BoundingError(0.005);
+  rule.unread_weight = 1;
+  rule.scores_half_sketch = true;
+  const Answer got = head.Decode(query, rule);
+  EXPECT_LT(got.tokens_read, 0.06 * kLength);
+  EXPECT_LT(RelativeError(got.outputs, SoftmaxAttention(tokens, query.data(),
+                                                        kSize, 1, 0, kLength)),
+            0.02);
+}
+
+TEST_P(Agreement, EstimatesFromHalfASketchAlike) {
+  if (!GetParam().skips_rows) GTEST_SKIP() << "it scores every channel";
+  for (const AttentionShape& shape : Shapes({KvType::kQ8})) {
+    SCOPED_TRACE(Describe(shape));
+    const Heads heads(subject(), plain(), shape,
+                      inputs.Tokens(shape.layout.head_size, 1203));
+    // The limit makes both stop at the same block.
+    const auto [got, expected] = heads.Ask(
+        {.queries = inputs.Queries(shape),
+         .rule = {.summary = &Sketch(), .max_blocks = 2,
+                  .scores_half_sketch = true}});
+    EXPECT_NEAR(got.estimated_share, expected.estimated_share,
+                0.03 * expected.estimated_share);
+  }
+}
+
 TEST_P(Agreement, StopsByTheErrorAlike) {
   if (!GetParam().skips_rows) GTEST_SKIP() << "it goes by the threshold";
   for (const AttentionShape& shape : Shapes({KvType::kK6V4})) {

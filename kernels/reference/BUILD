@@ -9,6 +9,7 @@ cc_library(
     deps = [
         "//kernels:attention",
         "//kernels:row_cut",
+        "//kernels:scored_channels",
     ],
 )
 

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "kernels/row_cut.h"
+#include "kernels/scored_channels.h"
 
 namespace psa::kernels::reference {
 namespace {
@@ -20,9 +21,10 @@ double LogAdd(double a, double b) {
   return std::max(a, b) + std::log1p(std::exp(-std::abs(a - b)));
 }
 
-// The score of one token's rounded key.
+// The score of one token's rounded key. `unscored` is ScoredChannels'.
 double ScoreSketchRow(const std::byte* sketch, int token, const float* query,
-                      int head_size, float scale) {
+                      int head_size, float scale,
+                      std::span<const int16_t> unscored = {}) {
   const SketchLayout layout = {head_size};
   const Half* const least = HalvesAt(sketch, 0);
   const Half* const steps = HalvesAt(sketch, layout.steps());
@@ -30,9 +32,11 @@ double ScoreSketchRow(const std::byte* sketch, int token, const float* query,
   double score = 0;
   for (int c = 0; c < head_size; ++c) {
     const BitPosition at = SketchCodeAt(token, c);
-    score += query[c] *
-             (HalfToFloat(least[c]) +
-              double{HalfToFloat(steps[c])} * (codes[at.byte] >> at.shift & 3));
+    const int first = c - c % ScoredChannels::kGroupSize;
+    const double code = std::ranges::count(unscored, first) > 0
+                            ? ScoredChannels::kMiddleCode
+                            : codes[at.byte] >> at.shift & 3;
+    score += query[c] * (HalfToFloat(least[c]) + HalfToFloat(steps[c]) * code);
   }
   return score * scale;
 }
@@ -102,6 +106,7 @@ class HeadReader {
       : head_(head),
         head_size_(shape.layout.head_size),
         scale_(shape.scale),
+        channels_(shape, head),
         skipped_rows_(head.blocks),
         log_mass_(shape.group),
         lightest_(shape.group) {
@@ -110,14 +115,21 @@ class HeadReader {
       const float* query = head.queries + q * head_size_;
       queries_.emplace_back(shape, query, head.sinks, q);
       if (head.rule.summary == nullptr) continue;
-      for (const std::byte* summary : head.summaries) {
-        scores.push_back(ScoreSummary(head.rule.summary->form, summary, query,
-                                      head_size_, shape.scale) +
-                         head.rule.sketch_bias);
-        if (head.rule.max_error == 0) continue;
-        squares.push_back(ScoreSummary(SummaryForm::kSketch, summary, query,
-                                       head_size_, 2 * shape.scale) +
-                          2 * head.rule.sketch_bias);
+      for (int block = 0; block < head.blocks; ++block) {
+        if (!head.rule.has_estimates()) {
+          scores.push_back(ScoreSummary(head.rule.summary->form,
+                                        head.summaries[block], query,
+                                        head_size_, shape.scale));
+          continue;
+        }
+        double mass = kNoMass, square = kNoMass;
+        for (int row = 0; row < kBlockTokens; ++row) {
+          const double estimate = Estimate(block, row, q);
+          mass = LogAdd(mass, estimate);
+          square = LogAdd(square, 2 * estimate);
+        }
+        scores.push_back(mass);
+        if (head.rule.max_error > 0) squares.push_back(square);
       }
     }
     Attend(head.open, head.open.rows());
@@ -160,6 +172,14 @@ class HeadReader {
   }
 
  private:
+  // A row's score by its sketch.
+  double Estimate(int block, int row, int q) const {
+    const float* const query = head_.queries + q * head_size_;
+    return ScoreSketchRow(head_.summaries[block], row, query, head_size_,
+                          scale_, channels_.unscored()) +
+           channels_.Correction(query) + head_.rule.sketch_bias;
+  }
+
   // Returns the logarithm of the rows' mass, for each query head.
   std::vector<double> Attend(const BlockView& view, RowMask rows) {
     const PlainBlock block(view, head_size_);
@@ -215,10 +235,7 @@ class HeadReader {
         loads.emplace_back();
         for (size_t q = 0; q < queries_.size(); ++q) {
           loads.back().push_back(
-              std::exp(ScoreSketchRow(head_.summaries[block], row,
-                                      head_.queries + q * head_size_,
-                                      head_size_, scale_) +
-                       head_.rule.sketch_bias - offer.allowances[q]));
+              std::exp(Estimate(block, row, q) - offer.allowances[q]));
         }
       }
     }
@@ -251,6 +268,7 @@ class HeadReader {
   DecodeHead head_;
   int head_size_;
   float scale_;
+  ScoredChannels channels_;
   // By block.
   std::vector<RowMask> skipped_rows_;
   std::map<int, std::vector<double>> block_log_masses_;

@@ -55,6 +55,7 @@ vector_kernel(
     deps = [
         "//base:divide_up",
         "//kernels:attention",
+        "//kernels:scored_channels",
         "//kernels/cpu:line_vector",
     ],
 )

@@ -4,8 +4,10 @@
 #include <cmath>
 #include <type_traits>
 
+#include "absl/container/inlined_vector.h"
 #include "base/divide_up.h"
 #include "kernels/cpu/targets.h"
+#include "kernels/scored_channels.h"
 
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/cpu/decode/score_summaries.cc"
@@ -71,18 +73,35 @@ Floats ScoreBoxes(const Tile& tile, const float* query, int size,
   return FoldAcross<kLanes, Sum>(sums);
 }
 
+// What the tiles of one head share.
+struct SketchHead {
+  SketchHead(const AttentionShape& shape, const DecodeHead& head)
+      : shape(shape), head(head), channels(shape, head) {
+    for (int q = 0; q < shape.group; ++q) {
+      corrections.push_back(
+          channels.Correction(head.queries + q * shape.layout.head_size));
+    }
+  }
+
+  const AttentionShape& shape;
+  const DecodeHead& head;
+  const ScoredChannels channels;
+  absl::InlinedVector<float, 64> corrections;
+};
+
 // A key's score is q·least + (q * step)·code. The factors q * step are rounded
 // to 8 bits, in units that are chosen for each tile and query head.
 template <int kQueries, bool kDotProduct>
 class SketchScorer {
  public:
-  SketchScorer(const AttentionShape& shape, const DecodeHead& head,
-               const Tile& tile, int first_query)
-      : shape_(shape),
-        head_(head),
+  SketchScorer(const SketchHead& head, const Tile& tile, int first_query)
+      : shape_(head.shape),
+        head_(head.head),
+        channels_(head.channels),
+        corrections_(&head.corrections[first_query]),
         tile_(tile),
         first_query_(first_query),
-        size_(shape.layout.head_size) {}
+        size_(shape_.layout.head_size) {}
 
   void Score(SummaryScores& scores) {
     ScaleQueries();
@@ -99,6 +118,7 @@ class SketchScorer {
   }
 
  private:
+  static constexpr int kGroupVectors = ScoredChannels::kGroupSize / kLanes;
   static constexpr float kLargestFactor = 127;
   // Of the factors' magnitudes, so that products with codes up to 3 fit a
   // 16-bit sum, though rounding may add a half to each factor.
@@ -141,15 +161,14 @@ class SketchScorer {
     for (int i = 0; i < kLanes; ++i) {
       Floats base[kQueries];
       PSA_UNROLL for (Floats& lanes : base) lanes = hn::Zero(kF32);
-      const Half* least = tile_.summaries[i];
-      const std::byte* following = tile_.following[i];
-      const Floats* queries = queries_[0];
-      const Half* const end = least + size;
-      PSA_NO_UNROLL do {
-        PSA_UNROLL for (int v = 0; v < 2; ++v) {
-          Prefetch(following);
-          const Floats leasts = LoadFloats(least);
-          const Floats steps = LoadFloats(least + size);
+      const Half* const least = tile_.summaries[i];
+      const std::byte* const following = tile_.following[i];
+      PSA_NO_UNROLL for (const int64_t first : channels_.scored()) {
+        Prefetch(following + 4 * first);
+        const Floats* queries = queries_[first / kLanes];
+        PSA_UNROLL for (int v = 0; v < kGroupVectors; ++v) {
+          const Floats leasts = LoadFloats(least + first + v * kLanes);
+          const Floats steps = LoadFloats(least + size + first + v * kLanes);
           PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
             base[q] = hn::MulAdd(queries[q], leasts, base[q]);
             const Floats rounded =
@@ -157,13 +176,21 @@ class SketchScorer {
             factors[q] =
                 hn::TableLookupBytes(hn::BitCast(kU8, rounded), gather_quad);
           }
-          least += kLanes;
-          following += 4 * kLanes;
           queries += kQueries;
           factors += kQueries;
         }
       }
-      while (least < end);
+      PSA_NO_UNROLL for (const int64_t first : channels_.unscored()) {
+        Prefetch(following + 4 * first);
+        PSA_UNROLL for (int v = 0; v < kGroupVectors; ++v) {
+          const int64_t c = first + v * kLanes;
+          const Floats middles = hn::MulAdd(LoadFloats(least + size + c),
+                                            Splat(ScoredChannels::kMiddleCode),
+                                            LoadFloats(least + c));
+          PSA_UNROLL for (int q = 0; q < kQueries; ++q) base[q] =
+              hn::MulAdd(queries_[first / kLanes + v][q], middles, base[q]);
+        }
+      }
       PSA_UNROLL for (int q = 0; q < kQueries; ++q) bases[q][i] = base[q];
     }
     for (int q = 0; q < kQueries; ++q)
@@ -191,9 +218,8 @@ class SketchScorer {
 
   // Leaves each query head's largest dot in some lane of `best`.
   HWY_INLINE void Multiply(Floats (&best)[kQueries]) {
-    constexpr int kGroupBytes = SketchCodeAt(0, 16).byte;
+    constexpr int kChannelBytes = kBlockTokens / 4;
     const int64_t codes_begin = 2 * sizeof(Half) * size_;
-    const int64_t codes_end = codes_begin + SketchCodeAt(0, size_).byte;
     const Bytes* factors = factors_;
     PSA_UNROLL for (Floats& lanes : best) lanes = Splat(-INFINITY);
     for (int i = 0; i < kLanes; ++i) {
@@ -206,8 +232,8 @@ class SketchScorer {
         PSA_UNROLL for (auto& sum : row) sum =
             hn::Zero(hn::DFromV<std::decay_t<decltype(sum)>>());
       }
-      int64_t at = codes_begin;
-      PSA_NO_UNROLL do {
+      PSA_NO_UNROLL for (const int64_t first : channels_.scored()) {
+        const int64_t at = codes_begin + first * kChannelBytes;
         Prefetch(following + at);
         Prefetch(following + at + kCacheLine);
         PSA_UNROLL for (int quad = 0; quad < 4; ++quad) {
@@ -219,10 +245,8 @@ class SketchScorer {
             }
           }
         }
-        factors += 16 / kLanes * kQueries;
-        at += kGroupBytes;
+        factors += kGroupVectors * kQueries;
       }
-      while (at < codes_end);
       PSA_UNROLL for (int q = 0; q < kQueries; ++q) {
         PSA_UNROLL for (int v = 0; v < kBlockVectors; ++v) {
           const Floats dots =
@@ -277,7 +301,7 @@ class SketchScorer {
       }
     }
     const Floats unit =
-        hn::MulSub(best, Splat(units_[q]), Splat(scores.unit_offset));
+        hn::MulSub(best, Splat(units_[q]), Splat(scores.unit_offset - corrections_[q]));
     const int64_t at = query * head_.blocks + tile_.first;
     StoreFirst(unit, tile_.count, &scores.units[at]);
     StoreFirst(unit + hn::Log(kF32, FoldAcross<kLanes, Sum>(sums)), tile_.count,
@@ -290,6 +314,8 @@ class SketchScorer {
 
   const AttentionShape& shape_;
   const DecodeHead& head_;
+  const ScoredChannels& channels_;
+  const float* const corrections_;
   const Tile& tile_;
   const int first_query_;
   const int size_;
@@ -298,22 +324,21 @@ class SketchScorer {
   Floats queries_[kMaxHeadSize / kLanes][kQueries];
   // q·least, for each block.
   HWY_ALIGN float bases_[kQueries][kLanes];
-  // [block][vector of channels][query head]. Each 16 bytes begin with a quad.
+  // [block][vector of scored channels][query head]. Each 16 bytes begin with a
+  // quad.
   Bytes factors_[kMaxHeadSize * kQueries];
   Floats dots_[kQueries][kLanes][kBlockVectors];
 };
 
 // Takes the query heads from `first` on: kQueries at a time, then the rest.
 template <int kQueries, bool kDotProduct>
-HWY_NOINLINE void ScoreSketches(const AttentionShape& shape,
-                                const DecodeHead& head, const Tile& tile,
+HWY_NOINLINE void ScoreSketches(const SketchHead& head, const Tile& tile,
                                 int first, SummaryScores& scores) {
-  for (; first + kQueries <= shape.group; first += kQueries)
-    SketchScorer<kQueries, kDotProduct>(shape, head, tile, first).Score(scores);
+  for (; first + kQueries <= head.shape.group; first += kQueries)
+    SketchScorer<kQueries, kDotProduct>(head, tile, first).Score(scores);
   if constexpr (kQueries > 1) {
-    if (first < shape.group)
-      ScoreSketches<kQueries - 1, kDotProduct>(shape, head, tile, first,
-                                               scores);
+    if (first < head.shape.group)
+      ScoreSketches<kQueries - 1, kDotProduct>(head, tile, first, scores);
   }
 }
 
@@ -326,15 +351,19 @@ void ScoreKernel(const AttentionShape& shape, const DecodeHead& head, int begin,
     for (int at = 0; at < head.rule.summary->bytes(size); at += kCacheLine)
       Prefetch(head.summaries[block] + at);
   }
+  if (form == SummaryForm::kSketch) {
+    const SketchHead sketches(shape, head);
+    const auto score = dot_product
+                           ? ScoreSketches<kMostQueries, kMayHaveDotProduct>
+                           : ScoreSketches<kMostQueries, false>;
+    for (int first = begin; first < end; first += kLanes)
+      score(sketches, Tile(head, first, end), 0, scores);
+    // Another thread may read them next.
+    if (StreamsWeights(shape, head)) hwy::FlushStream();
+    return;
+  }
   for (int first = begin; first < end; first += kLanes) {
     const Tile tile(head, first, end);
-    if (form == SummaryForm::kSketch) {
-      const auto score = dot_product
-                             ? ScoreSketches<kMostQueries, kMayHaveDotProduct>
-                             : ScoreSketches<kMostQueries, false>;
-      score(shape, head, tile, 0, scores);
-      continue;
-    }
     for (int q = 0; q < shape.group; ++q) {
       const Floats boxes = ScoreBoxes(tile, head.queries + q * size, size,
                                       form == SummaryForm::kBox);
@@ -342,8 +371,6 @@ void ScoreKernel(const AttentionShape& shape, const DecodeHead& head, int begin,
                  &scores.blocks[q * head.blocks + first]);
     }
   }
-  // Another thread may read them next.
-  if (StreamsWeights(shape, head)) hwy::FlushStream();
 }
 
 }  // namespace
