@@ -6,8 +6,9 @@ cc_library(
     name = "attention",
     hdrs = ["attention.h"],
     deps = [
-        "//kernels/kv:kv_block",
         ":read_plan",
+        ":relative_bias",
+        "//kernels/kv:kv_block",
     ],
 )
 
@@ -63,15 +64,12 @@ cc_library(
 )
 
 cc_library(
-    name = "host_backend",
-    srcs = ["host_backend.cc"],
-    hdrs = ["host_backend.h"],
+    name = "relative_bias",
+    srcs = ["relative_bias.cc"],
+    hdrs = ["relative_bias.h"],
     deps = [
-        ":backend",
-        ":quick_math",
-        ":thread_team",
-        "//third_party:absl",
-        "//third_party:highway",
+        "//base:divide_up",
+        "//kernels/kv:kv_block",
     ],
 )
 

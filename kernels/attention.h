@@ -12,6 +12,7 @@
 #include "absl/functional/function_ref.h"
 #include "kernels/kv/kv_block.h"
 #include "kernels/read_plan.h"
+#include "kernels/relative_bias.h"
 
 namespace psa::kernels {
 
@@ -86,6 +87,9 @@ struct PrefillHead {
   bool resumes = false;
   // The attention sinks, as in DecodeHead.
   const float* sinks = nullptr;
+  // Floats from one token's sinks to the next's. On a GPU it must be 0.
+  int sink_stride = 0;
+  RelativeBias bias;
   // Lets the back end compute with 16-bit integers.
   bool may_round = false;
   // With a mask that has entries, the tokens are whole runs, a piece may end at
@@ -122,6 +126,13 @@ struct DecodeHead {
   const float* sinks = nullptr;
   // Asks for HeadProgress::block_weights.
   bool weighs_blocks = false;
+  // If not null, what is added to the scores, and to a sketch's. The open block
+  // has the index `blocks`.
+  const RowBiases* biases = nullptr;
+
+  const float* BiasesOf(int query_head, int block) const {
+    return biases == nullptr ? nullptr : biases->Of(query_head, block);
+  }
 };
 
 // How far a head has come. The spans last until the next

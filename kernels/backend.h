@@ -24,6 +24,8 @@
 
 namespace psa::kernels {
 
+class HostOps;
+
 // Every row length that a kernel sees is a multiple of this.
 inline constexpr int kWidthMultiple = 32;
 
@@ -191,6 +193,9 @@ class Backend {
   // Fills each run's rows of its mask; see PrefillPlanner.
   virtual void PlanPrefill(const AttentionShape& shape,
                            std::span<const PrefillRun> runs) = 0;
+
+  // Null on a GPU.
+  virtual HostOps* host_ops() { return nullptr; }
 
   // The pointers last as long as the back end.
   virtual KvAccess kv_access() = 0;

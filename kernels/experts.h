@@ -28,6 +28,9 @@ struct ExpertLayer {
   int used = 0;
   // Whether the softmax is over the chosen experts, and not over all.
   bool normalize = true;
+  // Whether sigmoids of the logits stand in for that softmax. The bias is then
+  // added to those, for the choice alone. No GPU back end has this.
+  bool sigmoid = false;
 };
 
 // The activations of one step. A visit is one token's turn at one expert. The

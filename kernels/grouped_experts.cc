@@ -11,6 +11,8 @@
 namespace psa::kernels {
 namespace {
 
+constexpr float kTaken = -std::numeric_limits<float>::infinity();
+
 class GroupedExperts final : public Experts {
  public:
   GroupedExperts(Backend& backend, ExpertLayer layer)
@@ -43,7 +45,12 @@ class GroupedExperts final : public Experts {
     terms_.clear();
     weights_.clear();
     for (int token = 0; token < tokens; ++token) {
-      Choose(std::span(logits_).subspan(token * experts, experts));
+      const auto logits = std::span(logits_).subspan(token * experts, experts);
+      const float total =
+          layer_.sigmoid ? ChooseBySigmoid(logits) : ChooseBySoftmax(logits);
+      for (size_t i = terms_.size() - layer_.used; i < terms_.size(); ++i)
+        weights_[i] *=
+            (layer_.scales.empty() ? 1 : layer_.scales[terms_[i]]) / total;
       if (rows.shared.width == 0) continue;
       terms_.push_back(rows.visits.count + token);
       weights_.push_back(QuickSigmoid(logits_[tokens * experts + token]));
@@ -56,9 +63,9 @@ class GroupedExperts final : public Experts {
     return absl::OkStatus();
   }
 
-  // Adds one token's experts to `terms_`, and their weights to `weights_`.
-  void Choose(std::span<float> logits) {
-    constexpr float kTaken = -std::numeric_limits<float>::infinity();
+  // These two add one token's experts to `terms_`, and their weights to
+  // `weights_`. They return what those must be divided by.
+  float ChooseBySoftmax(std::span<float> logits) {
     for (size_t i = 0; i < layer_.router_bias.size(); ++i)
       logits[i] += layer_.router_bias[i];
     const float best = Largest(logits);
@@ -72,9 +79,22 @@ class GroupedExperts final : public Experts {
     if (!layer_.normalize) {
       for (const float logit : logits) total += std::exp(logit - best);
     }
-    for (size_t i = terms_.size() - layer_.used; i < terms_.size(); ++i)
-      weights_[i] *=
-          (layer_.scales.empty() ? 1 : layer_.scales[terms_[i]]) / total;
+    return total;
+  }
+
+  float ChooseBySigmoid(std::span<float> logits) {
+    for (float& logit : logits) logit = 1 / (1 + std::exp(-logit));
+    ranks_.assign(logits.begin(), logits.end());
+    for (size_t i = 0; i < layer_.router_bias.size(); ++i)
+      ranks_[i] += layer_.router_bias[i];
+    float total = 1e-20f;
+    for (int i = 0; i < layer_.used; ++i) {
+      const auto chosen = std::ranges::max_element(ranks_);
+      *chosen = kTaken;
+      terms_.push_back(chosen - ranks_.begin());
+      total += weights_.emplace_back(logits[terms_.back()]);
+    }
+    return total;
   }
 
   // Replaces the experts of the tokens [begin, end) with their visits' rows.
@@ -132,7 +152,7 @@ class GroupedExperts final : public Experts {
   std::vector<float> weights_;
 
   // Kept from step to step, for their memory.
-  std::vector<float> logits_;
+  std::vector<float> logits_, ranks_;
   std::vector<int32_t> next_rows_;
   std::vector<Product> products_;
   std::vector<MatMulGroup> calls_;

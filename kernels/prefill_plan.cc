@@ -15,15 +15,6 @@ float Total(std::span<const float> values) {
   return Fold(values, 0, std::plus());
 }
 
-float Dot(const float* a, const float* b, int size) {
-  float lanes[kHeadSizeMultiple / 2] = {};
-  for (int at = 0; at < size; at += std::ssize(lanes)) {
-    for (int i = 0; i < std::ssize(lanes); ++i)
-      lanes[i] += a[at + i] * b[at + i];
-  }
-  return Total(lanes);
-}
-
 // The least share to read, so that the smaller ones add up to at most `budget`.
 // Shares are sorted into bins by their exponent and the top of their fraction.
 float LeastShareToRead(std::span<const float> shares, float budget) {
@@ -42,13 +33,15 @@ float LeastShareToRead(std::span<const float> shares, float budget) {
 }  // namespace
 
 void PrefillPlanner::AddShares(const AttentionShape& shape, const float* query,
-                               int row, float sink,
+                               int row, float sink, const float* biases,
                                std::span<const float> log_masses) {
   // The sketch of its own block would count the tokens that follow it.
   const int size = shape.layout.head_size;
   masses_.assign(log_masses.begin(), log_masses.end());
   for (int key = 0; key <= row; ++key)
     masses_.push_back(shape.scale * Dot(query, &own_keys_[key * size], size));
+  for (int key = 0; biases != nullptr && key <= row; ++key)
+    masses_[log_masses.size() + key] += biases[key];
   masses_.push_back(sink);
   const float best = Largest(masses_);
   for (float& mass : masses_) mass = QuickExp(mass - best);
@@ -70,19 +63,23 @@ void PrefillPlanner::Plan(const AttentionShape& shape, const PrefillRun& run,
   if (blocks <= 2) return;
 
   probes_.clear();
+  if (run.bias) biases_.Reset(*run.bias.table, blocks);
   for (int q = 0; q < shape.group; ++q) {
     for (int probe = 0; probe < kPrefillProbes; ++probe) {
       const float* query =
           run.queries + int64_t{ProbeRow(probe)} * run.stride + q * size;
       probes_.insert(probes_.end(), query, query + size);
+      if (run.bias)
+        biases_.Add(run.bias.StatesOf(ProbeRow(probe), q), ProbeRow(probe));
     }
   }
+  const DecodeHead probes = {.queries = probes_.data(),
+                             .blocks = blocks,
+                             .summaries = run.sketches,
+                             .rule = {kSketch},
+                             .biases = run.bias ? &biases_ : nullptr};
   const std::span<const float> log_masses =
-      score({shape.layout, shape.group * kPrefillProbes, shape.scale},
-            {.queries = probes_.data(),
-             .blocks = blocks,
-             .summaries = run.sketches,
-             .rule = {kSketch}});
+      score({shape.layout, shape.group * kPrefillProbes, shape.scale}, probes);
   own_keys_.resize(shape.layout.elements());
   ReadKeys(run.own_block, size, own_keys_.data());
 
@@ -90,8 +87,11 @@ void PrefillPlanner::Plan(const AttentionShape& shape, const PrefillRun& run,
     shares_.assign(blocks, 0);
     for (int probe = 0; probe < kPrefillProbes; ++probe) {
       const int64_t at = q * kPrefillProbes + probe;
-      AddShares(shape, &probes_[at * size], ProbeRow(probe),
-                run.sinks != nullptr ? run.sinks[q] : -INFINITY,
+      const int row = ProbeRow(probe);
+      AddShares(shape, &probes_[at * size], row,
+                run.sinks != nullptr ? run.sinks[row * run.sink_stride + q]
+                                     : -INFINITY,
+                probes.BiasesOf(at, blocks),
                 log_masses.subspan(at * blocks, blocks));
     }
     const auto far = std::span(shares_).subspan(1, blocks - 2);

@@ -23,8 +23,10 @@ struct PrefillRun {
   // The sketches of all earlier blocks. One head's runs share a mask, and come
   // together and in order. So do their queries and their `skipped`.
   std::span<const std::byte* const> sketches;
-  // The attention sinks, as in DecodeHead.
+  // As in PrefillHead.
   const float* sinks = nullptr;
+  int sink_stride = 0;
+  RelativeBias bias;
   double threshold = 1;
   // The plan fills the rows of this run of the mask.
   BlockMask mask;
@@ -61,11 +63,14 @@ class PrefillPlanner {
 
  private:
   // Adds one probe's shares to `shares_`.
+  // `biases` are those of its own block, or null.
   void AddShares(const AttentionShape& shape, const float* query, int row,
-                 float sink, std::span<const float> log_masses);
+                 float sink, const float* biases,
+                 std::span<const float> log_masses);
 
   // Kept from run to run, for their memory.
   std::vector<float> probes_;
+  RowBiases biases_;
   std::vector<float> own_keys_;
   std::vector<float> masses_;
   std::vector<float> shares_;

@@ -46,6 +46,20 @@ inline float QuickSigmoid(float x) {
   return (x > 0 ? 1 : small) / (1 + small);
 }
 
+inline float QuickTanh(float x) { return 2 * QuickSigmoid(2 * x) - 1; }
+
+inline float Dot(const float* a, const float* b, int size) {
+  constexpr int kLanes = 16;
+  float lanes[kLanes] = {}, sum = 0;
+  int at = 0;
+  for (; at + kLanes <= size; at += kLanes) {
+    for (int i = 0; i < kLanes; ++i) lanes[i] += a[at + i] * b[at + i];
+  }
+  for (; at < size; ++at) sum += a[at] * b[at];
+  for (const float lane : lanes) sum += lane;
+  return sum;
+}
+
 // Folds in several lanes at once, each starting from `neutral`.
 template <typename Combine>
 float Fold(std::span<const float> values, float neutral, Combine combine) {

@@ -15,6 +15,8 @@ constexpr float kUnreadWeight = 0.6;
 // threshold, and the others' estimates are then further above the truth.
 constexpr float kStoredSketchBias = 0.55;
 constexpr float kStoredUnreadWeight = 0.45;
+// In a smaller head, choosing half the channels costs more time than it saves.
+constexpr int kLeastHeadToHalve = 128;
 
 }  // namespace
 
@@ -69,7 +71,7 @@ const Summary* SummaryFor(const AttentionSettings& settings) {
 }
 
 ReadRule ReadRuleFor(const AttentionSettings& settings, int blocks,
-                     KvType type) {
+                     const BlockLayout& layout) {
   if (settings.mode == AttentionMode::kTopK ||
       settings.mode == AttentionMode::kSinkWindow) {
     if (blocks <= settings.top_k_blocks) return {};
@@ -82,11 +84,12 @@ ReadRule ReadRuleFor(const AttentionSettings& settings, int blocks,
                    .threshold = settings.threshold,
                    .may_skip_rows = !settings.whole_blocks};
   if (!rule.has_estimates()) return rule;
-  const bool stored = InfoOf(type).stores_sketch;
+  const bool stored = layout.stores_sketch();
   rule.unread_weight = stored ? kStoredUnreadWeight : kUnreadWeight;
   rule.sketch_bias = stored ? kStoredSketchBias : 0;
   rule.max_error = settings.max_error;
-  rule.scores_half_sketch = rule.max_error > 0 && !stored;
+  rule.scores_half_sketch =
+      rule.max_error > 0 && !stored && layout.head_size >= kLeastHeadToHalve;
   return rule;
 }
 

@@ -17,7 +17,7 @@ const Summary* SummaryFor(const AttentionSettings& settings);
 
 // How a full-attention head with `blocks` sealed blocks reads them in decode.
 ReadRule ReadRuleFor(const AttentionSettings& settings, int blocks,
-                     KvType type);
+                     const BlockLayout& layout);
 
 }  // namespace psa::kernels
 

@@ -230,6 +230,7 @@ std::vector<float> TrialHead::Prefill(std::span<const float> queries,
       .length = static_cast<int>(blocks_.size()) * kBlockTokens + open_.end_row,
       .window = window,
       .sinks = device_sinks.get(),
+      .bias = progressive.bias,
       .may_round = progressive.may_round,
       .near_blocks = progressive.near_blocks};
   if (!progressive.mask.empty()) {
@@ -260,7 +261,8 @@ std::vector<float> TrialHead::Prefill(std::span<const float> queries,
 
 std::vector<uint8_t> TrialHead::Plan(std::span<const float> queries,
                                      double threshold,
-                                     std::span<const float> sinks) const {
+                                     std::span<const float> sinks,
+                                     const RelativeBias& bias) const {
   const DeviceFloats in = trial_.Put(queries);
   const DeviceFloats device_sinks = sinks.empty() ? nullptr : trial_.Put(sinks);
   const int stride = shape_.group * shape_.layout.head_size;
@@ -275,7 +277,8 @@ std::vector<uint8_t> TrialHead::Plan(std::span<const float> queries,
   for (int run = 0, own = blocks - count; run < count; ++run, ++own) {
     runs.push_back({in.get() + run * kBlockTokens * stride, stride,
                     blocks_[own], std::span(summaries_).first(own),
-                    device_sinks.get(), threshold,
+                    device_sinks.get(), /*sink_stride=*/0,
+                    bias.From(run * kBlockTokens), threshold,
                     BlockMask{entries.get(), shape_.group, blocks}, run,
                     skipped.get() + run * shape_.group});
   }
@@ -308,8 +311,8 @@ TrialDecode::TrialDecode(std::span<const TrialHead::Question> questions)
   } else {
     host_ = std::get<DecodeAttention*>(access);
   }
-  for (const auto& [head, queries, rule, first_row, sinks, weighs_blocks] :
-       questions) {
+  for (const auto& [head, queries, rule, first_row, sinks, weighs_blocks,
+                    biases] : questions) {
     heads_.push_back(
         {.queries = memory_.emplace_back(trial_.Put(queries)).get(),
          .outputs =
@@ -320,7 +323,8 @@ TrialDecode::TrialDecode(std::span<const TrialHead::Question> questions)
          .rule = rule,
          .sinks = sinks.empty() ? nullptr
                                 : memory_.emplace_back(trial_.Put(sinks)).get(),
-         .weighs_blocks = weighs_blocks});
+         .weighs_blocks = weighs_blocks,
+         .biases = biases});
     if (head->blocks_.empty()) heads_.back().open.first_row = first_row;
   }
   if (gpu_ != nullptr && trial_.status().ok()) MakeTables();

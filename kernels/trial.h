@@ -101,6 +101,7 @@ class TrialHead {
     // The entries of a BlockMask, or none.
     std::vector<uint8_t> mask;
     int near_blocks = kAll;
+    RelativeBias bias;
   };
   // Of the last tokens. Passes at most `piece_blocks` blocks in a call.
   std::vector<float> Prefill(std::span<const float> queries, int window,
@@ -113,7 +114,8 @@ class TrialHead {
                              const Progressive& progressive) const;
   // The mask for the last tokens, which must be whole blocks. Needs the sketch.
   std::vector<uint8_t> Plan(std::span<const float> queries, double threshold,
-                            std::span<const float> sinks = {}) const;
+                            std::span<const float> sinks = {},
+                            const RelativeBias& bias = {}) const;
 
   struct Question {
     const TrialHead* head = nullptr;
@@ -123,6 +125,7 @@ class TrialHead {
     int first_row = 0;
     std::span<const float> sinks;
     bool weighs_blocks = false;
+    const RowBiases* biases = nullptr;
   };
   struct Answer {
     std::vector<float> outputs, log_mass, block_weights;

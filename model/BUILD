@@ -48,6 +48,7 @@ cc_library(
     name = "config",
     hdrs = ["config.h"],
     visibility = ["//:model_users"],
+    deps = ["//model/inkling:config"],
 )
 
 cc_library(

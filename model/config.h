@@ -9,6 +9,8 @@
 #include <variant>
 #include <vector>
 
+#include "model/inkling/config.h"
+
 namespace psa::model {
 
 inline constexpr int kMaxVocabularySize = 1 << 22;
@@ -91,6 +93,15 @@ struct MoeConfig {
   // Unless the limit is 0, the activation is gpt-oss's clamped SwiGLU.
   float swiglu_limit = 0;
   float swiglu_alpha = 1.702;
+  // Unless they are 0, the activation is
+  //   softcap(gate, gate_cap) * sigmoid(gate) * softcap(up, up_cap).
+  float gate_cap = 0;
+  float up_cap = 0;
+  // Whether an expert's weight is the sigmoid of its logit, as a share of those
+  // chosen. The router's bias then bears only on the choice.
+  bool sigmoid = false;
+  // Multiplies every expert's weight.
+  float weight_scale = 1;
 };
 
 // The sum of an MLP and a mixture of experts, each with norms of its own.
@@ -122,12 +133,17 @@ struct ModelConfig {
   int max_context = 0;
   int hidden_size = 0;
   float norm_epsilon = 0;
+  // That of the norms after each half of a layer, if it is another.
+  std::optional<float> post_norm_epsilon;
   // Multiplies a token's embedding.
   float embedding_scale = 1;
   // Whether RoPE pairs channels (2i, 2i + 1), and not (i, i + head_size / 2).
   bool rope_interleaved = false;
   std::vector<RopeConfig> ropes;
+  // In the order in which they run. A layer that runs again is here again.
   std::vector<LayerConfig> layers;
+  // If set, they are joined as in Inkling 2, and not by a residual stream.
+  std::optional<InklingConfig> inkling;
   // Of the embedding that each layer has of a token; 0 for none.
   int per_layer_size = 0;
   // Unless it is 0, a logit becomes cap * tanh(logit / cap).

@@ -30,6 +30,35 @@ absl::Status CheckSizes(std::initializer_list<Bounded> sizes) {
   return absl::OkStatus();
 }
 
+absl::Status CheckInkling(const ModelDescription& model,
+                          const InklingConfig& inkling) {
+  const LayerLoop& loop = inkling.loop;
+  const bool loops = loop.end > 0;
+  PSA_RETURN_IF_ERROR(CheckSizes({
+      {"number of experts", model.moe.experts, 1 << 10},
+      {"number of layers in a block", inkling.block_layers, 1 << 10},
+      {"size of the convolution", inkling.conv_size, 16, 2},
+      {"number of relative states", inkling.relative_size, 64},
+      {"extent of the relative bias", inkling.relative_extent, 1 << 16},
+      {"sliding window", inkling.sliding_extent, 1 << 16},
+      {"floor of the logarithmic scale", inkling.log_scale_floor, kMaxContext},
+      {"end of the loop", loop.end, model.layer_count, 0},
+      {"start of the loop", loop.start, loops ? loop.end - 1 : 0, loops},
+      {"number of passes", loop.passes, loops ? 16 : 1},
+      {"rank of the message gates", inkling.gate_rank, 1 << 12, loops},
+  }));
+  if (loop.start % inkling.block_layers != 0 ||
+      loop.end % inkling.block_layers != 0)
+    return Malformed("the loop must be whole blocks of layers");
+  for (const float value :
+       {inkling.query_key_clip, inkling.relative_clip, model.moe.gate_cap,
+        model.moe.up_cap, model.moe.weight_scale, 1 + inkling.log_scale}) {
+    if (!(value > 1e-3 && value < 1e6))
+      return Malformed("a clip, a cap or a scale is ", value);
+  }
+  return absl::OkStatus();
+}
+
 absl::Status CheckModel(const ModelDescription& model) {
   const ModelConfig& config = model.sizes;
   PSA_RETURN_IF_ERROR(CheckSizes({
@@ -43,8 +72,21 @@ absl::Status CheckModel(const ModelDescription& model) {
        model.layer_count, 0},
       {"period of the layers with experts", model.moe_period, 1 << 10},
   }));
-  if (!(config.norm_epsilon >= 0 && config.norm_epsilon < 1))
-    return Malformed("the norm's epsilon is ", config.norm_epsilon);
+  for (const float epsilon :
+       {config.norm_epsilon, config.post_norm_epsilon.value_or(0)}) {
+    if (!(epsilon >= 0 && epsilon < 1))
+      return Malformed("the norm's epsilon is ", epsilon);
+  }
+  for (const double scale :
+       {model.logit_scale, double{model.query_scale.value_or(1)}}) {
+    if (!(scale > 1e-6 && scale < 1e6))
+      return Malformed("the scale of logits or of queries is ", scale);
+  }
+  if (model.padded_vocabulary_size != 0) {
+    PSA_RETURN_IF_ERROR(
+        CheckSizes({{"padded vocabulary size", model.padded_vocabulary_size,
+                     kMaxVocabularySize, config.vocabulary_size}}));
+  }
   if (config.logit_softcap != 0 &&
       !(config.logit_softcap > 1e-3 && config.logit_softcap < 1e6))
     return Malformed("the cap on logits is ", config.logit_softcap);
@@ -57,21 +99,24 @@ absl::Status CheckModel(const ModelDescription& model) {
   }
   if (!model.rope_layers.empty() &&
       std::ssize(model.rope_layers) < model.layer_count) {
-    return Malformed("no_rope_layers has ", model.rope_layers.size(),
-                     " entries for ", model.layer_count, " layers");
+    return Malformed("no_rope_layers or layer_rope_theta has ",
+                     model.rope_layers.size(), " entries for ",
+                     model.layer_count, " layers");
   }
-  return absl::OkStatus();
+  return config.inkling ? CheckInkling(model, *config.inkling)
+                        : absl::OkStatus();
 }
 
 // Adds the layers to a ModelConfig, in order.
 class LayerResolver {
  public:
   LayerResolver(const ModelDescription& model, ModelConfig& config)
-      : model_(model), config_(config) {}
+      : model_(model), traits_(TraitsOf(model.family)), config_(config) {}
 
+  // `index` counts the stored layers.
   absl::Status Add(int index) {
     LayerConfig& layer = config_.layers.emplace_back();
-    if (model_.family == Family::kQwen35 && !IsFull(index)) {
+    if (traits_.recurrent && !IsFull(index)) {
       PSA_ASSIGN_OR_RETURN(layer.mixer, DeltaNet());
     } else {
       PSA_ASSIGN_OR_RETURN(layer.mixer, Attention(index));
@@ -93,8 +138,7 @@ class LayerResolver {
 
  private:
   bool IsFull(int layer) const {
-    if (model_.sliding_window == 0 && model_.family != Family::kQwen35)
-      return true;
+    if (model_.sliding_window == 0 && !traits_.recurrent) return true;
     if (!model_.full_layers.empty()) return model_.full_layers[layer];
     const int period = model_.full_layer_period;
     return layer < model_.first_sliding_layer ||
@@ -114,6 +158,8 @@ class LayerResolver {
   }
 
   bool HasRope(int layer) const {
+    if (config_.inkling || (model_.rope_only_if_sliding && IsFull(layer)))
+      return false;
     if (!model_.rope_layers.empty()) return model_.rope_layers[layer];
     const int period = model_.no_rope_period;
     return period == 0 || (layer + 1) % period != 0;
@@ -134,13 +180,16 @@ class LayerResolver {
 
   absl::StatusOr<AttentionConfig> Attention(int layer) {
     AttentionConfig heads = model_.attention;
+    heads.query_heads =
+        SizeOf(layer, &LayerSizes::query_heads, heads.query_heads);
     heads.kv_heads = SizeOf(layer, &LayerSizes::kv_heads, heads.kv_heads);
     heads.head_size = SizeOf(layer, &LayerSizes::head_size, heads.head_size);
     if (heads.kv_heads == 0) heads.kv_heads = heads.query_heads;
     if (heads.head_size == 0)
       heads.head_size = config_.hidden_size / heads.query_heads;
     PSA_RETURN_IF_ERROR(
-        CheckSizes({{"number of KV heads", heads.kv_heads, 1 << 10},
+        CheckSizes({{"number of heads", heads.query_heads, 1 << 10},
+                    {"number of KV heads", heads.kv_heads, 1 << 10},
                     {"head size", heads.head_size, 1 << 12}}));
     if (heads.query_heads % heads.kv_heads != 0)
       return Malformed(heads.query_heads, " heads cannot share ",
@@ -153,7 +202,7 @@ class LayerResolver {
                                : heads.head_size;
     heads.scale = model_.family == Family::kGemma4 ? 1 : 1 / std::sqrt(divisor);
     PSA_ASSIGN_OR_RETURN(heads.rope, RopeFor(layer, heads.head_size));
-    heads.gated = model_.family == Family::kQwen35;
+    heads.gated = traits_.gated;
     heads.keys_as_values = model_.keys_as_values && IsFull(layer);
     // A window that holds the whole context is full attention, which may then
     // be sparse.
@@ -182,8 +231,9 @@ class LayerResolver {
     if (net.value_heads % net.key_heads != 0)
       return Malformed(net.value_heads, " value heads cannot share ",
                        net.key_heads, " key heads evenly");
-    // The converter to GGUF reorders them.
-    net.tiled_heads = model_.format == FileFormat::kGguf;
+    // The converter to GGUF reorders Qwen 3.5's.
+    net.tiled_heads =
+        model_.format == FileFormat::kGguf && model_.family == Family::kQwen35;
     return net;
   }
 
@@ -209,6 +259,7 @@ class LayerResolver {
   }
 
   const ModelDescription& model_;
+  const FamilyTraits traits_;
   ModelConfig& config_;
   // Indices into the ModelConfig's, by whether they slide and by head size.
   std::map<std::pair<bool, int>, int> ropes_;
@@ -221,9 +272,8 @@ absl::StatusOr<ModelConfig> ResolveConfig(const ModelDescription& description) {
   ModelConfig config = description.sizes;
   config.embedding_scale =
       IsGemma(description.family) ? std::sqrt(config.hidden_size) : 1;
-  // The converter to GGUF reorders the rows of Llama's queries and keys.
   config.rope_interleaved = description.format == FileFormat::kGguf &&
-                            description.family == Family::kLlama;
+                            TraitsOf(description.family).interleaves_rope;
   // People turn YaRN on by adding its settings and leaving the length alone.
   const RopeSettings& rope = description.rope;
   if (const double stretched = rope.original_context * rope.factor;
@@ -235,8 +285,9 @@ absl::StatusOr<ModelConfig> ResolveConfig(const ModelDescription& description) {
   });
 
   LayerResolver layers(description, config);
-  for (int i = 0; i < description.layer_count; ++i)
-    PSA_RETURN_IF_ERROR(layers.Add(i));
+  const LayerLoop loop = config.inkling ? config.inkling->loop : LayerLoop();
+  for (int i = 0; i < description.layer_count + loop.repeats(); ++i)
+    PSA_RETURN_IF_ERROR(layers.Add(loop.StoredLayerOf(i)));
   return config;
 }
 

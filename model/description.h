@@ -5,6 +5,7 @@
 #define PSA_MODEL_DESCRIPTION_H_
 
 #include <map>
+#include <optional>
 #include <set>
 #include <string>
 #include <vector>
@@ -21,6 +22,7 @@ struct LayerSizes {
   int kv_heads = 0;
   int head_size = 0;
   int mlp_size = 0;
+  int query_heads = 0;
 };
 
 struct ModelDescription {
@@ -33,6 +35,13 @@ struct ModelDescription {
   int draft_layers = 0;
   // Whether the embedding may stand in for the output matrix.
   bool tied_output = false;
+  // The rows of those two matrices, if padding follows the vocabulary's.
+  int padded_vocabulary_size = 0;
+  // Multiplies the logits, before any softcap.
+  double logit_scale = 1;
+  // If set, the norms of queries and keys have no weights in the files, and the
+  // queries' multiplies by this.
+  std::optional<float> query_scale;
 
   // The usual sizes of a layer. A head size or a number of KV heads of 0 takes
   // its usual value.
@@ -45,9 +54,9 @@ struct ModelDescription {
   LayerSizes full_layer_sizes;
   std::map<int, LayerSizes> layer_sizes;
 
-  // Which layers have full attention. The others are recurrent in Qwen 3.5, and
-  // elsewhere slide. If this is empty, those before `first_sliding_layer` have
-  // it, and every `full_layer_period`th where that is not 0.
+  // Which layers have full attention. The others are recurrent if the family
+  // is, and else slide. If this is empty, those before `first_sliding_layer`
+  // have it, and every `full_layer_period`th where that is not 0.
   std::vector<bool> full_layers;
   int first_sliding_layer = 0;
   int full_layer_period = 0;
@@ -72,6 +81,8 @@ struct ModelDescription {
   // `no_rope_period`th, where that is not 0.
   std::vector<bool> rope_layers;
   int no_rope_period = 0;
+  // Whether no layer with full attention has it either.
+  bool rope_only_if_sliding = false;
 
   // Names whatever makes the KV differ from what the same files give by
   // default, or gave in an earlier release. It is part of the fingerprint, so

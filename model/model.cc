@@ -111,7 +111,7 @@ class MappedModel final : public Model {
 
   absl::StatusOr<std::unique_ptr<Model>> OpenMtpHead() const override {
     const ModelDescription& description = checkpoint_->description;
-    if (description.family != Family::kQwen35) return nullptr;
+    if (!TraitsOf(description.family).recurrent) return nullptr;
     PSA_ASSIGN_OR_RETURN(StoredTensors tensors, checkpoint_->mtp_tensors);
     if (tensors.empty()) return nullptr;
     auto head = std::make_unique<MappedModel>(path_, checkpoint_);

@@ -18,8 +18,8 @@ struct StoredTensor {
   // The outermost dimension first.
   std::vector<int64_t> shape;
   absl::string_view bytes;
-  // Whether its elements are plain bytes. Hugging Face stores MXFP4 so, with
-  // the codes in one tensor and the scales in another.
+  // Whether its elements are plain bytes. Folders store quantised experts so,
+  // with the codes in one tensor and the scales in another.
   bool raw = false;
 };
 

@@ -92,6 +92,39 @@ struct PerLayerWeights {
   std::vector<float> output_norm;
 };
 
+// Of a convolution over time.
+struct ShortConvWeights {
+  // [conv_size][channel], the oldest input's first.
+  std::vector<float> taps;
+  // If it has rows, each token adds taps of its own for each head, the newest
+  // input's first.
+  WeightMatrix dynamic_taps;
+};
+
+// Mixes a message from the last pass of a loop into an input.
+struct MessageGateWeights {
+  WeightMatrix down, gain, forget;
+};
+
+// What a layer of Inkling 2 has beside its attention's and experts' matrices.
+struct InklingLayerWeights {
+  // Rows that mix the blocks: for attention none in the first layer, else one,
+  // or one each for queries, keys and values.
+  std::vector<float> attention_queries, feed_forward_query;
+  // A layer with full attention has these beside `mixer_norm`.
+  std::vector<float> key_input_norm, value_input_norm;
+  ShortConvWeights key_conv, value_conv, attention_conv, feed_forward_conv;
+  WeightMatrix sinks, relative_states;
+  // Multiply each channel of each head, before it is clipped.
+  std::vector<float> query_scales, relative_scales;
+  // [relative_size][distance].
+  std::vector<float> relative_biases;
+  // A layer in the loop has four of each: for the inputs of its queries, keys,
+  // values and experts.
+  std::vector<float> message_queries;
+  std::vector<MessageGateWeights> message_gates;
+};
+
 // A post-norm applies to a half's output before that joins the residual stream.
 struct LayerWeights {
   std::vector<float> mixer_norm, post_mixer_norm;
@@ -99,6 +132,7 @@ struct LayerWeights {
   std::vector<float> feed_forward_norm, post_feed_forward_norm;
   std::variant<MlpWeights, MoeWeights, ParallelMoeWeights> feed_forward;
   PerLayerWeights per_layer;
+  std::optional<InklingLayerWeights> inkling;
   // Multiplies the residual stream at the layer's end.
   float output_scale = 1;
 };
@@ -112,12 +146,16 @@ struct MtpInputWeights {
 
 struct ModelWeights {
   Tensor embedding;
+  std::vector<float> embedding_norm;
   // A row is a token's embedding for each layer.
   Tensor per_layer_embedding;
   std::vector<float> per_layer_projection_norm;
   // Only an MTP head has this, and it has no `output`.
   std::optional<MtpInputWeights> mtp_input;
+  // Each once, however often it runs.
   std::vector<LayerWeights> layers;
+  // Mixes Inkling 2's blocks for the last norm.
+  std::vector<float> output_query;
   std::vector<float> output_norm;
   Tensor output;
   // Whether the configuration ties `output` to `embedding`. They are then one

@@ -284,3 +284,13 @@ class Node(HttpDaemon, KvStoreOwner):
             env={"PSA_WORKER_SECRET": secret},
         )
         [self.http_address] = self.wait_for_log(r'ready: http=(\S+?:\d+)["\n]')
+
+
+def signs_of(reply):
+    """What else a template has, if its family writes calls as `reply` does."""
+    signs = {
+        "<|channel|>": "<|channel|>analysis",
+        "<atem:": " to=self<|message|>",
+        "<|message_model|>": "<|content_thinking|>",
+    }
+    return "".join(sign for tag, sign in signs.items() if tag in reply)

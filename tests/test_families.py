@@ -57,7 +57,7 @@ def test_the_rope_flags_reach_every_process():
 
 
 @pytest.mark.sanitized
-@pytest.mark.parametrize("kind", ["qwen35_moe.gguf", "gpt_oss.gguf"])
+@pytest.mark.parametrize("kind", ["qwen35_moe.gguf", "gpt_oss.gguf", "inkling2_loop.gguf"])
 def test_a_prompt_resumes_after_a_killed_worker_and_a_restart(kind, tmp_path):
     def ask(server):
         return complete(server, DOCUMENT + "What is this?", temperature=0)

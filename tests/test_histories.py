@@ -22,6 +22,7 @@ TEMPLATES = [
     "gemma4",
     "gemma4_v10",
     "gptoss",
+    "inkling",
     "llama3",
     "llama3_1",
     "llama3_2",
@@ -29,12 +30,16 @@ TEMPLATES = [
     "mistral_v2",
     "mistral_v3",
     "mistral_medium_3_5",
+    "muse_glimmer",
+    "muse_glimmer_v2",
     "qwen2_5",
     "qwen3",
     "qwen3_5_think",
     "qwen3_6",
     "qwen3_8",
     "qwen3_coder",
+    "qwen3_coder_next",
+    "qwen3_vl",
     "smollm2",
 ]
 # As SmolLM3's does, it lists tools, but shows no calls and only the first system message.
@@ -226,7 +231,9 @@ def test_gemmas_turn_stays_open_after_text_and_a_call(serve):
     assert end_of_turn not in server.http("/tokenize", {"messages": messages})[1]["tokens"]
 
 
-@pytest.mark.parametrize("name", ["gptoss", "gemma4", "qwen3_8", "mistral_medium_3_5"])
+@pytest.mark.parametrize(
+    "name", ["gptoss", "gemma4", "qwen3_8", "mistral_medium_3_5", "muse_glimmer", "inkling"]
+)
 @pytest.mark.parametrize("content", [None, "Looking."])
 def test_thoughts_between_calls_are_shown(serve, name, content):
     made = call(1, "{}")
@@ -241,6 +248,10 @@ def test_an_effort_that_the_template_refuses_becomes_the_nearest(serve):
     server = serve("qwen3_8")
     for asked, nearest in {"high": "xhigh", "max": "xhigh", "minimal": "low"}.items():
         assert f"effort is set to {nearest}." in server.prompt([USER], reasoning_effort=asked)
+
+
+def test_the_effort_is_muse_glimmers_strength(serve):
+    assert "strength: low" in serve("muse_glimmer").prompt([USER], reasoning_effort="low")
 
 
 def test_tool_choice_none_keeps_the_prompt(serve):

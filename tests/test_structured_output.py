@@ -15,7 +15,7 @@ import jsonschema
 import openai
 import pydantic
 import pytest
-from harness import REPO, Server, tiny_model, wait_until
+from harness import REPO, Server, signs_of, tiny_model, wait_until
 from random_schemas import random_schema
 from scripted import Scheduler, read_stream
 
@@ -284,7 +284,7 @@ def random_model(tmp_path, tags, ending=""):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_forced_call_in_each_familys_format(tmp_path, family):
     tags = FAMILIES[family]["text"]
-    tags += "<|channel|>analysis" if "gpt-oss" in family else ""
+    tags += signs_of(tags)
     tags += "<|start_header_id|>ipython" if "llama" in family else ""
     tools = [tool("f", ARGUMENTS, strict=True), tool("now", None)]
     with random_model(tmp_path, tags) as server:

@@ -4,7 +4,7 @@ import json
 import re
 
 import pytest
-from harness import REPO
+from harness import REPO, signs_of
 from scripted import Scheduler
 
 pytestmark = pytest.mark.sanitized
@@ -15,9 +15,8 @@ QUESTION = {"role": "user", "content": "Go on."}
 
 def serve(tmp_path, reply, body="{{ messages[0].content }}"):
     """A scheduler whose template has the tags of `reply`, as the family's own has."""
-    thoughts = "<|channel|>analysis" if "<|channel|>" in reply else ""
     template = tmp_path / "chat.jinja"
-    template.write_text(f"{{# {thoughts} {reply} #}}{{{{ tools or '' }}}}{body}")
+    template.write_text(f"{{# {signs_of(reply)} {reply} #}}{{{{ tools or '' }}}}{body}")
     return Scheduler("--chat-template", template)
 
 

@@ -42,7 +42,7 @@ class ContextRun {
     dense_ms_.push_back(TimeLayers({}));
     progressive_ms_.push_back(TimeLayers(kernels::ReadRuleFor(
         {.threshold = options_.threshold, .always_dense_blocks = 0}, blocks_,
-        cache_.shape().layout.type)));
+        cache_.shape().layout)));
     scratch_bytes_ += HeapBytes() - before;
   }
 

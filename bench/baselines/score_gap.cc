@@ -147,6 +147,13 @@ class ScoreGapRunner final : public worker::DecodeRunner {
       for (int t = 0; t < tokens; ++t)
         scores[t] = shape.scale * std::transform_reduce(query, query + size,
                                                         &keys_[t * size], 0.0f);
+      // The open block's tokens come first.
+      for (int t = 0; head.biases != nullptr && t < tokens; ++t) {
+        const int sealed = t - head.open.end_row;
+        if (const float* const biases = head.BiasesOf(
+                q, sealed < 0 ? head.blocks : sealed / kBlockTokens))
+          scores[t] += biases[sealed < 0 ? t : sealed % kBlockTokens];
+      }
       const float best = std::max(sinks[q], std::ranges::max(scores));
       float mass = std::exp(sinks[q] - best);
       const std::span<float> output =

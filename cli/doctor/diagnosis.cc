@@ -93,7 +93,7 @@ absl::StatusOr<AttentionTimes> TimeAttention(kernels::Backend& backend,
     progressive.push_back({&heads.back(), queries,
                            kernels::ReadRuleFor({.always_dense_blocks = 0},
                                                 context / kernels::kBlockTokens,
-                                                shape.layout.type)});
+                                                shape.layout)});
   }
   kernels::TrialDecode all(dense), some(progressive);
   AttentionTimes times = {context, Milliseconds(all), Milliseconds(some)};

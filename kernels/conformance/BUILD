@@ -10,6 +10,7 @@ cc_library(
         "families_test.cc",
         "k6v4_test.cc",
         "progressive_prefill_test.cc",
+        "relative_bias_test.cc",
         "unread_test.cc",
     ],
     hdrs = [

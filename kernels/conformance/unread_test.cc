@@ -107,10 +107,11 @@ TEST_P(Agreement, EstimatesFromHalfASketchAlike) {
     const Heads heads(subject(), plain(), shape,
                       inputs.Tokens(shape.layout.head_size, 1203));
     // The limit makes both stop at the same block.
-    const auto [got, expected] = heads.Ask(
-        {.queries = inputs.Queries(shape),
-         .rule = {.summary = &Sketch(), .max_blocks = 2,
-                  .scores_half_sketch = true}});
+    const auto [got, expected] =
+        heads.Ask({.queries = inputs.Queries(shape),
+                   .rule = {.summary = &Sketch(),
+                            .max_blocks = 2,
+                            .scores_half_sketch = true}});
     EXPECT_NEAR(got.estimated_share, expected.estimated_share,
                 0.03 * expected.estimated_share);
   }

@@ -20,7 +20,7 @@ cc_library(
         "//base:mapping",
         "//base:status_macros",
         "//kernels:backend",
-        "//kernels:host_backend",
+        "//kernels/host:host_backend",
         "//kernels:quick_math",
         "//kernels:trial",
         "//kernels/cpu/decode:decode_attention",

@@ -19,7 +19,7 @@
 #include "kernels/cpu/matmul/gemv.h"
 #include "kernels/cpu/prefill/attention.h"
 #include "kernels/cpu/task_groups.h"
-#include "kernels/host_backend.h"
+#include "kernels/host/host_backend.h"
 #include "kernels/trial.h"
 
 namespace psa::kernels {
@@ -155,10 +155,9 @@ class CpuBackend : public HostBackend {
 
   void Prefill(const AttentionShape& shape,
                std::span<const PrefillHead> heads) override {
-    const int tile = cpu::PrefillTileQueries();
     tasks_.Clear();
     for (const PrefillHead& head : heads)
-      tasks_.Add(DivideUp(head.tokens * shape.group, tile));
+      tasks_.Add(cpu::CountPrefillTiles(shape, head));
     team().For(tasks_.total(), 1, [&](int begin, int end, int thread) {
       tasks_.Split(begin, end, [&](int head, int first, int last) {
         cpu::PrefillTiles(shape, heads[head], first, last, dot_product_,

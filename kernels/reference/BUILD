@@ -28,7 +28,7 @@ cc_library(
         ":attention",
         ":delta_rule",
         "//kernels:backend",
-        "//kernels:host_backend",
+        "//kernels/host:host_backend",
         "//kernels/weights:weight_codes",
     ],
 )

@@ -21,8 +21,13 @@ double LogAdd(double a, double b) {
   return std::max(a, b) + std::log1p(std::exp(-std::abs(a - b)));
 }
 
-// The score of one token's rounded key. `unscored` is ScoredChannels'.
-double ScoreSketchRow(const std::byte* sketch, int token, const float* query,
+float BiasOf(const DecodeHead& head, int q, int block, int row) {
+  const float* const biases = head.BiasesOf(q, block);
+  return biases == nullptr ? 0 : biases[row];
+}
+
+// The score of one token's rounded key.
+double ScoreSketchRow(const std::byte* sketch, int row, const float* query,
                       int head_size, float scale,
                       std::span<const int16_t> unscored = {}) {
   const SketchLayout layout = {head_size};
@@ -30,8 +35,8 @@ double ScoreSketchRow(const std::byte* sketch, int token, const float* query,
   const Half* const steps = HalvesAt(sketch, layout.steps());
   const auto* codes = reinterpret_cast<const uint8_t*>(sketch + layout.codes());
   double score = 0;
-  for (int c = 0; c < head_size; ++c) {
-    const BitPosition at = SketchCodeAt(token, c);
+  for (int c = 0; c < layout.head_size; ++c) {
+    const BitPosition at = SketchCodeAt(row, c);
     const int first = c - c % ScoredChannels::kGroupSize;
     const double code = std::ranges::count(unscored, first) > 0
                             ? ScoredChannels::kMiddleCode
@@ -39,6 +44,26 @@ double ScoreSketchRow(const std::byte* sketch, int token, const float* query,
     score += query[c] * (HalfToFloat(least[c]) + HalfToFloat(steps[c]) * code);
   }
   return score * scale;
+}
+
+// The same with all that the head's rule and biases add.
+double EstimateRow(const AttentionShape& shape, const DecodeHead& head,
+                   const ScoredChannels& channels, int q, int block, int row) {
+  const int size = shape.layout.head_size;
+  const float* const query = head.queries + q * size;
+  return ScoreSketchRow(head.summaries[block], row, query, size, shape.scale,
+                        channels.unscored()) +
+         channels.Correction(query) + BiasOf(head, q, block, row) +
+         head.rule.sketch_bias;
+}
+
+double BiasAt(const RelativeBias& bias, int token, int q, int distance) {
+  if (!bias || distance >= bias.table->extent()) return 0;
+  double sum = 0;
+  for (int state = 0; state < bias.table->rank(); ++state)
+    sum += double{bias.StatesOf(token, q)[state]} *
+           bias.table->entries(state)[distance];
+  return sum;
 }
 
 // A block as floats.
@@ -56,21 +81,21 @@ struct PlainBlock {
 class Softmax {
  public:
   Softmax(const AttentionShape& shape, const float* query, const float* sinks,
-          int q)
+          int sink)
       : query_(query), scale_(shape.scale), mean_(shape.layout.head_size) {
-    if (sinks != nullptr) log_mass_ = sinks[q];
+    if (sinks != nullptr) log_mass_ = sinks[sink];
   }
 
-  double Score(const PlainBlock& block, int row) const {
+  double Score(const PlainBlock& block, int row, double bias) const {
     double dot = 0;
     for (size_t c = 0; c < mean_.size(); ++c) {
       dot += double{query_[c]} * block.keys[row * mean_.size() + c];
     }
-    return dot * scale_;
+    return dot * scale_ + bias;
   }
 
-  void Add(const PlainBlock& block, int row) {
-    const double score = Score(block, row);
+  void Add(const PlainBlock& block, int row, double bias) {
+    const double score = Score(block, row, bias);
     log_mass_ = LogAdd(log_mass_, score);
     const double share = std::exp(score - log_mass_);
     for (size_t c = 0; c < mean_.size(); ++c) {
@@ -105,7 +130,7 @@ class HeadReader {
   HeadReader(const AttentionShape& shape, const DecodeHead& head)
       : head_(head),
         head_size_(shape.layout.head_size),
-        scale_(shape.scale),
+        shape_(shape),
         channels_(shape, head),
         skipped_rows_(head.blocks),
         log_mass_(shape.group),
@@ -116,23 +141,12 @@ class HeadReader {
       queries_.emplace_back(shape, query, head.sinks, q);
       if (head.rule.summary == nullptr) continue;
       for (int block = 0; block < head.blocks; ++block) {
-        if (!head.rule.has_estimates()) {
-          scores.push_back(ScoreSummary(head.rule.summary->form,
-                                        head.summaries[block], query,
-                                        head_size_, shape.scale));
-          continue;
-        }
-        double mass = kNoMass, square = kNoMass;
-        for (int row = 0; row < kBlockTokens; ++row) {
-          const double estimate = Estimate(block, row, q);
-          mass = LogAdd(mass, estimate);
-          square = LogAdd(square, 2 * estimate);
-        }
-        scores.push_back(mass);
-        if (head.rule.max_error > 0) squares.push_back(square);
+        scores.push_back(ScoreBlock(shape, head, q, block));
+        if (head.rule.max_error > 0)
+          squares.push_back(ScoreBlock(shape, head, q, block, /*power=*/2));
       }
     }
-    Attend(head.open, head.open.rows());
+    Attend(head.blocks, head.open, head.open.rows());
     plan_.Start(head.rule, head.blocks, scores, log_mass_, squares);
   }
 
@@ -146,7 +160,7 @@ class HeadReader {
         const int block = plan_.order()[rank++];
         rows_skipped_ += std::popcount(skipped_rows_[block]);
         block_log_masses_[block] =
-            Attend(view, view.rows() & ~skipped_rows_[block]);
+            Attend(block, view, view.rows() & ~skipped_rows_[block]);
       }
       blocks = blocks.subspan(count);
       if (plan_.Advance()) plan_.Test(log_mass_, lightest_);
@@ -172,24 +186,17 @@ class HeadReader {
   }
 
  private:
-  // A row's score by its sketch.
-  double Estimate(int block, int row, int q) const {
-    const float* const query = head_.queries + q * head_size_;
-    return ScoreSketchRow(head_.summaries[block], row, query, head_size_,
-                          scale_, channels_.unscored()) +
-           channels_.Correction(query) + head_.rule.sketch_bias;
-  }
-
   // Returns the logarithm of the rows' mass, for each query head.
-  std::vector<double> Attend(const BlockView& view, RowMask rows) {
+  std::vector<double> Attend(int index, const BlockView& view, RowMask rows) {
     const PlainBlock block(view, head_size_);
     std::vector<double> masses;
     for (size_t q = 0; q < queries_.size(); ++q) {
       double mass = kNoMass;
       for (int row = 0; row < kBlockTokens; ++row) {
         if ((rows >> row & 1) == 0) continue;
-        const double score = queries_[q].Score(block, row);
-        queries_[q].Add(block, row);
+        const float bias = BiasOf(head_, q, index, row);
+        const double score = queries_[q].Score(block, row, bias);
+        queries_[q].Add(block, row, bias);
         mass = LogAdd(mass, score);
       }
       masses.push_back(mass);
@@ -235,7 +242,8 @@ class HeadReader {
         loads.emplace_back();
         for (size_t q = 0; q < queries_.size(); ++q) {
           loads.back().push_back(
-              std::exp(Estimate(block, row, q) - offer.allowances[q]));
+              std::exp(EstimateRow(shape_, head_, channels_, q, block, row) -
+                       offer.allowances[q]));
         }
       }
     }
@@ -267,7 +275,7 @@ class HeadReader {
 
   DecodeHead head_;
   int head_size_;
-  float scale_;
+  AttentionShape shape_;
   ScoredChannels channels_;
   // By block.
   std::vector<RowMask> skipped_rows_;
@@ -325,7 +333,8 @@ void Prefill(const AttentionShape& shape, const PrefillHead& head) {
       const int64_t at = int64_t{token} * head.stride + q * head_size;
       float* const output = head.outputs + at;
       float* const carry = head.carry + at;
-      Softmax softmax(shape, head.queries + at, head.sinks, q);
+      Softmax softmax(shape, head.queries + at, head.sinks,
+                      token * head.sink_stride + q);
       if (head.resumes) softmax.Resume(output, carry);
       for (int key = begin; key < end; ++key) {
         // Rounds wherever a piece could end, whether or not one does.
@@ -336,7 +345,8 @@ void Prefill(const AttentionShape& shape, const PrefillHead& head) {
         if (!head.Reads(token, q, key / kBlockTokens)) continue;
         const int at = key / kBlockTokens - head.first_block;
         if (!blocks[at]) blocks[at].emplace(head.blocks[at], head_size);
-        softmax.Add(*blocks[at], key % kBlockTokens);
+        softmax.Add(*blocks[at], key % kBlockTokens,
+                    BiasAt(head.bias, token, q, seen - 1 - key));
       }
       softmax.Suspend(output, carry);
     }
@@ -345,6 +355,20 @@ void Prefill(const AttentionShape& shape, const PrefillHead& head) {
 
 std::unique_ptr<DecodeAttention> NewDecodeAttention() {
   return std::make_unique<ReferenceDecodeAttention>();
+}
+
+double ScoreBlock(const AttentionShape& shape, const DecodeHead& head, int q,
+                  int block, int power) {
+  const int size = shape.layout.head_size;
+  if (!head.rule.has_estimates())
+    return ScoreSummary(head.rule.summary->form, head.summaries[block],
+                        head.queries + q * size, size, shape.scale);
+  const ScoredChannels channels(shape, head);
+  double mass = kNoMass;
+  for (int row = 0; row < kBlockTokens; ++row)
+    mass =
+        LogAdd(mass, power * EstimateRow(shape, head, channels, q, block, row));
+  return mass;
 }
 
 double ScoreSummary(SummaryForm form, const std::byte* summary,

@@ -14,6 +14,10 @@ std::unique_ptr<DecodeAttention> NewDecodeAttention();
 // The score of one block's summary, as its form defines it.
 double ScoreSummary(SummaryForm form, const std::byte* summary,
                     const float* query, int head_size, float scale);
+// The same for query head `q` of `head`, with all that its rule and biases add.
+// A sketch's rows' masses are raised to `power`.
+double ScoreBlock(const AttentionShape& shape, const DecodeHead& head, int q,
+                  int block, int power = 1);
 
 }  // namespace psa::kernels::reference
 

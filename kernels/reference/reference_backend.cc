@@ -4,7 +4,7 @@
 #include <numbers>
 #include <vector>
 
-#include "kernels/host_backend.h"
+#include "kernels/host/host_backend.h"
 #include "kernels/reference/attention.h"
 #include "kernels/reference/delta_rule.h"
 #include "kernels/weights/weight_codes.h"
@@ -116,14 +116,10 @@ class ReferenceBackend : public HostBackend {
     std::vector<float> scores;
     const auto score = [&](const AttentionShape& probes,
                            const DecodeHead& head) {
-      const int size = probes.layout.head_size;
       scores.clear();
       for (int q = 0; q < probes.group; ++q) {
-        for (const std::byte* sketch : head.summaries) {
-          scores.push_back(reference::ScoreSummary(SummaryForm::kSketch, sketch,
-                                                   head.queries + q * size,
-                                                   size, probes.scale));
-        }
+        for (int block = 0; block < head.blocks; ++block)
+          scores.push_back(reference::ScoreBlock(probes, head, q, block));
       }
       return std::span<const float>(scores);
     };

@@ -62,8 +62,7 @@ absl::string_view Binder::Bytes(const TensorName& name, const Shape& shape) {
 std::vector<float> Binder::Norm(const TensorName& name, int64_t size) {
   std::vector<float> weights = Floats(name + ".weight", {size});
   // The converter to GGUF has already added the 1.
-  if ((family_ == Family::kGemma3 || family_ == Family::kQwen35) &&
-      !is_gguf()) {
+  if (traits().centred_norms && !is_gguf()) {
     for (float& weight : weights) weight += 1;
   }
   return weights;
@@ -79,16 +78,41 @@ WeightMatrix RowsOf(const Tensor& matrix, int64_t first, int64_t count) {
   return {matrix.rows == 0 ? matrix : matrix.Slice(first, count)};
 }
 
-WeightMatrix AlternateRows(const Tensor& matrix, int64_t run, int parity) {
+WeightMatrix RowsOfGroups(const Tensor& matrix, int64_t period,
+                          const std::vector<RowRange>& parts) {
   const auto rearrange = [=](std::byte* to) {
-    const int64_t bytes = run * matrix.row_bytes();
-    for (int64_t row = parity * run; row < matrix.rows;
-         row += 2 * run, to += bytes)
-      std::memcpy(to, matrix.row(row), bytes);
+    for (const auto [first, count] : parts) {
+      const int64_t bytes = count * matrix.row_bytes();
+      for (int64_t row = first; row < matrix.rows; row += period, to += bytes)
+        std::memcpy(to, matrix.row(row), bytes);
+    }
   };
-  return {{matrix.type, matrix.rows / 2, matrix.columns},
-          rearrange,
-          {matrix.view()}};
+  int64_t rows = 0;
+  for (const RowRange& part : parts) rows += matrix.rows / period * part.count;
+  return {{matrix.type, rows, matrix.columns}, rearrange, {matrix.view()}};
+}
+
+WeightMatrix ColumnsOf(const Tensor& matrix, int64_t first, int64_t count,
+                       int step) {
+  const auto rearrange = [=](std::byte* to) {
+    const int64_t bytes = InfoOf(matrix.type).run_bytes,
+                  stride = matrix.row_bytes();
+    for (int64_t i = 0; i < count; ++i) {
+      const std::byte* const column = matrix.data + (first + i * step) * bytes;
+      for (int64_t row = 0; row < matrix.rows; ++row, to += bytes)
+        std::memcpy(to, column + row * stride, bytes);
+    }
+  };
+  return {{matrix.type, count, matrix.rows}, rearrange, {matrix.view()}};
+}
+
+std::vector<float> Transposed(const std::vector<float>& values,
+                              int64_t columns) {
+  const int64_t rows = std::ssize(values) / columns;
+  std::vector<float> result(values.size());
+  for (int64_t i = 0; i < std::ssize(values); ++i)
+    result[i % columns * rows + i / columns] = values[i];
+  return result;
 }
 
 }  // namespace psa::model

@@ -8,7 +8,7 @@
 #include <vector>
 
 #include "absl/status/status.h"
-#include "model/family.h"
+#include "model/description.h"
 #include "model/stored_tensor.h"
 #include "model/weights.h"
 
@@ -33,16 +33,22 @@ class Binder {
  public:
   using Shape = std::vector<int64_t>;
 
-  Binder(FileFormat format, Family family, StoredTensors tensors)
-      : format_(format), family_(family), unbound_(std::move(tensors)) {}
+  // `model` must outlive this object.
+  Binder(const ModelDescription& model, StoredTensors tensors)
+      : model_(model), unbound_(std::move(tensors)) {}
 
-  Family family() const { return family_; }
-  bool is_gguf() const { return format_ == FileFormat::kGguf; }
+  const ModelDescription& model() const { return model_; }
+  Family family() const { return model_.family; }
+  FamilyTraits traits() const { return TraitsOf(family()); }
+  bool is_gguf() const { return model_.format == FileFormat::kGguf; }
   bool ok() const { return status_.ok(); }
 
   // These take a tensor's whole name.
   bool Has(const TensorName& name) const {
     return unbound_.contains(Spell(name));
+  }
+  bool HasShape(const TensorName& name, const Shape& shape) const {
+    return Has(name) && unbound_.at(Spell(name)).shape == shape;
   }
   void Skip(const TensorName& name) { unbound_.erase(Spell(name)); }
   // One matrix, whose rows are all the dimensions but the last.
@@ -59,6 +65,7 @@ class Binder {
     return Floats(name + ".bias", {size});
   }
 
+  void Fail(const absl::Status& error) { status_.Update(error); }
   // A tensor that is left is an error.
   absl::Status Finish() const;
 
@@ -69,16 +76,31 @@ class Binder {
   std::optional<StoredTensor> Take(const TensorName& name, const Shape& shape,
                                    bool raw);
 
-  FileFormat format_;
-  Family family_;
+  const ModelDescription& model_;
   StoredTensors unbound_;
   absl::Status status_;
 };
 
 // `count` rows from `first` on. Of an empty matrix, they are empty.
 WeightMatrix RowsOf(const Tensor& matrix, int64_t first, int64_t count);
+// The rows of a matrix that is in groups of `period`: first one part of every
+// group, and then the next part of every group.
+struct RowRange {
+  int64_t first, count;
+};
+WeightMatrix RowsOfGroups(const Tensor& matrix, int64_t period,
+                          const std::vector<RowRange>& parts);
 // Every other run of `run` rows, from the first if `parity` is 0.
-WeightMatrix AlternateRows(const Tensor& matrix, int64_t run, int parity);
+inline WeightMatrix AlternateRows(const Tensor& matrix, int64_t run,
+                                  int parity) {
+  return RowsOfGroups(matrix, 2 * run, {{parity * run, run}});
+}
+// `count` columns of a matrix of floats, as rows: every `step`th from `first`.
+WeightMatrix ColumnsOf(const Tensor& matrix, int64_t first, int64_t count,
+                       int step = 1);
+// Turns values that are [rows][columns] into [columns][rows].
+std::vector<float> Transposed(const std::vector<float>& values,
+                              int64_t columns);
 
 }  // namespace psa::model
 

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "absl/strings/str_cat.h"
+#include "model/errors.h"
 
 namespace psa::model {
 namespace {
@@ -25,7 +26,16 @@ MlpWeights BindMlp(Binder& binder, const TensorName& in,
                     hidden, size)};
 }
 
-// The three ways in which files store experts. `prefix` is Hugging Face's for
+// Experts in floats, with a row for each input.
+Tensor BindTransposed(Binder& binder, const TensorName& name,
+                      const Binder::Shape& shape) {
+  const Tensor tensor = binder.Stacked(name, shape);
+  if (InfoOf(tensor.type).run_weights != 1)
+    binder.Fail(Unsupported("type of tensor ", Quoted(name.hugging_face)));
+  return tensor;
+}
+
+// The ways in which files store experts. `prefix` is Hugging Face's for
 // them.
 
 Experts BindSeparate(Binder& binder, const TensorName& in,
@@ -48,10 +58,31 @@ Experts BindSeparate(Binder& binder, const TensorName& in,
   return experts;
 }
 
+Experts BindStackedTransposed(Binder& binder, const TensorName& in, int hidden,
+                              const MoeConfig& config) {
+  const int64_t count = config.experts, size = config.expert.size;
+  const Tensor both = BindTransposed(binder, in + "mlp.experts.gate_up_proj",
+                                     {count, hidden, 2 * size});
+  const Tensor downs = BindTransposed(binder, in + "mlp.experts.down_proj",
+                                      {count, size, hidden});
+  Experts experts;
+  for (int64_t i = 0; i < count && binder.ok(); ++i) {
+    const Tensor own = both.Slice(i * hidden, hidden);
+    experts.push_back({ColumnsOf(own, 0, size), ColumnsOf(own, size, size),
+                       ColumnsOf(downs.Slice(i * size, size), 0, hidden)});
+  }
+  return experts;
+}
+
 Experts BindStacked(Binder& binder, const TensorName& in,
                     const std::string& prefix, int hidden,
                     const MoeConfig& config) {
   const int64_t count = config.experts, size = config.expert.size;
+  if (binder.traits().transposes_experts &&
+      binder.HasShape(in + prefix + "gate_up_proj",
+                      {count, hidden, 2 * size}) &&
+      binder.HasShape(in + prefix + "down_proj", {count, size, hidden}))
+    return BindStackedTransposed(binder, in, hidden, config);
   const TensorName both =
       in + TensorName{"ffn_gate_up_exps.weight", prefix + "gate_up_proj"};
   const bool fused = binder.Has(both) || !binder.is_gguf();
@@ -81,7 +112,7 @@ class GptOssProjection {
                    int64_t rows, int64_t columns)
       : rows_(rows), columns_(columns) {
     if (!binder.Has(name + "_blocks") || columns % kRun != 0) {
-      floats_ = binder.Stacked(name, {experts, columns, rows});
+      floats_ = BindTransposed(binder, name, {experts, columns, rows});
       return;
     }
     codes_ = binder.Bytes(name + "_blocks",
@@ -91,25 +122,13 @@ class GptOssProjection {
 
   // Every `step`th of an expert's rows, from `first` on.
   WeightMatrix Rows(int64_t expert, int first, int step) const {
-    return codes_.empty() ? Transposed(expert, first, step)
-                          : Joined(expert, first, step);
+    if (!codes_.empty()) return Joined(expert, first, step);
+    return ColumnsOf(floats_.Slice(expert * columns_, columns_), first,
+                     rows_ / step, step);
   }
 
  private:
   static constexpr int kRun = 32;
-
-  WeightMatrix Transposed(int64_t expert, int first, int step) const {
-    const Tensor from = floats_.Slice(expert * columns_, columns_);
-    const auto rearrange = [=](std::byte* to) {
-      const int64_t bytes = InfoOf(from.type).run_bytes,
-                    stride = from.row_bytes();
-      for (int64_t column = first; column < from.columns; column += step) {
-        for (int64_t row = 0; row < from.rows; ++row, to += bytes)
-          std::memcpy(to, from.data + row * stride + column * bytes, bytes);
-      }
-    };
-    return {{from.type, rows_ / step, columns_}, rearrange, {from.view()}};
-  }
 
   WeightMatrix Joined(int64_t expert, int first, int step) const {
     const int64_t across = columns_ / kRun, runs = rows_ * across;

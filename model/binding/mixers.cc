@@ -1,6 +1,7 @@
 #include "model/binding/mixers.h"
 
 #include <cmath>
+#include <optional>
 #include <tuple>
 #include <utility>
 #include <vector>
@@ -9,11 +10,12 @@ namespace psa::model {
 namespace {
 
 // Fills in the queries', keys' and values' matrices and biases, which a GGUF
-// file may hold as one of each. The queries' include any gate.
+// file may hold as one of each. A recurrent family's queries
+// include the gate.
 void BindProjections(Binder& binder, const TensorName& in, int hidden,
                      const AttentionConfig& config, AttentionWeights& weights) {
-  const int queries =
-      config.query_heads * config.head_size * (config.gated ? 2 : 1);
+  const int queries = config.query_heads * config.head_size *
+                      (binder.traits().recurrent ? 2 : 1);
   const int keys = config.kv_heads * config.head_size;
   const struct {
     TensorName name;
@@ -71,6 +73,27 @@ std::pair<WeightMatrix, WeightMatrix> BindPair(
           RowsOf(joined, first_rows, second_rows)};
 }
 
+// Qwen3-Next keeps each key head's rows together: its queries, keys, values and
+// gates in one matrix, and its betas and alphas in another.
+void BindByKeyHead(Binder& binder, const TensorName& net, int hidden,
+                   const GatedDeltaNetConfig& config,
+                   GatedDeltaNetWeights& weights) {
+  const int64_t heads = config.value_heads / config.key_heads;
+  const Tensor rates = binder.Matrix(net + TensorName{"ssm_ba", "in_proj_ba"},
+                                     2 * config.value_heads, hidden);
+  weights.beta = AlternateRows(rates, heads, 0);
+  weights.alpha = AlternateRows(rates, heads, 1);
+  // Newer GGUF files have the first matrix as Qwen 3.5 does.
+  const TensorName name = net + TensorName{"ssm_in", "in_proj_qkvz"};
+  if (binder.is_gguf() && !binder.Has(name + ".weight")) return;
+  const int64_t key = config.key_size, values = heads * config.value_size;
+  const int64_t period = 2 * (key + values);
+  const Tensor all = binder.Matrix(name, config.key_heads * period, hidden);
+  weights.input =
+      RowsOfGroups(all, period, {{0, key}, {key, key}, {2 * key, values}});
+  weights.gate = RowsOfGroups(all, period, {{2 * key + values, values}});
+}
+
 }  // namespace
 
 AttentionWeights Bind(Binder& binder, const TensorName& in, int hidden,
@@ -79,13 +102,19 @@ AttentionWeights Bind(Binder& binder, const TensorName& in, int hidden,
   const int size = config.head_size;
   AttentionWeights weights;
   BindProjections(binder, in, hidden, config, weights);
-  if (config.gated) {
+  if (binder.traits().recurrent) {
     // Each head's rows are followed by its gate's.
     weights.gate = AlternateRows(weights.query, size, 1);
     weights.query = AlternateRows(weights.query, size, 0);
+  } else if (config.gated) {
+    weights.gate =
+        binder.Matrix(in + TensorName{"attn_gate", "self_attn.gate_proj"},
+                      config.query_heads * size, hidden);
   }
-  if (IsGemma(family) || family == Family::kQwen3 ||
-      family == Family::kQwen35) {
+  if (const std::optional<float> scale = binder.model().query_scale) {
+    weights.query_norm.assign(size, *scale);
+    weights.key_norm.assign(size, 1);
+  } else if (binder.traits().head_norms) {
     weights.query_norm =
         binder.Norm(in + TensorName{"attn_q_norm", "self_attn.q_norm"}, size);
     const TensorName key_norm =
@@ -114,21 +143,24 @@ GatedDeltaNetWeights Bind(Binder& binder, const TensorName& in, int hidden,
   const int heads = config.value_heads, values = heads * config.value_size;
   const int channels = 2 * config.key_heads * config.key_size + values;
   GatedDeltaNetWeights weights;
-  std::tie(weights.input, weights.gate) =
-      BindPair(binder, net + "attn_qkv_gate",
-               net + TensorName{"attn_qkv", "in_proj_qkv"}, channels,
-               net + TensorName{"attn_gate", "in_proj_z"}, values, hidden);
-  std::tie(weights.beta, weights.alpha) = BindPair(
-      binder, net + "ssm_beta_alpha", net + TensorName{"ssm_beta", "in_proj_b"},
-      heads, net + TensorName{"ssm_alpha", "in_proj_a"}, heads, hidden);
-
-  const std::vector<float> taps =
+  if (binder.family() == Family::kQwen3Next) {
+    BindByKeyHead(binder, net, hidden, config, weights);
+  } else {
+    std::tie(weights.beta, weights.alpha) =
+        BindPair(binder, net + "ssm_beta_alpha",
+                 net + TensorName{"ssm_beta", "in_proj_b"}, heads,
+                 net + TensorName{"ssm_alpha", "in_proj_a"}, heads, hidden);
+  }
+  if (weights.input.rows == 0) {
+    std::tie(weights.input, weights.gate) =
+        BindPair(binder, net + "attn_qkv_gate",
+                 net + TensorName{"attn_qkv", "in_proj_qkv"}, channels,
+                 net + TensorName{"attn_gate", "in_proj_z"}, values, hidden);
+  }
+  weights.conv_taps = Transposed(
       binder.Floats(net + TensorName{"ssm_conv1d", "conv1d"} + ".weight",
-                    {channels, config.conv_size});
-  weights.conv_taps.resize(taps.size());
-  for (size_t i = 0; i < taps.size(); ++i)
-    weights.conv_taps[i % config.conv_size * channels + i / config.conv_size] =
-        taps[i];
+                    {channels, config.conv_size}),
+      config.conv_size);
   weights.decay_rates =
       binder.Floats(net + TensorName{"ssm_a", "A_log"}, {heads});
   if (!binder.is_gguf()) {

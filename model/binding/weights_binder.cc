@@ -1,5 +1,6 @@
 #include "model/binding/weights_binder.h"
 
+#include <optional>
 #include <string>
 #include <utility>
 #include <variant>
@@ -11,13 +12,16 @@
 #include "model/binding/binder.h"
 #include "model/binding/feed_forwards.h"
 #include "model/binding/mixers.h"
+#include "model/inkling/binding.h"
+#include "model/inkling/packed_experts.h"
 
 namespace psa::model {
 namespace {
 
 TensorName FeedForwardNormName(Family family) {
-  if (IsGemma(family)) return {"ffn_norm", "pre_feedforward_layernorm"};
-  const bool as_gemma = family == Family::kQwen35 || family == Family::kGptOss;
+  const FamilyTraits traits = TraitsOf(family);
+  if (traits.post_norms) return {"ffn_norm", "pre_feedforward_layernorm"};
+  const bool as_gemma = traits.recurrent || family == Family::kGptOss;
   return {as_gemma ? "post_attention_norm" : "ffn_norm",
           "post_attention_layernorm"};
 }
@@ -37,7 +41,7 @@ LayerWeights BindLayer(Binder& binder, const ModelConfig& config, size_t index,
   std::visit(
       [&](auto& kind) { layer.feed_forward = Bind(binder, in, hidden, kind); },
       config.layers[index].feed_forward);
-  if (!IsGemma(binder.family())) return layer;
+  if (!binder.traits().post_norms) return layer;
 
   layer.post_mixer_norm = binder.Norm(
       in + TensorName{"post_attention_norm", "post_attention_layernorm"},
@@ -80,12 +84,28 @@ void BindPerLayerEmbedding(Binder& binder, const ModelConfig& config,
         RowsOf(projections, i * size, size);
 }
 
+// Nothing but the output matrix reads it, so it takes the logits' scale.
+std::vector<float> BindOutputNorm(Binder& binder, int hidden) {
+  const TensorName name = {"output_norm", "model.norm"};
+  // Unlike that family's other norms, it has no "1 +".
+  std::vector<float> norm = binder.family() == Family::kMuseGlimmer
+                                ? binder.Floats(name + ".weight", {hidden})
+                                : binder.Norm(name, hidden);
+  for (float& weight : norm) weight *= binder.model().logit_scale;
+  return norm;
+}
+
 // All but the embeddings, which stay in their file.
 std::vector<Tensor> ListMatrices(const StoredTensors& tensors) {
   std::vector<Tensor> matrices;
   for (const auto& [name, tensor] : tensors) {
     if (tensor.shape.size() < 2 || absl::StrContains(name, "token_embd") ||
-        absl::StrContains(name, "embed_tokens")) {
+        absl::StrContains(name, "embed_tokens") ||
+        name == "model.embed.weight") {
+      continue;
+    }
+    if (const std::optional<Tensor> experts = UnpackedExperts(tensors, name)) {
+      matrices.push_back(*experts);
       continue;
     }
     // A row of MXFP4 codes is one run, and its scale counts with it.
@@ -105,7 +125,12 @@ absl::StatusOr<ModelWeights> BindWeights(const ModelDescription& description,
                                          StoredTensors tensors) {
   ModelWeights weights = {.tied_output = description.tied_output,
                           .matrices = ListMatrices(tensors)};
-  Binder binder(description.format, description.family, std::move(tensors));
+  Binder binder(description, std::move(tensors));
+  if (config.inkling) {
+    BindInkling(binder, config, *config.inkling, weights);
+    PSA_RETURN_IF_ERROR(binder.Finish());
+    return weights;
+  }
   const Binder::Shape table = {config.vocabulary_size, config.hidden_size};
   weights.embedding =
       binder.Stacked({"token_embd.weight", "model.embed_tokens.weight"}, table);
@@ -115,8 +140,9 @@ absl::StatusOr<ModelWeights> BindWeights(const ModelDescription& description,
         {absl::StrCat("blk.", i, "."), absl::StrCat("model.layers.", i, ".")}));
   }
   if (config.per_layer_size > 0) BindPerLayerEmbedding(binder, config, weights);
-  weights.output_norm =
-      binder.Norm({"output_norm", "model.norm"}, config.hidden_size);
+  weights.output_norm = BindOutputNorm(binder, config.hidden_size);
+  if (description.family == Family::kMuseGlimmer && binder.ok())
+    weights.embedding_norm.assign(config.hidden_size, 1);
   // As in transformers, a matrix in the files wins over a tie in the
   // configuration.
   if (const TensorName output = {"output.weight", "lm_head.weight"};
@@ -138,7 +164,7 @@ absl::StatusOr<ModelWeights> BindMtpHead(const ModelDescription& description,
   const int64_t hidden = config.hidden_size;
   ModelWeights weights = {.embedding = embedding,
                           .matrices = ListMatrices(tensors)};
-  Binder binder(description.format, description.family, std::move(tensors));
+  Binder binder(description, std::move(tensors));
   weights.mtp_input = {
       binder.Norm(own + TensorName{"enorm", "pre_fc_norm_embedding"}, hidden),
       binder.Norm(own + TensorName{"hnorm", "pre_fc_norm_hidden"}, hidden),

@@ -27,15 +27,20 @@ constexpr absl::string_view kGemma3Template = R"({{- bos_token -}}
 class Reader {
  public:
   Reader(const GgufFile& file, ModelDescription& model)
-      : file_(file), model_(model), prefix_(model.sizes.architecture + ".") {}
+      : file_(file),
+        model_(model),
+        traits_(TraitsOf(model.family)),
+        prefix_(model.sizes.architecture + ".") {}
 
   absl::Status Read() {
     ReadSizes();
     ReadExperts();
-    ReadRope();
+    if (!Is(Family::kInkling2)) ReadRope();
     ReadLayerTypes();
-    if (Is(Family::kQwen35)) ReadDeltaNet();
+    if (traits_.recurrent) ReadDeltaNet();
     if (Is(Family::kGemma4)) ReadGemma4();
+    if (Is(Family::kMuseGlimmer)) ReadMuseGlimmer();
+    if (Is(Family::kInkling2)) ReadInkling();
     RefuseUnsupported();
     return status_;
   }
@@ -89,7 +94,9 @@ class Reader {
         Has("feed_forward_length") || !Has("expert_feed_forward_length")
             ? Size("feed_forward_length", &LayerSizes::mlp_size)
             : 0;
-    heads.query_heads = Count("attention.head_count");
+    heads.query_heads = Size("attention.head_count", &LayerSizes::query_heads);
+    if (heads.query_heads == 0)
+      heads.query_heads = model_.layer_sizes[0].query_heads;
     heads.kv_heads = Size("attention.head_count_kv", &LayerSizes::kv_heads, 0);
     heads.head_size = Count("attention.key_length",
                             sizes.hidden_size / std::max(heads.query_heads, 1));
@@ -97,7 +104,7 @@ class Reader {
     sizes.norm_epsilon =
         Number("attention.layer_norm_rms_epsilon",
                Is(Family::kGemma3) ? std::optional(1e-6) : std::nullopt);
-    if (IsGemma(model_.family))
+    if (traits_.caps_logits)
       sizes.logit_softcap = Number("final_logit_softcapping", 0);
     // The file does not say so, but Gemma 3 27B alone scales by this.
     constexpr int kGemma27bLayers = 62;
@@ -111,12 +118,14 @@ class Reader {
     if (moe.experts == 0) return;
     moe.experts_used = Count("expert_used_count");
     moe.expert.size = Count("expert_feed_forward_length", 0);
-    if (Is(Family::kQwen35))
+    if (traits_.recurrent)
       moe.shared_size = Count("expert_shared_feed_forward_length");
     if (Is(Family::kGptOss)) moe.swiglu_limit = 7;
-    constexpr int kSoftmax = 1;
-    Require("expert_gating_func", kSoftmax);
-    Require("expert_weights_scale", 1);
+    moe.sigmoid = Is(Family::kInkling2);
+    constexpr int kSoftmax = 1, kSigmoid = 2;
+    Require("expert_gating_func", moe.sigmoid ? kSigmoid : kSoftmax);
+    if (moe.sigmoid) moe.weight_scale = Number("expert_weights_scale", 1);
+    Require("expert_weights_scale", moe.weight_scale);
   }
 
   void ReadRope() {
@@ -132,7 +141,7 @@ class Reader {
     rope.base = Number("rope.freq_base", rope.base);
     model_.sliding_rope.base =
         Number("rope.freq_base_swa", model_.sliding_rope.base);
-    if (Is(Family::kQwen35)) {
+    if (traits_.recurrent) {
       rope.channels = Count("rope.dimension_count");
     } else {
       Require("rope.dimension_count", model_.attention.head_size);
@@ -182,19 +191,17 @@ class Reader {
   }
 
   void ReadLayerTypes() {
-    const bool recurrent = Is(Family::kQwen35);
+    const bool recurrent = traits_.recurrent;
     model_.sliding_window = Count("attention.sliding_window", 0);
     for (const float other :
          List(recurrent ? "attention.recurrent_layers"
                         : "attention.sliding_window_pattern"))
       model_.full_layers.push_back(other == 0);
     if (!model_.full_layers.empty()) return;
-    model_.full_layer_period = recurrent
-                                   ? Count("full_attention_interval", 4)
-                                   : Count("attention.sliding_window_pattern",
-                                           IsGemma(model_.family) ? 6
-                                           : Is(Family::kGptOss)  ? 2
-                                                                  : 0);
+    model_.full_layer_period =
+        Count(recurrent ? "full_attention_interval"
+                        : "attention.sliding_window_pattern",
+              traits_.full_layer_period);
   }
 
   void ReadDeltaNet() {
@@ -217,6 +224,39 @@ class Reader {
     model_.sizes.per_layer_size = Count("embedding_length_per_layer_input", 0);
   }
 
+  void ReadMuseGlimmer() {
+    model_.logit_scale = Number("logit_scale");
+    model_.rope.base = Number("rope.freq_base_swa", model_.rope.base);
+    // No key has these: llama.cpp knows them by the architecture's name.
+    model_.rope_only_if_sliding = true;
+    model_.sizes.post_norm_epsilon = 1e-8;
+  }
+
+  void ReadInkling() {
+    int& head_size = model_.attention.head_size;
+    model_.full_layer_sizes.head_size = head_size;
+    head_size = Count("attention.key_length_swa", head_size);
+    Require("attention.value_length_swa", head_size);
+    model_.padded_vocabulary_size = Count("vocab_size");
+    model_.sizes.vocabulary_size = Count("vocab_size_unpadded");
+    model_.moe.gate_cap = Number("activation.situ_beta");
+    model_.moe.up_cap = Number("activation.situ_linear_beta");
+    InklingConfig& inkling = model_.sizes.inkling.emplace();
+    inkling.block_layers = Count("attn_res.block_size");
+    inkling.conv_size = Count("shortconv.l_cache");
+    inkling.relative_size = Count("attention.relative_length");
+    inkling.relative_extent = Count("attention.relative_extent");
+    inkling.sliding_extent = model_.sliding_window;
+    inkling.query_key_clip = Number("attention.qk_clip");
+    inkling.relative_clip = Number("attention.relative_clip");
+    inkling.log_scale = Number("attention.log_scale_alpha");
+    inkling.log_scale_floor = Count("attention.log_scale_floor");
+    if (model_.sizes.architecture != "inkling2_loop") return;
+    inkling.loop = {Count("loop.start"), Count("loop.end"),
+                    Count("loop.count")};
+    inkling.gate_rank = Count("loop.gate_rank");
+  }
+
   // Any other value would change the results.
   void Require(const std::string& key, double usual) {
     if (const double value = Number(key, usual); value != usual)
@@ -225,10 +265,11 @@ class Reader {
   }
 
   void RefuseUnsupported() {
-    for (const char* key : {"attn_logit_softcapping", "logit_scale",
-                            "attention.clamp_kqv", "attention.max_alibi_bias"})
+    for (const char* key : {"attn_logit_softcapping", "attention.clamp_kqv",
+                            "attention.max_alibi_bias"})
       Require(key, 0);
-    if (!IsGemma(model_.family)) Require("final_logit_softcapping", 0);
+    if (!Is(Family::kMuseGlimmer)) Require("logit_scale", 0);
+    if (!traits_.caps_logits) Require("final_logit_softcapping", 0);
     for (const char* key : {"attention.causal", "rope.scaling.attn_factor",
                             "rope.scaling.yarn_ext_factor"})
       Require(key, 1);
@@ -236,6 +277,7 @@ class Reader {
 
   const GgufFile& file_;
   ModelDescription& model_;
+  const FamilyTraits traits_;
   const std::string prefix_;
   absl::Status status_;
 };
@@ -289,6 +331,7 @@ absl::Status DescribeFromTensors(StoredTensors& tensors,
   const auto embedding = tensors.find("token_embd.weight");
   if (embedding == tensors.end() || embedding->second.shape.empty())
     return Malformed("tensor \"token_embd.weight\" is missing");
+  if (model.padded_vocabulary_size > 0) return absl::OkStatus();
   model.sizes.vocabulary_size = std::min<int64_t>(
       embedding->second.shape[0], std::numeric_limits<int>::max());
   return absl::OkStatus();

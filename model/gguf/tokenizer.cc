@@ -39,7 +39,9 @@ absl::string_view GuessPreTokenizer(const GgufFile& file,
   if (absl::StartsWith(architecture, "qwen35")) return "qwen35";
   if (absl::StartsWith(architecture, "qwen")) return "qwen2";
   if (architecture == "mistral3") return "tekken";
-  if (architecture == "gpt-oss") return "gpt-4o";
+  if (architecture == "gpt-oss" || architecture == "muse-glimmer" ||
+      absl::StartsWith(architecture, "inkling2"))
+    return "gpt-4o";
   for (size_t id = 0; id < spec.spellings.size(); ++id) {
     if (spec.spellings[id] == "<|start_header_id|>") return "llama-bpe";
   }
@@ -58,7 +60,7 @@ absl::Status SetPreTokenizer(absl::string_view name, TokenizerSpec& spec) {
     spec.split_patterns.emplace_back(name == "qwen35" ? kQwen35Pattern
                                                       : kQwenPattern);
     spec.normalize_to_nfc = true;
-  } else if (name == "gpt-4o") {
+  } else if (name == "gpt-4o" || name == "llama4" || name == "inkling2") {
     spec.split_patterns.emplace_back(kO200kPattern);
     spec.prefer_whole_words = true;
   } else if (name == "default") {

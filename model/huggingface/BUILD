@@ -11,6 +11,7 @@ cc_library(
         "//base/text:json_field",
         "//model:description",
         "//model:errors",
+        "//model/inkling:settings",
         "//third_party:absl",
     ],
 )

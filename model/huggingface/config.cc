@@ -1,14 +1,17 @@
 #include "model/huggingface/config.h"
 
 #include <algorithm>
+#include <cmath>
 #include <initializer_list>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "absl/strings/match.h"
 #include "absl/strings/numbers.h"
 #include "base/status_macros.h"
 #include "model/errors.h"
+#include "model/inkling/settings.h"
 
 namespace psa::model {
 namespace {
@@ -33,7 +36,10 @@ class TextReader {
  public:
   TextReader(const JsonField& text, absl::string_view type,
              ModelDescription& model)
-      : text_(text), type_(type), model_(model) {}
+      : text_(text),
+        type_(type),
+        traits_(TraitsOf(model.family)),
+        model_(model) {}
 
   void Read() {
     Refuse(text_, {"attn_logit_softcapping", "mlp_bias"});
@@ -45,8 +51,9 @@ class TextReader {
     ReadExperts();
     ReadRopes();
     ReadLayerTypes();
-    if (Is(Family::kQwen35)) ReadDeltaNet();
+    if (traits_.recurrent) ReadDeltaNet();
     if (Is(Family::kGemma4)) ReadGemma4();
+    if (Is(Family::kMuseGlimmer)) ReadMuseGlimmer();
     if (type_ == "smollm3") ReadSmolLm3();
     // Transformers ignores it, and that is sound within the original context.
     if (const JsonField chunks = text_["dual_chunk_attention_config"]) {
@@ -77,22 +84,28 @@ class TextReader {
     sizes.max_context = count("max_position_embeddings", 131072);
     model_.attention.kv_heads =
         text_["num_key_value_heads"].Count(gemma || type_ == "smollm3" ? 4 : 0);
-    const int usual_head_size = gemma || Is(Family::kQwen35)            ? 256
-                                : IsAny(type_, {"qwen3", "ministral3"}) ? 128
-                                                                        : 0;
+    const int usual_head_size =
+        gemma || traits_.recurrent ? 256
+        : IsAny(type_, {"qwen3", "qwen3_vl", "ministral3", "muse_glimmer"})
+            ? 128
+            : 0;
     model_.attention.head_size = text_["head_dim"].Count(usual_head_size);
     sizes.norm_epsilon = text_["rms_norm_eps"].Number(
-        IsAny(type_, {"mixtral", "ministral3", "gpt_oss"}) ? 1e-5 : 1e-6);
+        IsAny(type_, {"mixtral", "ministral3", "gpt_oss", "muse_glimmer"})
+            ? 1e-5
+            : 1e-6);
     if (Is(Family::kGemma3))
       model_.attention_divisor = text_["query_pre_attn_scalar"].Number(256);
-    if (gemma) {
-      sizes.logit_softcap = text_["final_logit_softcapping"].Number(0);
+    if (traits_.caps_logits) {
+      sizes.logit_softcap =
+          text_["final_logit_softcapping"].Number(gemma ? 0 : 20);
     } else {
       Refuse(text_, {"final_logit_softcapping"});
     }
 
     const JsonField activation =
-        text_[gemma ? "hidden_activation" : "hidden_act"];
+        text_[gemma || Is(Family::kMuseGlimmer) ? "hidden_activation"
+                                                : "hidden_act"];
     const absl::string_view usual = gemma ? "gelu_pytorch_tanh" : "silu";
     if (activation.String(usual) != usual)
       text_.Fail(Unsupported("setting ", activation.key(), " = ",
@@ -100,10 +113,11 @@ class TextReader {
   }
 
   void ReadExperts() {
-    const bool has_experts = Is(Family::kGemma4)
-                                 ? text_["enable_moe_block"].Bool(false)
-                                 : absl::StrContains(type_, "_moe") ||
-                                       IsAny(type_, {"mixtral", "gpt_oss"});
+    const bool has_experts =
+        Is(Family::kGemma4)
+            ? text_["enable_moe_block"].Bool(false)
+            : absl::StrContains(type_, "_moe") ||
+                  IsAny(type_, {"mixtral", "gpt_oss", "qwen3_next"});
     if (!has_experts) {
       if (!Is(Family::kGemma4))
         Refuse(text_, {"num_experts", "num_local_experts"});
@@ -117,14 +131,15 @@ class TextReader {
     moe.expert.size = text_["moe_intermediate_size"]
                           .Or(text_["expert_intermediate_size"])
                           .Count(0);
-    if (Is(Family::kQwen35))
+    if (traits_.recurrent)
       moe.shared_size = text_["shared_expert_intermediate_size"].Count();
     if (Is(Family::kGptOss)) {
       moe.swiglu_limit = text_["swiglu_limit"].Number(7);
       moe.swiglu_alpha = text_["swiglu_alpha"].Number(moe.swiglu_alpha);
     }
-    if (!Is(Family::kQwen3)) return;
-    moe.normalize = text_["norm_topk_prob"].Bool(false);
+    if (!IsAny(type_, {"qwen3_moe", "qwen3_vl_moe", "qwen3_next"})) return;
+    if (!Is(Family::kQwen3Vl))
+      moe.normalize = text_["norm_topk_prob"].Bool(Is(Family::kQwen3Next));
     model_.moe_period = text_["decoder_sparse_step"].Count(1);
     for (const JsonField& layer : text_["mlp_only_layers"].Items())
       model_.dense_layers.insert(layer.Count());
@@ -132,8 +147,7 @@ class TextReader {
 
   // Changes only what `settings` mentions.
   void UpdateRope(const JsonField& settings, RopeSettings& rope) const {
-    // With text alone, the sections of Qwen 3.5's RoPE all have one position.
-    if (!Is(Family::kQwen35)) Refuse(settings, {"mrope_section"});
+    if (!traits_.rope_sections) Refuse(settings, {"mrope_section"});
     rope.base = settings["rope_theta"].Number(rope.base);
     rope.share = settings["partial_rotary_factor"].Number(rope.share);
     rope.scaling = std::string(
@@ -142,7 +156,7 @@ class TextReader {
       rope.proportional = true;
       rope.scaling = "linear";
     }
-    if (rope.share != 1 && !rope.proportional && !Is(Family::kQwen35))
+    if (rope.share != 1 && !rope.proportional && !traits_.recurrent)
       settings.Fail(Unsupported("setting partial_rotary_factor"));
     if (rope.scaling == "default" || !settings) return;
 
@@ -179,10 +193,11 @@ class TextReader {
     RopeSettings& rope = model_.rope;
     rope.base = text_["rope_theta"].Number(gemma || type_ == "mixtral" ? 1e6
                                            : Is(Family::kGptOss)       ? 1.5e5
+                                           : Is(Family::kQwen3Vl)      ? 5e5
                                            : type_ == "smollm3"        ? 2e6
                                                                        : 1e4);
     rope.share =
-        text_["partial_rotary_factor"].Number(Is(Family::kQwen35) ? 0.25 : 1);
+        text_["partial_rotary_factor"].Number(traits_.recurrent ? 0.25 : 1);
     rope.original_context = model_.sizes.max_context;
     UpdateRope(gemma ? parameters["full_attention"] : parameters, rope);
     UpdateRope(text_["rope_scaling"], rope);
@@ -193,17 +208,19 @@ class TextReader {
   }
 
   void ReadLayerTypes() {
-    if (IsAny(type_, {"llama", "smollm3"})) return;
+    if (IsAny(type_, {"llama", "smollm3"}) || Is(Family::kQwen3Vl)) return;
     int usual_window = IsAny(type_, {"mixtral", "ministral3"}) ? 0 : 4096;
+    int& period = model_.full_layer_period = traits_.full_layer_period;
     if (IsGemma(model_.family)) {
-      model_.full_layer_period = text_["sliding_window_pattern"].Count(6);
+      period = text_["sliding_window_pattern"].Count(period);
       if (Is(Family::kGemma4))
         usual_window = absl::StrContains(type_, "unified") ? 1024 : 512;
     } else if (Is(Family::kGptOss)) {
-      model_.full_layer_period = 2;
       usual_window = 128;
-    } else if (Is(Family::kQwen35)) {
-      model_.full_layer_period = text_["full_attention_interval"].Count(4);
+    } else if (Is(Family::kMuseGlimmer)) {
+      usual_window = 2048;
+    } else if (traits_.recurrent) {
+      period = text_["full_attention_interval"].Count(period);
       usual_window = 0;
     } else if (!Is(Family::kLlama)) {
       if (!text_["use_sliding_window"].Bool(false)) return;
@@ -214,7 +231,7 @@ class TextReader {
     model_.sliding_window = text_["sliding_window"].Count(
         text_.Has("sliding_window") ? 0 : usual_window);
     const absl::string_view other =
-        Is(Family::kQwen35) ? "linear_attention" : "sliding_attention";
+        traits_.recurrent ? "linear_attention" : "sliding_attention";
     for (const JsonField& layer : text_["layer_types"].Items()) {
       const absl::string_view type = layer.String();
       if (type != other && type != "full_attention")
@@ -242,6 +259,21 @@ class TextReader {
     // Despite the list's name, a 1 marks a layer that has RoPE.
     for (const JsonField& layer : text_["no_rope_layers"].Items())
       model_.rope_layers.push_back(layer.Count() != 0);
+  }
+
+  void ReadMuseGlimmer() {
+    model_.query_scale = text_["qk_scale_factor"].Number(3.87);
+    model_.logit_scale = text_["output_multiplier"].Number(1 / std::sqrt(26.0));
+    model_.sizes.post_norm_epsilon = text_["post_norm_eps"].Number(1e-8);
+    // Transformers asks only whether a layer's base is 0.
+    for (const JsonField& base : text_["layer_rope_theta"].Items())
+      model_.rope_layers.push_back(base.Number() != 0);
+    // Both lists' defaults count from the last layer.
+    std::vector<bool> fourth(std::min(model_.layer_count, 1 << 10));
+    for (int i = std::ssize(fourth) - 1; i >= 0; i -= 4) fourth[i] = true;
+    if (model_.full_layers.empty()) model_.full_layers = fourth;
+    fourth.flip();
+    if (model_.rope_layers.empty()) model_.rope_layers = fourth;
   }
 
   void ReadGemma4() {
@@ -275,6 +307,7 @@ class TextReader {
 
   const JsonField text_;
   const absl::string_view type_;
+  const FamilyTraits traits_;
   ModelDescription& model_;
 };
 
@@ -286,9 +319,16 @@ absl::StatusOr<ModelDescription> DescribeFromConfig(const JsonField& config) {
   PSA_RETURN_IF_ERROR(config.status());
   model.sizes.architecture = std::string(type);
   PSA_ASSIGN_OR_RETURN(model.family, FindFamily(model.format, type));
-  const bool multimodal = IsAny(type, {"gemma3", "gemma4", "gemma4_unified",
-                                       "mistral3", "qwen3_5", "qwen3_5_moe"});
+  const bool multimodal =
+      IsAny(type, {"gemma3", "gemma4", "gemma4_unified", "mistral3", "qwen3_vl",
+                   "qwen3_vl_moe", "qwen3_5", "qwen3_5_moe", "muse_glimmer",
+                   "inkling2", "inkling2_loop"});
   const JsonField text = multimodal ? config["text_config"] : config;
+  if (model.family == Family::kInkling2) {
+    ReadInklingSettings(text, model);
+    PSA_RETURN_IF_ERROR(config.status());
+    return model;
+  }
   model.tied_output = config["tie_word_embeddings"].Bool(
       IsGemma(model.family) || IsAny(type, {"mistral3", "smollm3"}) ||
       text["tie_word_embeddings"].Bool(false));

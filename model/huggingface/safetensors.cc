@@ -18,20 +18,29 @@ namespace {
 // Nothing if the text model does not need the tensor.
 std::optional<std::string> NameInTextModel(absl::string_view name) {
   // The parts that see, hear, and draft tokens.
-  constexpr absl::string_view kOtherParts[] = {
-      "vision_tower.", "multi_modal_projector.",
-      "visual.",       "vision_embedder.",
-      "embed_vision.", "audio_tower.",
-      "embed_audio.",  "mtp."};
+  constexpr absl::string_view kOtherParts[] = {"vision_tower.",
+                                               "multi_modal_projector.",
+                                               "visual.",
+                                               "vision_embedder.",
+                                               "embed_vision.",
+                                               "audio_tower.",
+                                               "embed_audio.",
+                                               "vision_adapter.",
+                                               "vision_projection.",
+                                               "mtp."};
   const absl::string_view inner = absl::StripPrefix(name, "model.");
   // Old checkpoints store RoPE's frequencies, which the configuration gives.
   if (name == "__metadata__" || absl::EndsWith(name, ".rotary_emb.inv_freq") ||
+      absl::StrContains(name, "markov_head") ||
+      absl::StrContains(name, "nextn_predict") ||
+      absl::StrContains(name, ".mtp.") ||
       std::ranges::any_of(kOtherParts, [&](absl::string_view part) {
         return absl::StartsWith(inner, part);
       })) {
     return std::nullopt;
   }
-  if (absl::ConsumePrefix(&name, "model.language_model.")) {
+  if (absl::ConsumePrefix(&name, "model.language_model.") ||
+      absl::ConsumePrefix(&name, "model.llm.")) {
     return absl::StrCat("model.", name);
   }
   return std::string(absl::StripPrefix(name, "language_model."));
@@ -50,6 +59,15 @@ std::vector<int64_t> Integers(const JsonField& array) {
   return integers;
 }
 
+// Whether a tensor has the codes or the scales of experts in MXFP4 (gpt-oss),
+// or in NVFP4 or MXFP8 (Inkling 2).
+bool IsPartOfPackedExperts(absl::string_view name, absl::string_view dtype) {
+  if (absl::StrContains(name, ".mlp.experts.w"))
+    return dtype == kRawBytes.name || dtype == "F8_E4M3";
+  return dtype == kRawBytes.name &&
+         (absl::EndsWith(name, "_blocks") || absl::EndsWith(name, "_scales"));
+}
+
 absl::Status AddEntry(const std::string& name, const JsonField& entry,
                       absl::string_view data, bool allow_quantized,
                       StoredTensors& tensors) {
@@ -59,8 +77,7 @@ absl::Status AddEntry(const std::string& name, const JsonField& entry,
   PSA_RETURN_IF_ERROR(entry.status());
   const auto* info =
       std::ranges::find(kTensorTypes, dtype, &TensorTypeInfo::name);
-  if (dtype == kRawBytes.name &&
-      (absl::EndsWith(name, "_blocks") || absl::EndsWith(name, "_scales"))) {
+  if (IsPartOfPackedExperts(name, dtype)) {
     info = &kRawBytes;
   } else if (info == std::end(kTensorTypes) ||
              (info->run_weights != 1 && !allow_quantized)) {

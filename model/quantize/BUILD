@@ -6,6 +6,7 @@ cc_library(
     name = "encode",
     srcs = ["encode.cc"],
     hdrs = ["encode.h"],
+    visibility = ["//model:__subpackages__"],
     deps = [
         "//base:float16",
         "//base:tensor",

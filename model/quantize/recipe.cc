@@ -25,14 +25,20 @@ bool StaysAsItIs(const ModelDescription& model, absl::string_view name,
       tensor.shape.back() % InfoOf(TensorType::kQ8_0).run_weights != 0)
     return true;
   // These are read as vectors, whatever their shape.
-  if (HasAny(name, {"bias", "norm", "conv1d", "scale"})) return true;
-  // Routers and a recurrent layer's gates are tiny, and decide much.
-  if (HasAny(name, {"ffn_gate_inp", ".gate.weight", "router", "expert_gate",
-                    "ssm_alpha", "ssm_beta", "in_proj_a", "in_proj_b"}))
+  if (HasAny(name,
+             {"bias", "norm", "conv1d", "scale", "_conv.", "sconv.static_w",
+              "_clip", "rel_logits", "_query", "_queries"}))
     return true;
-  // A folder of gpt-oss has its experts transposed, so that a run would cross
-  // the rows that are multiplied.
-  return model.family == Family::kGptOss && HasAny(name, {"mlp.experts."});
+  // Routers, and the gates of recurrent layers and of loops, are tiny, and
+  // decide much.
+  if (HasAny(name, {"ffn_gate_inp", ".gate.weight", "router", "expert_gate",
+                    "ssm_alpha", "ssm_beta", "ssm_ba", "in_proj_a", "in_proj_b",
+                    "_ctrl_", "controllers."}))
+    return true;
+  // Where experts are transposed, a run would cross the rows that are
+  // multiplied.
+  return TraitsOf(model.family).transposes_experts &&
+         tensor.shape.size() == 3 && HasAny(name, {"mlp.experts."});
 }
 
 // The first number in the name, or 0.
@@ -48,11 +54,13 @@ int LayerOf(absl::string_view name) {
 // down projection too, in the first and last eighth of the layers and in every
 // third between.
 bool GetsSixBits(const ModelDescription& model, absl::string_view name) {
-  if (name == "output.weight" || name == "lm_head.weight") return true;
+  if (name == "output.weight" || name == "lm_head.weight" ||
+      name == "model.unembed.weight")
+    return true;
   if (name == "token_embd.weight" || name == "model.embed_tokens.weight")
     return model.tied_output;
-  if (!HasAny(name,
-              {"attn_v.", "v_proj", "_qkv", "ffn_down", "down_proj", ".w2."}))
+  if (!HasAny(name, {"attn_v.", "v_proj", "_qkv", "ffn_down", "down_proj",
+                     ".w2.", "wv_dv", "w2_weight"}))
     return false;
   const int layer = LayerOf(name), eighth = model.layer_count / 8;
   return layer < eighth || layer >= 7 * model.layer_count / 8 ||

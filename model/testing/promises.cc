@@ -123,12 +123,14 @@ void RequireSound(const ModelConfig& config, const ModelWeights& weights) {
         finite(rope.magnitude) && std::ranges::all_of(rope.frequencies, finite),
         "RoPE is finite");
   }
-  Require(weights.layers.size() == config.layers.size(),
+  const LayerLoop loop = config.inkling ? config.inkling->loop : LayerLoop();
+  Require(weights.layers.size() + loop.repeats() == config.layers.size(),
           "every layer has weights");
   RequireShape(weights.embedding, config.vocabulary_size, config.hidden_size);
   RequireShape(weights.output, config.vocabulary_size, config.hidden_size);
   for (size_t i = 0; i < config.layers.size(); ++i)
-    RequireSoundLayer(config, config.layers[i], weights.layers[i]);
+    RequireSoundLayer(config, config.layers[i],
+                      weights.layers[loop.StoredLayerOf(i)]);
 }
 
 std::vector<TinyModel> SeedModels() {

@@ -47,11 +47,13 @@ std::string BytesOfTensor(const Json& entry) {
     return bytes;
   }
   const float step = entry[3].get<float>() / 128, centre = entry[4];
-  const bool raw = entry[1] == "U8";
+  const bool raw = entry[1] == "U8" || entry[1] == "F8_E4M3";
   for (int64_t i = 0; i < count; ++i) {
     const float value =
         (static_cast<int>(random.Next() >> 56) - 128) * step + centre;
     bytes += raw ? BytesOf<uint8_t>(value) : BytesOf(value);
+    // With this bit, an 8-bit float could be NaN.
+    if (entry[1] == "F8_E4M3") bytes.back() &= ~0x40;
   }
   return bytes;
 }

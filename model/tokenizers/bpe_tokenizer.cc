@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <bitset>
+#include <ranges>
 #include <utility>
 
 #include "absl/container/flat_hash_map.h"
@@ -120,6 +121,11 @@ class BpeTokenizer final : public Tokenizer {
     };
     if (std::ranges::any_of(end_tokens_, spelled("<|return|>")))
       std::erase_if(end_tokens_, spelled("<|end|>"));
+    // In Muse Glimmer <|eom|> does, and it stands between calls.
+    if (std::ranges::any_of(end_tokens_, spelled("<|eot|>")) &&
+        std::ranges::any_of(std::views::iota(0, vocabulary_.size()),
+                            spelled("<|message|>")))
+      std::erase_if(end_tokens_, spelled("<|eom|>"));
   }
 
   absl::StatusOr<std::vector<int32_t>> Encode(

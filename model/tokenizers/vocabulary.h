@@ -18,9 +18,13 @@ inline constexpr int32_t kNoToken = -1;
 // These end a reply in any model that has them. Files name only one end token,
 // and often not the one that their chat template uses.
 inline constexpr absl::string_view kEndOfTurnSpellings[] = {
-    "<|endoftext|>", "<|end_of_text|>",  "<|im_end|>",    "<|eot_id|>",
-    "<|eom_id|>",    "<|end|>",          "<end_of_turn>", "<eos>",
-    "<turn|>",       "<|tool_response>", "<|return|>",    "<|call|>",
+    "<|endoftext|>", "<|end_of_text|>",
+    "<|im_end|>",    "<|eot_id|>",
+    "<|eom_id|>",    "<|end|>",
+    "<end_of_turn>", "<eos>",
+    "<turn|>",       "<|tool_response>",
+    "<|return|>",    "<|call|>",
+    "<|eot|>",       "<|content_model_end_sampling|>",
 };
 
 // The bytes that a normal token's spelling stands for.

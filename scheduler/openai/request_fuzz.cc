@@ -177,6 +177,11 @@ std::vector<std::string> FuzzSeeds() {
       R"(<think><function=f><parameter=x>a
 <parameter=y>1</function></tool_call></think>)",
       R"(<|channel>thought<channel|><|tool_call>call:f{x:"a"}<tool_call|>)",
+      R"( to=self<|message|>a<|eom|><|start|>assistant to=f<|message|>
+<atem:function_calls><atem:invoke name="f">
+<atem:parameter name="x">1</atem:parameter></atem:invoke></atem:function_calls>)",
+      R"(<|message_model|><|content_thinking|>a<|end_message|><|message_model|>f
+<|content_invoke_tool_json|>{"name":"f","args":{"x":1}}<|end_message|>)",
       R"(<|channel|>analysis<|message|>a<|end|><|channel|>commentary<|message|>b
 <|end|><|start|>assistant to=functions.f<|message|>{})",
       R"([TOOL_CALLS]f[CALL_ID]a[ARGS]{"x": 1}[TOOL_CALLS]g[ARGS]{})",

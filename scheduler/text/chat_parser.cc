@@ -12,10 +12,16 @@
 namespace psa::scheduler {
 namespace {
 
-// A message's header ends with this, and begins with one of the others.
-constexpr absl::string_view kHeaderEnd = "<|message|>";
-constexpr absl::string_view kHeaderStarts[] = {"<|start|>", "<|channel|>",
-                                               "<|constrain|>", "to="};
+// Where the first header in `text` has its last tag, and that tag. The tag is
+// empty if no header ends there.
+std::pair<size_t, absl::string_view> FindHeaderEnd(
+    const MessageHeaders& headers, absl::string_view text) {
+  std::pair<size_t, absl::string_view> first = {absl::string_view::npos, ""};
+  for (const absl::string_view end : headers.ends) {
+    if (!end.empty()) first = std::min(first, {text.find(end), end});
+  }
+  return first;
+}
 
 }  // namespace
 
@@ -24,7 +30,8 @@ bool ReplyFormat::IsTag(absl::string_view piece) const {
     for (const absl::string_view tag : {tags.open, tags.close}) {
       if (absl::StrContains(tag, piece)) return true;
     }
-    if (tags.has_headers() && std::ranges::count(kHeaderStarts, piece) > 0)
+    if (std::ranges::count(tags.headers.starts, piece) > 0 ||
+        std::ranges::count(tags.headers.ends, piece) > 0)
       return true;
   }
   return !tools.empty() && (piece == calls->open || piece == calls->close ||
@@ -42,8 +49,13 @@ ChatParser::ChatParser(ReplyFormat format) : format_(std::move(format)) {
                                         : State::kOpening;
   thought_markers_ = {{kThoughtEnd, std::string(tags.close)}};
   AddCallMarkers(content_markers_);
-  // Under a grammar the model makes none of the slips that follow.
-  if (format_.constrained) return;
+  // Under a grammar the model makes none of the slips that follow. Messages
+  // still end there, in a format that allows several after the thoughts.
+  if (format_.constrained) {
+    if (tags.has_headers() && tags.headers.of_call.empty())
+      content_markers_.push_back({kThoughtEnd, std::string(tags.close)});
+    return;
+  }
   AddCallMarkers(thought_markers_);
   if (!content_markers_.empty() && !format_.calls->close.empty())
     content_markers_.push_back({kCallEnd, std::string(format_.calls->close)});
@@ -181,17 +193,24 @@ bool ChatParser::ReadThinking(v1::Delta& delta) {
 
 bool ChatParser::ReadHeader() {
   const absl::string_view text = absl::StripLeadingAsciiWhitespace(held_);
-  if (std::ranges::none_of(kHeaderStarts, [&](absl::string_view start) {
-        return absl::StartsWith(text, start.substr(0, text.size()));
+  const MessageHeaders& headers = format_.tags.headers;
+  if (std::ranges::none_of(headers.starts, [&](absl::string_view start) {
+        return !start.empty() &&
+               absl::StartsWith(text, start.substr(0, text.size()));
       }))
     return Enter(State::kContent);
-  const size_t end = absl::string_view(held_).find(kHeaderEnd);
-  if (end == absl::string_view::npos) return false;
-  const std::string header = held_.substr(0, end);
-  if (!format_.tools.empty() && absl::StrContains(header, "to=functions."))
-    return Enter(State::kTaggedCall);
-  held_.erase(0, end + kHeaderEnd.size());
-  after_tag_ = absl::StrContains(header, "<|channel|>analysis");
+  const auto [at, end] = FindHeaderEnd(headers, held_);
+  if (end.empty()) return false;
+  const std::string header = held_.substr(0, at + end.size());
+  if (!format_.tools.empty()) {
+    if (end == format_.calls->open) held_.erase(0, at);
+    if (end == format_.calls->open ||
+        (!headers.of_call.empty() &&
+         absl::StrContains(header, headers.of_call)))
+      return Enter(State::kTaggedCall);
+  }
+  held_.erase(0, header.size());
+  after_tag_ = absl::StrContains(header, headers.of_thoughts);
   if (after_tag_) return Enter(State::kThinking);
   if (after_message_) held_.insert(0, "\n");
   return Enter(State::kContent);
@@ -247,7 +266,9 @@ bool ChatParser::ReadTaggedCall(v1::Delta& delta) {
       continue;
     }
     EndCalls(closed_, delta);
-    return Enter(State::kContent);
+    // The calls' tag may end their message too.
+    return Enter(close == format_.tags.close ? State::kHeader
+                                             : State::kContent);
   }
   return false;
 }
@@ -312,9 +333,10 @@ void ChatParser::EndCalls(size_t length, v1::Delta& delta) {
   if (!after_tag_) {
     absl::string_view text = absl::string_view(held_).substr(0, length);
     // A header is no part of the content.
-    if (const size_t end = text.find(kHeaderEnd);
-        format_.tags.has_headers() && end != absl::string_view::npos)
-      text.remove_prefix(end + kHeaderEnd.size());
+    if (const auto [at, end] = FindHeaderEnd(format_.tags.headers, text);
+        !end.empty())
+      text =
+          absl::StripSuffix(text.substr(at + end.size()), format_.tags.close);
     absl::StrAppend(delta.mutable_text(), text);
   }
   held_.erase(0, length);

@@ -201,6 +201,57 @@ TEST(ChatParserTest, KeepsHarmonysHeadersOutOfTheContent) {
   }
 }
 
+TEST(ChatParserTest, ReadsMuseGlimmersMessages) {
+  ReplyFormat muse = With(kAtemToolFormat, FormatOf(" to=self<|message|>"));
+  const std::string next = "<|eom|><|start|>assistant";
+  const std::string thought = " to=self<|message|>a" + next;
+  const auto call = [](const std::string& name, const std::string& inside) {
+    return " to=" + name +
+           "<|message|><atem:function_calls>\n<atem:invoke name=\"" + name +
+           "\">\n" + inside + "</atem:invoke>\n</atem:function_calls>";
+  };
+  const std::string calls =
+      call("f", "<atem:parameter name=\"x\">\nb </atem:parameter>\n") + next +
+      call("g", "");
+  for (const bool constrained : {false, true}) {
+    muse.constrained = constrained;
+    EXPECT_EQ(Parse(muse, thought + " to=user<|message|>b"), "a|b");
+    EXPECT_EQ(Parse(muse, "<|message|>to=self"), "|to=self");
+    EXPECT_EQ(Parse(muse, thought + calls), R"(a||f{"x":"\nb "}|g{})");
+    EXPECT_EQ(Parse(muse, " to=user<|message|>c" + next + call("g", "")),
+              "|c|g{}");
+    // A function's name may begin as the thoughts' recipient does.
+    EXPECT_EQ(Parse(muse, call("self_test", "")), "||self_test{}");
+  }
+  EXPECT_TRUE(muse.IsTag("<|eom|>"));
+  EXPECT_FALSE(muse.IsTag("<|eot|>"));
+}
+
+TEST(ChatParserTest, ReadsInklingsMessages) {
+  const ReplyFormat plain = FormatOf("<|content_thinking|>");
+  ReplyFormat inkling = With(kInklingToolFormat, plain);
+  const auto message = [](const std::string& text) {
+    return "<|message_model|>" + text + "<|end_message|>";
+  };
+  const std::string thought = message("<|content_thinking|>a");
+  const std::string answer = message("<|content_text|>b");
+  const std::string call =
+      R"(<|content_invoke_tool_json|>{"name":"f","args":{"x":"<|end_message|>"}})";
+  EXPECT_EQ(Parse(plain, thought + answer + answer), "a|b\nb");
+  for (const bool constrained : {false, true}) {
+    inkling.constrained = constrained;
+    EXPECT_EQ(Parse(inkling, thought + answer), "a|b");
+    // The header need not name the function.
+    EXPECT_EQ(
+        Parse(inkling, thought + answer + message("f" + call) + message(call)),
+        R"(a|b|f{"x":"<|end_message|>"}|f{"x":"<|end_message|>"})");
+  }
+  inkling.constrained = false;
+  EXPECT_EQ(Parse(inkling, message("f<|content_invoke_tool_json|>no call")),
+            "|no call");
+  EXPECT_TRUE(plain.IsTag("<|content_text|>"));
+}
+
 TEST(ChatParserTest, TakesACallInThoughtsOnlyIfNoAnswerFollows) {
   const std::string call = R"(<tool_call>{"name": "f"}</tool_call>)";
   const std::string thought = "<think>a\n" + call;

@@ -100,9 +100,13 @@ absl::StatusOr<Node> Calls(const v1::ToolChoice& choice,
     if (!choice.name().empty() && tool.name != choice.name()) continue;
     PSA_ASSIGN_OR_RETURN(const Node arguments,
                          Arguments(tool, i, spelling.style));
+    const std::string again =
+        spelling.between_names.empty()
+            ? ""
+            : absl::StrCat(spelling.between_names, tool.name);
     each.push_back({{{"type", "tag"},
                      {"begin", absl::StrCat(spelling.before_name, tool.name,
-                                            spelling.after_name)},
+                                            again, spelling.after_name)},
                      {"content", arguments.json},
                      {"end", std::string(spelling.after_arguments)}}});
   }
@@ -128,7 +132,6 @@ absl::StatusOr<Node> Answer(const v1::GenerateRequest& request,
     PSA_ASSIGN_OR_RETURN(calls, Calls(request.chat().tool_choice(), format));
     if (must_call) return *calls;
   }
-  const Node header = Literal(format.tags.answer_header[1]);
   const v1::StructuredOutput& output = request.structured_output();
   Node text = TextWithout(format.calls->open);
   if (output.kind_case() != v1::StructuredOutput::KIND_NOT_SET) {
@@ -138,7 +141,10 @@ absl::StatusOr<Node> Answer(const v1::GenerateRequest& request,
   } else if (calls && !format.calls->open.empty()) {
     return Sequence({text, Optional(*calls)});
   }
-  text = Sequence({header, text});
+  const MessageHeaders& headers = format.tags.headers;
+  text = Sequence({Literal(headers.before_answer), text});
+  if (!headers.after_answer.empty())
+    text = Sequence({text, Optional(Literal(headers.after_answer))});
   return calls ? Either({text, *calls}) : text;
 }
 
@@ -146,12 +152,13 @@ absl::StatusOr<Node> Answer(const v1::GenerateRequest& request,
 Node AfterThoughts(const Node& answer, const ReplyFormat& format, int budget) {
   using enum ReplyFormat::Thinking;
   if (format.thinking == kNever) return answer;
-  const auto& [open, close, header, anywhere] = format.tags;
+  const auto& [open, close, headers, anywhere] = format.tags;
   Node thoughts = TextWithout(close);
   if (budget > 0) thoughts.json["max_tokens"] = budget;
   const Node rest =
       Sequence({thoughts, Literal(close),
-                header[0].empty() ? Regex(R"(\n{0,2})") : Literal(header[0])});
+                format.tags.has_headers() ? Literal(headers.after_thoughts)
+                                          : Regex(R"(\n{0,2})")});
   return Sequence({format.thinking == kBegun
                        ? rest
                        : Optional(Sequence({Literal(open), rest})),

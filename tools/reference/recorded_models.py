@@ -23,7 +23,7 @@ from typing import Any
 from unittest import mock
 
 import gguf
-import llama_cpp
+import llama_cpp_reference as llama_cpp
 import numpy as np
 import torch
 import transformers
@@ -31,126 +31,25 @@ from common import REPO, Json, split_mix, write_rows
 from logits import make_case
 from mtp_head import head_layout, make_head_case
 from safetensors.torch import load_file, save_file
-
-VOCABULARY = 275
-SIZES: Json = {
-    "num_hidden_layers": 2,
-    "vocab_size": VOCABULARY,
-    "max_position_embeddings": 32768,
-    "hidden_size": 64,
-    "intermediate_size": 96,
-    "num_attention_heads": 4,
-    "num_key_value_heads": 2,
-    "head_dim": 32,
-}
-QWEN3_MOE = SIZES | {"num_experts": 6, "num_experts_per_tok": 3, "moe_intermediate_size": 32}
-QWEN35 = SIZES | {
-    "num_hidden_layers": 4,
-    "head_dim": 128,
-    "layer_types": ["linear_attention", "full_attention"] * 2,
-    "linear_num_key_heads": 2,
-    "linear_num_value_heads": 4,
-    "linear_key_head_dim": 32,
-    "linear_value_head_dim": 32,
-    "rope_parameters": {
-        "rope_type": "default",
-        "rope_theta": 1e7,
-        "partial_rotary_factor": 0.25,
-        "mrope_section": [6, 5, 5],
-        "mrope_interleaved": True,
-    },
-}
-QWEN35_MOE = QWEN35 | {
-    "num_experts": 4,
-    "num_experts_per_tok": 2,
-    "moe_intermediate_size": 32,
-    "shared_expert_intermediate_size": 64,
-}
-MINISTRAL3 = SIZES | {
-    "model_type": "ministral3",
-    "rope_parameters": {
-        "rope_type": "yarn",
-        "rope_theta": 1e6,
-        "factor": 1024.0,
-        "original_max_position_embeddings": 32,
-        "mscale": 1.0,
-        "mscale_all_dim": 1.0,
-        "llama_4_scaling_beta": 0.3,
-    },
-}
-GEMMA4 = SIZES | {
-    "head_dim": 256,
-    "global_head_dim": 512,
-    "sliding_window": 40,
-    "layer_types": ["sliding_attention", "full_attention"],
-    "final_logit_softcapping": 3.0,
-}
-GEMMA4_EDGE = GEMMA4 | {
-    "num_hidden_layers": 4,
-    "layer_types": ["sliding_attention", "full_attention"] * 2,
-    "num_kv_shared_layers": 2,
-    "use_double_wide_mlp": True,
-    "hidden_size_per_layer_input": 32,
-    "vocab_size_per_layer_input": VOCABULARY,
-}
-GEMMA4_LARGE = GEMMA4 | {"attention_k_eq_v": True, "num_global_key_value_heads": 1}
-GEMMA4_MOE = GEMMA4_LARGE | {
-    "hidden_size_per_layer_input": 0,
-    "enable_moe_block": True,
-    "num_experts": 4,
-    "top_k_experts": 2,
-    "moe_intermediate_size": 32,
-}
-GPT_OSS = SIZES | {
-    "max_position_embeddings": 131072,
-    "num_local_experts": 4,
-    "num_experts_per_tok": 2,
-    "sliding_window": 40,
-}
-VISION: Json = {"hidden_size": 16, "intermediate_size": 16}
-
-# By name: the model_type and its settings.
-MODELS: dict[str, tuple[str, Json]] = {
-    "mixtral": ("mixtral", SIZES | {"num_local_experts": 4}),
-    "qwen3_moe": ("qwen3_moe", QWEN3_MOE | {"norm_topk_prob": True}),
-    "qwen3_moe_mixed": ("qwen3_moe", QWEN3_MOE | {"mlp_only_layers": [0]}),
-    "qwen35": (
-        "qwen3_5",
-        {
-            "text_config": QWEN35,
-            "tie_word_embeddings": True,
-            "vision_config": VISION
-            | {"depth": 1, "num_heads": 2, "out_hidden_size": 64, "num_position_embeddings": 4},
-        },
-    ),
-    "qwen35_moe": ("qwen3_5_moe_text", QWEN35_MOE),
-    "ministral3": (
-        "mistral3",
-        {
-            "text_config": MINISTRAL3,
-            "vision_config": VISION | {"num_hidden_layers": 1, "num_attention_heads": 2},
-        },
-    ),
-    "gemma4_edge": ("gemma4", {"text_config": GEMMA4_EDGE}),
-    "gemma4_unified": ("gemma4_unified_text", GEMMA4_LARGE),
-    "gemma4_moe": ("gemma4_text", GEMMA4_MOE),
-    "gpt_oss": ("gpt_oss", GPT_OSS),
-    "gpt_oss_mxfp4": ("gpt_oss", GPT_OSS),
-    # The fourth layer has no RoPE.
-    "smollm3": ("smollm3", SIZES | {"num_hidden_layers": 5, "pad_token_id": None}),
-}
-# llama.cpp has no dense layers in the first, and the second converts as its sibling does.
-ONLY_FOLDERS = {"qwen3_moe_mixed", "gemma4_unified"}
-CONVERTER_OPTIONS: dict[str, Json] = {"qwen3_moe": {"fuse_qkv": True}}
+from tiny_configs import CONVERTER_OPTIONS, MODELS, ONLY_FOLDERS, QWEN35, VOCABULARY
 
 # The reach and the centre of a tensor's values, by the first part of its name that is here.
 RANGES = [
     ("_blocks", 128, 128),
     ("_scales", 1, 123),
+    ("_amax", 0.25, 1),
+    ("_denominator", 1, 32),
     ("A_log", 2, -3),
     ("ssm_alpha", 0.25, 0),
     ("ssm_a", 0.0625, -0.07),
     ("conv1d", 1, 0),
+    ("sconv.weight_proj", 0.125, 0),
+    ("_conv_proj", 0.125, 0),
+    ("conv.", 1, 0),
+    ("_clip", 0.5, 1),
+    ("quer", 1, 0),
+    ("rel_logits", 2, 0),
+    ("rel_bias", 2, 0),
     ("sinks", 2, 2),
     ("norm", 0.5, 1),
     ("scal", 0.5, 1),
@@ -164,8 +63,19 @@ def describe_tensor(model: str, name: str, kind: str, shape: list[int]) -> list[
     if model.startswith("gemma4") and "q_norm" in name:
         # Gemma 4 does not scale its scores, and relies on this norm to keep them small.
         reach, centre = reach / 16, centre / 16
-    if model.startswith("qwen35") and "norm" in name and name.startswith(("model", "mtp")):
+    if (
+        model.startswith(("qwen35", "qwen3_next"))
+        and "norm" in name
+        and name.startswith(("model", "mtp"))
+    ):
         centre = 1 if "linear_attn" in name else 0
+    if model == "muse_glimmer" and "layernorm" in name:
+        centre = 0
+    if model.startswith("inkling") and centre == 0 and reach == 0.25:
+        reach /= 2  # Else its many layers would blow rounding up.
+    if "experts.w" in name and kind != "F32":
+        is_exponent = kind == "U8" and name.endswith("_scale")
+        reach, centre = (1, 123) if is_exponent else (128, 128)
     if model.startswith("gpt_oss") and ("up_proj_bias" in name or "_exps.bias" in name):
         reach = 1 if "down" in name else 8  # Some pass the clamp.
     return [name, kind, shape, reach, centre]
@@ -179,7 +89,15 @@ def fill(name: str, kind: str, shape: list[int], reach: float, centre: float) ->
         return runs
     levels = (split_mix(name, count) >> 56).astype(np.float32) - 128
     values = (levels * np.float32(reach / 128) + np.float32(centre)).reshape(shape)
+    if kind == "F8_E4M3":
+        # With this bit, an 8-bit float could be NaN.
+        return values.astype(np.uint8) & 0xBF
     return values.astype(np.uint8) if kind == "U8" else values
+
+
+def as_torch(row: list[Any]) -> torch.Tensor:
+    tensor = torch.from_numpy(fill(*row))
+    return tensor.view(torch.float8_e4m3fn) if row[1] == "F8_E4M3" else tensor
 
 
 def as_mxfp4(layout: list[list[Any]]) -> Iterator[list[Any]]:
@@ -191,6 +109,32 @@ def as_mxfp4(layout: list[list[Any]]) -> Iterator[list[Any]]:
             yield [f"{name}_scales", "U8", [experts, rows, columns // 32]]
         else:
             yield [name, kind, shape]
+
+
+def as_packed(layout: list[list[Any]]) -> Iterator[list[Any]]:
+    """The experts as Inkling-2-Mini has them, which transformers reads but does not save."""
+    for name, kind, shape in layout:
+        if name.endswith("w13_weight"):
+            experts, rows, columns = shape
+            yield [name, "U8", [experts, rows, columns // 2]]
+            yield [f"{name}_scale", "F8_E4M3", [experts, rows, columns // 16]]
+            yield [f"{name}_amax", "F32", [experts]]
+            yield [f"{name}_outer_scale_denominator", "F32", [1]]
+        elif name.endswith("w2_weight"):
+            yield [name, "F8_E4M3", shape]
+            yield [f"{name}_scale", "U8", [*shape[:2], shape[2] // 32]]
+        else:
+            yield [name, kind, shape]
+
+
+def as_transposed(layout: list[list[Any]]) -> Iterator[list[Any]]:
+    """The experts as Qwen3-VL has them, and as llama.cpp's converter expects them."""
+    hidden = next(shape[1] for name, _, shape in layout if "embed_tokens" in name)
+    for name, kind, shape in layout:
+        is_plain = (name.endswith("gate_up_proj") and shape[2] == hidden) or (
+            name.endswith("down_proj") and shape[1] == hidden
+        )
+        yield [name, kind, [shape[0], shape[2], shape[1]] if is_plain else shape]
 
 
 def report_rounding(name: str, model: Any, tokens: list[int]) -> None:
@@ -235,10 +179,14 @@ def record_folder(name: str, folder: Path, tokens: list[int]) -> tuple[Json, Jso
         written["quantization_config"] = {"quant_method": "mxfp4"}
         (folder / "config.json").write_text(json.dumps(written))
         options["quantization_config"] = transformers.Mxfp4Config(dequantize=True)
+    if name.endswith("packed"):
+        saved = list(as_packed(saved))
+    if name == "qwen3_vl_moe":
+        saved = list(as_transposed(saved))
     if name.startswith("qwen35"):
         saved += head_layout(saved, QWEN35)
     tensors = [describe_tensor(name, *entry) for entry in saved]
-    save_file({row[0]: torch.from_numpy(fill(*row)) for row in tensors}, weights, {"format": "pt"})
+    save_file({row[0]: as_torch(row) for row in tensors}, weights, {"format": "pt"})
 
     model = loader.from_pretrained(folder, **options).float()
     # Prefill passes every window, and decode crosses two edges of blocks.
@@ -292,13 +240,13 @@ def main(source: Path, scratch: Path, names: list[str]) -> None:
         llama_cpp.convert(source, scratch / name, converted, CONVERTER_OPTIONS.get(name, {}))
         both = [
             case | {"name": "transformers"},
-            llama_cpp.make_case("llama.cpp", converted, case, VOCABULARY),
+            llama_cpp.make_case("llama.cpp", converted, case),
         ]
         (scratch / f"{name}.json").write_text(json.dumps(both))
         refilled.unlink(missing_ok=True)
         refilled.write_bytes(converted.read_bytes())
         layouts.append(refill_gguf(name, refilled))
-        cases.append(llama_cpp.make_case(f"{name}.gguf", refilled, case, VOCABULARY))
+        cases.append(llama_cpp.make_case(f"{name}.gguf", refilled, case))
     update_rows("model/testing/testdata/layouts.json", layouts)
     update_rows("worker/engine/testdata/recorded_logits.json", cases)
 

@@ -25,6 +25,8 @@ TEMPLATES = {
     "mistralai-Ministral-3-14B-Reasoning-2512": 2,
     "google-gemma-4-31B-it": 2,
     "openai-gpt-oss-120b": 1,
+    "muse-glimmer": 2,
+    "thinkingmachines-Inkling-2-Small": 2,
 }
 ARGUMENTS = {
     "text": ("string", ' a "b", {c}: [\\d] <e>\n東京\n'),
@@ -35,7 +37,7 @@ ARGUMENTS = {
     "lines": ("array", ["a", 1, False]),
     "where": ("object", {"path": "a:b", "deep": {"x": []}}),
 }
-END_OF_TURN = r"<\|im_end\|>|<\|eot_id\|>|</s>|<\|tool_response>|<\|call\|>"
+END_OF_TURN = r"</s>|<\|tool_response>|<\|(?:im_end|eot_id|eot|call|content_model_end_sampling)\|>"
 
 
 def make_tool(name: str, arguments: dict[str, Any]) -> dict[str, Any]:

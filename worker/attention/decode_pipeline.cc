@@ -13,6 +13,21 @@ using kernels::kBlockTokens;
 
 static_assert(BlockLoader::kGranule == kernels::kMicrobatchBlocks);
 
+namespace {
+
+// `head` is about to join the pass.
+void AddBiases(const kernels::RelativeBias& bias, kernels::DecodeHead& head,
+               DecodePass& pass) {
+  if (pass.biases.size() <= pass.heads.size()) pass.biases.emplace_back();
+  kernels::RowBiases& biases = pass.biases[pass.heads.size()];
+  biases.Reset(*bias.table, head.blocks);
+  for (int q = 0; q < pass.shape.group; ++q)
+    biases.Add(bias.StatesOf(0, q), head.open.end_row - 1);
+  head.biases = &biases;
+}
+
+}  // namespace
+
 absl::Status DecodePipeline::Attend(const LayerAttention& layer,
                                     std::span<const BatchEntry> decodes) {
   if (decodes.empty()) return absl::OkStatus();
@@ -43,8 +58,8 @@ int DecodePipeline::PromptRows(const LayerAttention& layer,
                                const BatchEntry& prefill) const {
   Sequence& sequence = *prefill.sequence;
   const int blocks = prefill.end_position() / kBlockTokens;
-  const kernels::ReadRule rule = kernels::ReadRuleFor(
-      sequence.attention(), blocks, layer.shape.layout.type);
+  const kernels::ReadRule rule =
+      kernels::ReadRuleFor(sequence.attention(), blocks, layer.shape.layout);
   // A GPU stays exact, since its decode keeps a partial result for each
   // microbatch of each row.
   if (runner_->runs_ahead() || blocks < sequence.first_progressive_block() ||
@@ -110,16 +125,18 @@ void DecodePipeline::AddHeads(const LayerAttention& layer,
           .outputs = outputs.row(entry.first_row + row) + offset,
           .open = table.open.View(length % kBlockTokens),
           .blocks = end - first,
-          .sinks = layer.SinksOf(kv_head),
+          .sinks = layer.SinksOf(entry.first_row + row, kv_head),
           .weighs_blocks = entry.weighs_blocks && window == 0 && !pass.audits};
       // A window shorter than a block can begin in the open one.
       head.open.first_row = std::max(0, first_visible - end * kBlockTokens);
       if (window == 0 && !pass.audits &&
           !sequence.diffuse_heads().ReadsDensely(layer.layer, kv_head, length))
         head.rule =
-            kernels::ReadRuleFor(sequence.attention(), end, table.layout.type);
+            kernels::ReadRuleFor(sequence.attention(), end, table.layout);
       if (head.rule.summary != nullptr)
         head.summaries = table.ranking().first(end);
+      if (layer.bias)
+        AddBiases(layer.BiasOf(entry.first_row + row, kv_head), head, pass);
       pass.heads.push_back(head);
       pass.sources.push_back(
           {&entry, &table, row,

@@ -1,6 +1,7 @@
 #ifndef PSA_WORKER_ATTENTION_DECODE_RUNNER_H_
 #define PSA_WORKER_ATTENTION_DECODE_RUNNER_H_
 
+#include <deque>
 #include <memory>
 #include <span>
 #include <vector>
@@ -40,6 +41,8 @@ struct DecodePass {
   kernels::AttentionShape shape;
   std::vector<kernels::DecodeHead> heads;
   std::vector<Source> sources;
+  // Those of each head, if the layer has a bias. It never shrinks.
+  std::deque<kernels::RowBiases> biases;
   // Whether the pass reads everything, only to measure the true mass.
   bool audits = false;
   // The runner's own number for the pass.

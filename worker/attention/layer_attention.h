@@ -13,8 +13,12 @@ struct LayerAttention {
   }
 
   // Returns null if the layer has no attention sinks.
-  const float* SinksOf(int kv_head) const {
-    return sinks == nullptr ? nullptr : sinks + kv_head * shape.group;
+  const float* SinksOf(int row, int kv_head) const {
+    if (sinks == nullptr) return nullptr;
+    return sinks + row * sink_stride + kv_head * shape.group;
+  }
+  kernels::RelativeBias BiasOf(int row, int kv_head) const {
+    return bias.From(row, kv_head * shape.group);
   }
 
   int layer = 0;
@@ -24,7 +28,10 @@ struct LayerAttention {
   kernels::Rows queries, keys, values, outputs;
   // As large as `outputs`.
   kernels::Rows scratch;
+  // As in kernels::PrefillHead, for all the query heads.
   const float* sinks = nullptr;
+  int sink_stride = 0;
+  kernels::RelativeBias bias;
 };
 
 }  // namespace psa::worker

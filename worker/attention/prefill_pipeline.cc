@@ -117,7 +117,9 @@ void PrefillPipeline::AddPrefillScans(const LayerAttention& layer,
                        .tokens = end - begin,
                        .length = end,
                        .window = head.window,
-                       .sinks = layer.SinksOf(kv_head),
+                       .sinks = layer.SinksOf(row, kv_head),
+                       .sink_stride = layer.sink_stride,
+                       .bias = layer.BiasOf(row, kv_head),
                        .may_round = progressive},
                       Range(0, end / kBlockTokens - head.first_block)});
     if (head.window > 0) continue;
@@ -168,16 +170,19 @@ void PrefillPipeline::AddRuns(Scan& scan, uint8_t* mask) {
     const int own = blocks - runs + run;
     // A block stays in the pool during the step that fills it.
     const std::byte* const own_block = pool_.Address(head.blocks[own]);
-    runs_.push_back({.queries = prefill.queries +
-                                int64_t{run} * kBlockTokens * prefill.stride,
-                     .stride = prefill.stride,
-                     .own_block = head.View(own, own_block),
-                     .sketches = head.ranking().first(own),
-                     .sinks = prefill.sinks,
-                     .threshold = threshold,
-                     .mask = prefill.mask,
-                     .index = run,
-                     .skipped = skipped_.words.get() + mask_rows_});
+    runs_.push_back(
+        {.queries =
+             prefill.queries + int64_t{run} * kBlockTokens * prefill.stride,
+         .stride = prefill.stride,
+         .own_block = head.View(own, own_block),
+         .sketches = head.ranking().first(own),
+         .sinks = prefill.sinks + run * kBlockTokens * prefill.sink_stride,
+         .sink_stride = prefill.sink_stride,
+         .bias = prefill.bias.From(run * kBlockTokens),
+         .threshold = threshold,
+         .mask = prefill.mask,
+         .index = run,
+         .skipped = skipped_.words.get() + mask_rows_});
     mask_rows_ += shape_.group;
   }
 }

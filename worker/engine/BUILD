@@ -70,6 +70,7 @@ cc_test(
     # AddressSanitizer cannot follow the stand-in's fibers.
     tags = ["noasan"],
     deps = [
+        "//model/testing:recorded_model",
         ":device",
         ":gpu_budget",
         "//base:testing",

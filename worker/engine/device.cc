@@ -11,6 +11,7 @@
 #include "kernels/reference/reference_backend.h"
 #include "worker/engine/gpu_budget.h"
 #include "worker/engine/self_check.h"
+#include "worker/layers/requirements.h"
 
 namespace psa::worker {
 namespace {
@@ -98,6 +99,8 @@ absl::StatusOr<Device> OpenDevice(const model::Model& model,
 
   const absl::StatusOr<kernels::GpuDriver*> driver = FindGpu(options);
   if (!driver.ok()) return CpuOrError(options, driver.status());
+  if (const absl::Status runs = CheckRunsOnGpu(model.config()); !runs.ok())
+    return CpuOrError(options, runs);
   Device device{.driver = *driver, .gpu = options.worker_index};
   absl::StatusOr<int> layers = Prepare(model, options, pool_bytes, device);
   if (absl::IsResourceExhausted(layers.status()))

@@ -2,6 +2,7 @@
 
 #include "base/testing.h"
 #include "kernels/cuda/stand_in/stand_in.h"
+#include "model/testing/recorded_model.h"
 #include "model/testing/tiny_model.h"
 #include "worker/engine/gpu_budget.h"
 
@@ -52,6 +53,20 @@ TEST(Device, WithoutAUsableGpuAutoSaysWhyAndCudaRefuses) {
     EXPECT_THAT(Open("cuda", machine, /*worker_index=*/1).device,
                 FailsWith(StatusCode::kFailedPrecondition, why));
   }
+}
+
+TEST(Device, AGpuRefusesInklingByName) {
+  const auto model =
+      model::Model::Open(model::WriteRecordedModel("inkling2_loop.gguf"))
+          .value();
+  EngineOptions options = {
+      .device = "cuda", .gpu_driver = &kernels::StandInDriver(), .threads = 1};
+  EXPECT_THAT(OpenDevice(*model, options),
+              FailsWith(StatusCode::kFailedPrecondition,
+                        "\"inkling2_loop\" runs only on the CPU"));
+  options.device = "auto";
+  PSA_ASSERT_OK_AND_ASSIGN(const Device device, OpenDevice(*model, options));
+  EXPECT_EQ(device.driver, nullptr);
 }
 
 TEST(Device, TheCpuNeverTouchesCuda) {

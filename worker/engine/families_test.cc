@@ -96,7 +96,9 @@ INSTANTIATE_TEST_SUITE_P(All, EachFamilyTest,
                          testing::Values("mixtral", "qwen3_moe.gguf", "qwen35",
                                          "qwen35_moe.gguf", "ministral3",
                                          "gemma4_edge", "gemma4_moe.gguf",
-                                         "gpt_oss_mxfp4.gguf"),
+                                         "gpt_oss_mxfp4.gguf", "qwen3_vl_moe",
+                                         "qwen3_next.gguf", "muse_glimmer",
+                                         "inkling2_loop.gguf"),
                          [](const auto& info) {
                            return absl::StrReplaceAll(info.param, {{".", "_"}});
                          });
@@ -115,12 +117,19 @@ TEST_F(FamilyCacheTest, EveryFamilyKeepsTheIdentityOfItsCache) {
       {"gpt_oss.gguf", "psa-46438887faeb"},
       {"gpt_oss_mxfp4", "psa-97bd18e6a7f8"},
       {"gpt_oss_mxfp4.gguf", "psa-337d809b8535"},
+      {"inkling2", "psa-03544f5b30b3"},
+      {"inkling2.gguf", "psa-d933241120b3"},
+      {"inkling2_loop", "psa-0f6852baf2f7"},
+      {"inkling2_loop.gguf", "psa-baaad0abe378"},
+      {"inkling2_packed", "psa-94b6da7ceb55"},
       {"llama", "psa-bf2994c65c16"},
       {"ministral3", "psa-11075a63ec95"},
       {"ministral3.gguf", "psa-82f07fec59c4"},
       {"mistral", "psa-c6693d0eb8fb"},
       {"mixtral", "psa-16c813edeb98"},
       {"mixtral.gguf", "psa-1482ea3e5b06"},
+      {"muse_glimmer", "psa-df26c36f02c9"},
+      {"muse_glimmer.gguf", "psa-1fb607253431"},
       {"qwen2", "psa-589d8b1699a9"},
       {"qwen3", "psa-1713508828f1"},
       {"qwen35", "psa-ecc3d7facce8"},
@@ -130,6 +139,12 @@ TEST_F(FamilyCacheTest, EveryFamilyKeepsTheIdentityOfItsCache) {
       {"qwen3_moe", "psa-42d5afa9927f"},
       {"qwen3_moe.gguf", "psa-61bfd5257ad1"},
       {"qwen3_moe_mixed", "psa-79c4acb07a6a"},
+      {"qwen3_next", "psa-aba965e9e257"},
+      {"qwen3_next.gguf", "psa-1632e5ec5b2e"},
+      {"qwen3_vl", "psa-0b2fee15809c"},
+      {"qwen3_vl.gguf", "psa-7ef01cf9278e"},
+      {"qwen3_vl_moe", "psa-04cbc04e6284"},
+      {"qwen3_vl_moe.gguf", "psa-de0fcfdc9b5f"},
       {"smollm3", "psa-3a7d2adb5f73"},
       {"smollm3.gguf", "psa-5ccf04c75e42"},
   };
@@ -150,11 +165,14 @@ TEST_F(FamilyCacheTest, EveryFamilyKeepsTheIdentityOfItsCache) {
         found[name] = file.path().stem().string().substr(0, 16);
     }
   }
-  EXPECT_EQ(found, released);
+  EXPECT_EQ(found.size(), released.size());
+  for (const auto& [name, identity] : found)
+    EXPECT_THAT(released, testing::Contains(testing::Pair(name, identity)));
 }
 
 TEST_F(FamilyCacheTest, ProgressiveAttentionServesTheFullLayers) {
-  for (const char* name : {"qwen35", "gpt_oss", "gemma4_edge"}) {
+  for (const char* name :
+       {"qwen35", "gpt_oss", "gemma4_edge", "muse_glimmer", "inkling2_loop"}) {
     SCOPED_TRACE(name);
     Open(model::WriteRecordedModel(name));
     const Tokens prompt = Text(420);

@@ -34,7 +34,8 @@ constexpr Tolerance kTinyWithEightBitKv = {0.045, 0.014};
 // to 1.37, with an RMS of up to 0.38; tools/reference/demo_logits.py shows it.
 constexpr Tolerance kWithRoundedActivations = {1.4, 0.4};
 // For MXFP4, llama.cpp and the CPU round activations and transformers does not.
-// The two references differ by up to 0.03.
+// The two references differ by up to 0.03. Packed experts that become Q8_0 are
+// held to the same.
 constexpr Tolerance kTinyInMxfp4 = {0.03, 0.01};
 
 void ExpectAgreement(Engine& engine, const ReferenceCase& reference,
@@ -208,7 +209,9 @@ TEST_P(RecordedModelTest, AgreesOnEachDevice) {
     };
     ExpectAgreement(
         *engine("f16"), cases.at(name),
-        absl::StrContains(name, "mxfp4") ? kTinyInMxfp4 : kTinyInFloat);
+        absl::StrContains(name, "mxfp4") || absl::StrContains(name, "packed")
+            ? kTinyInMxfp4
+            : kTinyInFloat);
 
     // With its own KV rounded to 8 bits, transformers moves by up to 0.12, with
     // an RMS of 0.017; recorded_models.py shows it. Where that makes a token

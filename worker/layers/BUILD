@@ -4,14 +4,17 @@ package(default_visibility = ["//worker/engine:__pkg__"])
 
 cc_library(
     name = "layers",
-    srcs = glob(["*.cc"]),
-    hdrs = glob(["*.h"]),
+    srcs = glob(["**/*.cc"]),
+    hdrs = glob(["**/*.h"]),
     deps = [
+        "//base:check",
+        "//base:divide_up",
         "//base:prefix_hash",
         "//base:status_macros",
         "//base:system",
         "//kernels:backend",
         "//kernels:quick_math",
+        "//kernels/host:host_ops",
         "//kernels/weights:weight_codes",
         "//model",
         "//model:errors",

@@ -156,7 +156,8 @@ class GatedDeltaNet final : public TokenMixer {
       };
       for (const StateCheckpoint& checkpoint : sequence.checkpoints()) {
         backend.GatedDeltaRule(layer, {{up_to(checkpoint.length)}});
-        sequence.state().Save(pass.layer, checkpoint, resources_.backend);
+        sequence.state().Save(sequence.state().pages(pass.layer), checkpoint,
+                              backend);
       }
       const int end =
           entry.decode ? sequence.length() + 1 : entry.end_position();

@@ -91,12 +91,44 @@ class FeedForward {
                                const kernels::Rows& hidden) = 0;
 };
 
+// A model's layers, and the way in which they hand on their results.
+class LayerStack {
+ public:
+  virtual ~LayerStack() = default;
+
+  // Each stored layer is loaded in its turn. Finish follows the last.
+  virtual absl::Status Load(const model::LayerWeights& weights,
+                            const LayerResources& for_feed_forward) = 0;
+  virtual absl::Status Finish(int max_rows) = 0;
+
+  // These count the layers in the order in which they run.
+  virtual KvCacheSpec kv_cache_spec(int layer) const = 0;
+  // Begins a pass, whose embeddings are in `residual`.
+  virtual absl::Status Begin(const Batch& batch,
+                             const kernels::Rows& residual) = 0;
+  // The last layer leaves the input of the last norm in the residual stream.
+  // `hidden` is scratch memory as large as that.
+  virtual absl::Status Forward(const LayerPass& pass,
+                               const kernels::Rows& hidden) = 0;
+  // See TokenMixer::Commit.
+  virtual void Commit(const Batch& batch) = 0;
+};
+
 // Fails on a row length that the kernels do not take.
 inline absl::Status CheckWidth(absl::string_view name, int width) {
   if (width % kernels::kWidthMultiple == 0) return absl::OkStatus();
   return absl::UnimplementedError(absl::StrCat(
       "the model's ", name, " is ", width, ", but only multiples of ",
       kernels::kWidthMultiple, " are supported"));
+}
+
+inline absl::Status CheckHeadSize(int size) {
+  if (size % kernels::kHeadSizeMultiple == 0 && size <= kernels::kMaxHeadSize)
+    return absl::OkStatus();
+  return absl::UnimplementedError(
+      absl::StrCat("the model's head size is ", size,
+                   ", but only multiples of ", kernels::kHeadSizeMultiple,
+                   " up to ", kernels::kMaxHeadSize, " are supported"));
 }
 
 }  // namespace psa::worker

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "base/status_macros.h"
+#include "kernels/host/host_ops.h"
 
 namespace psa::worker {
 namespace {
@@ -42,7 +43,8 @@ class Moe final : public FeedForward {
     kernels::ExpertLayer layer = {.router_bias = weights.router_bias,
                                   .scales = weights.expert_scales,
                                   .used = config_.experts_used,
-                                  .normalize = config_.normalize};
+                                  .normalize = config_.normalize,
+                                  .sigmoid = config_.sigmoid};
     for (const Expert& expert : std::span(experts_).first(config_.experts)) {
       layer.gate.push_back({expert.gate.get(), expert.gate_bias.values.get()});
       layer.up.push_back({expert.up.get(), expert.up_bias.values.get()});
@@ -141,6 +143,9 @@ class Moe final : public FeedForward {
     if (config_.swiglu_limit > 0) {
       backend.ClampedGate(gates, ups, config_.swiglu_alpha,
                           config_.swiglu_limit);
+    } else if (config_.gate_cap > 0) {
+      backend.host_ops()->SoftcappedGate(gates, ups, config_.gate_cap,
+                                         config_.up_cap);
     } else {
       backend.Gate(gates, ups, config_.expert.gelu);
     }

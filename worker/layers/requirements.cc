@@ -8,6 +8,12 @@
 
 namespace psa::worker {
 
+absl::Status CheckRunsOnGpu(const model::ModelConfig& config) {
+  if (!config.inkling) return absl::OkStatus();
+  return absl::UnimplementedError(absl::StrCat(
+      "the architecture \"", config.architecture, "\" runs only on the CPU"));
+}
+
 int64_t BytesOfWeights(const model::Model& model,
                        const kernels::Backend& backend) {
   int64_t bytes = 0;

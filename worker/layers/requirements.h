@@ -19,6 +19,9 @@ struct Placement {
   int cpu_moe_layers = 0;
 };
 
+// Fails, naming the model, if a GPU back end lacks an operation that it needs.
+absl::Status CheckRunsOnGpu(const model::ModelConfig& config);
+
 // The memory that `backend` would take for all of the model's matrices, and for
 // the routed experts of its first `layers`.
 int64_t BytesOfWeights(const model::Model& model,

@@ -112,13 +112,7 @@ absl::StatusOr<std::unique_ptr<TokenMixer>> NewTokenMixer(
     const model::AttentionConfig& config,
     const model::AttentionWeights& weights, WeightLoader& load,
     const LayerResources& resources) {
-  if (config.head_size % kernels::kHeadSizeMultiple != 0 ||
-      config.head_size > kernels::kMaxHeadSize) {
-    return absl::UnimplementedError(
-        absl::StrCat("the model's head size is ", config.head_size,
-                     ", but only multiples of ", kernels::kHeadSizeMultiple,
-                     " up to ", kernels::kMaxHeadSize, " are supported"));
-  }
+  PSA_RETURN_IF_ERROR(CheckHeadSize(config.head_size));
   return std::make_unique<SelfAttention>(config, weights, load, resources);
 }
 

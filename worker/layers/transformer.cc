@@ -3,22 +3,18 @@
 #include <algorithm>
 #include <limits>
 #include <numeric>
-#include <variant>
 
 #include "base/status_macros.h"
 #include "kernels/quick_math.h"
-#include "worker/layers/gated_delta_net.h"
-#include "worker/layers/mlp.h"
-#include "worker/layers/moe.h"
-#include "worker/layers/parallel_moe.h"
-#include "worker/layers/self_attention.h"
+#include "worker/layers/inkling/stack.h"
+#include "worker/layers/residual_stack.h"
 
 namespace psa::worker {
 namespace {
 
 // A logit that was not downloaded stays -infinity.
 float Capped(float logit, float cap) {
-  const float capped = cap * (2 * kernels::QuickSigmoid(2 / cap * logit) - 1);
+  const float capped = cap * kernels::QuickTanh(1 / cap * logit);
   return logit == -std::numeric_limits<float>::infinity() ? logit : capped;
 }
 
@@ -31,7 +27,8 @@ absl::StatusOr<std::unique_ptr<Transformer>> Transformer::Load(
   const int64_t host_bytes = HostBytesOfWeights(model, placement);
   PSA_RETURN_IF_ERROR(CheckRoomForWeights(host_bytes, 0));
   std::unique_ptr<Transformer> transformer(new Transformer(model, placement));
-  PSA_RETURN_IF_ERROR(transformer->LoadWeights(model, host_bytes, on_progress));
+  PSA_RETURN_IF_ERROR(
+      transformer->LoadWeights(model, host_bytes, max_tokens, on_progress));
   PSA_RETURN_IF_ERROR(model.CheckUnchanged());
   PSA_RETURN_IF_ERROR(
       transformer->AllocateActivations(max_tokens, max_sequences));
@@ -40,7 +37,7 @@ absl::StatusOr<std::unique_ptr<Transformer>> Transformer::Load(
 }
 
 absl::Status Transformer::LoadWeights(
-    const model::Model& model, int64_t host_bytes,
+    const model::Model& model, int64_t host_bytes, int max_tokens,
     absl::FunctionRef<void(double)> on_progress) {
   const model::ModelWeights& weights = model.weights();
   const LayerResources resources = {backend_, workspace_, rope_};
@@ -54,38 +51,22 @@ absl::Status Transformer::LoadWeights(
     output_ = load_.Copy(weights.output);
     model.ReleasePages(weights.output.view());
   }
-  for (const model::LayerWeights& stored : weights.layers) {
-    on_progress(1.0 * layers_.size() / weights.layers.size());
+  layers_ = (config_.inkling ? NewInklingStack : NewResidualStack)(model, load_,
+                                                                   resources);
+  for (int i = 0; i < std::ssize(weights.layers); ++i) {
+    on_progress(1.0 * i / weights.layers.size());
     // Other workers may be loading too.
     PSA_RETURN_IF_ERROR(CheckRoomForWeights(host_bytes, load_.host_bytes()));
-    const model::LayerConfig& config = config_.layers[layers_.size()];
-    const auto new_mixer = [&]<typename Kind>(const Kind& kind) {
-      return NewTokenMixer(std::get<typename Kind::Config>(config.mixer), kind,
-                           load_, resources);
-    };
-    const LayerResources& for_feed_forward =
-        std::ssize(layers_) < placement_.cpu_moe_layers ? with_cpu : resources;
-    const auto new_feed_forward = [&]<typename Kind>(const Kind& kind) {
-      return NewFeedForward(
-          std::get<typename Kind::Config>(config.feed_forward), kind, load_,
-          for_feed_forward);
-    };
-    Layer& layer = layers_.emplace_back();
-    layer.mixer_norm = load_.Norm(stored.mixer_norm);
-    PSA_ASSIGN_OR_RETURN(layer.mixer, std::visit(new_mixer, stored.mixer));
-    layer.post_mixer_norm = load_.Norm(stored.post_mixer_norm);
-    layer.feed_forward_norm = load_.Norm(stored.feed_forward_norm);
-    PSA_ASSIGN_OR_RETURN(layer.feed_forward,
-                         std::visit(new_feed_forward, stored.feed_forward));
-    layer.post_feed_forward_norm = load_.Norm(stored.post_feed_forward_norm);
-    layer.output_scale = stored.output_scale;
-    if (stored.output_scale != 1) load_.Hash(std::vector{stored.output_scale});
-    if (const KvCacheSpec spec = layer.mixer->kv_cache_spec();
-        spec.kv_heads > 0 || spec.state_pages > 0)
-      last_cached_layer_ = std::ssize(layers_) - 1;
+    PSA_RETURN_IF_ERROR(
+        layers_->Load(weights.layers[i],
+                      i < placement_.cpu_moe_layers ? with_cpu : resources));
   }
-  if (config_.per_layer_size > 0)
-    per_layer_embedding_.emplace(model, load_, resources);
+  PSA_RETURN_IF_ERROR(layers_->Finish(max_tokens));
+  for (int i = 0; i < std::ssize(config_.layers); ++i) {
+    const KvCacheSpec spec = layers_->kv_cache_spec(i);
+    if (spec.kv_heads > 0 || spec.state_pages > 0) last_cached_layer_ = i;
+  }
+  embedding_norm_ = load_.Norm(weights.embedding_norm);
   output_norm_ = load_.Norm(weights.output_norm);
   if (!weights.tied_output) load_.Hash(weights.output);
   load_.Hash(weights.embedding);
@@ -118,8 +99,6 @@ absl::Status Transformer::AllocateActivations(int max_tokens,
         cpu_workspace_.spare,
         placement_.cpu->Allocate(tokens * config_.hidden_size));
   }
-  if (per_layer_embedding_)
-    PSA_RETURN_IF_ERROR(per_layer_embedding_->Allocate(max_tokens));
   return rope_.Allocate(max_tokens);
 }
 
@@ -139,9 +118,9 @@ absl::Status Transformer::ProfileRun(int max_tokens) {
 }
 
 std::vector<KvCacheSpec> Transformer::KvCacheSpecs() const {
-  std::vector<KvCacheSpec> specs(layers_.size());
+  std::vector<KvCacheSpec> specs(config_.layers.size());
   for (size_t i = 0; i < specs.size(); ++i)
-    specs[i] = layers_[i].mixer->kv_cache_spec();
+    specs[i] = layers_->kv_cache_spec(i);
   return specs;
 }
 
@@ -155,18 +134,14 @@ absl::Status Transformer::Forward(const Batch& batch,
         return entry.logit_rows > 0 || entry.each_logits ||
                entry.wants_hidden_states;
       });
-  const int last = last_is_read ? std::ssize(layers_) - 1 : last_cached_layer_;
+  const int last =
+      last_is_read ? std::ssize(config_.layers) - 1 : last_cached_layer_;
   for (int layer = 0; layer <= last; ++layer) {
     const bool output_needed = last_is_read || layer < last;
     PSA_RETURN_IF_ERROR(RunLayer({batch, layer, &attention, output_needed}));
   }
   PSA_RETURN_IF_ERROR(WriteLogits(batch));
   return WriteHiddenStates(batch);
-}
-
-void Transformer::Commit(const Batch& batch) {
-  for (int layer = 0; layer < std::ssize(layers_); ++layer)
-    layers_[layer].mixer->Commit(batch, layer);
 }
 
 absl::Status Transformer::Embed(const Batch& batch) {
@@ -184,31 +159,15 @@ absl::Status Transformer::Embed(const Batch& batch) {
   rope_.Upload(batch);
   const kernels::Rows embeddings = {residual_.get(), batch.rows,
                                     config_.hidden_size};
+  embedding_norm_(embeddings, embeddings);
   if (mtp_input_) mtp_input_->Forward(batch, embeddings);
-  if (!per_layer_embedding_) return absl::OkStatus();
-  return per_layer_embedding_->Embed(batch, embeddings);
+  return layers_->Begin(batch, embeddings);
 }
 
 absl::Status Transformer::RunLayer(LayerPass pass) {
-  const Layer& layer = layers_[pass.layer];
-  const kernels::Rows residual =
-      pass.residual = {residual_.get(), pass.batch.rows, config_.hidden_size};
-  const kernels::Rows hidden = {hidden_.get(), residual.count, residual.width};
-
-  layer.mixer_norm(residual, hidden);
-  PSA_RETURN_IF_ERROR(layer.mixer->Forward(pass, hidden));
-  if (!pass.output_needed) return absl::OkStatus();
-  layer.post_mixer_norm(hidden, hidden);
-  backend_.Add(hidden, residual);
-
-  layer.feed_forward_norm(residual, hidden);
-  PSA_RETURN_IF_ERROR(layer.feed_forward->Forward(pass, hidden));
-  layer.post_feed_forward_norm(hidden, hidden);
-  backend_.Add(hidden, residual);
-
-  if (per_layer_embedding_) per_layer_embedding_->AddTo(pass, hidden);
-  if (layer.output_scale != 1) backend_.Scale(residual, layer.output_scale);
-  return absl::OkStatus();
+  pass.residual = {residual_.get(), pass.batch.rows, config_.hidden_size};
+  return layers_->Forward(
+      pass, {hidden_.get(), pass.batch.rows, config_.hidden_size});
 }
 
 absl::Status Transformer::WriteHiddenStates(const Batch& batch) {

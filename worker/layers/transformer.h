@@ -12,7 +12,6 @@
 #include "worker/layers/embedding_table.h"
 #include "worker/layers/layer.h"
 #include "worker/layers/mtp_input.h"
-#include "worker/layers/per_layer_embedding.h"
 #include "worker/layers/requirements.h"
 
 namespace psa::worker {
@@ -32,7 +31,7 @@ class Transformer {
   absl::Status Forward(const Batch& batch, PagedAttention& attention);
 
   // Follows Forward, once each entry knows how many of its rows it keeps.
-  void Commit(const Batch& batch);
+  void Commit(const Batch& batch) { layers_->Commit(batch); }
 
   // Applies the output matrix to one hidden state, between two passes. The
   // result lasts until the next call of this or of Forward.
@@ -46,14 +45,6 @@ class Transformer {
   const PrefixHash& weights_hash() const { return load_.hash(); }
 
  private:
-  struct Layer {
-    RmsNorm mixer_norm, post_mixer_norm;
-    std::unique_ptr<TokenMixer> mixer;
-    RmsNorm feed_forward_norm, post_feed_forward_norm;
-    std::unique_ptr<FeedForward> feed_forward;
-    float output_scale = 1;
-  };
-
   Transformer(const model::Model& model, const Placement& placement)
       : config_(model.config()),
         placement_(placement),
@@ -64,6 +55,7 @@ class Transformer {
 
   // `host_bytes` is what they will take of the host's memory.
   absl::Status LoadWeights(const model::Model& model, int64_t host_bytes,
+                           int max_tokens,
                            absl::FunctionRef<void(double)> on_progress);
   absl::Status AllocateActivations(int max_tokens, int max_sequences);
   // Runs the largest step through one layer of each shape, after which the
@@ -88,12 +80,11 @@ class Transformer {
   WeightLoader load_;
   RopeTables rope_;
   Workspace workspace_, cpu_workspace_;
-  std::vector<Layer> layers_;
+  std::unique_ptr<LayerStack> layers_;
   // The last layer that keeps anything of a token.
   int last_cached_layer_ = 0;
-  std::optional<PerLayerEmbedding> per_layer_embedding_;
   std::optional<MtpInput> mtp_input_;
-  RmsNorm output_norm_;
+  RmsNorm embedding_norm_, output_norm_;
   // Null in an MTP head, whose hidden states go to its model's.
   std::unique_ptr<kernels::Matrix> output_;
 

@@ -66,6 +66,8 @@ class WeightLoader {
 
   // Says that a decode step leaves so much of the matrices unread.
   void NoteUnread(int64_t bytes) { unread_bytes_ += bytes; }
+  // Says that it reads so much again.
+  void NoteReread(int64_t bytes) { unread_bytes_ -= bytes; }
 
   const absl::Status& status() const { return status_; }
   int64_t matrix_bytes() const { return matrix_bytes_; }

@@ -28,12 +28,12 @@ void RecurrentState::CopyFrom(const RecurrentState& other,
     backend.Copy(other.slots_[i].data(), layout_.block_bytes, slots_[i].data());
 }
 
-void RecurrentState::Save(int layer, const StateCheckpoint& checkpoint,
+void RecurrentState::Save(std::span<float* const> pages,
+                          const StateCheckpoint& checkpoint,
                           kernels::Backend& backend) const {
-  for (int i = layout_.first_pages[layer]; i < layout_.first_pages[layer + 1];
-       ++i) {
-    const auto [slot, offset, bytes] = layout_.pages[i];
-    backend.Copy(pages_[i], bytes,
+  for (float* const& page : pages) {
+    const auto [slot, offset, bytes] = layout_.pages[&page - pages_.data()];
+    backend.Copy(page, bytes,
                  pool_.Address(BlockOf(checkpoint, slot)) + offset);
   }
 }

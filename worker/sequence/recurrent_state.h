@@ -33,8 +33,8 @@ class RecurrentState {
   }
 
   void CopyFrom(const RecurrentState& other, kernels::Backend& backend);
-  // Writes one layer's part of a checkpoint whose stripes are new.
-  void Save(int layer, const StateCheckpoint& checkpoint,
+  // Writes some of one layer's pages() to a checkpoint whose stripes are new.
+  void Save(std::span<float* const> pages, const StateCheckpoint& checkpoint,
             kernels::Backend& backend) const;
   // Loads the stripes if need be. Returns false if one turns out damaged.
   absl::StatusOr<bool> Restore(const StateCheckpoint& checkpoint,

@@ -113,7 +113,7 @@ void Sequence::CheckpointReply(kernels::Backend& backend) {
   const std::optional<StateCheckpoint> checkpoint = NewCheckpoint(length_);
   if (!checkpoint) return;
   for (int layer = 0; layer + 1 < std::ssize(layout_.first_pages); ++layer)
-    state_.Save(layer, *checkpoint, backend);
+    state_.Save(state_.pages(layer), *checkpoint, backend);
   std::vector<PrefixHash>& keys = reply_checkpoints_.emplace_back();
   int band = layout_.kv_band_count();
   for (const StripeRef& stripe : checkpoint->stripes) {

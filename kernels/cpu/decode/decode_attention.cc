@@ -46,8 +46,9 @@ class alignas(64) HeadReader {
 
   void RunRanking(int begin, int end, bool dot_product) {
     if (begin == 0) {
-      AttendMicrobatches(*shape_, *head_,
-                         {{&head_->open, 1}, &kEveryRow, total().sums}, 0, 1);
+      AttendMicrobatches(
+          *shape_, *head_,
+          {{&head_->open, 1}, &kEveryRow, total().sums, &head_->blocks}, 0, 1);
     }
     if (end > 1) {
       ScoreSummaries(*shape_, *head_, std::max(0, begin - 1) * kScoreTileBlocks,
@@ -67,12 +68,9 @@ class alignas(64) HeadReader {
     if (blocks.empty()) return 0;
     const int microbatches = DivideUp(blocks.size(), kMicrobatchBlocks);
     ReservePartials(microbatches);
-    round_ = {blocks,
-              &rows_[blocks_read_],
-              part(0).sums,
-              head_->rule.has_estimates() ? &scores_ : nullptr,
-              plan_.order().data(),
-              blocks_read_};
+    round_ = {blocks,       &rows_[blocks_read_],
+              part(0).sums, plan_.order().data(),
+              blocks_read_, head_->rule.has_estimates() ? &scores_ : nullptr};
     blocks_read_ += blocks.size();
     return StartRound(microbatches);
   }

@@ -29,6 +29,7 @@ class FloatRows : SlotWeights<kQueries> {
       ScoreRows<2>();
     }
     next_.PrefetchRest(list_.slots, 0, row_bytes());
+    if (head_.biases != nullptr) this->AddBiases();
     this->Softmax();
     int c = 0;
     if constexpr (kWideValues) {

@@ -49,11 +49,12 @@ struct Microbatches {
   const RowMask* rows = nullptr;
   // Room for a Partial for each microbatch.
   float* partials = nullptr;
-  // If the blocks' sketches have been scored: those scores, the head's blocks
-  // in rank order, and the rank of the first of `blocks`.
-  const SummaryScores* scores = nullptr;
+  // The indices of the head's blocks in rank order, and the rank of the first
+  // of `blocks`.
   const int32_t* order = nullptr;
   int first_rank = 0;
+  // Null unless the blocks' sketches have been scored.
+  const SummaryScores* scores = nullptr;
 };
 
 // Attends to microbatches [begin, end), and prefetches the one after them.

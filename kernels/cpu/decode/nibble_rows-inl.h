@@ -29,6 +29,8 @@ class NibbleRows : SlotWeights<kQueries> {
     }
     AddNibbleScores();
     next_.PrefetchRest(list_.slots, 0, size_);
+    // Scores that are recalled have their biases already.
+    if (head_.biases != nullptr && list_.scores == nullptr) this->AddBiases();
     this->Softmax();
     SumWeights();
     int c = 0;

@@ -62,7 +62,7 @@ struct RowList {
     // Ranking rounds too coarsely for the blocks that hold most of the mass.
     const int rank = batches.first_rank + first;
     scores = rank > 0 ? batches.scores : nullptr;
-    indices = scores != nullptr ? batches.order + rank : nullptr;
+    indices = batches.order + rank;
   }
 
   template <typename Element>
@@ -89,9 +89,10 @@ struct RowList {
   }
 
   std::span<const BlockView> views;
-  // If not null, the scores of the sketches, and each block's index in them.
-  const SummaryScores* scores;
+  // Of each block, among the head's.
   const int32_t* indices;
+  // If not null, the scores of the sketches.
+  const SummaryScores* scores;
   // The bytes from a key to its value.
   ptrdiff_t values_offset;
   RowMask masks[kMicrobatchBlocks];

@@ -109,6 +109,8 @@ class SketchScorer {
     Floats best[kQueries];
     Multiply(best);
     for (int q = 0; q < kQueries; ++q) {
+      if (head_.BiasesOf(0, tile_.first + tile_.count - 1) != nullptr)
+        best[q] = AddBiases(q);
       if (head_.rule.max_error > 0) {
         Weigh</*kSquares=*/true>(q, best[q], scores);
       } else {
@@ -258,6 +260,23 @@ class SketchScorer {
     }
   }
 
+  // Returns the new largest dot, in some lane.
+  HWY_NOINLINE Floats AddBiases(int q) {
+    const Floats per_unit = Splat(1 / units_[q]);
+    Floats best = Splat(-INFINITY);
+    for (int i = 0; i < kLanes; ++i) {
+      const float* const biases = head_.BiasesOf(
+          first_query_ + q, tile_.first + std::min(i, tile_.count - 1));
+      for (int v = 0; v < kBlockVectors; ++v) {
+        Floats& dots = dots_[q][i][v];
+        if (biases != nullptr)
+          dots = hn::MulAdd(LoadFloats(biases + v * kLanes), per_unit, dots);
+        best = hn::Max(best, dots);
+      }
+    }
+    return best;
+  }
+
   // Turns dots into weights, relative to the tile's best.
   template <bool kSquares>
   HWY_NOINLINE void Weigh(int q, Floats best, SummaryScores& scores) const {
@@ -300,8 +319,8 @@ class SketchScorer {
         }
       }
     }
-    const Floats unit =
-        hn::MulSub(best, Splat(units_[q]), Splat(scores.unit_offset - corrections_[q]));
+    const Floats unit = hn::MulSub(best, Splat(units_[q]),
+                                   Splat(scores.unit_offset - corrections_[q]));
     const int64_t at = query * head_.blocks + tile_.first;
     StoreFirst(unit, tile_.count, &scores.units[at]);
     StoreFirst(unit + hn::Log(kF32, FoldAcross<kLanes, Sum>(sums)), tile_.count,

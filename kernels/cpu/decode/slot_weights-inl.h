@@ -8,6 +8,7 @@
 #define PSA_KERNELS_CPU_DECODE_SLOT_WEIGHTS_INL_H_
 #endif
 
+#include <algorithm>
 #include <bit>
 
 #include "kernels/cpu/decode/row_list-inl.h"
@@ -55,6 +56,21 @@ class SlotWeights {
                                  kF32, slots);
     }
     StoreFloats(Splat(spare), slots);
+  }
+
+  HWY_NOINLINE void AddBiases() {
+    for (size_t b = 0; b < list_.views.size(); ++b) {
+      for (int q = 0; q < kQueries; ++q) {
+        const float* const biases =
+            head_.BiasesOf(first_ + q, list_.indices[b]);
+        if (biases == nullptr) break;
+        float* score = &weights_[q][list_.starts[b]];
+        for (RowMask rows = list_.masks[b]; rows != 0; rows &= rows - 1)
+          *score++ += biases[std::countr_zero(rows)];
+        // A spare slot must not stay above them, and become the best.
+        std::fill(score, &weights_[q][list_.starts[b + 1]], kNoScore);
+      }
+    }
   }
 
   // Turns the scores into weights, and writes the partial's `best` and masses.

@@ -19,11 +19,11 @@ HWY_BEFORE_NAMESPACE();
 namespace psa::kernels::cpu::HWY_NAMESPACE {
 namespace {
 
-// A block is widened once for a pass of tiles. They have this many floats of
-// queries, which with their sums stay in the second-level cache.
-constexpr int kPassFloats = 32 << 10;
+// A block is widened once for a pass of tiles. Their queries and sums have this
+// many floats, which stay in the second-level cache.
+constexpr int kPassFloats = 64 << 10;
 constexpr int kMostTiles = 32;
-static_assert(kPassFloats >= kTileQueries * kMaxHeadSize);
+static_assert(kPassFloats >= kTileQueries * 3 * kMaxHeadSize);
 enum class Arithmetic { kFloats, kShortPairs, kDotProduct };
 
 // sums[i] = Σ_k words[i * i_stride + k * k_stride] * rows[k]
@@ -81,7 +81,7 @@ class TileRunner {
 
   void Run(int begin, int end) {
     const int most =
-        std::min(kMostTiles, kPassFloats / kTileQueries / layout_.head_size);
+        std::min(kMostTiles, kPassFloats / kTileQueries / map_.tile_rows());
     const int passes = DivideUp(end - begin, most);
     for (int pass = 0; pass < passes; ++pass) {
       RunPass(begin + (end - begin) * pass / passes,
@@ -115,7 +115,7 @@ class TileRunner {
     Tile storage[kMostTiles];
     const std::span<Tile> tiles(storage, end - begin);
     for (int i = 0; i < end - begin; ++i) {
-      map_.Load(begin + i, tile_memory_ + 2 * i * layout_.head_size, tiles[i]);
+      map_.Load(begin + i, tile_memory_ + i * map_.tile_rows(), tiles[i]);
       if constexpr (kRounds) RoundQueries(tiles[i]);
     }
     for (int at = 0; at < std::ssize(head_.blocks); ++at) {
@@ -129,7 +129,7 @@ class TileRunner {
         if constexpr (kRounds) {
           if (IsFar(tile, block)) {
             if (!std::exchange(narrowed, true)) far_.Load(view);
-            AttendFar(tile);
+            AttendFar(block * kBlockTokens, tile);
             continue;
           }
         }
@@ -168,6 +168,7 @@ class TileRunner {
   // `first` is the position of the widened block.
   void Attend(int first, Tile& tile) {
     Score(tile);
+    if (head_.bias) AddBias(first, tile);
     if (first + kBlockTokens > tile.first_position + 1 ||
         first < FirstVisible(tile.last_position)) {
       Mask(tile, first);
@@ -177,8 +178,9 @@ class TileRunner {
     AddValues(tile, factor);
   }
 
-  void AttendFar(Tile& tile) {
+  void AttendFar(int first, Tile& tile) {
     far_.Score(tile, weights_);
+    if (head_.bias) AddBias(first, tile);
     TileRow factor;
     Softmax</*kToShorts=*/false>(tile, factor);
     far_.AddValues(weights_, factor, tile);
@@ -199,6 +201,29 @@ class TileRunner {
       PSA_UNROLL for (int i = 0; i < kStrip; ++i) {
         PSA_UNROLL for (int v = 0; v < kTileVectors; ++v) weights_[key + i][v] =
             scores[i][v];
+      }
+    }
+  }
+
+  // The lanes have consecutive distances from a key, and so read consecutive
+  // entries of the table.
+  HWY_NOINLINE void AddBias(int first, const Tile& tile) {
+    const BiasTable& table = *head_.bias.table;
+    const int distance = tile.first_position - first;
+    if (distance - (kBlockTokens - 1) >= table.extent()) return;
+    for (int key = 0; key < kBlockTokens; key += kStrip) {
+      for (int v = 0; v < kTileVectors; ++v) {
+        Floats sums[kStrip];
+        PSA_UNROLL for (int i = 0; i < kStrip; ++i) sums[i] =
+            weights_[key + i][v];
+        for (int state = 0; state < table.rank(); ++state) {
+          const float* const entries =
+              table.entries(state) + distance + v * kLanes - key;
+          PSA_UNROLL for (int i = 0; i < kStrip; ++i) sums[i] = hn::MulAdd(
+              tile.states[state][v], LoadFloats(entries - i), sums[i]);
+        }
+        PSA_UNROLL for (int i = 0; i < kStrip; ++i) weights_[key + i][v] =
+            sums[i];
       }
     }
   }
@@ -291,10 +316,12 @@ class TileRunner {
   TileRow weights_[kBlockTokens];
 };
 
-int TileQueriesKernel() { return kTileQueries; }
+int CountTilesKernel(const AttentionShape& shape, const PrefillHead& head) {
+  return TileMap(shape, head).tiles();
+}
 
 int ScratchFloatsKernel() {
-  return 4 * kBlockTokens * kMaxHeadSize + 2 * kPassFloats;
+  return 4 * kBlockTokens * kMaxHeadSize + kPassFloats;
 }
 
 void PrefillTilesKernel(const AttentionShape& shape, const PrefillHead& head,
@@ -320,11 +347,13 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace psa::kernels::cpu {
 
-HWY_EXPORT(TileQueriesKernel);
+HWY_EXPORT(CountTilesKernel);
 HWY_EXPORT(ScratchFloatsKernel);
 HWY_EXPORT(PrefillTilesKernel);
 
-int PrefillTileQueries() { return HWY_DYNAMIC_DISPATCH(TileQueriesKernel)(); }
+int CountPrefillTiles(const AttentionShape& shape, const PrefillHead& head) {
+  return HWY_DYNAMIC_DISPATCH(CountTilesKernel)(shape, head);
+}
 
 int PrefillScratchFloats() {
   return HWY_DYNAMIC_DISPATCH(ScratchFloatsKernel)();

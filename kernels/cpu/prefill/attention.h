@@ -7,8 +7,8 @@
 
 namespace psa::kernels::cpu {
 
-// A head's queries are cut into tiles of this many.
-int PrefillTileQueries();
+// A head's queries are cut into so many tiles.
+int CountPrefillTiles(const AttentionShape& shape, const PrefillHead& head);
 
 // The floats of scratch memory that PrefillTiles needs.
 int PrefillScratchFloats();

@@ -9,6 +9,7 @@
 
 #include <algorithm>
 
+#include "base/divide_up.h"
 #include "kernels/attention.h"
 #include "kernels/cpu/vector-inl.h"
 
@@ -47,6 +48,8 @@ struct Tile {
   int last_position;
   // Its row of the BlockMask, or null.
   const uint8_t* reads;
+  // With a bias only: [state of the bias].
+  TileRow* states;
 };
 
 // Moves a head's tiles between its rows and the kernel's layout.
@@ -55,10 +58,20 @@ class TileMap {
   TileMap(const AttentionShape& shape, const PrefillHead& head)
       : shape_(shape), head_(head), size_(shape.layout.head_size) {}
 
-  // `memory` has two rows for each channel.
+  int tiles() const {
+    return by_head() ? DivideUp(head_.tokens, kTileQueries) * shape_.group
+                     : DivideUp(head_.tokens * shape_.group, kTileQueries);
+  }
+  // Of the memory behind a tile.
+  int tile_rows() const {
+    return 2 * size_ + (head_.bias ? head_.bias.table->rank() : 0);
+  }
+
   void Load(int index, TileRow* memory, Tile& tile) const {
     tile.queries = memory;
     tile.sums = memory + size_;
+    tile.states = memory + 2 * size_;
+    auto* states = reinterpret_cast<float*>(tile.states);
     auto* queries = reinterpret_cast<float*>(tile.queries);
     float positions[kTileQueries], sinks[kTileQueries];
     const bool has_sinks = head_.sinks != nullptr;
@@ -68,7 +81,12 @@ class TileMap {
       for (int c = 0; c < size_; ++c)
         queries[c * kTileQueries + lane] = channels[c] * shape_.scale;
       positions[lane] = PositionOf(query);
-      sinks[lane] = has_sinks ? head_.sinks[query.head] : kMasked;
+      sinks[lane] =
+          has_sinks ? head_.sinks[query.token * head_.sink_stride + query.head]
+                    : kMasked;
+      for (int i = 0; head_.bias && i < head_.bias.table->rank(); ++i)
+        states[i * kTileQueries + lane] =
+            head_.bias.StatesOf(query.token, query.head)[i];
     }
     const Query first = QueryOf(index, 0);
     tile.first_position = PositionOf(first);
@@ -95,7 +113,8 @@ class TileMap {
       for (int c = 0; ends && c < size_; ++c) tile.sums[c][v] *= per_mass;
     }
     const auto* sums = reinterpret_cast<const float*>(tile.sums);
-    for (int lane = 0; lane < kTileQueries; ++lane) {
+    // Backwards, since a lane that repeats a query has another bias.
+    for (int lane = kTileQueries - 1; lane >= 0; --lane) {
       const int64_t at = OffsetOf(QueryOf(index, lane));
       for (int c = 0; c < size_; ++c)
         head_.outputs[at + c] = sums[c * kTileQueries + lane];
@@ -111,16 +130,20 @@ class TileMap {
     int head;
   };
 
+  // Whether a tile has consecutive tokens of one query head. It then has one
+  // row of the mask, and consecutive distances. Otherwise the queries go by
+  // token, so that a few tokens fill a tile.
+  bool by_head() const { return head_.mask.entries != nullptr || head_.bias; }
+
+  // Lanes past the last query repeat it.
   Query QueryOf(int tile, int lane) const {
     const int group = shape_.group;
-    // Lanes past the last query repeat it.
+    if (by_head())
+      return {std::min(tile / group * kTileQueries + lane, head_.tokens - 1),
+              tile % group};
     const int at =
         std::min(tile * kTileQueries + lane, head_.tokens * group - 1);
-    // By token, so that a few tokens fill a tile.
-    if (head_.mask.entries == nullptr) return {at / group, at % group};
-    // By run and then by query head, so that a tile has one row of the mask.
-    const int row = at / kBlockTokens;
-    return {row / group * kBlockTokens + at % kBlockTokens, row % group};
+    return {at / group, at % group};
   }
   int PositionOf(Query query) const {
     return head_.length - head_.tokens + query.token;

@@ -83,6 +83,7 @@ class Prober {
 
   // Each probe is rendered with the repairs that were found before it.
   TemplateFit Run(absl::string_view source) && {
+    fit_.reads_strength = absl::StrContains(source, "reasoning_strength");
     // With this set, the tools go to the template and are not described.
     fit_.shows_tools = true;
     fit_.shows_tools = absl::StrContains(
@@ -143,6 +144,8 @@ class Prober {
                       WriteOrphanResultsAsText);
     RepairUnlessShown({"u ac t o"}, NameResults);
     RepairUnlessShown({"u acc t t"}, SplitParallelCalls);
+    if (!fit_.tool_format->spelling.between_names.empty())
+      RepairUnlessShown({"u axc t"}, SplitTextFromCalls);
     if (Shows("u axc t")) return;
     fit_.inserts_text_before_calls = true;
     if (Shows("u axc t")) return;

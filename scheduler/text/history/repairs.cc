@@ -151,6 +151,20 @@ void SplitParallelCalls(History& history) {
   }
 }
 
+void SplitTextFromCalls(History& history) {
+  History split;
+  for (model::ChatMessage& message : history) {
+    if (!message.tool_calls.empty() && !message.content.empty()) {
+      split.push_back(
+          {.role = message.role,
+           .content = std::exchange(message.content, ""),
+           .reasoning_content = std::exchange(message.reasoning_content, "")});
+    }
+    split.push_back(std::move(message));
+  }
+  history = std::move(split);
+}
+
 void JoinThoughtsWithText(History& history) {
   for (ChatMessage& message : history) {
     if (message.tool_calls.empty() || message.content.empty()) continue;

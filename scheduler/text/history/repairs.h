@@ -29,6 +29,8 @@ void NameResults(History& history);
 void AnswerOpenCalls(History& history);
 // Each call gets a message of its own, which its result follows.
 void SplitParallelCalls(History& history);
+// Text beside calls gets a message of its own before them, with any thoughts.
+void SplitTextFromCalls(History& history);
 // A message that has calls, text and thoughts gets the thoughts as text.
 void JoinThoughtsWithText(History& history);
 

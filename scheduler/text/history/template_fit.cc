@@ -72,6 +72,14 @@ void FitEffort(const TemplateFit::Efforts& refused, Chat& chat) {
   }
 }
 
+// Muse Glimmer's template has another name for the effort.
+void NameEffortAsStrength(Chat& chat) {
+  Json variables = ParseJson(chat.variables_json).value_or(nullptr);
+  if (!variables.contains("reasoning_effort")) return;
+  variables.emplace("reasoning_strength", Json(variables["reasoning_effort"]));
+  chat.variables_json = DumpJson(variables);
+}
+
 // Where the template itself has written `tag`.
 std::vector<size_t> FindTags(const RenderedChat& prompt,
                              absl::string_view tag) {
@@ -161,6 +169,7 @@ absl::StatusOr<RenderedChat> RenderFitted(
     const Chat& chat) {
   Chat fitted = chat;
   FitEffort(fit.refused_efforts, fitted);
+  if (fit.reads_strength) NameEffortAsStrength(fitted);
   if (fitted.tools_json.empty())
     return RepairAndRender(chat_template, fit, std::move(fitted));
   if (fit.shows_tools) {

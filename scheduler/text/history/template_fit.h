@@ -36,6 +36,8 @@ struct TemplateFit {
   bool inserts_text_before_calls = false;
   // The nearest effort that the template takes stands in for each of these.
   Efforts refused_efforts;
+  // The template calls the effort `reasoning_strength`.
+  bool reads_strength = false;
 };
 
 // An error is the template's own refusal.

@@ -32,14 +32,18 @@ cc_library(
 cc_library(
     name = "tool_format",
     srcs = [
+        "atem_format.cc",
         "call_reading.cc",
         "call_reading.h",
         "gemma_format.cc",
         "harmony_format.cc",
+        "inkling_format.cc",
         "json_format.cc",
         "mistral_format.cc",
         "qwen_xml_format.cc",
         "tool_format.cc",
+        "xml_calls.cc",
+        "xml_calls.h",
     ],
     hdrs = ["tool_format.h"],
     deps = [

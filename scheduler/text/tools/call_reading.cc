@@ -51,6 +51,13 @@ Json ParseCall(const std::string& json) {
   return call.contains("name") && call["name"].is_string() ? call : Json();
 }
 
+Json ArgumentsOf(const Json& call, const Json& fallback) {
+  for (const char* key : {"arguments", "parameters", "args"}) {
+    if (call.contains(key)) return call[key];
+  }
+  return fallback;
+}
+
 }  // namespace
 
 std::optional<absl::string_view> ConsumeUntil(absl::string_view mark,
@@ -89,8 +96,7 @@ bool ConsumeJsonCall(absl::string_view& text, ScannedCalls& found) {
   if (const size_t inner = object.find('{', object.find('{') + 1);
       inner != absl::string_view::npos) {
     const Json head = ParseCall(absl::StrCat(object.substr(0, inner), "{}}"));
-    if (head.is_object() &&
-        head.value("arguments", head.value("parameters", Json())).is_object()) {
+    if (head.is_object() && ArgumentsOf(head, Json()).is_object()) {
       absl::string_view arguments = object.substr(inner);
       return ConsumeArguments(head["name"].get<std::string>(), arguments,
                               found) &&
@@ -98,8 +104,7 @@ bool ConsumeJsonCall(absl::string_view& text, ScannedCalls& found) {
     }
   }
   if (!call.is_object()) return false;
-  const Json given =
-      call.value("arguments", call.value("parameters", Json::object()));
+  const Json given = ArgumentsOf(call, Json::object());
   const std::string dumped =
       given.is_string() ? given.get<std::string>() : DumpJson(given);
   absl::string_view arguments = dumped;

@@ -22,8 +22,8 @@ bool ConsumeTag(absl::string_view tag, absl::string_view& text);
 // begins. Returns whether that closed.
 bool ConsumeArguments(absl::string_view name, absl::string_view& text,
                       ScannedCalls& found);
-// The same for an object with a "name", and "arguments" (Qwen) or "parameters"
-// (Llama 3).
+// The same for an object with a "name", and "arguments" (Qwen), "parameters"
+// (Llama 3) or "args" (Inkling 2).
 bool ConsumeJsonCall(absl::string_view& text, ScannedCalls& found);
 // The same for a list of such objects, whose "[" has been read.
 bool ConsumeJsonCallList(absl::string_view& text, ScannedCalls& found);

@@ -11,8 +11,9 @@ namespace psa::scheduler {
 
 const ToolFormat& ToolFormatOf(absl::string_view chat_template) {
   for (const ToolFormat* format :
-       {&kGemmaToolFormat, &kHarmonyToolFormat, &kMistralToolFormat,
-        &kMistralListToolFormat, &kQwenXmlToolFormat, &kLlamaToolFormat}) {
+       {&kAtemToolFormat, &kGemmaToolFormat, &kHarmonyToolFormat,
+        &kInklingToolFormat, &kMistralToolFormat, &kMistralListToolFormat,
+        &kQwenXmlToolFormat, &kLlamaToolFormat}) {
     if (absl::StrContains(chat_template, format->sign)) return *format;
   }
   return kJsonToolFormat;

@@ -47,6 +47,9 @@ struct CallSpelling {
   absl::string_view style = "json";
   // Whether nothing marks them as calls. They are then the whole reply.
   bool bare = false;
+  // If set, each call is a message of its own, and the name comes twice, with
+  // this between: in the message's header, and in the call.
+  absl::string_view between_names;
 };
 
 // How a family writes its calls of tools.
@@ -68,8 +71,10 @@ struct ToolFormat {
 };
 
 // Each family has a file of its own.
+extern const ToolFormat kAtemToolFormat;
 extern const ToolFormat kGemmaToolFormat;
 extern const ToolFormat kHarmonyToolFormat;
+extern const ToolFormat kInklingToolFormat;
 extern const ToolFormat kJsonToolFormat;
 extern const ToolFormat kLlamaToolFormat;
 extern const ToolFormat kMistralListToolFormat;

@@ -1,10 +1,9 @@
-#ifndef PSA_KERNELS_HOST_BACKEND_H_
-#define PSA_KERNELS_HOST_BACKEND_H_
-
-#include <algorithm>
+#ifndef PSA_KERNELS_HOST_HOST_BACKEND_H_
+#define PSA_KERNELS_HOST_HOST_BACKEND_H_
 
 #include "kernels/backend.h"
 #include "kernels/grouped_experts.h"
+#include "kernels/host/host_ops.h"
 #include "kernels/thread_team.h"
 
 namespace psa::kernels {
@@ -37,21 +36,17 @@ class HostBackend : public Backend {
                    float limit) override;
   void PartialRope(const Rows& heads, int head_size,
                    const Rows& cos_sin) override;
+  HostOps* host_ops() override { return &ops_; }
 
  protected:
-  explicit HostBackend(int threads) : team_(threads) {}
+  explicit HostBackend(int threads) : team_(threads), ops_(team_) {}
 
   ThreadTeam& team() { return team_; }
   int threads() const { return team_.threads(); }
 
   template <typename Body>
   void ForEachRow(const Rows& rows, const Body& body) {
-    // Less element-wise work than this is not worth a second thread.
-    constexpr int kParallelFloats = 8192;
-    team_.For(rows.count, std::max(1, kParallelFloats / rows.width),
-              [&](int begin, int end, int) {
-                for (int row = begin; row < end; ++row) body(row);
-              });
+    kernels::ForEachRow(team_, rows, body);
   }
 
  private:
@@ -66,8 +61,9 @@ class HostBackend : public Backend {
   }
 
   ThreadTeam team_;
+  HostOps ops_;
 };
 
 }  // namespace psa::kernels
 
-#endif  // PSA_KERNELS_HOST_BACKEND_H_
+#endif  // PSA_KERNELS_HOST_HOST_BACKEND_H_

@@ -1,11 +1,12 @@
-"""llama.cpp as a reference: its converter, from its source, and its server, from xllamacpp."""
+"""llama.cpp as a reference: its converter and its library, both from llama-cpp-python's source."""
 
 import random
 import sys
 from pathlib import Path
 from typing import Any
 
-import xllamacpp
+import llama_cpp
+import numpy as np
 from common import Json
 
 
@@ -18,7 +19,7 @@ def convert(source: Path, folder: Path, output: Path, options: Json) -> None:
     from conversion import base
 
     def set_vocab(self: Any) -> None:
-        size = self.hparams["vocab_size"]
+        size = self.hparams.get("unpadded_vocab_size", self.hparams["vocab_size"])
         self.gguf_writer.add_tokenizer_model("gpt2")
         self.gguf_writer.add_tokenizer_pre("gpt-2")
         self.gguf_writer.add_token_list(["a", "b", "ab", "\u010a", *map(str, range(size - 4))])
@@ -27,7 +28,7 @@ def convert(source: Path, folder: Path, output: Path, options: Json) -> None:
     settings = base.ModelBase.load_hparams(folder, is_mistral_format=False)
     kind = conversion.get_model_class(base.get_model_architecture(settings, base.ModelType.TEXT))
     kind.no_mtp = True
-    # The converter is newer than xllamacpp, which cannot load the matrices that it would join.
+    # Most published files are older than the joining of these matrices.
     kind._SHARED_INPUT_MERGES = ()
     converter = kind(folder, gguf.LlamaFileType.ALL_F32, output, **options)
     inner = getattr(converter, "impl", converter)
@@ -35,30 +36,27 @@ def convert(source: Path, folder: Path, output: Path, options: Json) -> None:
     converter.write()
 
 
-def make_case(name: str, path: Path, like: Json, vocabulary_size: int) -> Json:
+def make_case(name: str, path: Path, like: Json) -> Json:
     """The log-probabilities after the tokens, and at the lengths, of the case `like`."""
-    params = xllamacpp.CommonParams()
-    params.model.path = str(path)
-    params.hostnames = ["127.0.0.1"]
-    params.port = 0
-    params.offline = True
-    params.verbosity = 0
-    params.n_ctx, params.n_parallel = 256, 1
-    params.cpuparams.n_threads = params.cpuparams_batch.n_threads = 1
-    params.flash_attn_type = xllamacpp.llama_flash_attn_type.LLAMA_FLASH_ATTN_TYPE_DISABLED
-    params.cache_type_k = params.cache_type_v = xllamacpp.ggml_type.GGML_TYPE_F32
-    server = xllamacpp.Server(params)
+    model = llama_cpp.Llama(
+        str(path),
+        n_ctx=256,
+        n_threads=1,
+        n_threads_batch=1,
+        logits_all=True,
+        flash_attn=False,
+        type_k=llama_cpp.GGML_TYPE_F32,
+        type_v=llama_cpp.GGML_TYPE_F32,
+        verbose=False,
+    )
+    model.eval(like["tokens"])
 
     def check(length: int) -> Json:
-        request = {"n_predict": 1, "n_probs": vocabulary_size, "cache_prompt": False, "seed": 1}
-        reply = server.handle_completions(request | {"prompt": like["tokens"][:length]})
-        ranked = reply["choices"][0]["logprobs"]["content"][0]["top_logprobs"]
-        chosen = ranked[:6] + random.Random(length).sample(ranked, 6)
-        return {
-            "length": length,
-            "ids": [token["id"] for token in chosen],
-            "logits": [round(token["logprob"], 4) for token in chosen],
-        }
+        logits = model.scores[length - 1].astype(np.float64)
+        ranked = np.argsort(-logits).tolist()
+        ids = ranked[:6] + random.Random(length).sample(ranked, 6)
+        logprobs = logits - np.logaddexp.reduce(logits)
+        return {"length": length, "ids": ids, "logits": logprobs[ids].round(4).tolist()}
 
     checks = [check(old["length"]) for old in like["checks"]]
     return like | {"name": name, "normalized": True, "checks": checks}
