@@ -21,8 +21,8 @@ absl::StatusOr<worker::PrefillWork> Prefill(
     const worker::LogitsSink& each_logits = nullptr);
 
 // Starts a sequence that has `prompt`, as a server would: from its cached
-// prefix, and with the summaries that the engine's attention needs. `on_step` is
-// told the sequence's length, first of all with only that prefix.
+// prefix, and with the summaries that the engine's attention needs. `on_step`
+// is told the sequence's length, first of all with only that prefix.
 absl::StatusOr<std::unique_ptr<worker::Sequence>> PrefillSharing(
     worker::Engine& engine, std::span<const int32_t> prompt,
     const std::function<void(int length)>& on_step);

@@ -82,7 +82,7 @@ absl::Status CheckModel(const ModelDescription& model) {
     if (!(scale > 1e-6 && scale < 1e6))
       return Malformed("the scale of logits or of queries is ", scale);
   }
-  if (model.padded_vocabulary_size != 0) {
+  if (config.inkling) {
     PSA_RETURN_IF_ERROR(
         CheckSizes({{"padded vocabulary size", model.padded_vocabulary_size,
                      kMaxVocabularySize, config.vocabulary_size}}));

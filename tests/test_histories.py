@@ -254,6 +254,11 @@ def test_the_effort_is_muse_glimmers_strength(serve):
     assert "strength: low" in serve("muse_glimmer").prompt([USER], reasoning_effort="low")
 
 
+def test_inkling_stops_thinking_by_its_effort(serve):
+    prompt = serve("inkling").prompt([USER], chat_template_kwargs={"enable_thinking": False})
+    assert "effort level: 0<" in prompt
+
+
 def test_tool_choice_none_keeps_the_prompt(serve):
     server = serve("qwen3")
     offered = server.prompt([USER], tools=[READ])

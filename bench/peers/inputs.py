@@ -80,7 +80,9 @@ def read_kv_shape(model: Path) -> KvShape:
 
     def number(key: str) -> int:
         field = fields.get(f"{family}.{key}")
-        return int(field.contents()) if field else 0
+        value = field.contents() if field else 0
+        # Some keys have a value for each layer.
+        return int(max(value) if isinstance(value, list) else value)
 
     layers, heads = number("block_count"), number("attention.head_count")
     head_size = number("attention.key_length") or number("embedding_length") // heads

@@ -90,10 +90,10 @@ absl::StatusOr<AttentionTimes> TimeAttention(kernels::Backend& backend,
   for (int i = 0; i < kKvHeads; ++i) {
     dense.push_back(
         {&heads.emplace_back(trial, shape, tokens, *sketch), queries});
-    progressive.push_back({&heads.back(), queries,
-                           kernels::ReadRuleFor({.always_dense_blocks = 0},
-                                                context / kernels::kBlockTokens,
-                                                shape.layout)});
+    progressive.push_back(
+        {&heads.back(), queries,
+         kernels::ReadRuleFor({.always_dense_blocks = 0},
+                              context / kernels::kBlockTokens, shape.layout)});
   }
   kernels::TrialDecode all(dense), some(progressive);
   AttentionTimes times = {context, Milliseconds(all), Milliseconds(some)};

@@ -331,7 +331,7 @@ absl::Status DescribeFromTensors(StoredTensors& tensors,
   const auto embedding = tensors.find("token_embd.weight");
   if (embedding == tensors.end() || embedding->second.shape.empty())
     return Malformed("tensor \"token_embd.weight\" is missing");
-  if (model.padded_vocabulary_size > 0) return absl::OkStatus();
+  if (model.sizes.inkling) return absl::OkStatus();
   model.sizes.vocabulary_size = std::min<int64_t>(
       embedding->second.shape[0], std::numeric_limits<int>::max());
   return absl::OkStatus();

@@ -166,6 +166,46 @@ TEST(GgufOpenTest, EndDoesNotEndAReplyOfGptOss) {
   }
 }
 
+TEST(GgufOpenTest, AReplyOfMuseGlimmerEndsWithItsTurnAndNotWithAMessage) {
+  GgufWriter file = ToGguf({});
+  file.EraseAll("tokenizer.ggml.");
+  file.SetString("tokenizer.ggml.model", "gpt2");
+  file.SetString("tokenizer.ggml.pre", "llama4");
+  file.SetStrings("tokenizer.ggml.tokens",
+                  {"a", "<|eom|>", "<|eot|>", "<|message|>"});
+  file.SetIntegers("tokenizer.ggml.token_type", {1, 3, 3, 3});
+  file.SetStrings("tokenizer.ggml.merges", {});
+  file.SetCount("tokenizer.ggml.eom_token_id", 1);
+  const auto tokenizer = Open(file)->LoadTokenizer().value();
+  EXPECT_FALSE(tokenizer->EndsGeneration(1));
+  EXPECT_TRUE(tokenizer->EndsGeneration(2));
+}
+
+TEST(GgufOpenTest, RefusesAnInklingWhoseSettingsAreImpossible) {
+  const struct {
+    const char* key;
+    int value;
+    const char* error;
+  } cases[] = {{"loop.start", 0, "start of the loop"},
+               {"loop.start", 3, "whole blocks"},
+               {"loop.end", 10, "end of the loop"},
+               {"loop.count", 1000, "number of passes"},
+               {"attn_res.block_size", 0, "layers in a block"},
+               {"shortconv.l_cache", 1, "convolution"},
+               {"vocab_size_unpadded", 289, "padded vocabulary"},
+               {"vocab_size", 0, "padded vocabulary"},
+               {"attention.relative_extent", 71, "attn_rel_bias"},
+               {"expert_gating_func", 1, "expert_gating_func"}};
+  for (const auto& [key, value, error] : cases) {
+    GgufWriter file = RecordedGguf("inkling2_loop.gguf");
+    file.SetCount(std::string("inkling2_loop.") + key, value);
+    const auto model =
+        Model::Open(WriteTestFile(NewTestFolder() + "/m.gguf", file.Bytes()));
+    EXPECT_THAT(std::string(model.status().message()),
+                testing::HasSubstr(error));
+  }
+}
+
 TEST(GgufOpenTest, SkipsDraftLayersWhateverTheirType) {
   GgufWriter file = RecordedGguf("qwen35.gguf");
   file.SetCount("qwen35.block_count", 5);

@@ -32,7 +32,9 @@ def draft_logits(head: Any, tokens: list[int], states: torch.Tensor) -> list[tor
     """The logits of a greedy draft. `states` are the model's for all but the last token."""
     tokens, results = tokens[1:], []
     for _ in range(DRAFT_TOKENS):
-        positions = torch.arange(len(tokens))[None, None].expand(4, 1, -1)
+        positions = torch.arange(len(tokens))[None]
+        if "mrope_section" in head.config.rope_parameters:
+            positions = positions[None].expand(4, 1, -1)
         last = head.forward_layer(0, states, positions, None, torch.tensor([tokens]))[:, -1:]
         results.append(head.shared_head(last)[0, 0])
         tokens, states = [*tokens, int(results[-1].argmax())], torch.cat([states, last], 1)

@@ -33,6 +33,8 @@ from mtp_head import head_layout, make_head_case
 from safetensors.torch import load_file, save_file
 from tiny_configs import CONVERTER_OPTIONS, MODELS, ONLY_FOLDERS, QWEN35, VOCABULARY
 
+WITH_MTP_HEAD = ("qwen35", "qwen3_next")
+
 # The reach and the centre of a tensor's values, by the first part of its name that is here.
 RANGES = [
     ("_blocks", 128, 128),
@@ -63,11 +65,7 @@ def describe_tensor(model: str, name: str, kind: str, shape: list[int]) -> list[
     if model.startswith("gemma4") and "q_norm" in name:
         # Gemma 4 does not scale its scores, and relies on this norm to keep them small.
         reach, centre = reach / 16, centre / 16
-    if (
-        model.startswith(("qwen35", "qwen3_next"))
-        and "norm" in name
-        and name.startswith(("model", "mtp"))
-    ):
+    if model.startswith(WITH_MTP_HEAD) and "norm" in name and name.startswith(("model", "mtp")):
         centre = 1 if "linear_attn" in name else 0
     if model == "muse_glimmer" and "layernorm" in name:
         centre = 0
@@ -183,7 +181,7 @@ def record_folder(name: str, folder: Path, tokens: list[int]) -> tuple[Json, Jso
         saved = list(as_packed(saved))
     if name == "qwen3_vl_moe":
         saved = list(as_transposed(saved))
-    if name.startswith("qwen35"):
+    if name.startswith(WITH_MTP_HEAD):
         saved += head_layout(saved, QWEN35)
     tensors = [describe_tensor(name, *entry) for entry in saved]
     save_file({row[0]: as_torch(row) for row in tensors}, weights, {"format": "pt"})
@@ -192,7 +190,7 @@ def record_folder(name: str, folder: Path, tokens: list[int]) -> tuple[Json, Jso
     # Prefill passes every window, and decode crosses two edges of blocks.
     case = make_case(name, model, tokens, prefill=90, every=5)
     report_rounding(name, model, tokens)
-    if name.startswith("qwen35"):
+    if name.startswith(WITH_MTP_HEAD):
         with torch.no_grad():
             head_case = make_head_case(name, model, tokens[:50])
         update_rows("worker/speculation/testdata/mtp_heads.json", [head_case])

@@ -128,7 +128,7 @@ TEST_P(MtpHeadTest, DraftsWhatTransformersDoesAfterRowsAreTakenBack) {
 }
 
 INSTANTIATE_TEST_SUITE_P(All, MtpHeadTest,
-                         testing::Values("qwen35", "qwen35_moe"));
+                         testing::Values("qwen35", "qwen35_moe", "qwen3_next"));
 
 TEST_F(MtpHeadTest, DraftsAfterALongPromptAndAfterACachedOne) {
   Load("qwen35");

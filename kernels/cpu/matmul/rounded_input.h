@@ -3,6 +3,8 @@
 // Activations have 8 bits, with a scale for each chunk. Most of the error then
 // lies in the few chunks that hold an outlier. What rounding leaves of those,
 // their residual, is rounded to 8 bits too, and multiplied as one more chunk.
+// About 15% of the chunks have one in decode, and 2% in prefill. Precise
+// products get 16 bits, as do 8-bit weights without a dot product instruction.
 
 #ifndef PSA_KERNELS_CPU_MATMUL_ROUNDED_INPUT_H_
 #define PSA_KERNELS_CPU_MATMUL_ROUNDED_INPUT_H_

@@ -84,6 +84,7 @@ class Prober {
   // Each probe is rendered with the repairs that were found before it.
   TemplateFit Run(absl::string_view source) && {
     fit_.reads_strength = absl::StrContains(source, "reasoning_strength");
+    fit_.has_only_effort = absl::StrContains(source, "Thinking effort level");
     // With this set, the tools go to the template and are not described.
     fit_.shows_tools = true;
     fit_.shows_tools = absl::StrContains(

@@ -72,11 +72,17 @@ void FitEffort(const TemplateFit::Efforts& refused, Chat& chat) {
   }
 }
 
-// Muse Glimmer's template has another name for the effort.
-void NameEffortAsStrength(Chat& chat) {
+// Gives a request's wishes about thinking the names that the template reads.
+void FitThinking(const TemplateFit& fit, Chat& chat) {
+  if (!fit.reads_strength && !fit.has_only_effort) return;
   Json variables = ParseJson(chat.variables_json).value_or(nullptr);
-  if (!variables.contains("reasoning_effort")) return;
-  variables.emplace("reasoning_strength", Json(variables["reasoning_effort"]));
+  if (!variables.is_object()) return;
+  if (fit.has_only_effort &&
+      variables.value("enable_thinking", Json()) == false)
+    variables.emplace("reasoning_effort", "none");
+  if (fit.reads_strength && variables.contains("reasoning_effort"))
+    variables.emplace("reasoning_strength",
+                      Json(variables["reasoning_effort"]));
   chat.variables_json = DumpJson(variables);
 }
 
@@ -169,7 +175,7 @@ absl::StatusOr<RenderedChat> RenderFitted(
     const Chat& chat) {
   Chat fitted = chat;
   FitEffort(fit.refused_efforts, fitted);
-  if (fit.reads_strength) NameEffortAsStrength(fitted);
+  FitThinking(fit, fitted);
   if (fitted.tools_json.empty())
     return RepairAndRender(chat_template, fit, std::move(fitted));
   if (fit.shows_tools) {

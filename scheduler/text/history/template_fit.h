@@ -36,8 +36,10 @@ struct TemplateFit {
   bool inserts_text_before_calls = false;
   // The nearest effort that the template takes stands in for each of these.
   Efforts refused_efforts;
-  // The template calls the effort `reasoning_strength`.
+  // Muse Glimmer's template calls the effort `reasoning_strength`.
   bool reads_strength = false;
+  // Inkling's has no `enable_thinking`, but an effort of "none".
+  bool has_only_effort = false;
 };
 
 // An error is the template's own refusal.
