@@ -226,6 +226,7 @@ class Reader {
 
   void ReadMuseGlimmer() {
     model_.logit_scale = Number("logit_scale");
+    model_.sliding_window = Count("attention.sliding_window");
     model_.rope.base = Number("rope.freq_base_swa", model_.rope.base);
     // No key has these: llama.cpp knows them by the architecture's name.
     model_.rope_only_if_sliding = true;

@@ -5,6 +5,7 @@
 #include <initializer_list>
 #include <optional>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "absl/strings/match.h"
@@ -273,7 +274,7 @@ class TextReader {
     for (int i = std::ssize(fourth) - 1; i >= 0; i -= 4) fourth[i] = true;
     if (model_.full_layers.empty()) model_.full_layers = fourth;
     fourth.flip();
-    if (model_.rope_layers.empty()) model_.rope_layers = fourth;
+    if (model_.rope_layers.empty()) model_.rope_layers = std::move(fourth);
   }
 
   void ReadGemma4() {

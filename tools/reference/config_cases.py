@@ -93,6 +93,9 @@ def cases() -> Iterator[Json]:
     # The installed transformers writes RoPE and the layers' types in another way.
     for config in (configs[2], configs[6], configs[9] | {"rope_scaling": LINEAR}):
         yield describe(json.loads(AutoConfig.for_model(**copy.deepcopy(config)).to_json_string()))
+    # With six layers, it shows that Muse Glimmer's defaults count from the last.
+    for family in ("qwen3_vl", "muse_glimmer"):
+        yield describe({"model_type": family, "text_config": SIZES | {"num_hidden_layers": 6}})
 
 
 if __name__ == "__main__":
