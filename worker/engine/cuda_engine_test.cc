@@ -210,7 +210,8 @@ TEST_P(CudaEngine, SoDoesEachLaterFamily) {
   attention.always_dense_blocks = 4;
   for (const char* name :
        {"mixtral", "qwen3_moe_mixed", "qwen35", "qwen35_moe.gguf", "ministral3",
-        "gemma4_edge", "gemma4_moe.gguf", "gpt_oss_mxfp4.gguf", "smollm3"}) {
+        "gemma4_edge", "gemma4_moe.gguf", "gpt_oss_mxfp4.gguf", "smollm3",
+        "qwen3_vl_moe", "qwen3_next.gguf", "muse_glimmer.gguf"}) {
     SCOPED_TRACE(name);
     const bool quantised =
         absl::StrContains(name, "mixed") || absl::StrContains(name, "mxfp4");
