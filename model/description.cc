@@ -137,13 +137,7 @@ class LayerResolver {
   }
 
  private:
-  bool IsFull(int layer) const {
-    if (model_.sliding_window == 0 && !traits_.recurrent) return true;
-    if (!model_.full_layers.empty()) return model_.full_layers[layer];
-    const int period = model_.full_layer_period;
-    return layer < model_.first_sliding_layer ||
-           (period > 0 && (layer + 1) % period == 0);
-  }
+  bool IsFull(int layer) const { return IsFullLayer(model_, layer); }
 
   int first_shared_layer() const {
     return model_.layer_count - model_.shared_kv_layers;
@@ -266,6 +260,16 @@ class LayerResolver {
 };
 
 }  // namespace
+
+bool IsFullLayer(const ModelDescription& description, int layer) {
+  if (description.sliding_window == 0 &&
+      !TraitsOf(description.family).recurrent)
+    return true;
+  if (!description.full_layers.empty()) return description.full_layers[layer];
+  const int period = description.full_layer_period;
+  return layer < description.first_sliding_layer ||
+         (period > 0 && (layer + 1) % period == 0);
+}
 
 absl::StatusOr<ModelConfig> ResolveConfig(const ModelDescription& description) {
   PSA_RETURN_IF_ERROR(CheckModel(description));

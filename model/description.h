@@ -90,6 +90,10 @@ struct ModelDescription {
   std::string reading;
 };
 
+// Whether the files give a stored layer full attention. A ModelConfig also
+// gives it to a layer whose window holds the whole context.
+bool IsFullLayer(const ModelDescription& description, int layer);
+
 // An error names the flag.
 absl::Status OverrideRope(const RopeOverrides& overrides,
                           ModelDescription& description);

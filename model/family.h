@@ -44,9 +44,11 @@ struct FamilyTraits {
   bool head_norms = false;
   // See AttentionConfig::gated.
   bool gated = false;
+  // That gate has no tensor of its own: each query head's rows are followed by
+  // its gate's.
+  bool gate_among_queries = false;
   // The layers without full attention are gated delta nets. Such a family also
-  // has partial RoPE and a shared expert, may have an MTP head, and stores the
-  // attention's gate among the queries.
+  // has partial RoPE and a shared expert, and may have an MTP head.
   bool recurrent = false;
   // The output of each half of a layer has an RMS norm.
   bool post_norms = false;
@@ -80,6 +82,7 @@ constexpr FamilyTraits TraitsOf(Family family) {
     case Family::kQwen3Next:
       return {.head_norms = true,
               .gated = true,
+              .gate_among_queries = true,
               .recurrent = true,
               .centred_norms = true,
               .rope_sections = true,

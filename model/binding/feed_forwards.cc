@@ -159,21 +159,6 @@ class GptOssProjection {
   absl::string_view codes_, scales_;
 };
 
-// The rows of the gate and of `up` take turns.
-Experts BindInterleaved(Binder& binder, const TensorName& in, int hidden,
-                        const MoeConfig& config) {
-  const int size = config.expert.size;
-  const GptOssProjection both(binder, in + "mlp.experts.gate_up_proj",
-                              config.experts, 2 * size, hidden);
-  const GptOssProjection down(binder, in + "mlp.experts.down_proj",
-                              config.experts, hidden, size);
-  Experts experts;
-  for (int i = 0; i < config.experts && binder.ok(); ++i)
-    experts.push_back(
-        {both.Rows(i, 0, 2), both.Rows(i, 1, 2), down.Rows(i, 0, 1)});
-  return experts;
-}
-
 void BindBiases(Binder& binder, const TensorName& in, int hidden,
                 const MoeConfig& config, Experts& experts) {
   // Gives each expert its share of every `step`th value, from `first` on.
@@ -224,7 +209,9 @@ MoeWeights Bind(Binder& binder, const TensorName& in, int hidden,
   MoeWeights weights = {.router =
                             binder.Matrix(router, config.experts, hidden)};
   if (gpt_oss && !binder.is_gguf()) {
-    weights.experts = BindInterleaved(binder, in, hidden, config);
+    weights.experts = BindInterleaved<GptOssProjection>(
+        binder, in + "mlp.experts.gate_up_proj", in + "mlp.experts.down_proj",
+        hidden, config);
   } else if (binder.Has(in + TensorName{"ffn_down_exps.weight",
                                         prefix + "down_proj"})) {
     weights.experts = BindStacked(binder, in, prefix, hidden, config);

@@ -10,12 +10,11 @@ namespace psa::model {
 namespace {
 
 // Fills in the queries', keys' and values' matrices and biases, which a GGUF
-// file may hold as one of each. A recurrent family's queries
-// include the gate.
+// file may hold as one of each. The queries may include the gate.
 void BindProjections(Binder& binder, const TensorName& in, int hidden,
                      const AttentionConfig& config, AttentionWeights& weights) {
   const int queries = config.query_heads * config.head_size *
-                      (binder.traits().recurrent ? 2 : 1);
+                      (binder.traits().gate_among_queries ? 2 : 1);
   const int keys = config.kv_heads * config.head_size;
   const struct {
     TensorName name;
@@ -102,8 +101,7 @@ AttentionWeights Bind(Binder& binder, const TensorName& in, int hidden,
   const int size = config.head_size;
   AttentionWeights weights;
   BindProjections(binder, in, hidden, config, weights);
-  if (binder.traits().recurrent) {
-    // Each head's rows are followed by its gate's.
+  if (binder.traits().gate_among_queries) {
     weights.gate = AlternateRows(weights.query, size, 1);
     weights.query = AlternateRows(weights.query, size, 0);
   } else if (config.gated) {

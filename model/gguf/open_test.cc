@@ -206,6 +206,19 @@ TEST(GgufOpenTest, RefusesAnInklingWhoseSettingsAreImpossible) {
   }
 }
 
+TEST(GgufOpenTest, RefusesAnInklingWhoseLayerTypesDoNotFitItsTensors) {
+  GgufWriter file = RecordedGguf("inkling2_loop.gguf");
+  // The settings say that the layer slides, but only a full one has this name.
+  auto norm = file.tensors().extract("blk.0.attn_norm.weight");
+  ASSERT_FALSE(norm.empty());
+  norm.key() = "blk.0.attn_q_inp_norm.weight";
+  file.tensors().insert(std::move(norm));
+  const auto model =
+      Model::Open(WriteTestFile(NewTestFolder() + "/m.gguf", file.Bytes()));
+  EXPECT_THAT(std::string(model.status().message()),
+              testing::HasSubstr("blk.0.attn_norm.weight"));
+}
+
 TEST(GgufOpenTest, SkipsDraftLayersWhateverTheirType) {
   GgufWriter file = RecordedGguf("qwen35.gguf");
   file.SetCount("qwen35.block_count", 5);

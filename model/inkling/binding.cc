@@ -24,8 +24,7 @@ class LayerBinder {
         heads_(std::get<AttentionConfig>(shape_.mixer)),
         hidden_(config.hidden_size),
         index_(index),
-        full_(binder.Has(Name("attn_q_inp_norm", "q_input_norm") + ".weight")) {
-  }
+        full_(IsFullLayer(binder.model(), index)) {}
 
   LayerWeights Bind() const {
     LayerWeights layer = {
@@ -42,8 +41,7 @@ class LayerBinder {
     own.value_conv = Conv("attn_v_conv", "attn.v_sconv", keys, full_);
     own.attention_conv = Conv("attn_post_conv", "attn_sconv", hidden_, false);
     own.feed_forward_conv = Conv("ffn_post_conv", "mlp_sconv", hidden_, false);
-    if (index_ >= inkling_.loop.start && index_ < inkling_.loop.end)
-      BindMessageGates(own);
+    if (inkling_.loop.Contains(index_)) BindMessageGates(own);
     return layer;
   }
 
@@ -84,18 +82,11 @@ class LayerBinder {
     return moe;
   }
 
-  // The rows of the gate and of `up` take turns.
   MoeWeights ExpertsOfFolder(const MoeConfig& config) const {
-    const int size = config.expert.size;
-    MoeWeights moe = {.router = FromHidden("", "mlp.gate", config.experts)};
-    const PackedExperts both(binder_, Name("", "mlp.experts.w13_weight"),
-                             config.experts, 2 * size, hidden_);
-    const PackedExperts down(binder_, Name("", "mlp.experts.w2_weight"),
-                             config.experts, hidden_, size);
-    for (int i = 0; i < config.experts && binder_.ok(); ++i)
-      moe.experts.push_back(
-          {both.Rows(i, 0, 2), both.Rows(i, 1, 2), down.Rows(i, 0, 1)});
-    return moe;
+    return {.router = FromHidden("", "mlp.gate", config.experts),
+            .experts = BindInterleaved<PackedExperts>(
+                binder_, Name("", "mlp.experts.w13_weight"),
+                Name("", "mlp.experts.w2_weight"), hidden_, config)};
   }
 
   void BindInputs(InklingLayerWeights& own) const {
@@ -185,8 +176,6 @@ class LayerBinder {
   const AttentionConfig& heads_;
   const int64_t hidden_;
   const int index_;
-  // Whether it was made for full attention. A window that holds the whole
-  // context is such attention too, so the configuration does not tell.
   const bool full_;
 };
 

@@ -6,6 +6,7 @@ namespace psa::model {
 // The stored layers [start, end) run `passes` times, with new KV each time.
 struct LayerLoop {
   int length() const { return end - start; }
+  bool Contains(int stored) const { return stored >= start && stored < end; }
   // How many more layers run than are stored.
   int repeats() const { return (passes - 1) * length(); }
 

@@ -73,7 +73,7 @@ class InklingStack final : public LayerStack {
   InklingStack(const model::Model& model, WeightLoader& load,
                const LayerResources& resources)
       : model_(model),
-        inkling_(model.config().inkling.value_or(model::InklingConfig())),
+        inkling_(model.config().inkling.value()),
         loop_(inkling_.loop),
         load_(load),
         resources_(resources),
@@ -81,8 +81,6 @@ class InklingStack final : public LayerStack {
 
   absl::Status Load(const model::LayerWeights& weights,
                     const LayerResources& for_feed_forward) override {
-    if (!weights.inkling)
-      return absl::InternalError("a layer is not Inkling's");
     const int index = std::ssize(layers_);
     const model::LayerConfig& config = ConfigOf(loop_.FirstRunOf(index));
     PSA_RETURN_IF_ERROR(CheckHeadSize(
@@ -91,13 +89,13 @@ class InklingStack final : public LayerStack {
     const int64_t before = load_.bytes_per_step();
     Layer& layer =
         layers_.emplace_back(model_.config(), inkling_, config, weights,
-                             *weights.inkling, load_, resources_);
+                             weights.inkling.value(), load_, resources_);
     PSA_ASSIGN_OR_RETURN(
         layer.experts,
         NewFeedForward(std::get<model::MoeConfig>(config.feed_forward),
                        std::get<model::MoeWeights>(weights.feed_forward), load_,
                        for_feed_forward));
-    if (index >= loop_.start && index < loop_.end)
+    if (loop_.Contains(index))
       load_.NoteReread((loop_.passes - 1) * (load_.bytes_per_step() - before));
     return absl::OkStatus();
   }
