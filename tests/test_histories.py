@@ -259,6 +259,13 @@ def test_inkling_stops_thinking_by_its_effort(serve):
     assert "effort level: 0<" in prompt
 
 
+@pytest.mark.parametrize("name", ["gptoss", "mistral_medium_3_5", "muse_glimmer"])
+def test_other_templates_without_the_switch_keep_their_effort(serve, name):
+    server = serve(name)
+    off = server.prompt([USER], chat_template_kwargs={"enable_thinking": False})
+    assert off == server.prompt([USER])
+
+
 def test_tool_choice_none_keeps_the_prompt(serve):
     server = serve("qwen3")
     offered = server.prompt([USER], tools=[READ])

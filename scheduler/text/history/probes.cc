@@ -83,8 +83,6 @@ class Prober {
 
   // Each probe is rendered with the repairs that were found before it.
   TemplateFit Run(absl::string_view source) && {
-    fit_.reads_strength = absl::StrContains(source, "reasoning_strength");
-    fit_.has_only_effort = absl::StrContains(source, "Thinking effort level");
     // With this set, the tools go to the template and are not described.
     fit_.shows_tools = true;
     fit_.shows_tools = absl::StrContains(
@@ -193,15 +191,28 @@ class Prober {
   }
 
   void ProbeEfforts() {
-    Probe probe("u", /*with_tools=*/false);
-    // The fit gets these last, since it would replace the efforts that follow.
+    const auto prompt_with = [&](const Json& variables) {
+      Probe probe("u", /*with_tools=*/false);
+      probe.chat.variables_json = DumpJson(variables);
+      return PromptOf(probe);
+    };
+    const auto refuses = [&](absl::string_view effort) {
+      return prompt_with({{"enable_thinking", true},
+                          {"reasoning_effort", std::string(effort)}})
+          .empty();
+    };
     TemplateFit::Efforts refused;
-    for (size_t i = 0; i < kEfforts.size(); ++i) {
-      probe.chat.variables_json =
-          DumpJson({{"enable_thinking", true},
-                    {"reasoning_effort", std::string(kEfforts[i])}});
-      refused[i] = PromptOf(probe).empty();
-    }
+    for (size_t i = 0; i < kEfforts.size(); ++i)
+      refused[i] = refuses(kEfforts[i]);
+    // A template that takes any word, as gpt-oss's does, may not know "none".
+    const bool knows_none = !refuses("none") && refuses("probed_effort");
+    const bool has_switch = prompt_with({{"enable_thinking", true}}) !=
+                            prompt_with({{"enable_thinking", false}});
+    fit_.reads_strength = absl::StrContains(
+        prompt_with({{"reasoning_strength", "probed_effort"}}),
+        "probed_effort");
+    // The fit gets these last, since it would change the probes above.
+    fit_.has_only_effort = knows_none && !has_switch;
     fit_.refused_efforts = refused;
   }
 

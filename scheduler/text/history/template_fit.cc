@@ -52,37 +52,36 @@ void CompleteTools(Chat& chat) {
   chat.tools_json = DumpJson(tools);
 }
 
-void FitEffort(const TemplateFit::Efforts& refused, Chat& chat) {
-  constexpr char kKey[] = "reasoning_effort";
-  if (refused.none() || refused.all()) return;
-  Json variables = ParseJson(chat.variables_json).value_or(nullptr);
-  if (!variables.contains(kKey) || !variables[kKey].is_string()) return;
+// Replaces an effort that the template refuses with the nearest that it takes.
+void FitEffort(const TemplateFit::Efforts& refused, Json& effort) {
+  if (refused.all() || !effort.is_string()) return;
   const size_t asked =
-      std::ranges::find(kEfforts, variables[kKey].get<std::string>()) -
-      kEfforts.begin();
+      std::ranges::find(kEfforts, effort.get<std::string>()) - kEfforts.begin();
   if (asked == kEfforts.size() || !refused[asked]) return;
   for (size_t distance = 1;; ++distance) {
     // Of two that are as near, the higher comes first.
     for (const size_t other : {asked + distance, asked - distance}) {
       if (other >= kEfforts.size() || refused[other]) continue;
-      variables[kKey] = std::string(kEfforts[other]);
-      chat.variables_json = DumpJson(variables);
+      effort = std::string(kEfforts[other]);
       return;
     }
   }
 }
 
-// Gives a request's wishes about thinking the names that the template reads.
+// Puts a request's wishes about thinking as the template reads them.
 void FitThinking(const TemplateFit& fit, Chat& chat) {
-  if (!fit.reads_strength && !fit.has_only_effort) return;
+  constexpr char kEffort[] = "reasoning_effort";
+  if (fit.refused_efforts.none() && !fit.reads_strength && !fit.has_only_effort)
+    return;
   Json variables = ParseJson(chat.variables_json).value_or(nullptr);
   if (!variables.is_object()) return;
   if (fit.has_only_effort &&
       variables.value("enable_thinking", Json()) == false)
-    variables.emplace("reasoning_effort", "none");
-  if (fit.reads_strength && variables.contains("reasoning_effort"))
-    variables.emplace("reasoning_strength",
-                      Json(variables["reasoning_effort"]));
+    variables.emplace(kEffort, "none");
+  if (!variables.contains(kEffort)) return;
+  FitEffort(fit.refused_efforts, variables[kEffort]);
+  if (fit.reads_strength)
+    variables.emplace("reasoning_strength", Json(variables[kEffort]));
   chat.variables_json = DumpJson(variables);
 }
 
@@ -174,7 +173,6 @@ absl::StatusOr<RenderedChat> RenderFitted(
     const model::ChatTemplate& chat_template, const TemplateFit& fit,
     const Chat& chat) {
   Chat fitted = chat;
-  FitEffort(fit.refused_efforts, fitted);
   FitThinking(fit, fitted);
   if (fitted.tools_json.empty())
     return RepairAndRender(chat_template, fit, std::move(fitted));
