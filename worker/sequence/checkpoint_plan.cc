@@ -40,7 +40,8 @@ int IntervalFor(const CacheLayout& layout) {
 
 CheckpointPlan::CheckpointPlan(const CacheLayout& layout, int prompt_tokens,
                                int branch)
-    : interval_(IntervalFor(layout)),
+    : prompt_blocks_(prompt_tokens / kBlockTokens),
+      interval_(IntervalFor(layout)),
       dense_from_(std::numeric_limits<int>::max()),
       others_{branch} {
   for (const int margin : kMargins)
@@ -56,6 +57,10 @@ int CheckpointPlan::Next(int length) const {
   const int regular = DivideUp(length, interval_) * interval_;
   const auto other = std::ranges::lower_bound(others_, length);
   return other == others_.end() ? regular : std::min(regular, *other);
+}
+
+int CheckpointPlan::NextForWindows(int length) const {
+  return std::min(Next(length), std::max(length, prompt_blocks_));
 }
 
 }  // namespace psa::worker

@@ -19,8 +19,12 @@ class CheckpointPlan {
 
   // The first checkpoint of at least this length.
   int Next(int length) const;
+  // The same for sliding windows. They also stay at the prompt's end, since the
+  // windows of the reply's checkpoints reach into the prompt.
+  int NextForWindows(int length) const;
 
  private:
+  int prompt_blocks_;
   int interval_;
   // From here on, every length is one.
   int dense_from_;

@@ -85,7 +85,6 @@ absl::StatusOr<PrefixSharing::Prefix> PrefixSharing::Acquire(
     prefix.length = 0;
     chain_ = ChainOf({}, first_progressive_block_);
   }
-  prompt_blocks_ = std::ssize(prompt) / kernels::kBlockTokens;
   plan_ = CheckpointPlan(layout_, std::ssize(prompt), found.branch);
   return prefix;
 }
@@ -99,11 +98,9 @@ bool PrefixSharing::BeginDecode() {
 
 std::optional<kvstore::StripeName> PrefixSharing::NameOf(int block,
                                                          int band) const {
-  // A reply may end at any block, and its window then reaches into the prompt.
-  const int checkpoint = decoding_
-                             ? block + 1
-                             : std::min(plan_.Next(block + 1),
-                                        std::max(block + 1, prompt_blocks_));
+  // A reply may end at any block.
+  const int checkpoint =
+      decoding_ ? block + 1 : plan_.NextForWindows(block + 1);
   if (block <
       layout_.FirstNeededBlock(band, checkpoint * kernels::kBlockTokens))
     return std::nullopt;

@@ -68,7 +68,6 @@ class PrefixSharing {
   const PrefixChain root_;
   PrefixChain chain_;
   CheckpointPlan plan_;
-  int prompt_blocks_ = 0;
   int first_progressive_block_ = kNoBlock;
   bool decoding_ = false;
 };
