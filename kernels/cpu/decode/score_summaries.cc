@@ -220,7 +220,9 @@ class SketchScorer {
 
   // Leaves each query head's largest dot in some lane of `best`.
   HWY_INLINE void Multiply(Floats (&best)[kQueries]) {
-    constexpr int kChannelBytes = kBlockTokens / 4;
+    constexpr int kChannelBytes =
+        SketchCodeAt(0, ScoredChannels::kGroupSize).byte /
+        ScoredChannels::kGroupSize;
     const int64_t codes_begin = 2 * sizeof(Half) * size_;
     const Bytes* factors = factors_;
     PSA_UNROLL for (Floats& lanes : best) lanes = Splat(-INFINITY);
