@@ -65,8 +65,9 @@ def test_threshold_one_and_dense_lose_nothing(rows):
 
 
 def test_six_bit_keys_and_a_bound_on_the_error_stay_near_sixteen_bits():
+    # Processors round differently, and one token's KL can decide the mean of a dozen steps.
     found = evaluate(
-        *("--data", LICENCE, "--context", 1700, "--cases", 1, "--steps", 12, "--prefill", "exact"),
+        *("--data", LICENCE, "--context", 1700, "--cases", 1, "--steps", 96, "--prefill", "exact"),
         *("--kv-type", "k6v4", "--dense-kv-type", "f16"),
         *("--settings", "progressive:1", "max-error:0.003"),
     )
@@ -78,7 +79,7 @@ def test_six_bit_keys_and_a_bound_on_the_error_stay_near_sixteen_bits():
     assert bounded["kv_read_fraction"] < 0.6 * whole["kv_read_fraction"]
     assert default["true_mass_p1"] > 0.93
     for row in whole, bounded, default:
-        assert 1e-4 < row["kl"] < 0.02
+        assert 1e-4 < row["kl"] < 0.015
 
 
 def test_the_default_keeps_its_threshold_and_saves_bytes(rows):
